@@ -1,0 +1,1 @@
+"""Bundled example networks. README.md in this folder credits their sources."""

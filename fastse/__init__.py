@@ -1,0 +1,1 @@
+"""Power system state estimation."""

@@ -1,0 +1,200 @@
+"""Immutable tables of NumPy columns, and the ids that label their rows."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from fastse.errors import InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Floats: TypeAlias = NDArray[np.float64]
+Flags: TypeAlias = NDArray[np.bool_]
+Indices: TypeAlias = NDArray[np.integer[Any]]
+Texts: TypeAlias = NDArray[np.str_]
+Ids: TypeAlias = NDArray[Any]  # all int64, or all text
+Id: TypeAlias = int | str
+
+
+def frozen(array: NDArray[Any]) -> NDArray[Any]:
+    array.flags.writeable = False
+    return array
+
+
+def as_ids(labels: ArrayLike) -> Ids:
+    """Integers if every label is one (7, 7.0 or "7", but not "007"), and text otherwise."""
+    array = np.asarray(labels)
+    if array.dtype.kind == "i" or array.size == 0:
+        return array.astype(np.int64)
+    if array.dtype.kind != "U":
+        texts = [_label_text(label) for label in array.ravel().tolist()]
+        array = np.array(texts).reshape(array.shape)
+    text = np.strings.strip(array)
+    try:
+        numbers = text.astype(np.int64)
+    except (ValueError, OverflowError):
+        return text
+    return numbers if np.array_equal(numbers.astype(str), text) else text
+
+
+def _label_text(label: object) -> str:
+    if label is None or (isinstance(label, float) and np.isnan(label)):
+        return ""
+    return str(int(label) if isinstance(label, float) and label.is_integer() else label)
+
+
+def locate(ids: Ids, labels: ArrayLike) -> Indices:
+    """The position of each label in `ids`, or -1."""
+    wanted = as_ids(labels)
+    if ids.size == 0:
+        return np.full(wanted.shape, -1)
+    if wanted.dtype.kind != ids.dtype.kind:
+        ids, wanted = ids.astype(str), wanted.astype(str)
+    order = np.argsort(ids, kind="stable")
+    nearest = order[np.searchsorted(ids, wanted, sorter=order).clip(max=ids.size - 1)]
+    return np.where(ids[nearest] == wanted, nearest, -1)
+
+
+def listing(labels: Iterable[object], most: int = 8) -> str:
+    """ "1, 2, 3 and 40 more", for messages."""
+    names = [str(label) for label in labels]
+    rest = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + rest
+
+
+def describe_ids(ids: Ids) -> str:
+    """What a table holds, for the message about an id that it lacks."""
+    if ids.size > 1 and ids.dtype.kind == "i" and np.ptp(ids) == ids.size - 1:
+        return f"it has {ids.min()} to {ids.max()}"
+    return f"it has {listing(ids, 5) or 'none'}"
+
+
+@dataclass(frozen=True, eq=False)
+class Origin:
+    """Where a table came from, so that an error can point there."""
+
+    name: str
+    lines: Indices | None = None  # each row's line in a text file or sheet
+    rows: Indices | None = None  # each row's number at the source, once rows have been selected
+
+    def row(self, position: int) -> str:
+        number = position + 1 if self.rows is None else self.rows[position]
+        line = "" if self.lines is None else f" (line {self.lines[position]})"
+        return f"{self.name} row {number}{line}"
+
+
+class Table:
+    """Equally long, read-only columns. A scalar fills its whole column."""
+
+    # Column name -> float, bool, str, "id" or "time".
+    COLUMNS: ClassVar[dict[str, type | str]]
+    origin: Origin
+
+    def _fill(self, arguments: dict[str, Any]) -> None:
+        """Take `origin` and every column from a constructor's arguments."""
+        vars(self)["origin"] = arguments["origin"] or Origin(type(self).__name__.lower())
+        columns = {name: arguments[name] for name in self.COLUMNS}
+        lengths = {name: len(values) for name, values in columns.items() if np.ndim(values) == 1}
+        if len(set(lengths.values())) > 1 or any(np.ndim(values) > 1 for values in columns.values()):
+            shapes = listing((f"{name} {np.shape(v)}" for name, v in columns.items() if np.ndim(v)), 20)
+            raise InputError(f"{self.origin.name}: the columns must be flat and equally long, not {shapes}")
+        length = max(lengths.values(), default=1)
+        if "id" in columns and columns["id"] is None:
+            columns["id"] = np.arange(1, length + 1)
+        for name, values in columns.items():
+            column = self._convert(name, np.atleast_1d(values))
+            vars(self)[name] = frozen(np.broadcast_to(column, length).copy())
+
+    def _convert(self, name: str, values: NDArray[Any]) -> NDArray[Any]:
+        kind = self.COLUMNS[name]
+        if kind == "id":
+            return as_ids(values)
+        if kind is str:
+            text = values if values.dtype.kind == "U" else np.array([_label_text(v) for v in values], str)
+            return np.strings.strip(text)
+        dtype, expected = ("datetime64[us]", "a time") if kind == "time" else (float, "a number")
+        try:
+            converted = values.astype(dtype)
+        except (TypeError, ValueError):
+            self.refuse(
+                np.array([not _converts(value, dtype) for value in values]),
+                lambda row: f"{name} is {str(values[row])!r}, which is not {expected}",
+            )
+            raise
+        if kind is not bool:
+            return converted
+        self.refuse(~np.isin(converted, (0, 1)), lambda row: f"{name} must be 1 or 0, not {values[row]}")
+        return converted.astype(bool)
+
+    def refuse(self, faulty: Flags, cause: str | Callable[[int], str]) -> None:
+        """Raise an `InputError` that names the first faulty row, if there is one."""
+        rows = np.flatnonzero(faulty)
+        if rows.size:
+            first = int(rows[0])
+            more = f" ({rows.size - 1} more rows have this fault)" if rows.size > 1 else ""
+            raise InputError(
+                f"{self.origin.row(first)}: {cause if isinstance(cause, str) else cause(first)}{more}"
+            )
+
+    def _require_finite(self, *names: str) -> None:
+        for name in names:
+            self.refuse(~np.isfinite(getattr(self, name)), f"{name} must be a finite number")
+
+    def _require_unique(self, ids: Ids, within: Indices | None = None) -> None:
+        self.refuse(ids.astype(str) == "", "the id is empty")
+        key = np.unique(ids, return_inverse=True)[1] + (0 if within is None else within * ids.size)
+        _, first, group = np.unique(key, return_index=True, return_inverse=True)
+        self.refuse(
+            first[group] != np.arange(ids.size),
+            lambda row: f"id {ids[row]} is already used by {self.origin.row(first[group[row]])}",
+        )
+
+    def columns(self) -> dict[str, NDArray[Any]]:
+        return {name: getattr(self, name) for name in self.COLUMNS}
+
+    def replace(self, **columns: Any) -> Self:
+        """A copy with the named columns changed."""
+        return self._build(self.origin, self.columns() | columns)
+
+    def select(self, rows: ArrayLike) -> Self:
+        """A copy with only these rows, given as a mask or as positions."""
+        wanted = np.asarray(rows)
+        kept = np.arange(len(self))[wanted if wanted.size else []]
+        name, lines, numbers = self.origin.name, self.origin.lines, self.origin.rows
+        origin = Origin(
+            name, None if lines is None else lines[kept], kept + 1 if numbers is None else numbers[kept]
+        )
+        return self._build(origin, {name: values[kept] for name, values in self.columns().items()})
+
+    @classmethod
+    def _build(cls, origin: Origin, columns: dict[str, Any]) -> Self:
+        constructor: Callable[..., Self] = cls
+        return constructor(**columns, origin=origin)
+
+    def to_frame(self) -> pd.DataFrame:
+        import pandas as pd
+
+        return pd.DataFrame(self.columns(), copy=True)
+
+    def __len__(self) -> int:
+        return len(getattr(self, next(iter(self.COLUMNS))))
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError(f"{type(self).__name__} cannot be changed in place; use replace({name}=...)")
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: {len(self)} rows>"
+
+
+def _converts(value: object, dtype: Any) -> bool:
+    try:
+        np.array([value]).astype(dtype)
+    except (TypeError, ValueError):
+        return False
+    return True

@@ -1,0 +1,1 @@
+"""From a network and its meters to a factored tableau. Not a public interface."""

@@ -1,0 +1,24 @@
+"""The errors that fastse raises."""
+
+
+class FastSEError(Exception):
+    """Base of every error that fastse raises."""
+
+
+class InputError(FastSEError, ValueError):
+    """A file, table or argument is wrong. The message names the place and the cause."""
+
+
+class MissingExtraError(FastSEError, ImportError):
+    """An optional dependency is needed. The message says how to install it."""
+
+    @classmethod
+    def needing(cls, extra: str, purpose: str, first: str = "") -> "MissingExtraError":
+        return cls(
+            f"{purpose} needs the '{extra}' extra. {first}In a checkout of fastse, run: "
+            f'pip install ".[{extra}]"'
+        )
+
+
+class PowerFlowError(FastSEError):
+    """The network has no power flow solution to simulate a scan from."""
