@@ -1,0 +1,100 @@
+"""Bytes in and out: the one place where files are opened, decoded and replaced."""
+
+from __future__ import annotations
+
+import codecs
+import os
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import TypeAlias
+
+from fastse.errors import InputError
+
+FilePath: TypeAlias = str | os.PathLike[str]
+
+# Stands in decoded text for a byte that is not valid in the file's encoding.
+UNDECODED = "\N{REPLACEMENT CHARACTER}"
+
+
+def as_path(path: FilePath) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"expected the path of a file, not {type(path).__name__}")
+    return Path(os.path.expanduser(path))
+
+
+def read_bytes(path: Path) -> bytes:
+    try:
+        content = path.read_bytes()
+    except FileNotFoundError:
+        raise InputError(f"{path}: no such file") from None
+    except (OSError, ValueError) as error:
+        raise InputError(f"{path}: cannot be read: {_reason(error)}") from error
+    if not content or content.isspace():
+        raise InputError(f"{path}: the file is empty")
+    return content
+
+
+def read_text(path: Path) -> str:
+    """The file's text, with "\\n" for line ends.
+
+    A legacy code page cannot be told from the bytes, so its letters become `UNDECODED`. They are harmless
+    in a comment or a title; the caller refuses them where they matter.
+    """
+    content = read_bytes(path)
+    text = content.decode(_encoding(content), errors="replace")
+    if "\0" in text:
+        raise InputError(f"{path}: this is not a text file; is its suffix right?")
+    return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _encoding(content: bytes) -> str:
+    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    # Without a mark, UTF-16 shows by the zero in every other byte of ASCII.
+    even, odd = content[0:8:2], content[1:8:2]
+    if all(even) and odd == bytes(4):
+        return "utf-16-le"
+    if all(odd) and even == bytes(4):
+        return "utf-16-be"
+    return "utf-8"
+
+
+@contextmanager
+def decoding(path: Path, description: str) -> Iterator[None]:
+    """Blame the file for whatever a library raises on it: damage surfaces as errors of any type."""
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(f"{path}: damaged, or not {description} ({error or type(error)})") from error
+
+
+@contextmanager
+def atomic_path(path: FilePath) -> Iterator[Path]:
+    """A scratch path to write to, which replaces `path` only if the block succeeds."""
+    target = Path(os.path.realpath(as_path(path)))
+    scratch = target.parent / f".fastse-{os.urandom(6).hex()}{target.suffix}"
+    try:
+        if target.exists() and not target.is_file():
+            raise InputError(f"{path}: cannot be written: it is not a regular file")
+        scratch.touch(exist_ok=False)
+        if target.exists():
+            shutil.copymode(target, scratch)
+        yield scratch
+        scratch.replace(target)
+    except FileNotFoundError as error:
+        raise InputError(f"{path}: cannot be written: its folder does not exist") from error
+    except OSError as error:
+        raise InputError(f"{path}: cannot be written: {_reason(error)}") from error
+    finally:
+        with suppress(OSError):
+            scratch.unlink()
+
+
+def _reason(error: Exception) -> str:
+    return str(getattr(error, "strerror", None) or error)

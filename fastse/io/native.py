@@ -1,0 +1,100 @@
+"""The package's own network format: JSON, with one list a column."""
+
+from __future__ import annotations
+
+import inspect
+import json
+import math
+from pathlib import Path
+from typing import Any
+
+from fastse.columns import Origin, Table, listing
+from fastse.errors import InputError
+from fastse.io.files import UNDECODED, FilePath, as_path, atomic_path, decoding, read_text
+from fastse.network import Branches, Buses, Generators, Network, Switches
+
+FORMAT = "fastse-network"
+VERSION = 1
+
+_TABLES = {"buses": Buses, "branches": Branches, "generators": Generators, "switches": Switches}
+_KEYS = ("format", "version", "name", "credit", "base_mva", *_TABLES)
+
+
+def save_network(network: Network, path: FilePath, *, credit: str = "") -> None:
+    """Write a `.json` file that `read_network` reads back exactly. `credit` says where the data is from."""
+    if as_path(path).suffix.lower() != ".json":
+        raise InputError(f"{path}: a network is saved as a .json file")
+    header = {"format": FORMAT, "version": VERSION, "name": network.name, "base_mva": float(network.base_mva)}
+    if credit:
+        header["credit"] = credit
+    entries = [f'  "{key}": {json.dumps(value)}' for key, value in header.items()]
+    for key in _TABLES:
+        columns = getattr(network, key).columns()
+        lines = ",\n".join(f'    "{name}": {_json_list(values.tolist())}' for name, values in columns.items())
+        entries.append(f'  "{key}": {{\n{lines}\n  }}')
+    with atomic_path(path) as scratch:
+        scratch.write_text("{\n" + ",\n".join(entries) + "\n}\n", encoding="utf-8", newline="\n")
+
+
+def _json_list(values: list[Any]) -> str:
+    def spelled(value: Any) -> Any:
+        if isinstance(value, float) and not math.isfinite(value):
+            return None if math.isnan(value) else str(value)
+        return value
+
+    return json.dumps([spelled(value) for value in values], separators=(",", ":"))
+
+
+def read_native(path: Path) -> Network:
+    with decoding(path, "JSON"):
+        document = json.loads(read_text(path), object_pairs_hook=_without_repeats)
+    if not isinstance(document, dict) or document.get("format") != FORMAT:
+        raise InputError(f'{path}: not a fastse network, which has "format": "{FORMAT}"')
+    version = document.get("version")
+    if type(version) is not int or version < 1:
+        raise InputError(f"{path}: the version must be a whole number from 1, not {version!r}")
+    if version > VERSION:
+        raise InputError(f"{path}: format version {version} needs a newer fastse; this one reads {VERSION}")
+    _refuse_unknown(document, _KEYS, str(path))
+    base_mva = document.get("base_mva")
+    if type(base_mva) not in (int, float) or not 0 < document["base_mva"] < 1e300:
+        raise InputError(f"{path}: base_mva must be a positive number, not {base_mva!r}")
+    tables = {
+        key: _table(kind, document[key], f"{path} {key}") for key, kind in _TABLES.items() if key in document
+    }
+    if not len(tables.get("buses", ())):
+        raise InputError(f"{path}: there are no buses")
+    return Network(**tables, base_mva=float(document["base_mva"]), name=str(document.get("name", path.stem)))
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    entries: dict[str, Any] = {}
+    for key, value in pairs:
+        if key in entries:
+            raise ValueError(f"{key!r} appears twice")
+        entries[key] = value
+    return entries
+
+
+def _refuse_unknown(entries: dict[str, Any], known: Any, place: str) -> None:
+    """What a later release added may change the network, so it cannot be skipped."""
+    if unknown := [key for key in entries if key not in known]:
+        raise InputError(
+            f"{place}: unknown {listing(map(repr, unknown))}; misspelled, or from a newer fastse?"
+        )
+
+
+def _table(kind: type[Table], columns: Any, place: str) -> Any:
+    """A column that the file lacks takes the constructor's default, which keeps old files readable."""
+    if not isinstance(columns, dict):
+        raise InputError(f"{place}: expected an object with one list a column")
+    _refuse_unknown(columns, kind.COLUMNS, place)
+    for name, parameter in inspect.signature(kind).parameters.items():
+        if parameter.default is parameter.empty and name not in columns:
+            raise InputError(f"{place}: column '{name}' is missing")
+    for name, values in columns.items():
+        if not isinstance(values, list) or {list, dict} & set(map(type, values)):
+            raise InputError(f"{place}: column '{name}' must be a flat list")
+        if any(UNDECODED in value for value in values if isinstance(value, str)):
+            raise InputError(f"{place}: column '{name}' is not valid UTF-8; save the file in that encoding")
+    return kind._build(Origin(place), columns)
