@@ -1,7 +1,20 @@
 """Reading and writing networks, switch tables and measurements."""
 
 from fastse.io.files import atomic_path
+from fastse.io.measurements import read_measurements, write_measurements
 from fastse.io.native import save_network
 from fastse.io.networks import bundled_cases, read_network
+from fastse.io.switches import read_switches, write_switches
+from fastse.io.table_writer import write_table
 
-__all__ = ["atomic_path", "bundled_cases", "read_network", "save_network"]
+__all__ = [
+    "atomic_path",
+    "bundled_cases",
+    "read_measurements",
+    "read_network",
+    "read_switches",
+    "save_network",
+    "write_measurements",
+    "write_switches",
+    "write_table",
+]

@@ -11,6 +11,8 @@ from fastse.errors import InputError
 from fastse.io.files import FilePath, as_path
 from fastse.io.matpower import read_m, read_mat
 from fastse.io.native import read_native
+from fastse.io.switches import add_switches, read_switches
+from fastse.io.tables import TableSource
 from fastse.network import Network
 
 _READERS = {".m": read_m, ".mat": read_mat, ".json": read_native}
@@ -22,7 +24,7 @@ _MATPOWER_NAMES = {
 }
 
 
-def read_network(source: FilePath, switches: None = None) -> Network:
+def read_network(source: FilePath, switches: TableSource | None = None) -> Network:
     """Read a MATPOWER `.m` or `.mat` case, a `.json` file from `save_network`, or a bundled case by name.
 
     `switches` is a switch table, as a file or a DataFrame. Its rows are added to the network's own
@@ -35,7 +37,7 @@ def read_network(source: FilePath, switches: None = None) -> Network:
         raise InputError(f"{path}: a network file ends in {listing(_READERS)}")
     else:
         network = _read_bundled(path)
-    return network
+    return network if switches is None else add_switches(network, read_switches(switches))
 
 
 def bundled_cases() -> list[str]:

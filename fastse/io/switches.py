@@ -1,0 +1,51 @@
+"""The switch table."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from fastse.columns import Origin, locate
+from fastse.io.files import FilePath
+from fastse.io.table_writer import write_table
+from fastse.io.tables import TableSource, read_table
+from fastse.network import Network, Switches
+
+_STATUSES = (
+    dict.fromkeys(("1", "1.0", "1,0", "true", "closed"), 1.0)
+    | dict.fromkeys(("0", "0.0", "0,0", "false", "open"), 0.0)
+    | dict.fromkeys(("", "nan", "unknown"), np.nan)
+)
+
+
+def read_switches(source: TableSource) -> Switches:
+    """Read a switch table from a CSV, Excel or Parquet file or from a DataFrame."""
+    cells = read_table(source, required=("id", "from_bus", "to_bus", "closed"))
+    return Switches(
+        cells.texts("from_bus"),
+        cells.texts("to_bus"),
+        closed=cells.choices("closed", _STATUSES, "1 or 0, true or false, closed or open, or empty"),
+        id=cells.texts("id"),
+        origin=cells.origin,
+    )
+
+
+def write_switches(switches: Switches, path: FilePath) -> None:
+    """Write a `.csv`, `.xlsx` or `.parquet` file for the `switches` argument of `read_network`."""
+    closed = np.array([None if np.isnan(status) else int(status) for status in switches.closed], object)
+    write_table(switches.columns() | {"closed": closed}, path)
+
+
+def add_switches(network: Network, added: Switches) -> Network:
+    """A row with a known id takes that switch's place; the others follow the network's own."""
+    own = network.switches
+    checked = network.replace(switches=added)  # here an unknown bus is still blamed on its own row
+    if not len(own):
+        return checked
+    replaced = locate(own.id, added.id)
+    new_rows = len(own) + np.arange(len(added))
+    order = np.concatenate([np.arange(len(own)), new_rows[replaced < 0]])
+    order[replaced[replaced >= 0]] = new_rows[replaced >= 0]
+    merged = {
+        name: np.concatenate([column, getattr(added, name)])[order] for name, column in own.columns().items()
+    }
+    return network.replace(switches=Switches._build(Origin("switches"), merged))
