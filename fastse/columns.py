@@ -121,7 +121,7 @@ class Table:
         dtype, expected = ("datetime64[us]", "a time") if kind == "time" else (float, "a number")
         try:
             converted = values.astype(dtype)
-        except (TypeError, ValueError):
+        except (TypeError, ValueError, OverflowError):
             self.refuse(
                 np.array([not _converts(value, dtype) for value in values]),
                 lambda row: f"{name} is {str(values[row])!r}, which is not {expected}",
@@ -195,6 +195,6 @@ class Table:
 def _converts(value: object, dtype: Any) -> bool:
     try:
         np.array([value]).astype(dtype)
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         return False
     return True

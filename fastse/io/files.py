@@ -71,7 +71,9 @@ def decoding(path: Path, description: str) -> Iterator[None]:
     except InputError:
         raise
     except Exception as error:
-        raise InputError(f"{path}: damaged, or not {description} ({error or type(error)})") from error
+        raise InputError(
+            f"{path}: damaged, or not {description} ({str(error) or type(error).__name__})"
+        ) from error
 
 
 @contextmanager

@@ -58,10 +58,25 @@ def read_delimited(path: Path, required: Sequence[str]) -> Grid:
     matches, skipped = found[delimiter]
     if not matches:
         raise _no_header(path, required)
-    stream = io.StringIO("\n".join(lines[skipped:]))
-    reader = csv.reader(stream, delimiter=delimiter, skipinitialspace=True, strict=True)
+    table = "\n".join(lines[skipped:])
+    if grid := _split_plain(table, delimiter, str(path), skipped):
+        return grid
+    reader = csv.reader(io.StringIO(table), delimiter=delimiter, skipinitialspace=True, strict=True)
     numbered = _numbered_rows(reader, skipped, path)
     return _collect(next(numbered)[1], numbered, str(path), delimiter)
+
+
+def _split_plain(table: str, delimiter: str, name: str, skipped: int) -> Grid | None:
+    """The fast path, for a table without quotes, empty rows or uneven rows."""
+    rows = table.rstrip("\n").split("\n")
+    even = len({row.count(delimiter) for row in rows}) == 1
+    if '"' in table or not even or re.search(rf"\n[\s{delimiter}]*?\n", table.rstrip("\n") + "\n"):
+        return None
+    cells = delimiter.join(rows).split(delimiter)
+    width = len(cells) // len(rows)
+    columns = [cells[width + position :: width] for position in range(width)]
+    origin = Origin(name, np.arange(1, len(rows)) + skipped + 1)
+    return Grid([column_name(heading) for heading in cells[:width]], columns, origin, delimiter)
 
 
 def _numbered_rows(reader: Any, skipped: int, path: Path) -> Iterator[tuple[int, list[str]]]:
@@ -153,8 +168,7 @@ def read_parquet(path: Path) -> Grid:
         raise MissingExtraError.needing("parquet", f"Reading {path}") from error
     with decoding(path, "a Parquet file"):
         table = pq.ParquetFile(pa.BufferReader(read_bytes(path))).read()
-        frame = table.to_pandas(ignore_metadata=True, integer_object_nulls=True)
-    return read_frame(frame, str(path))
+        return read_frame(table.to_pandas(ignore_metadata=True, integer_object_nulls=True), str(path))
 
 
 def read_frame(frame: pd.DataFrame, name: str) -> Grid:

@@ -31,7 +31,7 @@ _TOKEN = re.compile(
     rf"""(?P<space>(?:[^\S\n]+|\.\.\.[^\n]*\n?|[%\#][^\n]*)*+)
     (?: (?P<number>(?:[0-9]+(?:\.(?![*/^']|\.\.)[0-9]*)?|\.[0-9]+)(?:[eEdD][-+]?[0-9]+)?)
       | (?P<name>[A-Za-z]\w*)
-      | (?P<cells>\{{(?:[^{{}}'"%.]++|\.(?!\.\.)|{_STRING}|%[^\n]*+)*+\}})
+      | (?P<cells>\{{(?:[^{{}}'"%.]++|\.(?!\.\.)|(?<![\w)\].])(?:{_STRING})|%[^\n]*+)*+\}})
       | (?P<string>{_STRING})
       | (?P<symbol>\.[*/^']|[=~!<>]=|&&|\|\||.|\Z) )""",
     re.VERBOSE | re.DOTALL,
@@ -76,7 +76,9 @@ def statements(source: str) -> Iterator[list[Token]]:
             yield tokens
             tokens = []
     if opened:
-        raise MatlabError(f"'{opened[-1].text}' is never closed; is the file cut short?", opened[-1].line)
+        raise MatlabError(
+            f"'{opened[-1].text}' is never closed, so the file may be cut short", opened[-1].line
+        )
     if tokens:
         yield tokens
 

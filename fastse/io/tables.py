@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import re
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from datetime import UTC, datetime
 from typing import TYPE_CHECKING, TypeAlias, TypeVar
 
@@ -120,10 +121,9 @@ class Cells:
     def _numbers(self, name: str, mark: str) -> Floats:
         cells = self._columns[name]
         if "_" not in "".join(cells):
-            try:
+            # The way below forgives more and names the row, but is slower.
+            with suppress(ValueError):
                 return np.array([float(cell.replace(mark, ".") or "nan") for cell in cells])
-            except ValueError:
-                pass  # the slower way below forgives more, and names the row
         values = self._convert(name, lambda cell: _number(cell.replace(mark, ".")), "a number")
         return np.array([values[cell] for cell in cells])
 
