@@ -1,1 +1,37 @@
-"""Power system state estimation."""
+"""Power system state estimation that says what is wrong."""
+
+from fastse.errors import FastSEError, InputError, MissingExtraError, PowerFlowError
+from fastse.estimator import Estimator, estimate
+from fastse.findings import Finding
+from fastse.io import read_measurements, read_network, save_network, write_measurements, write_switches
+from fastse.measurements import Measurements
+from fastse.network import Branches, Buses, Generators, Network, Switches
+from fastse.prior import Prior
+from fastse.result import Result
+from fastse.simulation import simulate
+from fastse.substations import expand_substations
+
+__all__ = [
+    "Branches",
+    "Buses",
+    "Estimator",
+    "FastSEError",
+    "Finding",
+    "Generators",
+    "InputError",
+    "Measurements",
+    "MissingExtraError",
+    "Network",
+    "PowerFlowError",
+    "Prior",
+    "Result",
+    "Switches",
+    "estimate",
+    "expand_substations",
+    "read_measurements",
+    "read_network",
+    "save_network",
+    "simulate",
+    "write_measurements",
+    "write_switches",
+]

@@ -1,0 +1,122 @@
+"""What a set of rows can determine, and a schedule under which no pivot vanishes.
+
+The leading part of the tableau, up to any time, is regular if (1) its states are determined by the folded
+rows and its own, the later states being held, and (2) its exact rows are independent on those states.
+Elimination of the generic Jacobian in the same order checks both, exactly. Where (1) fails, a later row is
+folded as well, and if there is none the state is unobservable. Where (2) fails, the exact row waits for a
+later state, and if there is none the row is redundant.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from fastse.columns import Flags, Indices
+from fastse.engine.arrays import flags
+from fastse.engine.generic import echelon, generic_jacobian, moves_with
+from fastse.engine.places import site_of_entry, touching
+from fastse.engine.rows import Rows, any_row
+from fastse.engine.schedule import NEVER, Schedule
+from fastse_kernels.equations import CURRENT, Sites
+
+
+@dataclass(frozen=True)
+class Analysis:
+    used: Flags  # (rows)
+    redundant: Flags  # (rows) exact rows that others imply; they are not used
+    critical: Flags  # (rows) used rows without which something would be unobservable
+    held: Flags  # (variables, 2) states that the solve does not move
+    blind: Flags  # (variables) live buses whose voltage is not determined
+    null: Indices  # (variables, 2) a random direction that the used rows cannot see
+    schedule: Schedule
+
+    def undetermined(self, sites: Sites) -> Flags:
+        """The rows of any sites on this network whose value the estimate leaves open."""
+        open_rows = np.repeat(touching(sites, self.blind), 2)
+        if self.null.any():
+            open_rows |= moves_with(generic_jacobian(sites, np.arange(self.blind.size)), self.null.ravel())
+        return open_rows
+
+
+def analyse(
+    rows: Rows,
+    matrix: sparse.csr_array,
+    schedule: Schedule,
+    present: Flags,
+    fixed: Flags,
+    bus_count: int,
+    *,
+    block_pivots: bool,
+) -> Analysis:
+    """Analyse the `present` rows, with the states in `fixed` (variables, 2) known beforehand.
+
+    `matrix` is the generic Jacobian in the schedule's order. Without `block_pivots`, a state cannot lean on
+    the rows in its own block. Rows in doubt may give way, and then a prior on every state stands behind
+    them: nothing is dropped or held for being unobservable.
+    """
+    sites, rank, order = rows.sites, schedule.rank, np.argsort(schedule.rank)
+    due = np.repeat(2 * np.arange(rank.size), 2)
+    exact, backed = rows.variance == 0, rows.in_doubt.any()
+    used, redundant, blind = present & ~rows.implied, present & rows.implied, np.zeros(rank.size, bool)
+    to_keep = used & (exact | np.repeat(~schedule.folded, 2))
+    time = _give_times(sites, schedule, any_row(to_keep))
+    while True:
+        counted = _counted(rows, used)
+        ready = np.repeat(np.where(schedule.folded, -1, time if block_pivots else time | 1), 2)
+        unknown = ~(fixed | blind[:, None])[order].ravel()
+        cover = echelon(matrix, counted, unknown, ready, due)
+        null = cover.null.reshape(-1, 2)[rank]
+        moving = unknown if backed else unknown & (cover.pivot >= 0)
+
+        if null.any() and not backed:
+            # A row on a blind bus can say nothing about the others, but would bend them through its losses.
+            loose = any_row(null.ravel() != 0)
+            blind[:bus_count] |= loose[:bus_count]
+            lost = np.repeat(
+                touching(sites, blind) | (touching(sites, loose) & (sites.quantity == CURRENT)), 2
+            )
+            lost |= ~counted & moves_with(matrix, cover.null)
+            if (used & lost).any() or loose[:bus_count].any():
+                used &= ~lost
+                redundant &= ~lost
+                continue
+
+        stiff, due_time = used & exact, np.repeat(time, 2)
+        # A row in doubt has some variance, so it may repeat others, but a certain row may not lean on it.
+        priority = np.where(stiff, due_time + rows.in_doubt * (backed * 4 * rank.size), 0)
+        pivot = echelon(matrix, stiff, moving, priority, np.full(due.size, -1)).pivot
+        repeated = stiff & ~rows.in_doubt & ~flags(stiff.size, pivot[pivot >= 0])
+        late = np.flatnonzero(pivot >= 0)
+        late = late[due[late] > due_time[pivot[late]]]
+        if not late.size and not repeated.any():
+            break
+        np.maximum.at(time, pivot[late] // 2, due[late] + 1)
+        used &= ~repeated
+        redundant |= repeated
+
+    early = cover.pivot[(cover.pivot >= 0) & (ready[cover.pivot] > due)] if ready.size else cover.pivot[:0]
+    time[~any_row(used) & (schedule.time == NEVER)] = NEVER
+    return Analysis(
+        used=used,
+        redundant=redundant,
+        critical=counted & (cover.left_null == 0),
+        held=~moving.reshape(-1, 2)[rank],
+        blind=blind,
+        null=null,
+        schedule=Schedule(rank, time, schedule.folded | flags(time.size, early // 2)),
+    )
+
+
+def _counted(rows: Rows, used: Flags) -> Flags:
+    """The rows that make states observable. A current's magnitude without its angle leaves a sign open."""
+    counted = used & ~rows.is_prior
+    counted[1::2] &= (rows.sites.quantity != CURRENT) | used[::2]
+    return counted
+
+
+def _give_times(sites: Sites, schedule: Schedule, needed: Flags) -> Indices:
+    """The schedule's times, with each needed site that has none placed after all of its variables."""
+    latest = np.zeros(needed.size, int)
+    np.maximum.at(latest, site_of_entry(sites), schedule.rank[sites.variable])
+    return np.where(needed & (schedule.time == NEVER), 2 * latest + 1, schedule.time)

@@ -1,0 +1,145 @@
+"""Finding and removing bad meters by the largest normalized residual."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fastse.columns import Flags, Floats, Indices
+from fastse.engine.arrays import flags
+from fastse.engine.covariance import Covariance
+from fastse.engine.plan import Setup
+from fastse.engine.significance import ABOUT_AS_WELL, least_fall
+from fastse.engine.solution import Solution, linear_fit, solve
+
+_CANDIDATES = 2000  # residuals followed through one round
+_PER_ROUND = 100
+_ROUNDS = 200
+_RESCUES = 20  # rounds in a row without convergence
+_INTERACTING = 0.2  # the change in a statistic, from the removals before it, that sends it to the next round
+_OUTSHONE = 1e-3  # beside an error this much larger, a statistic may be an effect of the linearization
+
+
+@dataclass(frozen=True)
+class Suspect:
+    """A row in error. Sizes are in per unit; `statistic` is the fall in the objective without it."""
+
+    row: int
+    size: float
+    size_std: float
+    statistic: float
+    alternatives: tuple["Suspect", ...] = ()
+    in_critical_set: bool = False  # with its alternatives: nothing can tell them apart
+    removed: bool = False
+
+
+def suspects(covariance: Covariance, threshold: float | None, most: int = _PER_ROUND) -> list[Suspect]:
+    """The largest normalized residual, then each next largest that those before it do not disturb.
+
+    Removing row i changes λ by -V_i λ_i / V_ii and V by -V_i V_iᵀ / V_ii, so a round needs no new estimate.
+    """
+    setup = covariance.setup
+    rows = setup.plan.rows
+    removable = flags(rows.count, rows.of_meter) & (rows.variance > 0) & ~setup.analysis.critical
+    statistic = np.where(removable, np.nan_to_num(covariance.normalized**2), 0)
+    limit = least_fall(int((statistic > 0).sum()), 1, threshold)
+    watched = np.flatnonzero(statistic > max(limit - ABOUT_AS_WELL, 0))
+    watched = watched[np.argsort(-statistic[watched], kind="stable")[:_CANDIDATES]]
+    first = statistic[watched]
+    multiplier, variance = covariance.multiplier[watched], covariance.multiplier_variance[watched]
+    floor, waiting = 1e-9 * variance, np.zeros(watched.size, bool)
+
+    found: list[Suspect] = []
+    taken_out = np.zeros((0, watched.size))
+    while watched.size and len(found) < most:
+        now = np.where(variance > floor, multiplier**2 / np.maximum(variance, floor), 0)
+        waiting |= np.abs(now - first) > _INTERACTING * first
+        top = int(np.argmax(now))
+        if now[top] <= max(limit, _OUTSHONE * first[0]) or waiting[top]:
+            break
+        column = covariance.column(watched[top])[watched] - taken_out[:, top] @ taken_out
+        correlation = np.abs(column) / np.sqrt(np.maximum(variance, floor) * variance[top])
+        explained = now[top] * (1 - correlation**2) < limit
+        twins = _critical_set(setup, watched, top, correlation * (now > 0))
+        rivals = np.flatnonzero(twins | (explained & (now > max(now[top] - ABOUT_AS_WELL, 0))))
+        members = [
+            Suspect(int(watched[k]), multiplier[k] / variance[k], variance[k] ** -0.5, now[k])
+            for k in [top, *rivals[rivals != top]]
+        ]
+        found.append(replace(members[0], alternatives=tuple(members[1:]), in_critical_set=bool(twins.any())))
+        taken_out = np.vstack([taken_out, column / np.sqrt(variance[top])])
+        multiplier = multiplier - column * multiplier[top] / variance[top]
+        variance = variance - taken_out[-1] ** 2
+    return found
+
+
+def _critical_set(setup: Setup, watched: Indices, top: int, correlation: Floats) -> Flags:
+    """The other watched rows that would be critical without `top`.
+
+    In AC, losses keep the members' residuals from being exactly alike, so the structure decides.
+    """
+    close = (correlation > 0.9) & (np.arange(watched.size) != top)
+    if close.any():
+        without = setup.present & ~flags(setup.present.size, watched[top : top + 1])
+        close &= (correlation > 1 - 1e-6) | setup.plan.analyse(without, setup.references).critical[watched]
+    return close
+
+
+def remove_bad_data(solution: Solution, threshold: float | None) -> tuple[Solution, list[Suspect]]:
+    """Remove suspects and estimate again until none is left, then take back any that fit after all.
+
+    A suspect in a critical set is left out while the search goes on, but is in the final estimate.
+    """
+    plan, present, target = solution.setup.plan, solution.setup.present, solution.problem.target
+
+    def without(out: list[Suspect], last: Solution) -> Solution:
+        setup = plan.setup(present & ~flags(present.size, np.array([s.row for s in out], int)))
+        return solve(setup, target, last.state if last.converged else None)
+
+    out: list[Suspect] = []
+    current, failures = solution, 0
+    for _ in range(_ROUNDS):
+        failures = 0 if current.converged else failures + 1
+        if failures > _RESCUES:
+            return solution, []
+        # A reading gross enough to stop convergence stands out in the linear model too.
+        covariance = current.covariance if current.converged else linear_fit(current.setup, target)
+        found = suspects(covariance, threshold, _PER_ROUND if current.converged else 1)
+        while len(found) > 1 and not _can_spare(current.setup, found):
+            found = found[: len(found) // 2]
+        if not found:
+            break
+        out += found
+        current = without(out, current)
+    if not current.converged:
+        return solution, []
+
+    limit = least_fall(int(current.setup.analysis.used[plan.rows.of_meter].sum()), 1, threshold)
+    judged = [_judge_left_out(current, suspect) for suspect in out]
+    judged = [replace(s, removed=not s.in_critical_set) for s in judged if s.statistic > limit]
+    removed = [suspect for suspect in judged if suspect.removed]
+    return (current if len(removed) == len(out) else without(removed, current)), judged
+
+
+def _can_spare(setup: Setup, found: list[Suspect]) -> bool:
+    """Whether the rest still determine as much, for rows that are not critical one by one."""
+    gone = flags(setup.present.size, np.array([suspect.row for suspect in found]))
+    return setup.plan.setup(setup.present & ~gone).dof == setup.dof - len(found)
+
+
+def _judge_left_out(solution: Solution, suspect: Suspect) -> Suspect:
+    """Measure the error against an estimate that owes nothing to the row."""
+    error = solution.residual[suspect.row]
+    variance = solution.setup.plan.rows.variance[suspect.row] + solution.covariance.row_variance(suspect.row)
+    return replace(suspect, size=error, size_std=np.sqrt(variance), statistic=error**2 / variance)
+
+
+def injections_look_reversed(solution: Solution) -> bool:
+    """Whether the scan fits far better with the sign of every injection changed."""
+    setup, target = solution.setup, solution.problem.target.copy()
+    meters = setup.plan.meters
+    rows = setup.plan.rows.of_meter[meters.is_injection & ~meters.is_current]
+    if np.count_nonzero(target[rows]) < 3:  # so few are better named one by one
+        return False
+    target[rows] *= -1
+    reverse = solve(setup, target)
+    return reverse.converged and (not solution.converged or reverse.objective < 0.1 * solution.objective)

@@ -1,0 +1,79 @@
+"""CHOLMOD as a back end: its simplicial LDLᵀ, in an order that we have made safe, since it cannot pivot."""
+
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from fastse.columns import Floats
+from fastse.engine.arrays import narrow
+from fastse.engine.layout import Layout
+from fastse.engine.places import site_of_entry
+from fastse.engine.solver import Solver, aligned_blocks
+from fastse.errors import MissingExtraError
+from fastse_kernels.problem import FACTOR, SINGULAR, SOLVE, Problem
+
+
+def require_cholmod() -> Any:
+    try:
+        from sksparse import cholmod
+    except ImportError as error:
+        raise MissingExtraError.needing(
+            "cholmod",
+            "The CHOLMOD back end",
+            "It builds against SuiteSparse (on Debian or Ubuntu: apt-get install libsuitesparse-dev). ",
+        ) from error
+    return cholmod
+
+
+class CholmodSolver(Solver):
+    BLOCK_PIVOTS = False
+
+    def __init__(self, layout: Layout, bus_count: int) -> None:
+        super().__init__(layout, bus_count)
+        slots, size = layout.slots, 4 * layout.size
+        coupled = slots.multiplier[site_of_entry(layout.sites)] >= 0
+        corners = np.concatenate([slots.products.target, slots.coupling[coupled], slots.diagonal[::2]])
+        source = (np.unique(corners)[:, None] + [0, 1, 4, 5]).ravel()
+        row = 4 * layout.pattern.row[source >> 4] + (source >> 2 & 3)
+        column = 4 * layout.column[source >> 4] + (source & 3)
+        lower = row >= column
+        places = (narrow(row[lower]), narrow(column[lower]))
+        self._matrix = sparse.csc_matrix((source[lower] + 1.0, places), shape=(size, size))
+        self._source = self._matrix.data.astype(np.int64) - 1
+        self._factor = require_cholmod().analyze(self._matrix, mode="simplicial", ordering_method="natural")
+
+    def run(self, iteration: ModuleType, problem: Problem, memory: Any) -> int:
+        request = iteration.begin(problem, self.work, memory)
+        while request <= SOLVE:
+            if request == FACTOR and not self.factorize():
+                return SINGULAR
+            self.substitute()
+            request = iteration.advance(problem, self.work, memory)
+        return int(request)
+
+    def factorize(self) -> bool:
+        np.take(self.work.blocks, self._source, out=self._matrix.data)
+        try:
+            self._factor.cholesky_inplace(self._matrix)
+        except require_cholmod().CholmodNotPositiveDefiniteError:  # for LDLᵀ, this means a zero pivot
+            return False
+        return True
+
+    def substitute(self) -> None:
+        self.work.vector[:] = self._factor.solve_A(self.work.vector)
+
+    def block_factor(self) -> Floats:
+        """With CHOLMOD's L and diagonal d cut into blocks: D_j = L_jj d_j L_jjᵀ and W_ij = L_ij d_j L_jjᵀ."""
+        layout, packed = self.layout, self._factor.LD().tocoo()
+        blocks, on_diagonal = aligned_blocks(layout.pattern.row.size), layout.pattern.column_start[:-1]
+        flat = blocks.reshape(-1)
+        flat[layout.target(packed.row, packed.col)] = packed.data
+        pivots = flat[layout.slots.diagonal].reshape(-1, 4, 1)
+        flat[layout.slots.diagonal] = 1.0
+        unit = blocks[on_diagonal]
+        blocks[:] = blocks @ (pivots * unit.transpose(0, 2, 1))[layout.column]
+        undo = np.linalg.inv(unit)
+        blocks[on_diagonal] = undo.transpose(0, 2, 1) @ (undo / pivots)
+        return blocks

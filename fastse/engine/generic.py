@@ -1,0 +1,64 @@
+"""The Jacobian's structure with random admittances, modulo a prime.
+
+Its rank is that of the decoupled model (P with θ, Q with V) for almost all impedances, whatever the weights.
+"""
+
+import numpy as np
+from scipy import sparse
+
+from fastse.columns import Flags, Indices
+from fastse.engine.places import site_of_entry
+from fastse_kernels.equations import CURRENT, HOME, MINUS, Sites
+from fastse_kernels.jit import Integers
+from fastse_kernels.rank import PRIME, Echelon, Matrix, eliminate
+
+
+def _random(seed: int, count: int) -> Integers:
+    return np.random.default_rng(seed).integers(1, PRIME, count)
+
+
+def generic_jacobian(sites: Sites, rank: Indices) -> sparse.csr_array:
+    """Rows as in `sites`. Part c of variable v is column 2·rank[v] + c."""
+    site, term = site_of_entry(sites), sites.term
+    admittance = _random(0, term.max(initial=0) // 2 + 1)[term.clip(0) // 2] * (term >= 0)
+    value = np.where(term >= 0, -admittance, np.where(term == MINUS, -1, 1))
+    home = term <= HOME
+    value[home] = np.bincount(site, admittance)[site[home]]
+
+    row, column = 2 * site, 2 * rank[sites.variable]
+    current = sites.quantity[site] == CURRENT
+    entries = [(row[~current] + part, column[~current] + part, value[~current]) for part in range(2)]
+    # A current's angle and magnitude are mixtures of P and Q, and its angle also turns with its bus.
+    row, column, value, home = row[current], column[current], value[current] % PRIME, home[current]
+    entries.append((row[home], column[home], np.ones(home.sum(), int)))
+    for mixture in range(4 if row.size else 0):
+        share = _random(2 + mixture, sites.quantity.size)[row // 2]
+        entries.append((row + mixture // 2, column + mixture % 2, value * share % PRIME))
+
+    row, column, value = (np.concatenate(parts) for parts in zip(*entries, strict=True))
+    matrix = sparse.csr_array((value, (row, column)), shape=(2 * sites.quantity.size, 2 * rank.size))
+    matrix.data %= PRIME
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def echelon(matrix: sparse.csr_array, rows: Flags, columns: Flags, ready: Indices, due: Indices) -> Echelon:
+    """Eliminate the part of `matrix` in these rows and columns. Indices stay those of the whole."""
+    part = matrix.copy()
+    part.data *= np.repeat(rows, np.diff(part.indptr)) & columns[part.indices]
+    part.eliminate_zeros()
+    by_row, by_column = (
+        Matrix(m.indptr.astype(np.int64), m.indices.astype(np.int64), m.data) for m in (part, part.tocsc())
+    )
+    found = eliminate(
+        by_row, by_column, ready.astype(np.int64), due.astype(np.int64), _random(1, max(part.shape))
+    )
+    found.null[~columns] = 0
+    return found
+
+
+def moves_with(matrix: sparse.csr_array, null: Indices) -> Flags:
+    """The rows that change along a null vector, and so are not determined."""
+    row = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+    products = matrix.data * null[matrix.indices] % PRIME
+    return np.asarray(np.bincount(row, products, matrix.shape[0]) % PRIME != 0)

@@ -1,0 +1,89 @@
+"""Binding a measurement table to a network: where each row is, and its scale to per unit."""
+
+import numpy as np
+
+from fastse.columns import Flags, Floats, Indices, describe_ids, locate
+from fastse.engine.places import Places
+from fastse.errors import InputError
+from fastse.measurements import Measurements
+from fastse.network import Network
+
+_PER_MEGA = {"MW": 1.0, "Mvar": 1.0, "kW": 1e-3, "kvar": 1e-3, "W": 1e-6, "var": 1e-6}
+_PER_KILO = {"kV": 1.0, "kA": 1.0, "V": 1e-3, "A": 1e-3}
+
+
+class Meters:
+    """The rows of one scan, located. Nothing here depends on values or on switch statuses."""
+
+    def __init__(self, network: Network, scan: Measurements, places: Places) -> None:
+        if len(scan) and not np.isnat(scan.time[0]) and (scan.time != scan.time[0]).any():
+            raise InputError(
+                f"{scan.origin.name} is a series of {np.unique(scan.time).size} scans and one scan is needed "
+                "here; select the rows of one time, as Measurements.scans() does"
+            )
+        self.scan = scan
+        self.element: Indices = np.zeros(len(scan), int)
+        self.power_place: Indices = np.zeros(len(scan), int)  # also for a voltage: the end that it is read at
+        for element_type, table, ends in (
+            ("bus", network.buses, places.injection[:, None]),
+            ("branch", network.branches, places.branch_end),
+            ("switch", network.switches, places.switch_end),
+        ):
+            rows = scan.element_type == element_type
+            self.element[rows] = locate(table.id, scan.element[rows])
+            self._require_known(rows, element_type, describe_ids(table.id))
+            self.power_place[rows] = ends[self.element[rows], (scan.side[rows] == "to").astype(int)]
+
+        self.bus: Indices = places.home[self.power_place]
+        is_voltage = (scan.kind == "vm") | (scan.kind == "va")
+        self.is_current: Flags = (scan.kind == "im") | (scan.kind == "ia")
+        self.is_angle: Flags = (scan.kind == "va") | (scan.kind == "ia")
+        self.is_injection: Flags = (scan.element_type == "bus") & ~is_voltage
+        self.place: Indices = np.where(is_voltage, places.voltage[self.bus], self.power_place)
+        self.part: Indices = (~(self.is_angle | (scan.kind == "p"))).astype(int)
+        self._bus_ids = network.buses.id
+        self.scale = self._per_unit_scale(network)
+        self.require_scales(scan.value)
+
+    def require_scales(self, values: Floats) -> None:
+        """Refuse readings that cannot be brought to per unit."""
+        scan = self.scan
+        scan.refuse(np.isnan(scan.std_dev) & ~np.isnan(values), "there is a value, but std_dev is empty")
+        scan.refuse(
+            np.isnan(self.scale) & np.isfinite(values + scan.std_dev),
+            lambda row: (
+                f"a reading in {scan.unit[row]} needs the base voltage of bus "
+                f"{self._bus_ids[self.bus[row]]}, which the network lacks; add it, or use the unit pu"
+            ),
+        )
+
+    def _require_known(self, rows: Flags, element_type: str, known: str) -> None:
+        self.scan.refuse(
+            rows & (self.element < 0),
+            lambda row: f"{element_type} {self.scan.element[row]} is not in the network ({known})",
+        )
+
+    def _per_unit_scale(self, network: Network) -> Floats:
+        scan, base_kv = self.scan, network.buses.base_kv[self.bus]
+        scale = np.where(scan.unit == "deg", np.pi / 180, 1.0)
+        for unit, factor in _PER_MEGA.items():
+            scale[scan.unit == unit] = factor / network.base_mva
+        for unit, factor in _PER_KILO.items():
+            rows = scan.unit == unit
+            kv = np.where(base_kv[rows] > 0, base_kv[rows], np.nan)
+            scale[rows] = factor * (1 / kv if unit.endswith("V") else np.sqrt(3) * kv / network.base_mva)
+        return scale
+
+    def gather(self) -> tuple[Indices, Flags, Indices]:
+        """Pair the meters into sites: each site's place, whether it is a current, and each meter's row.
+
+        A second meter on one quantity opens a second site. Exact meters come first, then those with a value.
+        """
+        quantity = (2 * self.place + self.is_current) * 2 + self.part
+        absent = ~np.isfinite(self.scan.value + self.scan.std_dev)
+        order = np.argsort(4 * quantity + 2 * absent + (self.scan.std_dev != 0), kind="stable")
+        repeat = np.empty_like(order)
+        repeat[order] = np.arange(order.size) - np.searchsorted(quantity[order], quantity[order])
+        depth = repeat.max(initial=0) + 1
+        key, site = np.unique(quantity // 2 * depth + repeat, return_inverse=True)
+        return key // depth // 2, key // depth % 2 == 1, 2 * site + self.part

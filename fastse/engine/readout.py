@@ -1,0 +1,58 @@
+"""Reading quantities off a solution, with NaN for whatever it does not determine."""
+
+import numpy as np
+
+from fastse.columns import Flags, Floats, Indices
+from fastse.engine.solution import Solution
+from fastse_kernels.equations import Sites, evaluate
+
+
+def _blank(solution: Solution, sites: Sites, pairs: Floats) -> Floats:
+    unknown = solution.setup.analysis.undetermined(sites).reshape(-1, 2) | (not solution.converged)
+    unknown[:, 1] |= solution.setup.plan.dc
+    return np.where(unknown, np.nan, pairs)
+
+
+def _dead(solution: Solution, places: Indices) -> Flags:
+    plan = solution.setup.plan
+    return np.asarray(~plan.topology.live[plan.places.home[places]][:, None])
+
+
+def values(solution: Solution, places: Indices, current: Flags | bool = False) -> Floats:
+    """(places, 2) in per unit. Nothing flows at a dead bus."""
+    plan = solution.setup.plan
+    sites = plan.places.sites(places, current)
+    value, jacobian = np.empty(2 * places.size), np.empty((sites.term.size, 2, 2))
+    evaluate(
+        solution.problem.grid, sites, solution.state, np.empty(plan.topology.size, complex), value, jacobian
+    )
+    return _blank(solution, sites, np.where(_dead(solution, places), 0.0, value.reshape(-1, 2)))
+
+
+def deviations(solution: Solution, places: Indices) -> Floats:
+    """(places, 2) in per unit, for places at one bus's voltage, one branch or one switch."""
+    if not solution.converged:
+        return np.full((places.size, 2), np.nan)
+    sites = solution.setup.plan.places.sites(places)
+    return _blank(solution, sites, solution.covariance.deviation(sites))
+
+
+def voltages(solution: Solution) -> Floats:
+    """(buses, 2): angle and magnitude. AC angles are within half a turn of zero."""
+    setup = solution.setup
+    voltage = np.where(
+        (setup.estimated & solution.converged)[:, None], solution.state[: setup.estimated.size], np.nan
+    )
+    if setup.plan.dc:
+        voltage[:, 1] = np.nan
+    else:
+        voltage[:, 0] -= 2 * np.pi * np.rint(voltage[:, 0] / (2 * np.pi))
+    return voltage
+
+
+def meter_residuals(solution: Solution) -> Floats:
+    """Reading less estimate in per unit, for every meter that the model can represent."""
+    setup = solution.setup
+    rows = setup.plan.rows
+    known = rows.representable & ~setup.analysis.undetermined(rows.sites) & solution.converged
+    return np.where(known, solution.residual, np.nan)[rows.of_meter]

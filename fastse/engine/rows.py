@@ -1,0 +1,136 @@
+"""All the rows of an estimation problem: meters, zero injections, switch statuses and a priori values."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fastse.columns import Flags, Floats, Indices
+from fastse.engine.arrays import first_of_each, flags, offsets
+from fastse.engine.grid import STIFF, usual_admittance
+from fastse.engine.meters import Meters
+from fastse.engine.places import Places, site_of_entry
+from fastse.engine.topology import Topology
+from fastse_kernels.equations import CURRENT, POWER, Grid
+
+_USUAL_WEIGHT = 1e4  # of a power meter, where the scan has none to go by
+
+
+@dataclass(frozen=True)
+class PriorStates:
+    """A priori means and variances, (variables, 2) in pu and radians. An infinite variance says nothing."""
+
+    mean: Floats
+    variance: Floats
+
+
+def both_rows(sites: Indices) -> Indices:
+    """The rows of these sites, (sites, 2)."""
+    return 2 * sites[:, None] + np.arange(2)
+
+
+def any_row(rows: Flags) -> Flags:
+    """The sites with either row marked."""
+    return rows[::2] | rows[1::2]
+
+
+class Rows:
+    """The sites of a problem, with the variance of each row and what it stands for.
+
+    `zero_injection` is the buses to hold at zero, or None for the passive ones that have no meter.
+    """
+
+    def __init__(
+        self,
+        topology: Topology,
+        places: Places,
+        meters: Meters,
+        grid: Grid,
+        zero_injection: Indices | None,
+        prior: PriorStates | None,
+    ) -> None:
+        self.meters = meters
+        self._automatic = zero_injection is None
+        self.zero_buses: Indices = (
+            np.flatnonzero(topology.passive) if zero_injection is None else zero_injection
+        )
+        self.known_switches: Indices = np.flatnonzero(topology.closed | topology.open)
+        informed = np.flatnonzero(np.isfinite(prior.variance).any(1)) if prior else np.zeros(0, int)
+
+        meter_places, current, self.of_meter = meters.gather()
+        groups = [
+            meter_places,
+            places.injection[self.zero_buses],
+            np.where(topology.closed, places.switch_drop, places.switch_end[:, 0])[self.known_switches],
+            places.of_variable[informed],
+        ]
+        self.place: Indices = np.concatenate(groups)
+        self.sites = places.sites(
+            self.place, np.append(current, np.zeros(self.place.size - current.size, bool))
+        )
+        bounds = offsets(np.array([group.size for group in groups]))
+        _, self.zero_sites, self.status_sites, prior_sites = np.split(np.arange(bounds[-1]), bounds[1:-1])
+        self.count = 2 * self.place.size
+        self.quantity: Indices = np.repeat(self.sites.quantity, 2)
+        self.is_prior = flags(self.count, both_rows(prior_sites))
+        self.in_doubt = flags(
+            self.count, both_rows(self.status_sites[topology.in_doubt[self.known_switches]])
+        )
+        implied = (topology.closes_loop & ~topology.in_doubt)[self.known_switches]
+        self.implied = flags(self.count, both_rows(self.status_sites[implied]))
+
+        self._target = np.zeros(self.count)
+        self.variance: Floats = np.full(self.count, np.inf)
+        self.variance[both_rows(self.zero_sites)] = self.variance[both_rows(self.status_sites)] = 0.0
+        self.variance[self.of_meter] = np.nan_to_num(
+            (meters.scan.std_dev * meters.scale) ** 2, nan=np.inf, posinf=np.inf
+        )
+        if prior:
+            self._target[both_rows(prior_sites)] = np.nan_to_num(prior.mean[informed])
+            self.variance[both_rows(prior_sites)] = prior.variance[informed]
+
+        self.on_dead_part: Flags = ~places.alive[meters.place] | ~places.alive[meters.power_place]
+        self.representable: Flags = np.repeat(places.alive[self.place], 2)
+        self.representable[self.of_meter] = ~self.on_dead_part
+        if grid.linear:  # the DC model knows only angles and active powers
+            self.representable &= (np.arange(self.count) % 2 == 0) & (self.quantity != CURRENT)
+        self.usable = self.representable & np.isfinite(self.variance)
+        self.usual_weight, self.stiff = self._usual_weights(topology, grid)
+
+    def _usual_weights(self, topology: Topology, grid: Grid) -> tuple[Floats, Flags]:
+        """The weight that makes each row about as stiff as an ordinary power meter; and the stiff sites."""
+        powers = self.usable & (self.quantity == POWER) & (self.variance > 0) & ~self.is_prior
+        weight = 1 / np.median(self.variance[powers]) if powers.any() else _USUAL_WEIGHT
+        admittance, usual = np.abs(grid.series), usual_admittance(grid, topology.branch_on)
+        scale = np.where(self.sites.quantity == POWER, 1.0, usual)
+        on_stiff = np.flatnonzero(np.append(admittance > STIFF * usual, False)[self.sites.term.clip(-1)])
+        stiff = site_of_entry(self.sites)[on_stiff]
+        scale[stiff] = usual / admittance[self.sites.term[on_stiff]]
+        return np.repeat(weight * scale**2, 2), flags(scale.size, stiff)
+
+    def targets(self, values: Floats) -> Floats:
+        """Every row's value in per unit, from one value a meter in its own unit."""
+        target = self._target.copy()
+        target[self.of_meter] = np.nan_to_num(values * self.meters.scale, copy=False)
+        return target
+
+    def present(self, values: Floats) -> Flags:
+        """The rows that a scan with these values has. A missing meter counts as if it had no row."""
+        reading = ~np.isnan(values) & np.isfinite(self.meters.scan.std_dev)
+        present = self.usable.copy()
+        present[self.of_meter[~reading]] = False
+        if self._automatic:
+            metered = np.isin(self.zero_buses, self.meters.bus[reading & self.meters.is_injection])
+            present[both_rows(self.zero_sites[metered])] = False
+        return present
+
+    def injection_sites(self, places: Places, present: Flags) -> Indices:
+        """For each bus, the one site of its injected power to pair it with, or -1."""
+        bus = places.home[self.place]
+        candidate = (self.place == places.injection[bus]) & (self.sites.quantity == POWER)
+        in_use = any_row(present)
+        sites = np.flatnonzero(candidate & any_row(self.usable))
+        preference = np.lexsort((self.variance.reshape(-1, 2).min(1)[sites], ~in_use[sites]))
+        chosen = first_of_each(bus, sites[preference])
+        site = np.full(places.voltage.size, -1)
+        site[bus[chosen]] = chosen
+        return site

@@ -1,0 +1,117 @@
+"""One weighted least squares solve."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from fastse.columns import Floats, locate
+from fastse.engine.covariance import Covariance
+from fastse.engine.plan import Plan, Setup
+from fastse.engine.solver import Solver
+from fastse.engine.start import linear_problem, no_load_state, turn_to_current_angles
+from fastse_kernels import gauss_newton
+from fastse_kernels.problem import CONVERGED, SINGULAR, Problem
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """In per unit and radians, by variable and by row."""
+
+    setup: Setup
+    problem: Problem
+    outcome: int
+    iterations: int
+    state: Floats
+    residual: Floats
+    multiplier: Floats  # of the rows kept in the tableau
+
+    @classmethod
+    def left_in(
+        cls, solver: Solver, setup: Setup, problem: Problem, outcome: int, iterations: int
+    ) -> "Solution":
+        work = solver.work
+        return cls(
+            setup,
+            problem,
+            outcome,
+            iterations,
+            work.state.copy(),
+            work.residual.copy(),
+            work.multiplier.copy(),
+        )
+
+    @property
+    def converged(self) -> bool:
+        return self.outcome == CONVERGED and bool(self.setup.estimated.any())
+
+    @cached_property
+    def objective(self) -> float:
+        problem = self.problem
+        return float(np.sum(problem.weight * self.residual**2, where=problem.variance > 0))
+
+    @cached_property
+    def covariance(self) -> Covariance:
+        return Covariance(self.setup, self.problem, self.state, self.multiplier)
+
+    def state_for(self, plan: Plan) -> Floats | None:
+        """This state as a start for another plan, matched by bus id, with NaN where it has no estimate."""
+        own = self.setup.plan
+        if not self.converged or own.dc:
+            return None
+        state = self.state.copy()
+        state[np.flatnonzero(~self.setup.estimated)] = np.nan
+        if own is plan:
+            return state
+        buses = locate(own.network.buses.id, plan.network.buses.id)
+        flows = np.zeros((len(plan.network.switches), 2))
+        return np.concatenate([state[buses], flows]) if (buses >= 0).all() else None
+
+
+def solve(setup: Setup, target: Floats, start: Floats | None = None) -> Solution:
+    """From `start` (variables, 2) where that works, and otherwise from cold."""
+    cold = no_load_state(setup, target)
+    with setup.tableau.borrow_solver() as solver:
+        state, iterations = solver.work.state, 0
+
+        def iterate(problem: Problem) -> int:
+            nonlocal iterations
+            outcome = solver.run(gauss_newton, problem, solver.history)
+            iterations += int(solver.history.progress["iterations"][0])
+            return outcome
+
+        if setup.plan.dc:  # linear, so a start saves nothing
+            state[:], problem = cold, linear_problem(setup, target, cold)
+            outcome = iterate(problem)
+            return Solution.left_in(solver, setup, problem, outcome, iterations)
+
+        problem, outcome = setup.problem(setup.plan.grid, target), SINGULAR
+        if start is not None and _adopt(setup, start, cold, state):
+            outcome = iterate(problem)
+        if outcome != CONVERGED:
+            state[:] = cold
+            iterate(linear_problem(setup, target, cold)._replace(max_iterations=1))
+            if not np.isfinite(state).all():
+                state[:] = cold
+            magnitudes = state[: setup.estimated.size, 1]
+            magnitudes.clip(0.2, 5.0, out=magnitudes)
+            turn_to_current_angles(setup, target, state)
+            outcome = iterate(problem)
+        return Solution.left_in(solver, setup, problem, outcome, iterations)
+
+
+def linear_fit(setup: Setup, target: Floats) -> Covariance:
+    """The statistics of the linear model, which exist even for readings that no voltages could produce."""
+    state = no_load_state(setup, target)
+    return Covariance(setup, linear_problem(setup, target, state), state, np.zeros(target.size))
+
+
+def _adopt(setup: Setup, start: Floats, cold: Floats, state: Floats) -> bool:
+    """Copy a start into `state`, each island turned to its reference. False if it lacks a needed voltage."""
+    island, references = setup.plan.topology.island, setup.references
+    turn = np.zeros(island.size)
+    turn[island[references]] = cold[references, 0] - start[references, 0]
+    state[:] = start
+    state[: island.size, 0] += turn[island]
+    np.copyto(state, cold, where=setup.analysis.held)
+    return bool(np.isfinite(state).all())

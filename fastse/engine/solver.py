@@ -1,0 +1,71 @@
+"""A tableau's working memory, with our block factorization as its back end."""
+
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from fastse.columns import Floats
+from fastse.engine.layout import Layout
+from fastse_kernels import gauss_newton, ldl
+from fastse_kernels.problem import Problem, Work
+from fastse_kernels.tableau import Split
+
+
+class Solver:
+    """Serves one thread at a time."""
+
+    BLOCK_PIVOTS = True
+
+    def __init__(self, layout: Layout, bus_count: int) -> None:
+        self.layout = layout
+        variables, rows = layout.slots.variable.size, 2 * layout.slots.multiplier.size
+        self.work = Work(
+            state=np.empty((variables, 2)),
+            phasor=np.empty(bus_count, complex),
+            jacobian=np.empty((layout.sites.term.size, 2, 2)),
+            residual=np.empty(rows),
+            multiplier=np.empty(rows),
+            defect=np.empty(rows),
+            split=Split(*np.empty((3, rows))),
+            blocks=aligned_blocks(layout.pattern.row.size + 1),
+            vector=np.empty(4 * layout.size),
+            where=np.empty(layout.size, np.int32),
+        )
+        steps, ends = np.empty((2, gauss_newton.MEMORY + 1, 2 * variables))
+        progress = np.zeros(1, gauss_newton.PROGRESS)
+        self.history = gauss_newton.History(
+            progress, np.empty(2 * variables), steps, ends, np.empty((2, 4, 4))
+        )
+
+    def run(self, iteration: ModuleType, problem: Problem, memory: Any) -> int:
+        """Run one of the kernels' iterations from `work.state` to its outcome."""
+        return int(iteration.run(problem, self.work, memory, self.layout.pattern))
+
+    def factorize(self) -> bool:
+        """Factor the tableau in `work.blocks`. False if it is singular."""
+        return ldl.factorize(self.layout.pattern, self.work.blocks, self.work.where)
+
+    def substitute(self) -> None:
+        ldl.substitute(self.layout.pattern, self.work.blocks, self.work.vector)
+
+    def block_factor(self) -> Floats:
+        """The factor in the form that `ldl` describes."""
+        return self.work.blocks
+
+    def inverse_subset(self) -> Floats:
+        """The flattened blocks of the tableau's inverse, on the factor's pattern."""
+        pattern = self.layout.pattern
+        inverse, column = (
+            aligned_blocks(pattern.row.size),
+            aligned_blocks(np.diff(pattern.column_start).max()),
+        )
+        ldl.invert_subset(pattern, self.block_factor(), inverse, column)
+        return inverse
+
+
+def aligned_blocks(count: int) -> Floats:
+    """Zeroed 4x4 blocks that start on a cache line, so that no row of a block straddles two."""
+    memory = np.zeros(16 * count + 8)
+    skip = -memory.ctypes.data % 64 // 8
+    return memory[skip : skip + 16 * count].reshape(count, 4, 4)

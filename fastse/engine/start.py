@@ -1,0 +1,67 @@
+"""The cold start: angles from the transformers' shifts, then one linear fit to the readings."""
+
+import numpy as np
+
+from fastse.columns import Floats
+from fastse.engine.grid import linear_near
+from fastse.engine.plan import Setup
+from fastse.engine.rows import any_row
+from fastse_kernels.equations import CURRENT, evaluate
+from fastse_kernels.problem import Problem
+
+# Weights in the linear fit, for states that only currents see: the model cannot use all of those.
+_DAMPING = 1e-2
+_VAGUE_VARIANCE = 1e6
+
+
+def no_load_state(setup: Setup, target: Floats) -> Floats:
+    """Unit voltages at the angles that the references, the angle meters and the shifts imply."""
+    plan, (angle_meters, anchor, shift) = setup.plan, setup.anchors
+    references = plan.topology.references
+    angle = np.zeros(plan.topology.size)
+    angle[references] = np.nan_to_num(np.radians(plan.network.buses.va_deg[references]))
+    angle[plan.meters.bus[angle_meters]] = target[plan.rows.of_meter[angle_meters]]
+    state = np.zeros((plan.places.variable_count, 2))
+    state[: angle.size, 0], state[: angle.size, 1] = angle[anchor] + shift, 1.0
+    return state
+
+
+def linear_problem(setup: Setup, target: Floats, state: Floats) -> Problem:
+    """The problem on the model linearized at no load: for DC the whole problem, and for AC its start."""
+    plan, rows = setup.plan, setup.plan.rows
+    problem = setup.problem(linear_near(plan.grid, plan.network, state[:, 0]), target)
+    currents = np.flatnonzero((rows.sites.quantity == CURRENT) & any_row(setup.analysis.used))
+    if not currents.size:
+        return problem
+
+    # A current phasor stands in as a power, where a voltage angle meter gives it a frame.
+    home = plan.places.home[rows.place[currents]]
+    target, variance = target.reshape(-1, 2).copy(), problem.variance.reshape(-1, 2).copy()
+    framed = np.isin(plan.topology.island[home], plan.topology.island[plan.meters.bus[setup.anchors[0]]])
+    angle, size = target[currents].T
+    spread = np.where(
+        framed & np.isfinite(variance[currents]).all(1), 1e-4 + (0.1 * size) ** 2, _VAGUE_VARIANCE
+    )
+    power = np.where(spread < _VAGUE_VARIANCE, size * np.exp(1j * (state[home, 0] - angle)), 0)
+    target[currents] = np.column_stack([power.real, power.imag])
+    variance[currents] = np.where(np.isfinite(variance[currents]), spread[:, None], np.inf)
+    return problem._replace(
+        target=target.ravel(), variance=variance.ravel(), diagonal=problem.diagonal + _DAMPING
+    )
+
+
+def turn_to_current_angles(setup: Setup, target: Floats, state: Floats) -> None:
+    """Rotate each island whose only angle meters are on currents, to agree with those on average."""
+    plan, meters = setup.plan, setup.plan.meters
+    island = plan.topology.island
+    chosen = meters.is_angle & meters.is_current & setup.analysis.used[plan.rows.of_meter]
+    if not chosen.any():
+        return
+    chosen &= ~np.isin(island[meters.bus], island[meters.bus[setup.anchors[0]]])
+    sites = plan.places.sites(meters.place[chosen], current=True)
+    value, jacobian = np.empty(2 * chosen.sum()), np.empty((sites.term.size, 2, 2))
+    evaluate(plan.grid, sites, state, np.empty(island.size, complex), value, jacobian)
+    turn = np.zeros(island.size, complex)
+    gaps = target[plan.rows.of_meter[chosen]] - value[::2]
+    np.add.at(turn, island[meters.bus[chosen]], value[1::2] * np.exp(1j * gaps))
+    state[: island.size, 0] += np.angle(turn)[island]

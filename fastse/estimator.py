@@ -1,0 +1,107 @@
+"""State estimation."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fastse import options
+from fastse.columns import Floats, frozen
+from fastse.engine import bad_data
+from fastse.engine.consistency import require_consistent
+from fastse.engine.plan import Plan
+from fastse.engine.solution import solve
+from fastse.errors import InputError
+from fastse.measurements import Measurements
+from fastse.network import Network
+from fastse.prior import Prior
+from fastse.result import Result
+
+
+class Estimator:
+    """An estimator prepared for one network and one meter plan. Threads may share it.
+
+    Args:
+        model: "ac", or "dc" for angles and active powers only.
+        method: "tableau" keeps injections as rows of an augmented matrix; "normal" folds them into the gain.
+        backend: "native" for our block LDLᵀ, or "cholmod".
+        tolerance: the largest state update, in pu and radians, at which the iteration stops.
+        zero_injection: "auto", "none" or a list of buses whose injection is exactly zero.
+        prior: a priori information on the states.
+        remove_bad_data: leave out bad meters and estimate again.
+        threshold: the normalized residual that is significant. The default allows a 1% chance of any false
+            alarm in a scan.
+    """
+
+    def __init__(
+        self,
+        network: Network,
+        measurements: Measurements,
+        *,
+        model: str = "ac",
+        method: str = "tableau",
+        backend: str = "native",
+        tolerance: float = 1e-6,
+        max_iterations: int = 50,
+        zero_injection: options.ZeroInjection = "auto",
+        prior: Prior | None = None,
+        remove_bad_data: bool = False,
+        threshold: float | None = None,
+    ) -> None:
+        options.require_types(network, measurements)
+        settings = options.settings(
+            network,
+            model=model,
+            method=method,
+            backend=backend,
+            tolerance=tolerance,
+            max_iterations=max_iterations,
+            zero_injection=zero_injection,
+            prior=prior,
+        )
+        self._remove_bad_data, self._threshold = remove_bad_data, options.checked_threshold(threshold)
+        self._plan = plan = Plan(network, measurements, settings)
+        self._own_setup = plan.setup(plan.rows.present(measurements.value))
+        self._own_missing = np.isnan(measurements.value)
+
+    def estimate(self, values: ArrayLike | None = None, *, start: Result | None = None) -> Result:
+        """Estimate from the scan's own values, or from `values`: one a row, in its unit, NaN if missing.
+
+        `start` is an earlier result to iterate from. It changes the time taken, and not the answer.
+        """
+        plan = self._plan
+        readings = plan.meters.scan.value if values is None else self._checked(values)
+        setup = self._own_setup
+        if not np.array_equal(np.isnan(readings), self._own_missing):
+            setup = plan.setup(plan.rows.present(readings))
+        solution = solve(setup, plan.rows.targets(readings), self._start_state(start))
+        require_consistent(solution)
+        result = Result(solution, readings, self._threshold)
+        if not self._remove_bad_data or not result._suspects:
+            return result
+        cleaned, suspects = bad_data.remove_bad_data(solution, self._threshold)
+        return Result(cleaned, readings, self._threshold, suspects) if suspects else result
+
+    def _checked(self, values: ArrayLike) -> Floats:
+        meters = self._plan.meters
+        try:
+            readings = np.array(values, dtype=float)
+        except (TypeError, ValueError) as error:
+            raise InputError(f"values must be numbers: {error}") from None
+        if readings.shape != meters.scan.value.shape:
+            raise InputError(f"values has shape {readings.shape}, but the scan has {len(meters.scan)} rows")
+        meters.scan.refuse(np.isinf(readings), "the value is infinite; use NaN to mark it as missing")
+        meters.require_scales(readings)
+        return frozen(readings)
+
+    def _start_state(self, start: Result | None) -> Floats | None:
+        if start is None:
+            return None
+        if not isinstance(start, Result):
+            raise InputError(f"start must be an earlier Result, not {type(start).__name__}")
+        return start._solution.state_for(self._plan)
+
+
+def estimate(network: Network, measurements: Measurements, **options: Any) -> Result:
+    """Estimate the state from one scan. The options are those of `Estimator`."""
+    return Estimator(network, measurements, **options).estimate()

@@ -1,0 +1,74 @@
+"""Checking the options that the estimators share."""
+
+from collections.abc import Sequence
+from numbers import Integral, Real
+
+import numpy as np
+
+from fastse.columns import Id, listing
+from fastse.engine.plan import Settings
+from fastse.errors import InputError
+from fastse.measurements import Measurements
+from fastse.network import Network, find
+from fastse.prior import Prior
+
+MODELS = ("ac", "dc")
+METHODS = ("tableau", "normal")
+BACKENDS = ("native", "cholmod")
+
+ZeroInjection = str | Sequence[Id]
+
+
+def choice(name: str, value: str, choices: Sequence[str]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{name} must be one of {listing(choices)}, not {value!r}")
+    return value
+
+
+def positive(name: str, value: float) -> float:
+    if not isinstance(value, Real) or not 0 < float(value) < np.inf:
+        raise InputError(f"{name} must be a positive number, not {value!r}")
+    return float(value)
+
+
+def checked_threshold(threshold: float | None) -> float | None:
+    return None if threshold is None else positive("threshold", threshold)
+
+
+def require_types(network: Network, measurements: Measurements | None = None) -> None:
+    for value, kind in ((network, Network), (measurements, Measurements)):
+        if not isinstance(value, kind) and (kind is Network or value is not None):
+            raise InputError(
+                f"expected a fastse.{kind.__name__}, not {type(value).__name__}; "
+                f"fastse.read_{kind.__name__.lower()} makes one"
+            )
+
+
+def settings(
+    network: Network,
+    *,
+    model: str,
+    method: str,
+    backend: str,
+    tolerance: float,
+    max_iterations: int,
+    zero_injection: ZeroInjection,
+    prior: Prior | None,
+) -> Settings:
+    if not isinstance(max_iterations, Integral) or max_iterations < 1:
+        raise InputError(f"max_iterations must be a positive whole number, not {max_iterations!r}")
+    if not isinstance(zero_injection, str):
+        zero_buses = np.unique(find(network.buses.id, list(zero_injection), "bus"))
+    elif choice("zero_injection, unless a list of buses,", zero_injection, ("auto", "none")) == "none":
+        zero_buses = np.zeros(0, int)
+    else:
+        zero_buses = None
+    return Settings(
+        model=choice("model", model, MODELS),
+        method=choice("method", method, METHODS),
+        backend=choice("backend", backend, BACKENDS),
+        tolerance=positive("tolerance", tolerance),
+        max_iterations=int(max_iterations),
+        zero_injection=zero_buses,
+        prior=None if prior is None else prior._per_unit(network),
+    )

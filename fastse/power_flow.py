@@ -1,0 +1,65 @@
+"""A power flow is an estimate from exact set points, so it runs on the estimator's own equations."""
+
+import numpy as np
+
+from fastse.engine.arrays import first_of_each, flags
+from fastse.engine.plan import Plan, Settings
+from fastse.engine.solution import Solution, solve
+from fastse.engine.topology import Topology
+from fastse.errors import PowerFlowError
+from fastse.measurements import Measurements
+from fastse.meter_plans import group, table
+from fastse.network import Network
+
+_TOLERANCE = 1e-10
+
+
+def power_flow(network: Network, model: str) -> Solution:
+    """Each island's reference takes up the balance. Reactive limits are not enforced.
+
+    Flow round a loop of closed switches divides as if they had equal, vanishing impedances.
+    """
+    network.switches.refuse(
+        np.isnan(network.switches.closed),
+        "a power flow needs the status of every switch, and this one is unknown",
+    )
+    settings = Settings(model=model, tolerance=_TOLERANCE, zero_injection=np.zeros(0, int))
+    plan = Plan(network, _set_points(network), settings)
+    values, buses = plan.meters.scan.value, network.buses
+    stored = np.zeros((plan.places.variable_count, 2))
+    stored[: len(buses)] = np.column_stack([np.radians(buses.va_deg), buses.vm_pu])
+    helpful = (buses.vm_pu > 0).all() and np.ptp(buses.va_deg) > 0
+    solution = solve(
+        plan.setup(plan.rows.present(values)), plan.rows.targets(values), stored if helpful else None
+    )
+    if not solution.converged:
+        raise PowerFlowError(
+            f"the power flow of {network.name or 'the network'} does not converge; "
+            "its load may be more than it can carry with these statuses"
+        )
+    return solution
+
+
+def _set_points(network: Network) -> Measurements:
+    topology, buses, generators = Topology(network), network.buses, network.generators
+    size, running = len(buses), network.generators.in_service
+    at = network._generator_bus[running]
+    p = np.bincount(at, generators.p_mw[running], size) - buses.load_mw
+    q = np.bincount(at, generators.q_mvar[running], size) - buses.load_mvar
+    vm = np.full(size, np.nan)
+    regulating = generators.vm_pu[running] > 0
+    vm[at[regulating]] = generators.vm_pu[running][regulating]
+
+    # Sections joined by closed switches have one voltage, so only one of them can hold it.
+    holders = first_of_each(topology.root, np.append(topology.references, np.flatnonzero(vm > 0)))
+    vm = np.where(vm > 0, vm, np.where(buses.vm_pu > 0, buses.vm_pu, 1.0))
+    holds_voltage, balances = flags(size, holders), flags(size, topology.references)
+
+    exact = (("p", ~balances, p), ("q", ~holds_voltage, q), ("vm", holds_voltage, vm))
+    closed = network.switches.id[topology.closed]
+    return table(
+        [
+            *(group(kind, "bus", buses.id[chosen], "", value[chosen], 0.0) for kind, chosen, value in exact),
+            *(group(kind, "switch", closed, "from", 0.0, 100 * network.base_mva) for kind in "pq"),
+        ]
+    )

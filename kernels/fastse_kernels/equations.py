@@ -1,0 +1,127 @@
+"""The measurement functions and their Jacobian.
+
+Everything comes in pairs. A *variable* is a bus voltage (θ, V) or a switch flow (P, Q). A *site* is a pair of
+quantities at one place, such as (P, Q) at a branch end, and its two *rows* are 2·site and 2·site + 1. A pair
+is computed as one complex number, and stored as two floats.
+
+A site is a sum of terms, one for each of its entries in the Jacobian.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fastse_kernels.jit import Complexes, Floats, Indices, inlined, kernel
+
+# What an entry contributes. A term from 0 up is the flow into that branch end, and the entry's variable is
+# the bus at the far end.
+PLUS, MINUS = -1, -2  # the entry's variable itself
+HOME = -3  # nothing: this first entry collects the derivatives by the site's own bus voltage
+SHUNT = -4  # as HOME, and adds the bus's shunt
+
+# What a site measures.
+VOLTAGE, POWER, CURRENT = 0, 1, 2  # (angle, magnitude), (P, Q), (angle, magnitude)
+
+NO_CURRENT = 1e-10  # pu; below this a current has no direction, and so no derivative
+
+
+class Grid(NamedTuple):
+    """Admittances, conjugated. Branch k has the ends 2k (from) and 2k + 1 (to)."""
+
+    series: Complexes  # (ends)
+    charging: Complexes  # (ends)
+    ratio: Floats  # (ends) 1 / tap at a from end, 1 at a to end
+    shift: Floats  # (ends) radians by which this end leads at no load
+    rotation: Complexes  # (ends) exp(-j shift)
+    shunt: Complexes  # (buses)
+    linear: bool  # linearize each branch at no load, and read currents as powers
+
+
+class Sites(NamedTuple):
+    start: Indices  # (sites + 1) into the entries
+    variable: Indices  # (entries)
+    term: Indices  # (entries)
+    quantity: Indices  # (sites)
+
+
+@inlined
+def _branch_flow(
+    grid: Grid, end: int, near: int, far: int, state: Floats, phasor: Complexes
+) -> tuple[complex, complex, complex, complex]:
+    """S, ∂S/∂θ, ∂S/∂V and ∂S/∂V' into a branch end, where the prime marks the far end; ∂S/∂θ' = -∂S/∂θ.
+
+    With u = V·ratio and δ = θ - θ' - shift:   S = (y + y_c) u² - y u u' exp(jδ)
+    and linearized at u = u' = 1, δ = 0:       S = y (u - u' - jδ) + y_c
+    """
+    y, ratio, far_ratio = grid.series[end], grid.ratio[end], grid.ratio[end ^ 1]
+    u, far_u = state[near, 1] * ratio, state[far, 1] * far_ratio
+    if grid.linear:
+        delta = state[near, 0] - state[far, 0] - grid.shift[end]
+        return y * complex(u - far_u, -delta) + grid.charging[end], -1j * y, y * ratio, -y * far_ratio
+    mutual = y * phasor[near] * phasor[far].conjugate() * grid.rotation[end]
+    own, across = (y + grid.charging[end]) * u, mutual * far_u
+    return (
+        (own - across) * u,
+        across * complex(0.0, -u),
+        (own + own - across) * ratio,
+        mutual * -(u * far_ratio),
+    )
+
+
+@inlined
+def _to_current(
+    power: complex, theta: float, vm: float, jacobian: Complexes, first: int, end: int
+) -> complex:
+    """Turn a power site into a current site: ∠I = θ - ∠S and |I| = |S| / V."""
+    size = abs(power)
+    inverse = power.conjugate() * (1.0 / size**2) if size > NO_CURRENT else 0j
+    for entry in range(first, end):
+        for part in range(2):
+            relative = jacobian[entry, part] * inverse
+            jacobian[entry, part] = complex(-relative.imag, relative.real * size / vm)
+    if size > NO_CURRENT:
+        jacobian[first, 0] += 1.0
+        jacobian[first, 1] -= 1j * (size / vm**2)
+    return complex(theta - np.arctan2(power.imag, power.real), size / vm)
+
+
+@kernel
+def evaluate(
+    grid: Grid, sites: Sites, state: Floats, phasor: Complexes, value: Floats, jacobian: Floats
+) -> None:
+    """Fill `value` (rows) and `jacobian` (entries, 2, 2) at `state` (variables, 2).
+
+    jacobian[entry, part, row] is the derivative of that row of the entry's site by that part of its
+    variable. `phasor` (buses) is scratch.
+    """
+    values = value.view(np.complex128)
+    derivative = jacobian.reshape(-1).view(np.complex128).reshape(-1, 2)
+    if not grid.linear:
+        for bus in range(phasor.size):
+            phasor[bus] = complex(np.cos(state[bus, 0]), np.sin(state[bus, 0]))
+    for site in range(values.size):
+        first, end = sites.start[site], sites.start[site + 1]
+        total = by_theta = by_vm = 0j
+        for entry in range(first, end):
+            term, variable = sites.term[entry], sites.variable[entry]
+            if term >= 0:
+                flow, d_theta, d_vm, d_far_vm = _branch_flow(
+                    grid, term, sites.variable[first], variable, state, phasor
+                )
+                total, by_theta, by_vm = total + flow, by_theta + d_theta, by_vm + d_vm
+                derivative[entry, 0], derivative[entry, 1] = -d_theta, d_far_vm
+            elif term >= MINUS:
+                sign = 1.0 if term == PLUS else -1.0
+                total += complex(sign * state[variable, 0], sign * state[variable, 1])
+                derivative[entry, 0], derivative[entry, 1] = sign, complex(0.0, sign)
+            elif term == SHUNT and grid.linear:
+                total += grid.shunt[variable]
+            elif term == SHUNT:
+                total += grid.shunt[variable] * state[variable, 1] ** 2
+                by_vm += grid.shunt[variable] * (2.0 * state[variable, 1])
+        if first < end and sites.term[first] <= HOME:
+            derivative[first, 0], derivative[first, 1] = by_theta, by_vm
+            if sites.quantity[site] == CURRENT and not grid.linear:
+                home = sites.variable[first]
+                total = _to_current(total, state[home, 0], state[home, 1], derivative, first, end)
+        values[site] = total

@@ -1,0 +1,167 @@
+"""One linearized problem in which some residuals cost their absolute value, by a primal-dual interior point.
+
+Each row has a variance R and a bound c on its multiplier, and costs
+
+    min ½ e²/R + c (u + v)    over    e + u - v = r - h x,   u, v ≥ 0
+
+That is least squares for c = ∞, least absolute value for R = 0, and Huber's loss for both finite. The
+optimality conditions are those of least squares, with the complementarities u (c - λ) = v (c + λ) = μ → 0.
+Eliminating du and dv leaves the ordinary tableau, with the variance R + u/(c - λ) + v/(c + λ). Steps are
+Mehrotra's: a predictor at μ = 0, then a corrector on the same factor.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fastse_kernels.jit import Floats, Indices, kernel
+from fastse_kernels.problem import (
+    CONVERGED,
+    EXHAUSTED,
+    FACTOR,
+    SINGULAR,
+    SOLVE,
+    Problem,
+    Work,
+    linearize,
+    serve,
+)
+from fastse_kernels.symbolic import Pattern
+from fastse_kernels.tableau import assemble, load_right_side, read_row_steps, split_row, split_rows
+
+STEP_FACTOR = 0.9995
+# Rows that repeat one another, as round a loop of switches, would lose their pivot as μ falls. The floor
+# acts on the matrix alone, so it can slow the last steps but cannot move the optimum.
+LEAST_VARIANCE = 1e-13
+
+PROGRESS = np.dtype([("iterations", "i8"), ("correcting", "?"), ("gap", "f8"), ("infeasibility", "f8")])
+
+
+class Barrier(NamedTuple):
+    """The bounded rows. Arrays of shape (bounded, 2) hold the side of u, then that of v."""
+
+    row: Indices  # (bounded)
+    bound: Floats  # (bounded) c
+    part: Floats  # u, v; the caller sets how far inside they start
+    slack: Floats  # c - λ, c + λ
+    aim: Floats  # what part · slack should become
+    part_step: Floats
+    row_step: Floats  # (rows) h dx
+    multiplier_step: Floats  # (rows)
+    progress: np.ndarray  # one PROGRESS record
+    gap_tolerance: float  # on the mean complementarity, in units of the objective
+
+
+@kernel
+def _load(problem: Problem, work: Work, barrier: Barrier, predicting: bool) -> int:
+    split, part, slack, aim = work.split, barrier.part, barrier.slack, barrier.aim
+    for row in range(work.defect.size):
+        own = problem.variance[row] * work.multiplier[row] if work.multiplier[row] else 0.0
+        work.defect[row] = work.residual[row] - own
+    for k, row in enumerate(barrier.row):
+        if predicting:
+            spread = problem.variance[row] + part[k, 0] / slack[k, 0] + part[k, 1] / slack[k, 1]
+            split_row(split, row, max(spread, LEAST_VARIANCE), problem.support[row])
+            aim[k, 0] = aim[k, 1] = 0.0
+        work.defect[row] -= aim[k, 0] / slack[k, 0] - aim[k, 1] / slack[k, 1]
+    sites, slots = problem.sites, problem.slots
+    load_right_side(sites, slots, split, work.jacobian, work.multiplier, work.defect, work.vector)
+    barrier.progress[0].correcting = not predicting
+    if not predicting:
+        return SOLVE
+    assemble(sites, slots, split, work.jacobian, problem.diagonal, work.blocks)
+    return FACTOR
+
+
+@kernel
+def _longest_step(barrier: Barrier) -> float:
+    """Fill du and dv, and return the share of the step at which a part or a slack reaches zero."""
+    length = np.inf
+    for k, row in enumerate(barrier.row):
+        for side in range(2):
+            part, slack = barrier.part[k, side], barrier.slack[k, side]
+            slack_step = (2 * side - 1) * barrier.multiplier_step[row]
+            part_step = barrier.part_step[k, side] = (barrier.aim[k, side] - part * slack_step) / slack - part
+            if part_step < 0.0:
+                length = min(length, -part / part_step)
+            if slack_step < 0.0:
+                length = min(length, -slack / slack_step)
+    return length
+
+
+@kernel
+def _mean_gap(barrier: Barrier, length: float) -> float:
+    total = 0.0
+    for k, row in enumerate(barrier.row):
+        for side in range(2):
+            slack = barrier.slack[k, side] + length * (2 * side - 1) * barrier.multiplier_step[row]
+            total += (barrier.part[k, side] + length * barrier.part_step[k, side]) * slack
+    return total / max(2 * barrier.row.size, 1)
+
+
+@kernel
+def begin(problem: Problem, work: Work, barrier: Barrier) -> int:
+    progress = barrier.progress[0]
+    progress.iterations, progress.infeasibility = 0, 1.0
+    split_rows(work.split, problem.variance, problem.support)
+    linearize(problem, work)
+    for row in range(work.multiplier.size):
+        work.multiplier[row] = 0.0
+    for k, row in enumerate(barrier.row):
+        barrier.slack[k, 0] = barrier.slack[k, 1] = barrier.bound[k]
+        barrier.part[k, 0 if work.residual[row] > 0.0 else 1] += abs(work.residual[row])
+    return _load(problem, work, barrier, progress.iterations == 0)
+
+
+@kernel
+def advance(problem: Problem, work: Work, barrier: Barrier) -> int:
+    """Use the direction that `work.vector` holds. The residuals follow the state linearly."""
+    progress, slots = barrier.progress[0], problem.slots
+    row_step, multiplier_step = barrier.row_step, barrier.multiplier_step
+    read_row_steps(
+        problem.sites, slots, work.split, work.jacobian, work.defect, work.vector, row_step, multiplier_step
+    )
+    length = _longest_step(barrier)
+
+    if not progress.correcting:
+        gap = _mean_gap(barrier, 0.0)
+        centre = gap * (_mean_gap(barrier, min(length, 1.0)) / gap) ** 3 if gap else 0.0
+        centre = max(centre, 0.1 * barrier.gap_tolerance)
+        for k, row in enumerate(barrier.row):
+            barrier.aim[k, 0] = centre + barrier.part_step[k, 0] * multiplier_step[row]
+            barrier.aim[k, 1] = centre - barrier.part_step[k, 1] * multiplier_step[row]
+        return _load(problem, work, barrier, progress.correcting)
+
+    length = min(STEP_FACTOR * length, 1.0)
+    progress.iterations += 1
+    progress.gap = _mean_gap(barrier, length)
+    progress.infeasibility *= 1.0 - length
+    state, size = work.state.reshape(-1), 0.0
+    for i in range(state.size):
+        step = work.vector[slots.variable[i >> 1] + (i & 1)]
+        if not abs(step) < np.inf:
+            return SINGULAR
+        state[i] += length * step
+        size = max(size, abs(step))
+    for row in range(row_step.size):
+        work.residual[row] -= length * row_step[row]
+        work.multiplier[row] += length * multiplier_step[row]
+    for k, row in enumerate(barrier.row):
+        for side in range(2):
+            barrier.part[k, side] += length * barrier.part_step[k, side]
+            barrier.slack[k, side] += length * (2 * side - 1) * multiplier_step[row]
+
+    if progress.gap <= barrier.gap_tolerance and progress.infeasibility < 1e-8 and size <= problem.tolerance:
+        return CONVERGED
+    if progress.iterations >= problem.max_iterations:
+        return EXHAUSTED
+    return _load(problem, work, barrier, progress.correcting)
+
+
+@kernel
+def run(problem: Problem, work: Work, barrier: Barrier, pattern: Pattern) -> int:
+    """The whole iteration on the block factorization."""
+    request = begin(problem, work, barrier)
+    while request <= SOLVE:
+        request = advance(problem, work, barrier) if serve(request, pattern, work) else SINGULAR
+    return request

@@ -1,0 +1,94 @@
+"""Sparse LDLᵀ in 4x4 blocks, with pivoting inside a block only.
+
+The factor overwrites the matrix: D⁻¹ on the diagonal and W = L D below it, so that K = (D + W) D⁻¹ (D + W)ᵀ.
+Arrays of blocks have one spare block at the end, for scratch. `where` is scratch, one index a node.
+"""
+
+from fastse_kernels.blocks import invert_symmetric, set_a_b, set_a_bt, subtract_a_b, subtract_at_b
+from fastse_kernels.jit import Floats, Indices, kernel
+from fastse_kernels.symbolic import Pattern
+
+
+@kernel
+def factorize(pattern: Pattern, blocks: Floats, where: Indices) -> bool:
+    """W_ij = K_ij - Σ_k W_ik D_k⁻¹ W_jkᵀ, column by column. False if a pivot block is singular."""
+    start, row, row_start, row_block, row_column = pattern
+    spare = row.size
+    for j in range(where.size):
+        for p in range(start[j], start[j + 1]):
+            where[row[p]] = p
+        for q in range(row_start[j], row_start[j + 1]):
+            k, jk = row_column[q], row_block[q]
+            set_a_bt(blocks, spare, blocks, start[k], blocks, jk)
+            for ik in range(jk, start[k + 1]):
+                subtract_a_b(blocks, where[row[ik]], blocks, ik, blocks, spare)
+        if not invert_symmetric(blocks, start[j]):
+            return False
+    return True
+
+
+@kernel
+def substitute(pattern: Pattern, blocks: Floats, vector: Floats) -> None:
+    """Overwrite `vector` (4n) with K⁻¹ vector."""
+    start, row = pattern.column_start, pattern.row
+    n = start.size - 1
+    x = vector.reshape(n, 4)
+    for j in range(n):
+        d = start[j]
+        b0, b1, b2, b3 = x[j, 0], x[j, 1], x[j, 2], x[j, 3]
+        for c in range(4):
+            x[j, c] = (
+                blocks[d, c, 0] * b0 + blocks[d, c, 1] * b1 + blocks[d, c, 2] * b2 + blocks[d, c, 3] * b3
+            )
+        b0, b1, b2, b3 = x[j, 0], x[j, 1], x[j, 2], x[j, 3]
+        for p in range(d + 1, start[j + 1]):
+            i = row[p]
+            for c in range(4):
+                x[i, c] -= (
+                    blocks[p, c, 0] * b0 + blocks[p, c, 1] * b1 + blocks[p, c, 2] * b2 + blocks[p, c, 3] * b3
+                )
+    for j in range(n - 1, -1, -1):
+        d = start[j]
+        b0 = b1 = b2 = b3 = 0.0
+        for p in range(d + 1, start[j + 1]):
+            i = row[p]
+            for c in range(4):
+                b0 += blocks[p, c, 0] * x[i, c]
+                b1 += blocks[p, c, 1] * x[i, c]
+                b2 += blocks[p, c, 2] * x[i, c]
+                b3 += blocks[p, c, 3] * x[i, c]
+        for c in range(4):
+            x[j, c] -= (
+                blocks[d, c, 0] * b0 + blocks[d, c, 1] * b1 + blocks[d, c, 2] * b2 + blocks[d, c, 3] * b3
+            )
+
+
+@kernel
+def invert_subset(pattern: Pattern, blocks: Floats, inverse: Floats, column: Floats) -> None:
+    """The blocks of Z = K⁻¹ on the factor's pattern, by Takahashi's recurrence from the last column back:
+
+        Z_ij = -Σ_k Z_ik L_kj        Z_jj = D_j⁻¹ - Σ_k L_kjᵀ Z_kj        over the rows i, k of column j
+
+    `inverse` starts at zero. `column` is scratch for the longest column of L.
+    """
+    start, row = pattern.column_start, pattern.row
+    for j in range(start.size - 2, -1, -1):
+        d, end = start[j], start[j + 1]
+        for p in range(d + 1, end):
+            set_a_b(column, p - d, blocks, p, blocks, d)
+        for kj in range(d + 1, end):
+            ik = start[row[kj]]
+            subtract_a_b(inverse, kj, inverse, ik, column, kj - d)
+            for ij in range(kj + 1, end):
+                while row[ik] != row[ij]:  # column k has every later row of column j
+                    ik += 1
+                subtract_a_b(inverse, ij, inverse, ik, column, kj - d)
+                subtract_at_b(inverse, kj, inverse, ik, column, ij - d)
+        for r in range(4):
+            for c in range(4):
+                inverse[d, r, c] = blocks[d, r, c]
+        for kj in range(d + 1, end):
+            subtract_at_b(inverse, d, column, kj - d, inverse, kj)
+        for r in range(4):  # rounding that is not symmetric would grow from column to column
+            for c in range(r):
+                inverse[d, r, c] = inverse[d, c, r] = 0.5 * (inverse[d, r, c] + inverse[d, c, r])

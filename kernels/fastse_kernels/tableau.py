@@ -1,0 +1,194 @@
+"""The linear system behind every estimator.
+
+Each row h of the Jacobian has a variance R, a multiplier λ and a defect s, and a step solves
+
+    Σ hᵀ (λ + dλ) = 0        h dx + R dλ = s
+
+A row is *folded* into the gain with a weight ρ between 0 and 1/R, and what is left of it, κ = 1 - ρR, is
+*kept* as a row of the tableau:
+
+    [ Σ ρ hᵀh    κ hᵀ ] [  dx ]   [ Σ hᵀ (λ + ρ s) ]
+    [ κ h       -κ R  ] [ -dλ ] = [ κ s            ]
+
+Every choice of ρ gives the same step. ρ = 0 is the augmented tableau, ρ = 1/R the normal equations, and a
+ρ between them makes a pivot safe. A row with ρ = κ = 0 is absent.
+"""
+
+from typing import NamedTuple
+
+from fastse_kernels.equations import Sites
+from fastse_kernels.jit import Floats, Indices, inlined, kernel
+
+
+class Products(NamedTuple):
+    """The 2x2 products of two entries of a site that make up the lower triangle of its hᵀh."""
+
+    site: Indices
+    left: Indices  # entry
+    right: Indices  # entry
+    target: Indices  # into the flattened blocks
+
+
+class Slots(NamedTuple):
+    """Where the tableau holds each thing."""
+
+    variable: Indices  # (variables) position of dx in the vector
+    multiplier: Indices  # (sites) position of dλ, or -1 if the site can only be folded
+    coupling: Indices  # (entries) target of κh in the flattened blocks
+    diagonal: Indices  # (4n) target of each diagonal element
+    products: Products
+
+
+class Split(NamedTuple):
+    """How the rows enter the tableau; each is (rows)."""
+
+    fold: Floats  # ρ
+    keep: Floats  # κ
+    variance: Floats  # R
+
+
+@inlined
+def split_row(split: Split, row: int, variance: float, support: float) -> None:
+    """Give a row this variance. `support` is the most to fold: 0, infinite for all of it, or in between."""
+    split.variance[row] = variance
+    if support > 1e300:
+        split.fold[row], split.keep[row] = 1.0 / variance, 0.0
+    else:
+        split.fold[row] = support if support * variance < 0.5 else 0.5 / variance
+        split.keep[row] = 1.0 - split.fold[row] * variance
+
+
+@kernel
+def split_rows(split: Split, variance: Floats, support: Floats) -> None:
+    """Split every row; those of infinite variance are absent."""
+    for row in range(variance.size):
+        if variance[row] > 1e300:
+            split.fold[row] = split.keep[row] = split.variance[row] = 0.0
+        else:
+            split_row(split, row, variance[row], support[row])
+
+
+@kernel
+def assemble(
+    sites: Sites, slots: Slots, split: Split, jacobian: Floats, diagonal: Floats, blocks: Floats
+) -> None:
+    """Write the tableau's lower triangle into `blocks`, on top of `diagonal` (4n)."""
+    matrix = blocks.reshape(-1)
+    for index in range(matrix.size):
+        matrix[index] = 0.0
+    for index in range(diagonal.size):
+        matrix[slots.diagonal[index]] = diagonal[index]
+
+    products = slots.products
+    for p in range(products.site.size):
+        site, a, b, target = products.site[p], products.left[p], products.right[p], products.target[p]
+        for i in range(2):
+            first, second = (
+                split.fold[2 * site] * jacobian[a, i, 0],
+                split.fold[2 * site + 1] * jacobian[a, i, 1],
+            )
+            for j in range(2):
+                matrix[target + 4 * i + j] += first * jacobian[b, j, 0] + second * jacobian[b, j, 1]
+
+    for site in range(slots.multiplier.size):
+        slot = slots.multiplier[site]
+        if slot < 0:
+            continue
+        for part in range(2):
+            keep = split.keep[2 * site + part]
+            matrix[slots.diagonal[slot + part]] = -keep * split.variance[2 * site + part] if keep else -1.0
+            for entry in range(sites.start[site], sites.start[site + 1]):
+                below = slot > slots.variable[sites.variable[entry]]
+                target, stride = slots.coupling[entry] + (4 * part if below else part), 1 if below else 4
+                matrix[target] += keep * jacobian[entry, 0, part]
+                matrix[target + stride] += keep * jacobian[entry, 1, part]
+
+
+@kernel
+def load_right_side(
+    sites: Sites,
+    slots: Slots,
+    split: Split,
+    jacobian: Floats,
+    multiplier: Floats,
+    defect: Floats,
+    vector: Floats,
+) -> None:
+    for index in range(vector.size):
+        vector[index] = 0.0
+    for site in range(slots.multiplier.size):
+        row = 2 * site
+        first = multiplier[row] + split.fold[row] * defect[row]
+        second = multiplier[row + 1] + split.fold[row + 1] * defect[row + 1]
+        for entry in range(sites.start[site], sites.start[site + 1]):
+            place = slots.variable[sites.variable[entry]]
+            vector[place] += jacobian[entry, 0, 0] * first + jacobian[entry, 0, 1] * second
+            vector[place + 1] += jacobian[entry, 1, 0] * first + jacobian[entry, 1, 1] * second
+        slot = slots.multiplier[site]
+        if slot >= 0:
+            vector[slot] = split.keep[row] * defect[row]
+            vector[slot + 1] = split.keep[row + 1] * defect[row + 1]
+
+
+@kernel
+def read_row_steps(
+    sites: Sites,
+    slots: Slots,
+    split: Split,
+    jacobian: Floats,
+    defect: Floats,
+    vector: Floats,
+    row_step: Floats,
+    multiplier_step: Floats,
+) -> None:
+    """From the solved `vector`, h dx and dλ of every row."""
+    for site in range(slots.multiplier.size):
+        for part in range(2):
+            row, total = 2 * site + part, 0.0
+            for entry in range(sites.start[site], sites.start[site + 1]):
+                place = slots.variable[sites.variable[entry]]
+                total += (
+                    jacobian[entry, 0, part] * vector[place] + jacobian[entry, 1, part] * vector[place + 1]
+                )
+            row_step[row] = total
+            if split.keep[row]:
+                multiplier_step[row] = -vector[slots.multiplier[site] + part]
+            else:
+                multiplier_step[row] = split.fold[row] * (defect[row] - total)
+
+
+@kernel
+def propagate_covariance(
+    sites: Sites, products: Products, jacobian: Floats, inverse: Floats, covariance: Floats
+) -> None:
+    """Add each site's h Σ hᵀ to `covariance` (sites, 2, 2), with Σ the states' part of the inverse."""
+    matrix = inverse.reshape(-1)
+    for p in range(products.site.size):
+        site, a, b, target = products.site[p], products.left[p], products.right[p], products.target[p]
+        mirrored = sites.variable[a] != sites.variable[b]  # stands for its transpose too
+        for r in range(2):
+            first = jacobian[a, 0, r] * matrix[target] + jacobian[a, 1, r] * matrix[target + 4]
+            second = jacobian[a, 0, r] * matrix[target + 1] + jacobian[a, 1, r] * matrix[target + 5]
+            for c in range(2):
+                product = first * jacobian[b, 0, c] + second * jacobian[b, 1, c]
+                covariance[site, r, c] += product
+                if mirrored:
+                    covariance[site, c, r] += product
+
+
+@kernel
+def multiplier_covariance(slots: Slots, split: Split, inverse: Floats, covariance: Floats) -> None:
+    """Turn each site's h Σ hᵀ (sites, 2, 2) into its block of V, the covariance of the multipliers.
+
+    That is ρ - ρ h Σ hᵀ ρ for a folded site, and -Z - ρ/κ for a kept one, with Z its block of the inverse.
+    """
+    matrix = inverse.reshape(-1)
+    for site, slot in enumerate(slots.multiplier):
+        for r in range(2):
+            fold, keep = split.fold[2 * site + r], split.keep[2 * site + r]
+            for c in range(2):
+                if slot < 0:
+                    covariance[site, r, c] *= -fold * split.fold[2 * site + c]
+                else:
+                    covariance[site, r, c] = -matrix[slots.diagonal[slot] + 4 * r + c] if keep else 0.0
+            covariance[site, r, r] += -fold / keep if keep else fold
