@@ -1,0 +1,30 @@
+import os
+
+import pytest
+
+
+@pytest.fixture(scope="session")
+def cholmod():
+    """Skips without scikit-sparse, unless FASTSE_REQUIRE_CHOLMOD=1 makes its absence a failure."""
+    try:
+        import sksparse.cholmod  # noqa: F401
+    except ImportError:
+        if os.environ.get("FASTSE_REQUIRE_CHOLMOD") == "1":
+            pytest.fail("FASTSE_REQUIRE_CHOLMOD is set, but scikit-sparse cannot be imported")
+        pytest.skip("scikit-sparse is not installed")
+
+
+@pytest.fixture(
+    scope="session", params=["tableau-native", "normal-native", "tableau-cholmod", "normal-cholmod"]
+)
+def solver(request):
+    """The estimator's options for each method on each back end."""
+    method, backend = request.param.split("-")
+    if backend == "cholmod":
+        request.getfixturevalue("cholmod")
+    return {"method": method, "backend": backend}
+
+
+@pytest.fixture(scope="session", params=["ac", "dc"])
+def model(request):
+    return request.param
