@@ -1,0 +1,144 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from numpy.testing import assert_allclose, assert_array_equal
+
+import fastse
+from tests.engine.builders import (
+    at_branches,
+    at_buses,
+    at_switches,
+    case,
+    erased,
+    grid,
+    meters,
+    random_network,
+    seeded,
+    seeds,
+    station,
+    true_state,
+)
+from tests.references.dense import Equations, constraint_rows
+
+
+def check_power_flow(network, model):
+    """The truth meets every set point and status in the dense equations, and the meters read it."""
+    scan = fastse.simulate(network, "full", model=model, noise=False)
+    equations, x = Equations(network, model), true_state(network, scan.truth)
+    buses, generators = network.buses, network.generators.select(network.generators.in_service)
+    at = generators.bus == buses.id[:, None]
+    regulating = np.isfinite(generators.vm_pu)
+    p, q = (equations.evaluate(at_buses(network, kind), x)[0] * network.base_mva for kind in "pq")
+
+    assert_allclose(p[~buses.reference], (at @ generators.p_mw - buses.load_mw)[~buses.reference], atol=1e-6)
+    assert_allclose(scan.truth.va_deg[buses.reference], buses.va_deg[buses.reference], atol=1e-12)
+    constraints = list(filter(equations.can_use, constraint_rows(network, scan)))
+    assert_allclose(equations.evaluate(constraints, x)[0], 0, atol=1e-9)
+    assert_allclose(scan.value, equations.readings(scan, x), atol=1e-6)
+    if model == "ac":
+        free = ~at[:, regulating].any(1)
+        assert_allclose(q[free], (at @ generators.q_mvar - buses.load_mvar)[free], atol=1e-6)
+        assert_allclose((scan.truth.vm_pu @ at)[regulating], generators.vm_pu[regulating], atol=1e-9)
+
+
+@pytest.mark.parametrize("name", ["ieee14", "ieee24_b", "ieee118", "case89pegase"])
+def test_power_flow_of_a_case_solves_the_dense_equations(name, model):
+    check_power_flow(case(name), model)
+
+
+@seeded(20)
+@given(seed=seeds)
+def test_power_flow_of_a_random_network_solves_the_dense_equations(model, seed):
+    check_power_flow(random_network(np.random.default_rng(seed)), model)
+
+
+def test_power_flow_from_cold_finds_the_published_ieee14_solution():
+    buses, truth = case("ieee14").buses, fastse.simulate(erased(case("ieee14"))).truth
+    assert_allclose(truth.vm_pu, buses.vm_pu, atol=1.5e-3)
+    assert_allclose(truth.va_deg, buses.va_deg, atol=0.02)
+
+
+def test_every_kind_of_meter_reads_the_truth_in_its_own_unit():
+    network, kinds = station(), "vm va p q im ia"
+    rows = at_buses(network, kinds, [1, 3]) + at_branches(network, kinds, "from to")
+    plan = meters(rows + at_switches(network, kinds, "from to", ["S1", "S4"]))
+    other = {"vm": "kV", "va": "rad", "p": "kW", "q": "var", "im": "A", "ia": "rad"}
+    for each in (plan, plan.replace(unit=[other[kind] for kind in plan.kind])):
+        scan = fastse.simulate(network, each, noise=False)
+        expected = Equations(network).readings(scan, true_state(network, scan.truth))
+        turn = np.select([scan.unit == "deg", scan.unit == "rad"], [360, 2 * np.pi], 1e300)
+        assert_allclose(scan.value, expected - turn * np.rint(expected / turn), rtol=1e-8, atol=1e-5)
+
+
+def test_flow_divides_evenly_round_a_loop_of_switches():
+    network = grid([(1, 2)], switches=[(2, 3, 1), (3, 4, 1), (2, 4, 1)], loads={4: 30})
+    assert_allclose(fastse.simulate(network).truth.switch_p_mw, [10, 10, 20], atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("plan", "count"), [("standard", 80), ("full", 120), ("flows", 54), ("injections", 40)]
+)
+def test_named_plans_on_ieee14(plan, count):
+    scan = fastse.simulate(case("ieee14"), plan)
+    assert len(scan) == count
+    assert_array_equal(scan.std_dev, np.where(scan.kind == "vm", 0.004, 1.0))
+    assert scan.kind[(scan.element_type == "bus") & (scan.element == 7)].tolist() == ["vm"]
+
+
+def test_a_share_of_the_switches_is_metered():
+    scan = fastse.simulate(case("ieee24_a"), metered_switches=0.4)
+    assert np.sum(scan.element_type == "switch") == 2 * 4
+
+
+def test_noise_is_seeded_and_has_the_stated_deviation():
+    scan, again, other = (fastse.simulate(case("case300"), seed=seed, power_std_mw=3) for seed in (5, 5, 6))
+    assert_array_equal(scan.value, again.value)
+    assert (scan.value != other.value).all()
+    errors = (scan.value - scan.truth.values) / np.where(scan.kind == "vm", 0.004, 3)
+    assert (errors.mean(), errors.std()) == pytest.approx((0, 1), abs=0.07)
+
+
+@pytest.mark.parametrize("bad_data", [3, ["vm_bus2", "p_bus3", "q_switchS1"]])
+def test_planted_errors_leave_the_noise_as_it_was(bad_data):
+    clean, scan = (
+        fastse.simulate(station()),
+        fastse.simulate(station(), bad_data=bad_data, bad_data_sigmas=10),
+    )
+    planted = np.isin(scan.id, scan.truth.bad_data)
+    assert planted.sum() == 3
+    assert bad_data == 3 or set(scan.truth.bad_data) == set(bad_data)
+    assert_allclose(np.abs(scan.value - clean.value) / scan.std_dev, 10 * planted, atol=1e-9)
+
+
+def test_wrong_statuses_change_the_report_and_not_the_readings():
+    scan = fastse.simulate(station(), wrong_statuses=["S1", "S3"])
+    assert scan.truth.wrong_statuses == ("S1", "S3")
+    assert_array_equal(scan.reported.switches.closed, [0, 1, 1, 1, 0])
+    assert_array_equal(scan.value, fastse.simulate(station()).value)
+
+
+def test_an_overloaded_network_has_no_power_flow():
+    with pytest.raises(fastse.PowerFlowError, match="does not converge"):
+        fastse.simulate(grid([(1, 2)], loads={2: 2000}))
+
+
+def test_a_power_flow_needs_every_status():
+    with pytest.raises(fastse.InputError, match=r"row 2: .*status of every switch"):
+        fastse.simulate(station().with_statuses({"S2": None}))
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"meters": "all"}, "meters must be one of standard"),
+        ({"seed": -1}, "seed must be"),
+        ({"metered_switches": 2}, "share from 0 to 1"),
+        ({"power_std_mw": 0}, "power_std_mw must be a positive"),
+        ({"bad_data": 1000}, "cannot plant 1000"),
+        ({"bad_data": ["v9"]}, "no measurement v9"),
+        ({"wrong_statuses": ["S9"]}, "no switch S9"),
+    ],
+)
+def test_a_wrong_option_is_named(options, message):
+    with pytest.raises(fastse.InputError, match=message):
+        fastse.simulate(station(), **options)
