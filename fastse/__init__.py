@@ -1,5 +1,6 @@
 """Power system state estimation that says what is wrong."""
 
+from fastse.coestimation import coestimate
 from fastse.errors import FastSEError, InputError, MissingExtraError, PowerFlowError
 from fastse.estimator import Estimator, estimate
 from fastse.findings import Finding
@@ -26,6 +27,7 @@ __all__ = [
     "Prior",
     "Result",
     "Switches",
+    "coestimate",
     "estimate",
     "expand_substations",
     "read_measurements",

@@ -1,15 +1,17 @@
 """State estimation."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fastse import options
-from fastse.columns import Floats, frozen
+from fastse.columns import Flags, Floats, frozen
 from fastse.engine import bad_data
 from fastse.engine.consistency import require_consistent
-from fastse.engine.plan import Plan
+from fastse.engine.plan import Plan, Setup
+from fastse.engine.robust import solve_robustly
 from fastse.engine.solution import solve
 from fastse.errors import InputError
 from fastse.measurements import Measurements
@@ -23,6 +25,7 @@ class Estimator:
 
     Args:
         model: "ac", or "dc" for angles and active powers only.
+        estimator: "wls" for weighted least squares, or the robust "lav" or "huber".
         method: "tableau" keeps injections as rows of an augmented matrix; "normal" folds them into the gain.
         backend: "native" for our block LDLᵀ, or "cholmod".
         tolerance: the largest state update, in pu and radians, at which the iteration stops.
@@ -39,6 +42,7 @@ class Estimator:
         measurements: Measurements,
         *,
         model: str = "ac",
+        estimator: str = "wls",
         method: str = "tableau",
         backend: str = "native",
         tolerance: float = 1e-6,
@@ -48,9 +52,9 @@ class Estimator:
         remove_bad_data: bool = False,
         threshold: float | None = None,
     ) -> None:
-        options.require_types(network, measurements)
         settings = options.settings(
             network,
+            measurements,
             model=model,
             method=method,
             backend=backend,
@@ -60,9 +64,12 @@ class Estimator:
             prior=prior,
         )
         self._remove_bad_data, self._threshold = remove_bad_data, options.checked_threshold(threshold)
-        self._plan = plan = Plan(network, measurements, settings)
-        self._own_setup = plan.setup(plan.rows.present(measurements.value))
-        self._own_missing = np.isnan(measurements.value)
+        self._estimator = options.choice("estimator", estimator, options.ESTIMATORS)
+        self._plan = Plan(network, measurements, settings)
+        self._latest = self._prepare(measurements.value)
+
+    def _prepare(self, readings: Floats) -> tuple[Flags, Setup]:
+        return np.isnan(readings), self._plan.setup(self._plan.rows.present(readings))
 
     def estimate(self, values: ArrayLike | None = None, *, start: Result | None = None) -> Result:
         """Estimate from the scan's own values, or from `values`: one a row, in its unit, NaN if missing.
@@ -71,16 +78,25 @@ class Estimator:
         """
         plan = self._plan
         readings = plan.meters.scan.value if values is None else self._checked(values)
-        setup = self._own_setup
-        if not np.array_equal(np.isnan(readings), self._own_missing):
-            setup = plan.setup(plan.rows.present(readings))
-        solution = solve(setup, plan.rows.targets(readings), self._start_state(start))
+        missing, setup = self._latest
+        if not np.array_equal(np.isnan(readings), missing):
+            self._latest = _, setup = self._prepare(readings)
+        target, state = plan.rows.targets(readings), self._start_state(start)
+        solution = (
+            solve(setup, target, state)
+            if self._estimator == "wls"
+            else solve_robustly(setup, target, self._estimator)
+        )
         require_consistent(solution)
-        result = Result(solution, readings, self._threshold)
-        if not self._remove_bad_data or not result._suspects:
-            return result
-        cleaned, suspects = bad_data.remove_bad_data(solution, self._threshold)
-        return Result(cleaned, readings, self._threshold, suspects) if suspects else result
+        if self._estimator == "wls":
+            result = Result(solution, readings, self._threshold)
+            return result._without_bad_data() if self._remove_bad_data else result
+        outliers = bad_data.outliers(solution, self._threshold)
+        if self._remove_bad_data and outliers:
+            outliers = [replace(suspect, removed=not suspect.in_critical_set) for suspect in outliers]
+            setup = bad_data.leaving_out(setup, [suspect for suspect in outliers if suspect.removed])
+            solution = solve_robustly(setup, target, self._estimator)
+        return Result(solution, readings, self._threshold, outliers)
 
     def _checked(self, values: ArrayLike) -> Floats:
         meters = self._plan.meters

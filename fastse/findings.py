@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -52,7 +53,10 @@ def describe_meter(scan: Measurements, row: int) -> str:
     return f"{scan.id[row]} ({scan.kind[row]} at {scan.element_type[row]} {scan.element[row]}{end})"
 
 
-def meter_findings(plan: Plan, suspects: list[Suspect]) -> list[Finding]:
+def meter_findings(
+    plan: Plan, suspects: list[Suspect], other_causes: Mapping[int, tuple[Finding, ...]]
+) -> list[Finding]:
+    """`other_causes` are, by meter, findings of other kinds that would fit about as well."""
     meter_of_row = np.zeros(plan.rows.count, int)
     meter_of_row[plan.rows.of_meter] = np.arange(plan.rows.of_meter.size)
 
@@ -72,6 +76,8 @@ def meter_findings(plan: Plan, suspects: list[Suspect]) -> list[Finding]:
             )
         elif alternatives:
             text += f" An error in meter {rivals} would fit about as well."
+        if others := other_causes.get(meter, ()):
+            text += f" A wrong status of switch {listing(other.element for other in others)} would fit too."
         return Finding(
             kind="bad_measurement",
             element_type="measurement",
@@ -80,7 +86,7 @@ def meter_findings(plan: Plan, suspects: list[Suspect]) -> list[Finding]:
             size_std=size_std,
             unit=str(scan.unit[meter]),
             statistic=float(suspect.statistic),
-            alternatives=alternatives,
+            alternatives=alternatives + others,
             text=text,
         )
 

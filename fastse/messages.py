@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import textwrap
+from collections import Counter
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from fastse.columns import Floats, listing
+from fastse.engine.consistency import unmet
 from fastse.engine.significance import chi2_limit
 from fastse.engine.solution import Solution
 from fastse_kernels.problem import EXHAUSTED, STALLED
@@ -25,6 +27,11 @@ def explain(solution: Solution, values: Floats, signs_reversed: bool) -> list[st
     if not solution.converged and solution.setup.estimated.any():
         notes.append(_failure(solution))
     notes += _stiff_branch(solution)
+    if (loose := np.isin(solution.setup.plan.rows.of_meter, unmet(solution))).any():
+        notes.append(
+            "Exact, but implied by other exact rows except for losses, and so held only to within the noise: "
+            f"{listing(solution.setup.plan.meters.scan.id[loose])}."
+        )
     if signs_reversed:
         notes.append(
             "The scan fits far better with the opposite sign on every injection. Check the sign convention: "
@@ -80,7 +87,7 @@ def _stiff_branch(solution: Solution) -> list[str]:
     return [
         f"Branch {plan.network.branches.id[admittance.argmax()]} has an impedance of only "
         f"{1 / admittance.max():.1e} pu, which costs the solve its digits. Model it as a closed switch"
-        f"{', or use the tableau method' * (plan.settings.method == 'normal')}."
+        f"{', or use the tableau method' if plan.settings.method == 'normal' else ''}."
     ]
 
 
@@ -108,6 +115,14 @@ def summarize(result: Result) -> str:
             )
     elif not setup.estimated.any():
         lines.append("No estimate: no bus is observable.")
+    if len(network.switches) and result.converged:
+        verdicts = Counter(result._review.verdict.tolist())
+        counts = (
+            f"{verdicts[word]:,} {word}"
+            for word in ("confirmed", "corrected", "untestable")
+            if verdicts[word]
+        )
+        lines.append(f"Switch statuses: {', '.join(counts) or 'in doubt'}.")
     lines += result.messages
     if result.findings:
         lines += ["Findings:", *(f"  - {finding}" for finding in result.findings[:_FINDINGS_SHOWN])]

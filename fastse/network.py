@@ -145,13 +145,18 @@ class Generators(Table):
 
 
 class Switches(Table):
-    """Breakers and disconnectors. `closed` is the reported status: 1, 0, or NaN (or None) for unknown."""
+    """Breakers and disconnectors.
 
-    COLUMNS: ClassVar = {"id": "id", "from_bus": "id", "to_bus": "id", "closed": float}
+    `closed` is the reported status: 1, 0, or NaN (or None) for unknown. `confidence` is the chance that the
+    report is right, from 0.5 to 1 for certain, or NaN for the usual 0.99.
+    """
+
+    COLUMNS: ClassVar = {"id": "id", "from_bus": "id", "to_bus": "id", "closed": float, "confidence": float}
     id: Ids
     from_bus: Ids
     to_bus: Ids
     closed: Floats
+    confidence: Floats
 
     def __init__(
         self,
@@ -159,6 +164,7 @@ class Switches(Table):
         to_bus: ArrayLike = (),
         *,
         closed: ArrayLike = 1.0,
+        confidence: ArrayLike = np.nan,
         id: ArrayLike | None = None,
         origin: Origin | None = None,
     ) -> None:
@@ -166,6 +172,10 @@ class Switches(Table):
         self._require_unique(self.id)
         known = ~np.isnan(self.closed)
         self.refuse(known & ~np.isin(self.closed, (0, 1)), "closed must be 1, 0 or empty for unknown")
+        self.refuse(
+            (self.confidence < 0.5) | (self.confidence > 1), "confidence must be from 0.5 to 1, or empty"
+        )
+        self.refuse(~known & (self.confidence == 1), "an unknown status cannot have a confidence of 1")
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -1,6 +1,6 @@
 """Checking the options that the estimators share."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from numbers import Integral, Real
 
 import numpy as np
@@ -13,6 +13,7 @@ from fastse.network import Network, find
 from fastse.prior import Prior
 
 MODELS = ("ac", "dc")
+ESTIMATORS = ("wls", "lav", "huber")
 METHODS = ("tableau", "normal")
 BACKENDS = ("native", "cholmod")
 
@@ -35,17 +36,14 @@ def checked_threshold(threshold: float | None) -> float | None:
     return None if threshold is None else positive("threshold", threshold)
 
 
-def require_types(network: Network, measurements: Measurements | None = None) -> None:
-    for value, kind in ((network, Network), (measurements, Measurements)):
-        if not isinstance(value, kind) and (kind is Network or value is not None):
-            raise InputError(
-                f"expected a fastse.{kind.__name__}, not {type(value).__name__}; "
-                f"fastse.read_{kind.__name__.lower()} makes one"
-            )
+def require(value: object, kind: type) -> None:
+    if not isinstance(value, kind):
+        raise InputError(f"expected a fastse.{kind.__name__}, not {type(value).__name__}")
 
 
 def settings(
     network: Network,
+    measurements: Measurements,
     *,
     model: str,
     method: str,
@@ -55,9 +53,13 @@ def settings(
     zero_injection: ZeroInjection,
     prior: Prior | None,
 ) -> Settings:
+    require(network, Network)
+    require(measurements, Measurements)
+    if prior is not None:
+        require(prior, Prior)
     if not isinstance(max_iterations, Integral) or max_iterations < 1:
         raise InputError(f"max_iterations must be a positive whole number, not {max_iterations!r}")
-    if not isinstance(zero_injection, str):
+    if isinstance(zero_injection, Iterable) and not isinstance(zero_injection, str):
         zero_buses = np.unique(find(network.buses.id, list(zero_injection), "bus"))
     elif choice("zero_injection, unless a list of buses,", zero_injection, ("auto", "none")) == "none":
         zero_buses = np.zeros(0, int)

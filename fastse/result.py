@@ -13,13 +13,13 @@ from fastse import messages
 from fastse.columns import Floats, Id, Indices, frozen
 from fastse.engine import readout
 from fastse.engine.arrays import flags
-from fastse.engine.bad_data import Suspect, injections_look_reversed, suspects
+from fastse.engine.bad_data import Suspect, injections_look_reversed, next_suspects, remove_bad_data
 from fastse.engine.rows import both_rows
 from fastse.engine.significance import chi2_limit
-from fastse.engine.solution import Solution, linear_fit
-from fastse.engine.verdicts import Review, review_reported
+from fastse.engine.solution import Solution
 from fastse.findings import Finding, meter_findings
 from fastse.network import Network, find
+from fastse.statuses.verdicts import Review, review_reported
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -103,9 +103,14 @@ class Result:
 
     @cached_property
     def _normalized(self) -> Floats:
-        return (
-            self._solution.covariance.normalized if self.converged else np.full(self._plan.rows.count, np.nan)
-        )
+        solution = self._solution
+        if not self.converged:
+            return np.full(solution.residual.size, np.nan)
+        covariance = solution.covariance
+        if not solution.robust:
+            return covariance.normalized
+        own = solution.problem.weight * solution.residual / np.sqrt(covariance.multiplier_variance)
+        return np.where(solution.problem.firm, covariance.normalized, own)
 
     def multiplier_covariance(
         self, measurements: Sequence[Id] = (), constraints: Sequence[int] = ()
@@ -143,9 +148,13 @@ class Result:
             return self._bad_data
         if self._signs_reversed or not self._setup.estimated.any():
             return []
-        if self.converged:
-            return suspects(self._solution.covariance, self._threshold)
-        return suspects(linear_fit(self._setup, self._solution.problem.target), self._threshold, most=1)
+        return next_suspects(self._solution, self._threshold)
+
+    def _without_bad_data(self) -> Result:
+        if not self._suspects:
+            return self
+        cleaned, found = remove_bad_data(self._solution, self._threshold)
+        return Result(cleaned, self._values, self._threshold, found, self._given_review) if found else self
 
     @cached_property
     def _review(self) -> Review:
@@ -154,7 +163,10 @@ class Result:
     @cached_property
     def findings(self) -> tuple[Finding, ...]:
         """What is wrong, strongest first."""
-        found = [*meter_findings(self._plan, self._suspects), *self._review.findings]
+        found = [
+            *meter_findings(self._plan, self._suspects, self._review.rivals_of_meters),
+            *self._review.findings,
+        ]
         return tuple(sorted(found, key=lambda finding: -np.nan_to_num(finding.statistic)))
 
     @cached_property
@@ -246,12 +258,13 @@ class Result:
     @cached_property
     def _switch_columns(self) -> Columns:
         switches, review = self.network.switches, self._review
+        flows = self._powers(self._plan.places.switch_end[:, 0], "")
         return (
             {"id": switches.id}
-            | self._powers(self._plan.places.switch_end[:, 0], "")
+            | {name: np.where(review.contested, np.nan, column) for name, column in flows.items()}
             | {
                 "reported": _statuses(review.reported),
-                "closed": _statuses(switches.closed),
+                "closed": _statuses(review.closed),
                 "verdict": review.verdict,
                 "evidence": review.evidence,
             }

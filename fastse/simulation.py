@@ -64,7 +64,7 @@ def simulate(
         bad_data: the ids of meters to put off by `bad_data_sigmas` deviations, or how many to pick.
         wrong_statuses: the ids of switches to report wrongly, or how many to pick.
     """
-    options.require_types(network, None if isinstance(meters, str) else meters)
+    options.require(network, Network)
     options.choice("model", model, options.MODELS)
     if not isinstance(seed, Integral) or seed < 0:
         raise InputError(f"seed must be a whole number from 0 up, not {seed!r}")
@@ -86,6 +86,7 @@ def simulate(
             ),
         )
 
+    options.require(meters, Measurements)
     flow = power_flow(network, model)
     places = flow.setup.plan.places
     located = Meters(network, meters, places)
@@ -94,7 +95,7 @@ def simulate(
     if model == "dc":
         exact[located.is_current] = np.nan
     else:
-        exact[located.is_angle] = np.angle(np.exp(1j * exact[located.is_angle]))
+        exact[located.is_angle] = readout.wrapped(exact[located.is_angle])
     exact /= located.scale
 
     deviation = np.where(np.isfinite(meters.std_dev), meters.std_dev, 0)
@@ -108,7 +109,7 @@ def simulate(
     wrong = _pick(wrong_statuses, switches.id, np.arange(len(switches)), "switch", for_statuses)
 
     value = np.where(np.isnan(meters.std_dev), np.nan, exact + errors * deviation)
-    scan = SimulatedScan(**meters.columns() | {"value": value})
+    scan = SimulatedScan(**meters.columns() | {"value": value}, origin=meters.origin)
     angle, magnitude = readout.voltages(flow).T
     p, q = readout.values(flow, places.switch_end[:, 0]).T * network.base_mva
     truth = Truth(

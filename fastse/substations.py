@@ -51,7 +51,7 @@ def expand_substations(
         layout: "ring"; "breaker_and_a_half", with two feeders to a diameter; or "double_bus", with the
             feeders on alternate bars and the coupler closed.
     """
-    options.require_types(network)
+    options.require(network, Network)
     wire = LAYOUTS[options.choice("layout", layout, tuple(LAYOUTS))]
     old, size = network.buses, len(network.buses)
     chosen = np.arange(size) if buses is None else np.unique(find(old.id, buses, "bus"))

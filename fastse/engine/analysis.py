@@ -47,17 +47,18 @@ def analyse(
     fixed: Flags,
     bus_count: int,
     *,
+    backed: bool,
     block_pivots: bool,
 ) -> Analysis:
     """Analyse the `present` rows, with the states in `fixed` (variables, 2) known beforehand.
 
     `matrix` is the generic Jacobian in the schedule's order. Without `block_pivots`, a state cannot lean on
-    the rows in its own block. Rows in doubt may give way, and then a prior on every state stands behind
-    them: nothing is dropped or held for being unobservable.
+    the rows in its own block. If a prior on every state has `backed` the
+    rows, nothing is dropped or held for being unobservable.
     """
     sites, rank, order = rows.sites, schedule.rank, np.argsort(schedule.rank)
     due = np.repeat(2 * np.arange(rank.size), 2)
-    exact, backed = rows.variance == 0, rows.in_doubt.any()
+    exact, yielding = rows.firm, rows.in_doubt | (rows.variance > 0)
     used, redundant, blind = present & ~rows.implied, present & rows.implied, np.zeros(rank.size, bool)
     to_keep = used & (exact | np.repeat(~schedule.folded, 2))
     time = _give_times(sites, schedule, any_row(to_keep))
@@ -83,10 +84,10 @@ def analyse(
                 continue
 
         stiff, due_time = used & exact, np.repeat(time, 2)
-        # A row in doubt has some variance, so it may repeat others, but a certain row may not lean on it.
-        priority = np.where(stiff, due_time + rows.in_doubt * (backed * 4 * rank.size), 0)
+        # A row with any variance may repeat others, but an exact one may not lean on it.
+        priority = np.where(stiff, due_time + yielding * 4 * rank.size, 0)
         pivot = echelon(matrix, stiff, moving, priority, np.full(due.size, -1)).pivot
-        repeated = stiff & ~rows.in_doubt & ~flags(stiff.size, pivot[pivot >= 0])
+        repeated = stiff & ~yielding & ~flags(stiff.size, pivot[pivot >= 0])
         late = np.flatnonzero(pivot >= 0)
         late = late[due[late] > due_time[pivot[late]]]
         if not late.size and not repeated.any():

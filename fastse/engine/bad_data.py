@@ -8,13 +8,14 @@ from fastse.columns import Flags, Floats, Indices
 from fastse.engine.arrays import flags
 from fastse.engine.covariance import Covariance
 from fastse.engine.plan import Setup
-from fastse.engine.significance import ABOUT_AS_WELL, least_fall
+from fastse.engine.significance import ABOUT_AS_WELL, chi2_limit, least_fall
 from fastse.engine.solution import Solution, linear_fit, solve
 
 _CANDIDATES = 2000  # residuals followed through one round
 _PER_ROUND = 100
 _ROUNDS = 200
 _RESCUES = 20  # rounds in a row without convergence
+_GROSS = 1e6  # a thousand deviations
 _INTERACTING = 0.2  # the change in a statistic, from the removals before it, that sends it to the next round
 _OUTSHONE = 1e-3  # beside an error this much larger, a statistic may be an effect of the linearization
 
@@ -32,7 +33,9 @@ class Suspect:
     removed: bool = False
 
 
-def suspects(covariance: Covariance, threshold: float | None, most: int = _PER_ROUND) -> list[Suspect]:
+def suspects(
+    covariance: Covariance, threshold: float | None, most: int = _PER_ROUND, *, constraints_too: bool = False
+) -> list[Suspect]:
     """The largest normalized residual, then each next largest that those before it do not disturb.
 
     Removing row i changes λ by -V_i λ_i / V_ii and V by -V_i V_iᵀ / V_ii, so a round needs no new estimate.
@@ -40,6 +43,8 @@ def suspects(covariance: Covariance, threshold: float | None, most: int = _PER_R
     setup = covariance.setup
     rows = setup.plan.rows
     removable = flags(rows.count, rows.of_meter) & (rows.variance > 0) & ~setup.analysis.critical
+    if constraints_too:
+        removable |= rows.variance == 0
     statistic = np.where(removable, np.nan_to_num(covariance.normalized**2), 0)
     limit = least_fall(int((statistic > 0).sum()), 1, threshold)
     watched = np.flatnonzero(statistic > max(limit - ABOUT_AS_WELL, 0))
@@ -59,7 +64,7 @@ def suspects(covariance: Covariance, threshold: float | None, most: int = _PER_R
         column = covariance.column(watched[top])[watched] - taken_out[:, top] @ taken_out
         correlation = np.abs(column) / np.sqrt(np.maximum(variance, floor) * variance[top])
         explained = now[top] * (1 - correlation**2) < limit
-        twins = _critical_set(setup, watched, top, correlation * (now > 0))
+        twins = _critical_set(setup, watched, top, correlation * (now > 0) * (not constraints_too))
         rivals = np.flatnonzero(twins | (explained & (now > max(now[top] - ABOUT_AS_WELL, 0))))
         members = [
             Suspect(int(watched[k]), multiplier[k] / variance[k], variance[k] ** -0.5, now[k])
@@ -70,6 +75,19 @@ def suspects(covariance: Covariance, threshold: float | None, most: int = _PER_R
         multiplier = multiplier - column * multiplier[top] / variance[top]
         variance = variance - taken_out[-1] ** 2
     return found
+
+
+def next_suspects(solution: Solution, threshold: float | None) -> list[Suspect]:
+    """One round's suspects.
+
+    A reading gross enough to stop convergence, or to bend the state out of shape, is sought in the linear
+    model instead, and alone.
+    """
+    if solution.converged:
+        found = suspects(solution.covariance, threshold)
+        if not found or found[0].statistic < _GROSS or solution.setup.plan.dc:
+            return found
+    return suspects(linear_fit(solution.setup, solution.problem.target), threshold, most=1)
 
 
 def _critical_set(setup: Setup, watched: Indices, top: int, correlation: Floats) -> Flags:
@@ -84,16 +102,34 @@ def _critical_set(setup: Setup, watched: Indices, top: int, correlation: Floats)
     return close
 
 
+def leaving_out(setup: Setup, out: list[Suspect]) -> Setup:
+    return setup.plan.setup(setup.present & ~flags(setup.present.size, np.array([s.row for s in out], int)))
+
+
+def outliers(robust: Solution, threshold: float | None) -> list[Suspect]:
+    """The bad meters behind a robust estimate, found by least squares linearized at its sound state."""
+    if not robust.converged:
+        return []
+    setup, found = robust.setup, list[Suspect]()
+    covariance = robust.covariance
+    while len(found) < _CANDIDATES and (more := _spared(setup, suspects(covariance, threshold))):
+        found, setup = found + more, leaving_out(setup, more)
+        covariance = Covariance(
+            setup, setup.problem(robust.problem.grid, robust.problem.target), robust.state, robust.multiplier
+        )
+    return found
+
+
 def remove_bad_data(solution: Solution, threshold: float | None) -> tuple[Solution, list[Suspect]]:
     """Remove suspects and estimate again until none is left, then take back any that fit after all.
 
     A suspect in a critical set is left out while the search goes on, but is in the final estimate.
     """
-    plan, present, target = solution.setup.plan, solution.setup.present, solution.problem.target
+    plan, target = solution.setup.plan, solution.problem.target
 
     def without(out: list[Suspect], last: Solution) -> Solution:
-        setup = plan.setup(present & ~flags(present.size, np.array([s.row for s in out], int)))
-        return solve(setup, target, last.state if last.converged else None)
+        sound = last.converged and last.objective < _GROSS
+        return solve(leaving_out(solution.setup, out), target, last.state if sound else None)
 
     out: list[Suspect] = []
     current, failures = solution, 0
@@ -101,11 +137,7 @@ def remove_bad_data(solution: Solution, threshold: float | None) -> tuple[Soluti
         failures = 0 if current.converged else failures + 1
         if failures > _RESCUES:
             return solution, []
-        # A reading gross enough to stop convergence stands out in the linear model too.
-        covariance = current.covariance if current.converged else linear_fit(current.setup, target)
-        found = suspects(covariance, threshold, _PER_ROUND if current.converged else 1)
-        while len(found) > 1 and not _can_spare(current.setup, found):
-            found = found[: len(found) // 2]
+        found = _spared(current.setup, next_suspects(current, threshold))
         if not found:
             break
         out += found
@@ -120,10 +152,11 @@ def remove_bad_data(solution: Solution, threshold: float | None) -> tuple[Soluti
     return (current if len(removed) == len(out) else without(removed, current)), judged
 
 
-def _can_spare(setup: Setup, found: list[Suspect]) -> bool:
-    """Whether the rest still determine as much, for rows that are not critical one by one."""
-    gone = flags(setup.present.size, np.array([suspect.row for suspect in found]))
-    return setup.plan.setup(setup.present & ~gone).dof == setup.dof - len(found)
+def _spared(setup: Setup, found: list[Suspect]) -> list[Suspect]:
+    """The first of these that can go together. None is critical alone, but several may be."""
+    while len(found) > 1 and leaving_out(setup, found).dof != setup.dof - len(found):
+        found = found[: len(found) // 2]
+    return found
 
 
 def _judge_left_out(solution: Solution, suspect: Suspect) -> Suspect:
@@ -142,4 +175,8 @@ def injections_look_reversed(solution: Solution) -> bool:
         return False
     target[rows] *= -1
     reverse = solve(setup, target)
-    return reverse.converged and (not solution.converged or reverse.objective < 0.1 * solution.objective)
+    if not reverse.converged or (solution.converged and reverse.objective > 0.1 * solution.objective):
+        return False
+    # It must also fit in its own right, but for a few bad meters.
+    explained = sum(suspect.statistic for suspect in suspects(reverse.covariance, None, most=3))
+    return bool(reverse.objective < _GROSS and reverse.objective - explained < 5 * chi2_limit(setup.dof))

@@ -2,25 +2,35 @@
 
 import numpy as np
 
-from fastse.columns import listing
+from fastse.columns import Indices, listing
 from fastse.engine.solution import Solution
 from fastse.errors import InputError
 
 _ALLOWED_GAP = 1e-5  # pu or radians: more than the rounding of a printed value
 
 
-def require_consistent(solution: Solution) -> None:
-    """A redundant exact row is left out of the solve, so check that it holds all the same."""
+def unmet(solution: Solution) -> Indices:
+    """The exact rows that were left out of the solve as redundant, and do not hold."""
     setup = solution.setup
-    if not (solution.converged and setup.analysis.redundant.any()):
-        return
-    allowed = max(_ALLOWED_GAP, 10 * setup.plan.settings.tolerance)
-    broken = np.flatnonzero(setup.analysis.redundant & (np.abs(solution.residual) > allowed))
-    if not broken.size:
-        return
+    redundant = np.flatnonzero(setup.analysis.redundant & solution.converged)
+    return redundant[np.abs(solution.residual[redundant]) > _allowed_gap(solution)]
 
+
+def _allowed_gap(solution: Solution) -> float:
+    return max(_ALLOWED_GAP, 10 * solution.setup.plan.settings.tolerance)
+
+
+def require_consistent(solution: Solution) -> None:
+    """Refuse an unmet exact row, unless only losses set it apart from the others and noise explains the gap."""
+    for row in unmet(solution).tolist():
+        noise = 6 * np.sqrt(max(solution.covariance.row_variance(row), 0))
+        if abs(solution.residual[row]) > _allowed_gap(solution) + noise:
+            _refuse(solution, row)
+
+
+def _refuse(solution: Solution, row: int) -> None:
     # The estimate of a redundant row follows the exact rows that imply it, and only those.
-    rows, row = setup.plan.rows, int(broken[0])
+    setup, rows = solution.setup, solution.setup.plan.rows
     influence = np.abs(solution.covariance.influence_on(row)) * (rows.variance == 0)
     involved = np.append(np.flatnonzero(influence > 1e-3 * influence.max()), row)
     scan, network = setup.plan.meters.scan, setup.plan.network

@@ -5,15 +5,25 @@ from threading import Lock
 
 import numpy as np
 
-from fastse.columns import Floats
+from fastse.columns import Floats, Indices
+from fastse.engine.arrays import expand, narrow
+from fastse.engine.places import evaluate_sites, site_of_entry
 from fastse.engine.plan import Setup
-from fastse_kernels import tableau
-from fastse_kernels.equations import Sites, evaluate
+from fastse_kernels import ldl, tableau
+from fastse_kernels.equations import Sites
 from fastse_kernels.problem import Problem, linearize
 
 # The share of a row's weight that must be left in its multiplier's variance for that to be more than
 # rounding. A meter that the decoupled model calls critical needs more: only losses cross-check it.
 _ROUNDING, _WEAK = 1e-13, 1e-6
+
+
+def objective(problem: Problem, residual: Floats, multiplier: Floats) -> float:
+    """Σ r²/R. A firm row's residual is lost in rounding, so its share is taken as Rλ²."""
+    firm = problem.firm
+    return float(
+        np.sum(problem.weight * residual**2, where=~firm) + problem.variance[firm] @ multiplier[firm] ** 2
+    )
 
 
 class Covariance:
@@ -37,8 +47,9 @@ class Covariance:
         # One more step frees the multipliers from what the tolerance left in the residuals.
         defect = work.residual - work.split.variance * multiplier
         row_step, multiplier_step = self._respond(multiplier, defect)
+        self.objective = objective(problem, work.residual - row_step, multiplier + multiplier_step)
+        self._last_step = work.vector.copy()
         self.multiplier: Floats = multiplier + multiplier_step
-        self.residual: Floats = work.residual - row_step
 
     def _respond(self, multiplier: Floats, defect: Floats) -> tuple[Floats, Floats]:
         work, sites, slots = self._work, self._problem.sites, self._problem.slots
@@ -73,8 +84,53 @@ class Covariance:
         return -self._probe(row, push=True)[1]
 
     @cached_property
+    def _factor(self) -> Floats:
+        return self._solver.block_factor() if self._regular else np.full_like(self._work.blocks, np.nan)
+
+    def _quadratic_form(self, position: Indices, column: Indices, value: Floats, size: int) -> Floats:
+        form, pattern = np.zeros((size, size)), self._solver.layout.pattern
+        ldl.quadratic_form(pattern, self._factor, narrow(position), narrow(column), value, form)
+        return (form + form.T) / 2
+
+    def joint(self, sites: Sites) -> tuple[Floats, Floats]:
+        """The estimates of the rows of a few sites, anywhere in the network, and their full covariance."""
+        value, jacobian = self._linearize(sites)
+        position = self._problem.slots.variable[sites.variable][:, None, None] + np.arange(2)[:, None]
+        row = 2 * site_of_entry(sites)[:, None, None] + np.arange(2)
+        position, row = (index.ravel() for index in np.broadcast_arrays(position, row))
+        value += np.bincount(row, jacobian.ravel() * self._last_step[position], value.size)
+        return value, self._quadratic_form(position, row, jacobian.ravel(), value.size)
+
+    def submatrix(self, rows: Indices) -> Floats:
+        """V among a few rows: ρ - Bᵀ K⁻¹ B, where a row's column of B is ρh on the states and κ on itself."""
+        sites, slots, split = self._problem.sites, self._problem.slots, self._work.split
+        column, entry = expand(sites.start[rows // 2], np.diff(sites.start)[rows // 2])
+        kept = np.flatnonzero(split.keep[rows])
+        on_states = split.fold[rows[column], None] * self._work.jacobian[entry, :, rows[column] % 2]
+        position = slots.variable[sites.variable[entry], None] + np.arange(2)
+        return np.diag(split.fold[rows]) - self._quadratic_form(
+            np.append(position, (slots.multiplier[rows // 2] + rows % 2)[kept]),
+            np.append(column.repeat(2), kept),
+            np.append(on_states, split.keep[rows[kept]]),
+            rows.size,
+        )
+
+    def sensitivity(self, variables: Indices, sites: Indices) -> Floats:
+        """How each variable moves with the targets of an exact site linked to it: (pairs, part, row)."""
+        slots, layout = self._problem.slots, self._solver.layout
+        state = slots.variable[variables][:, None, None] + np.arange(2)[:, None]
+        multiplier = slots.multiplier[sites][:, None, None] + np.arange(2)
+        return self._inverse.reshape(-1)[
+            layout.target(np.maximum(state, multiplier), np.minimum(state, multiplier))
+        ]
+
+    @cached_property
     def _inverse(self) -> Floats:
-        return self._solver.inverse_subset() if self._regular else np.full_like(self._work.blocks, np.nan)
+        return (
+            self._solver.inverse_subset(self._factor)
+            if self._regular
+            else np.full_like(self._work.blocks, np.nan)
+        )
 
     def _propagated(self, sites: Sites, products: tableau.Products, jacobian: Floats) -> Floats:
         covariance = np.zeros((sites.quantity.size, 2, 2))
@@ -95,7 +151,7 @@ class Covariance:
         variance = self.site_blocks.reshape(-1, 4)[:, ::3].ravel()
         analysis = self.setup.analysis
         checked = variance > self._problem.weight * np.where(analysis.critical, _WEAK, _ROUNDING)
-        checked &= ~(analysis.critical & (self._problem.variance == 0))
+        checked &= ~(analysis.critical & self._problem.firm)
         return np.where(checked & analysis.used, variance, np.nan)
 
     @cached_property
@@ -103,12 +159,11 @@ class Covariance:
         """λ / √V for each row. For a meter this is its normalized residual."""
         return self.multiplier / np.sqrt(self.multiplier_variance)
 
-    def deviation(self, sites: Sites) -> Floats:
-        """(sites, 2), for sites that each lie on one bus, branch or switch."""
-        value, jacobian = np.empty(2 * sites.quantity.size), np.empty((sites.term.size, 2, 2))
-        evaluate(
-            self._problem.grid, sites, self._work.state, np.empty_like(self._work.phasor), value, jacobian
-        )
+    def _linearize(self, sites: Sites) -> tuple[Floats, Floats]:
+        value, jacobian = evaluate_sites(self._problem.grid, sites, self._work.state)
         jacobian[self.setup.analysis.held[sites.variable]] = 0.0
-        blocks = self._propagated(sites, self.setup.tableau.layout.products(sites), jacobian)
-        return np.sqrt(blocks.reshape(-1, 4)[:, ::3].clip(0))
+        return value, jacobian
+
+    def of_sites(self, sites: Sites) -> Floats:
+        """Each site's own covariance, (sites, 2, 2), for sites that lie on one bus, branch or switch."""
+        return self._propagated(sites, self._solver.layout.products(sites), self._linearize(sites)[1])

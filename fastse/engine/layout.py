@@ -16,10 +16,11 @@ from fastse_kernels.tableau import Products, Slots
 class Layout:
     """Each node of the factor has two *halves*, and a half holds a variable or a site's multipliers.
 
-    `links` (links, 2) are pairs of variables whose covariance is wanted even if no row joins them.
+    `links` (links, 2) are pairs of variables whose covariance is wanted even if no row joins them, and
+    `site_links` are the like pairs of a site and a variable.
     """
 
-    def __init__(self, sites: Sites, schedule: Schedule, links: Indices) -> None:
+    def __init__(self, sites: Sites, schedule: Schedule, links: Indices, site_links: Indices) -> None:
         self.sites, self.schedule = sites, schedule
         variable_count = schedule.rank.size
         kept = np.flatnonzero(schedule.time != NEVER)
@@ -30,9 +31,11 @@ class Layout:
         coupled = np.flatnonzero(entry_item >= 0)
         site, left, right = _entry_pairs(sites, schedule.folded)
         once = left > right
+        site_links = site_links[item[site_links[:, 0]] >= 0]
         edges = np.concatenate(
             [
                 links.T,
+                [item[site_links[:, 0]], site_links[:, 1]],
                 [entry_item[coupled], sites.variable[coupled]],
                 [sites.variable[left[once]], sites.variable[right[once]]],
             ],

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from fastse.columns import Flags, Indices
+from fastse.columns import Flags, Floats, Indices
 from fastse.engine.arrays import expand, narrow, offsets
 from fastse.engine.topology import Topology
-from fastse_kernels.equations import CURRENT, HOME, MINUS, PLUS, POWER, SHUNT, VOLTAGE, Sites
+from fastse_kernels.equations import CURRENT, HOME, MINUS, PLUS, POWER, SHUNT, VOLTAGE, Grid, Sites, evaluate
 
 
 class Places:
@@ -79,3 +79,10 @@ def touching(sites: Sites, variables: Flags) -> Flags:
     """The sites whose equations contain any of these variables."""
     running = np.concatenate([[0], np.cumsum(variables[sites.variable])])
     return np.asarray(np.diff(running[sites.start]) > 0)
+
+
+def evaluate_sites(grid: Grid, sites: Sites, state: Floats) -> tuple[Floats, Floats]:
+    """The values (rows) and the Jacobian (entries, 2, 2) of any sites."""
+    value, jacobian = np.empty(2 * sites.quantity.size), np.empty((sites.term.size, 2, 2))
+    evaluate(grid, sites, state, np.empty(grid.shunt.size, complex), value, jacobian)
+    return value, jacobian

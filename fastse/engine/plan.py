@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from fastse.columns import Flags, Floats, Indices
 from fastse.engine.analysis import Analysis, analyse
@@ -22,10 +23,12 @@ from fastse.engine.solver import Solver
 from fastse.engine.topology import Topology
 from fastse.measurements import Measurements
 from fastse.network import Network
-from fastse_kernels.equations import Grid
+from fastse_kernels.equations import CURRENT, RECTANGULAR, Grid
 from fastse_kernels.problem import Problem
 
-_SETUPS_KEPT = 4
+_LAYOUTS_KEPT = 4
+_UNFORESEEN_FOLDS = 30
+_FAINT = 5.0  # deviations of a current's magnitude
 
 
 @dataclass(frozen=True)
@@ -67,7 +70,7 @@ class Plan:
         network: Network,
         scan: Measurements | Meters,
         settings: Settings,
-        in_doubt: Flags | bool = False,
+        in_doubt: Flags | None = None,
     ) -> None:
         self.network, self.settings, self.dc = network, settings, settings.model == "dc"
         self._solver = Solver
@@ -82,43 +85,52 @@ class Plan:
             self.topology, self.places, self.meters, self.grid, settings.zero_injection, settings.prior
         )
 
-        present = self.rows.present(self.meters.scan.value)
-        self._schedule = first_schedule(self.topology, self.places, self.rows, present, settings.method)
-        self._generic = generic_jacobian(self.rows.sites, self._schedule.rank)
-        self._setups: dict[bytes, Setup] = {}
+        self._orders: dict[bool, tuple[Schedule, sparse.csr_array]] = {}
         self._tableaus: list[Tableau] = []
 
     def setup(self, present: Flags) -> "Setup":
         """The plan narrowed to the rows that a scan has."""
-        key = np.packbits(present).tobytes()
-        setup = self._setups.get(key)
-        if setup is None:
-            setup = Setup(self, present)
-            self._setups = dict([*self._setups.items(), (key, setup)][-_SETUPS_KEPT:])
-        return setup
+        return Setup(self, present)
 
     def analyse(self, present: Flags, references: Indices) -> Analysis:
         fixed = np.repeat(~self.places.alive[self.places.of_variable, None], 2, axis=1)
         fixed[references, 0] = True
         fixed[:, 1] |= self.dc
-        return analyse(
-            self.rows,
-            self._generic,
-            self._schedule,
-            present,
-            fixed,
-            self.topology.size,
-            block_pivots=self._solver.BLOCK_PIVOTS,
-        )
+        for cautious in (False, True):
+            schedule, generic = self._order(cautious)
+            analysis = analyse(
+                self.rows,
+                generic,
+                schedule,
+                present,
+                fixed,
+                self.topology.size,
+                backed=self.topology.provisional,
+                block_pivots=self._solver.BLOCK_PIVOTS,
+            )
+            newly_folded = analysis.schedule.folded & ~schedule.folded
+            if (np.diff(self.rows.sites.start)[newly_folded] > 2).sum() <= _UNFORESEEN_FOLDS:
+                break
+        return analysis
+
+    def _order(self, cautious: bool) -> tuple[Schedule, sparse.csr_array]:
+        """A first schedule, and the generic Jacobian in its order."""
+        if cautious not in self._orders:
+            present, method = self.rows.present(self.meters.scan.value), self.settings.method
+            schedule = first_schedule(
+                self.topology, self.places, self.rows, present, method, cautious=cautious
+            )
+            self._orders[cautious] = schedule, generic_jacobian(self.rows.sites, schedule.rank)
+        return self._orders[cautious]
 
     def tableau(self, schedule: Schedule) -> Tableau:
         """Missing rows seldom change the schedule, so most scans share one layout."""
         for tableau in self._tableaus:
             if tableau.layout.schedule.same_as(schedule):
                 return tableau
-        links = self.topology.neighbours
-        tableau = Tableau(Layout(self.rows.sites, schedule, links), self._solver, self.topology.size)
-        self._tableaus = [*self._tableaus, tableau][-_SETUPS_KEPT:]
+        layout = Layout(self.rows.sites, schedule, self.topology.neighbours, self.rows.status_links)
+        tableau = Tableau(layout, self._solver, self.topology.size)
+        self._tableaus = [*self._tableaus, tableau][-_LAYOUTS_KEPT:]
         return tableau
 
 
@@ -163,12 +175,29 @@ class Setup:
             target=np.zeros(0),
             variance=variance,
             support=np.where(kept, rows.usual_weight * folded, np.inf),
-            weight=np.divide(1, variance, out=rows.usual_weight.copy(), where=variance > 0),
+            weight=np.divide(1, variance, out=rows.usual_weight * analysis.used, where=~rows.firm),
+            firm=rows.firm & analysis.used,
             pinned=narrow(np.flatnonzero(analysis.held[rows.sites.variable])),
             diagonal=layout.diagonal(analysis.held),
             tolerance=float(plan.settings.tolerance),
             max_iterations=int(plan.settings.max_iterations),
         )
 
-    def problem(self, grid: Grid, target: Floats) -> Problem:
-        return self._template._replace(grid=grid, target=target)
+    @cached_property
+    def phasors(self) -> Indices:
+        """The sites at which a current's angle and magnitude are both in use."""
+        used = self.analysis.used
+        return np.flatnonzero((self.plan.rows.sites.quantity == CURRENT) & used[::2] & used[1::2])
+
+    def problem(self, grid: Grid, target: Floats, *, rough: bool = False) -> Problem:
+        """A current phasor near zero has no angle to speak of, so it is fitted in rectangular form.
+
+        A `rough` problem treats every phasor so, and is safe however far the state is from the answer.
+        """
+        problem, phasors = self._template._replace(grid=grid, target=target), self.phasors
+        if grid.linear or not phasors.size:
+            return problem
+        faint = target[2 * phasors + 1] < _FAINT * np.sqrt(problem.variance[2 * phasors + 1]) + 1e-6
+        quantity = problem.sites.quantity.copy()
+        quantity[phasors[faint | rough]] = RECTANGULAR
+        return problem._replace(sites=problem.sites._replace(quantity=quantity))

@@ -3,8 +3,14 @@
 import numpy as np
 
 from fastse.columns import Flags, Floats, Indices
+from fastse.engine.places import evaluate_sites
 from fastse.engine.solution import Solution
-from fastse_kernels.equations import Sites, evaluate
+from fastse_kernels.equations import Sites
+
+
+def wrapped(angles: Floats) -> Floats:
+    """Within half a turn of zero."""
+    return angles - 2 * np.pi * np.rint(angles / (2 * np.pi))
 
 
 def _blank(solution: Solution, sites: Sites, pairs: Floats) -> Floats:
@@ -22,10 +28,7 @@ def values(solution: Solution, places: Indices, current: Flags | bool = False) -
     """(places, 2) in per unit. Nothing flows at a dead bus."""
     plan = solution.setup.plan
     sites = plan.places.sites(places, current)
-    value, jacobian = np.empty(2 * places.size), np.empty((sites.term.size, 2, 2))
-    evaluate(
-        solution.problem.grid, sites, solution.state, np.empty(plan.topology.size, complex), value, jacobian
-    )
+    value, _ = evaluate_sites(solution.problem.grid, sites, solution.state)
     return _blank(solution, sites, np.where(_dead(solution, places), 0.0, value.reshape(-1, 2)))
 
 
@@ -34,7 +37,9 @@ def deviations(solution: Solution, places: Indices) -> Floats:
     if not solution.converged:
         return np.full((places.size, 2), np.nan)
     sites = solution.setup.plan.places.sites(places)
-    return _blank(solution, sites, solution.covariance.deviation(sites))
+    return _blank(
+        solution, sites, np.sqrt(solution.covariance.of_sites(sites).reshape(-1, 4)[:, ::3].clip(0))
+    )
 
 
 def voltages(solution: Solution) -> Floats:
@@ -46,7 +51,7 @@ def voltages(solution: Solution) -> Floats:
     if setup.plan.dc:
         voltage[:, 1] = np.nan
     else:
-        voltage[:, 0] -= 2 * np.pi * np.rint(voltage[:, 0] / (2 * np.pi))
+        voltage[:, 0] = wrapped(voltage[:, 0])
     return voltage
 
 

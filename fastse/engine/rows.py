@@ -12,6 +12,7 @@ from fastse.engine.places import Places, site_of_entry
 from fastse.engine.topology import Topology
 from fastse_kernels.equations import CURRENT, POWER, Grid
 
+_FIRM = 1e-6
 _USUAL_WEIGHT = 1e4  # of a power meter, where the scan has none to go by
 
 
@@ -75,6 +76,13 @@ class Rows:
         self.in_doubt = flags(
             self.count, both_rows(self.status_sites[topology.in_doubt[self.known_switches]])
         )
+        # Judging a status takes the covariance of its multipliers with the switch's flow and voltages.
+        at_switch = np.column_stack(
+            [topology.network._switch_ends, topology.size + np.arange(topology.open.size)]
+        )
+        self.status_links = np.column_stack(
+            [self.status_sites.repeat(3), at_switch[self.known_switches].ravel()]
+        )
         implied = (topology.closes_loop & ~topology.in_doubt)[self.known_switches]
         self.implied = flags(self.count, both_rows(self.status_sites[implied]))
 
@@ -94,18 +102,20 @@ class Rows:
         if grid.linear:  # the DC model knows only angles and active powers
             self.representable &= (np.arange(self.count) % 2 == 0) & (self.quantity != CURRENT)
         self.usable = self.representable & np.isfinite(self.variance)
+        powers = self.usable & (self.quantity == POWER) & (self.variance > 0) & ~self.is_prior
+        self.power_weight = 1 / float(np.median(self.variance[powers])) if powers.any() else _USUAL_WEIGHT
         self.usual_weight, self.stiff = self._usual_weights(topology, grid)
+        # A row far more precise than the rest would swamp the gain, so it is solved as an exact one is.
+        self.firm: Flags = self.variance * self.usual_weight < _FIRM
 
     def _usual_weights(self, topology: Topology, grid: Grid) -> tuple[Floats, Flags]:
         """The weight that makes each row about as stiff as an ordinary power meter; and the stiff sites."""
-        powers = self.usable & (self.quantity == POWER) & (self.variance > 0) & ~self.is_prior
-        weight = 1 / np.median(self.variance[powers]) if powers.any() else _USUAL_WEIGHT
         admittance, usual = np.abs(grid.series), usual_admittance(grid, topology.branch_on)
         scale = np.where(self.sites.quantity == POWER, 1.0, usual)
         on_stiff = np.flatnonzero(np.append(admittance > STIFF * usual, False)[self.sites.term.clip(-1)])
         stiff = site_of_entry(self.sites)[on_stiff]
         scale[stiff] = usual / admittance[self.sites.term[on_stiff]]
-        return np.repeat(weight * scale**2, 2), flags(scale.size, stiff)
+        return np.repeat(self.power_weight * scale**2, 2), flags(scale.size, stiff)
 
     def targets(self, values: Floats) -> Floats:
         """Every row's value in per unit, from one value a meter in its own unit."""

@@ -31,18 +31,26 @@ class Schedule:
         return np.array_equal(self.time, other.time) and np.array_equal(self.folded, other.folded)
 
 
-def first_schedule(topology: Topology, places: Places, rows: Rows, present: Flags, method: str) -> Schedule:
-    """The schedule with the least fill. It suits a well metered network; `analyse` mends it for the rest."""
+def first_schedule(
+    topology: Topology, places: Places, rows: Rows, present: Flags, method: str, *, cautious: bool
+) -> Schedule:
+    """The schedule with the least fill. It suits a well metered network; `analyse` mends it for the rest.
+
+    Mending folds more sites, which an order that has not foreseen them pays for in fill. A `cautious` order
+    leaves room to fold any.
+    """
     root, parent_switch = topology.root, topology.parent_switch
     partner = _pair(topology, rows, rows.injection_sites(places, present), parent_switch)
-    exact, usable = any_row(rows.usable & (rows.variance == 0)), any_row(rows.usable)
+    exact, usable = any_row(rows.usable & rows.firm), any_row(rows.usable)
     if method == "normal":
         partner[~exact] = -1
         folded = (usable & ~exact) | any_row(present & ~rows.implied)
     else:
         folded = usable & ~exact & (partner < 0) & ~rows.stiff
 
-    key = _minimum_degree(_variable_graph(topology, rows.sites, partner, folded)).astype(float)
+    key = _minimum_degree(
+        _variable_graph(topology, rows.sites, partner, folded | (any_row(present) & cautious))
+    ).astype(float)
     # A root goes after the rest of its tree, which hands it all the information on its voltage.
     child = np.flatnonzero(parent_switch >= 0)
     latest = np.maximum(key[child], key[topology.size + parent_switch[child]])

@@ -6,12 +6,13 @@ from functools import cached_property
 import numpy as np
 
 from fastse.columns import Floats, locate
-from fastse.engine.covariance import Covariance
+from fastse.engine.covariance import Covariance, objective
 from fastse.engine.plan import Plan, Setup
+from fastse.engine.significance import chi2_limit
 from fastse.engine.solver import Solver
-from fastse.engine.start import linear_problem, no_load_state, turn_to_current_angles
+from fastse.engine.start import linear_problem, make_plausible, no_load_state
 from fastse_kernels import gauss_newton
-from fastse_kernels.problem import CONVERGED, SINGULAR, Problem
+from fastse_kernels.problem import CONVERGED, Problem
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +26,7 @@ class Solution:
     state: Floats
     residual: Floats
     multiplier: Floats  # of the rows kept in the tableau
+    robust: bool = False  # not the least squares optimum
 
     @classmethod
     def left_in(
@@ -47,8 +49,7 @@ class Solution:
 
     @cached_property
     def objective(self) -> float:
-        problem = self.problem
-        return float(np.sum(problem.weight * self.residual**2, where=problem.variance > 0))
+        return objective(self.problem, self.residual, self.multiplier)
 
     @cached_property
     def covariance(self) -> Covariance:
@@ -85,19 +86,23 @@ def solve(setup: Setup, target: Floats, start: Floats | None = None) -> Solution
             outcome = iterate(problem)
             return Solution.left_in(solver, setup, problem, outcome, iterations)
 
-        problem, outcome = setup.problem(setup.plan.grid, target), SINGULAR
+        problem, warm = setup.problem(setup.plan.grid, target), None
         if start is not None and _adopt(setup, start, cold, state):
             outcome = iterate(problem)
-        if outcome != CONVERGED:
+            warm = Solution.left_in(solver, setup, problem, outcome, iterations)
+            # A poor fit may be a local minimum that the start led into.
+            if warm.converged and warm.objective < 2 * chi2_limit(setup.dof):
+                return warm
+        state[:] = cold
+        iterate(linear_problem(setup, target, cold)._replace(max_iterations=1))
+        if not np.isfinite(state).all():
             state[:] = cold
-            iterate(linear_problem(setup, target, cold)._replace(max_iterations=1))
-            if not np.isfinite(state).all():
-                state[:] = cold
-            magnitudes = state[: setup.estimated.size, 1]
-            magnitudes.clip(0.2, 5.0, out=magnitudes)
-            turn_to_current_angles(setup, target, state)
-            outcome = iterate(problem)
-        return Solution.left_in(solver, setup, problem, outcome, iterations)
+        make_plausible(setup, target, state)
+        if setup.phasors.size:
+            iterate(setup.problem(setup.plan.grid, target, rough=True))
+        outcome = iterate(problem)
+        solution = Solution.left_in(solver, setup, problem, outcome, iterations)
+    return warm if warm and warm.converged and not solution.converged else solution
 
 
 def linear_fit(setup: Setup, target: Floats) -> Covariance:

@@ -53,14 +53,14 @@ class Solver:
         """The factor in the form that `ldl` describes."""
         return self.work.blocks
 
-    def inverse_subset(self) -> Floats:
+    def inverse_subset(self, factor: Floats) -> Floats:
         """The flattened blocks of the tableau's inverse, on the factor's pattern."""
         pattern = self.layout.pattern
         inverse, column = (
             aligned_blocks(pattern.row.size),
             aligned_blocks(np.diff(pattern.column_start).max()),
         )
-        ldl.invert_subset(pattern, self.block_factor(), inverse, column)
+        ldl.invert_subset(pattern, factor, inverse, column)
         return inverse
 
 

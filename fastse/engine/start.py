@@ -4,9 +4,10 @@ import numpy as np
 
 from fastse.columns import Floats
 from fastse.engine.grid import linear_near
+from fastse.engine.places import evaluate_sites
 from fastse.engine.plan import Setup
 from fastse.engine.rows import any_row
-from fastse_kernels.equations import CURRENT, evaluate
+from fastse_kernels.equations import CURRENT
 from fastse_kernels.problem import Problem
 
 # Weights in the linear fit, for states that only currents see: the model cannot use all of those.
@@ -50,17 +51,22 @@ def linear_problem(setup: Setup, target: Floats, state: Floats) -> Problem:
     )
 
 
-def turn_to_current_angles(setup: Setup, target: Floats, state: Floats) -> None:
-    """Rotate each island whose only angle meters are on currents, to agree with those on average."""
+def make_plausible(setup: Setup, target: Floats, state: Floats) -> None:
+    """Fit the linear model's answer for the AC one.
+
+    Magnitudes are kept from absurdity, and an island whose only angle meters are on currents is turned to
+    agree with those on average.
+    """
     plan, meters = setup.plan, setup.plan.meters
+    magnitudes = state[: plan.topology.size, 1]
+    magnitudes.clip(0.2, 5.0, out=magnitudes)
     island = plan.topology.island
     chosen = meters.is_angle & meters.is_current & setup.analysis.used[plan.rows.of_meter]
     if not chosen.any():
         return
     chosen &= ~np.isin(island[meters.bus], island[meters.bus[setup.anchors[0]]])
     sites = plan.places.sites(meters.place[chosen], current=True)
-    value, jacobian = np.empty(2 * chosen.sum()), np.empty((sites.term.size, 2, 2))
-    evaluate(plan.grid, sites, state, np.empty(island.size, complex), value, jacobian)
+    value, _ = evaluate_sites(plan.grid, sites, state)
     turn = np.zeros(island.size, complex)
     gaps = target[plan.rows.of_meter[chosen]] - value[::2]
     np.add.at(turn, island[meters.bus[chosen]], value[1::2] * np.exp(1j * gaps))

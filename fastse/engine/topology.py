@@ -7,53 +7,58 @@ from fastse.engine.arrays import components, first_of_each, flags, spanning_fore
 from fastse.network import Network
 
 
+def _either(marked: Flags, ends: Indices) -> Flags:
+    return marked[ends[:, 0]] | marked[ends[:, 1]]
+
+
 class Topology:
     """The network's connections under its switch statuses.
 
-    A switch that is unknown, or whose status is `in_doubt`, may be energising the buses behind it, so they
-    are not dead. It gives them no angle, though, and so does not join islands.
+    A switch of unknown status may be energising the buses behind it, so they are not dead. It gives them no
+    angle, though, and so does not join islands.
+
+    While statuses are being estimated the topology is *provisional*. Then `in_doubt` marks the statuses that
+    may give way, and whatever may be connected is one island, under one reference.
     """
 
-    def __init__(self, network: Network, in_doubt: Flags | bool = False) -> None:
-        buses, generators = network.buses, network.generators
-        self.network = network
+    def __init__(self, network: Network, in_doubt: Flags | None = None) -> None:
+        buses, generators, switch_ends = network.buses, network.generators, network._switch_ends
+        self.network, self.provisional = network, in_doubt is not None
         self.size = size = len(buses)
-        self.branch_on: Flags = network.branches.in_service & np.logical_and(
-            *buses.in_service[network._branch_ends.T]
+        self.branch_on: Flags = network.branches.in_service & ~_either(
+            ~buses.in_service, network._branch_ends
         )
-        usable = buses.in_service[network._switch_ends].all(1)
-        self.closed: Flags = usable & (network.switches.closed == 1)
-        self.open: Flags = ~usable | (network.switches.closed == 0)
-        self.in_doubt: Flags = usable & in_doubt
+        self.operable: Flags = ~_either(~buses.in_service, switch_ends)
+        self.closed: Flags = self.operable & (network.switches.closed == 1)
+        self.open: Flags = ~self.operable | (network.switches.closed == 0)
+        self.in_doubt: Flags = self.operable & (False if in_doubt is None else in_doubt)
 
-        lines = network._branch_ends[self.branch_on]
-        self.neighbours: Indices = np.concatenate([lines, network._switch_ends])
-        self._links = np.concatenate([lines, network._switch_ends[self.closed]])
-        self.island = components(size, self._links)
-        reach = components(size, np.concatenate([lines, network._switch_ends[~self.open | self.in_doubt]]))
+        self.lines: Indices = network._branch_ends[self.branch_on]
+        self.neighbours: Indices = np.concatenate([self.lines, switch_ends])
+        possible = np.concatenate([self.lines, switch_ends[~self.open | self.in_doubt]])
+        self._links = possible if self.provisional else np.concatenate([self.lines, switch_ends[self.closed]])
+        self.island, reach = components(size, self._links), components(size, possible)
 
         by_output = np.argsort(-generators.p_mw, kind="stable")
         generating = network._generator_bus[by_output[generators.in_service[by_output]]]
-        declared = first_of_each(self.island, np.flatnonzero(buses.reference & buses.in_service))
-        sources = np.concatenate([declared, generating[buses.in_service[generating]]])
-        self.live: Flags = np.isin(reach, reach[sources])
+        declared = np.flatnonzero(buses.reference & buses.in_service)
+        self.sources: Indices = np.concatenate([declared, generating[buses.in_service[generating]]])
+        self.live: Flags = np.isin(reach, reach[self.sources])
         # An island that declares no reference takes its largest generator's bus.
-        self.references: Indices = np.union1d(declared, first_of_each(reach, sources))
-
+        self.references: Indices = np.union1d(
+            first_of_each(self.island, declared), first_of_each(reach, self.sources)
+        )
         loaded = (buses.load_mw != 0) | (buses.load_mvar != 0)
         self.passive: Flags = ~(loaded | buses.reference | flags(size, generating))
 
         # Closed switches join sections into nodes. Each node is spanned by a tree from its root.
         closed = np.flatnonzero(self.closed)
-        node = components(size, network._switch_ends[closed])
+        node = components(size, switch_ends[closed])
         roots = first_of_each(node, np.concatenate([self.references, np.arange(size)]))
+        _, edge = spanning_forest(size, switch_ends[closed], roots)
         self.root: Indices = roots[node]
-        self.parent_switch: Indices = np.append(closed, -1)[
-            spanning_forest(size, network._switch_ends[closed], roots)[1]
-        ]
-        self.closes_loop: Flags = self.closed & ~flags(
-            self.closed.size, self.parent_switch[self.parent_switch >= 0]
-        )
+        self.parent_switch: Indices = np.append(closed, -1)[edge]
+        self.closes_loop: Flags = self.closed & ~flags(self.closed.size, closed[edge[edge >= 0]])
 
     def no_load_angles(self, anchors: Indices) -> tuple[Indices, Floats]:
         """Each bus's nearest anchor, and its angle from there by the transformers' shifts alone."""

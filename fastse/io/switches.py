@@ -19,11 +19,12 @@ _STATUSES = (
 
 def read_switches(source: TableSource) -> Switches:
     """Read a switch table from a CSV, Excel or Parquet file or from a DataFrame."""
-    cells = read_table(source, required=("id", "from_bus", "to_bus", "closed"))
+    cells = read_table(source, required=("id", "from_bus", "to_bus", "closed"), optional=("confidence",))
     return Switches(
         cells.texts("from_bus"),
         cells.texts("to_bus"),
         closed=cells.choices("closed", _STATUSES, "1 or 0, true or false, closed or open, or empty"),
+        confidence=cells.numbers("confidence")[0] if "confidence" in cells else np.nan,
         id=cells.texts("id"),
         origin=cells.origin,
     )
@@ -32,7 +33,10 @@ def read_switches(source: TableSource) -> Switches:
 def write_switches(switches: Switches, path: FilePath) -> None:
     """Write a `.csv`, `.xlsx` or `.parquet` file for the `switches` argument of `read_network`."""
     closed = np.array([None if np.isnan(status) else int(status) for status in switches.closed], object)
-    write_table(switches.columns() | {"closed": closed}, path)
+    columns = switches.columns() | {"closed": closed}
+    if np.isnan(switches.confidence).all():
+        del columns["confidence"]
+    write_table(columns, path)
 
 
 def add_switches(network: Network, added: Switches) -> Network:

@@ -20,7 +20,8 @@ HOME = -3  # nothing: this first entry collects the derivatives by the site's ow
 SHUNT = -4  # as HOME, and adds the bus's shunt
 
 # What a site measures.
-VOLTAGE, POWER, CURRENT = 0, 1, 2  # (angle, magnitude), (P, Q), (angle, magnitude)
+VOLTAGE, POWER = 0, 1  # (angle, magnitude), (P, Q)
+CURRENT, RECTANGULAR = 2, 3  # a current as (angle, magnitude), or as (real, imaginary)
 
 NO_CURRENT = 1e-10  # pu; below this a current has no direction, and so no derivative
 
@@ -85,6 +86,21 @@ def _to_current(
     return complex(theta - np.arctan2(power.imag, power.real), size / vm)
 
 
+@inlined
+def _to_rectangular(
+    power: complex, turn: complex, vm: float, jacobian: Complexes, first: int, end: int
+) -> complex:
+    """Turn a power site into the current I = S* exp(jθ) / V, which is smooth through zero."""
+    factor = turn * (1.0 / vm)
+    current = power.conjugate() * factor
+    for entry in range(first, end):
+        for part in range(2):
+            jacobian[entry, part] = jacobian[entry, part].conjugate() * factor
+    jacobian[first, 0] += 1j * current
+    jacobian[first, 1] -= current * (1.0 / vm)
+    return current
+
+
 @kernel
 def evaluate(
     grid: Grid, sites: Sites, state: Floats, phasor: Complexes, value: Floats, jacobian: Floats
@@ -121,7 +137,9 @@ def evaluate(
                 by_vm += grid.shunt[variable] * (2.0 * state[variable, 1])
         if first < end and sites.term[first] <= HOME:
             derivative[first, 0], derivative[first, 1] = by_theta, by_vm
-            if sites.quantity[site] == CURRENT and not grid.linear:
-                home = sites.variable[first]
+            home, quantity = sites.variable[first], POWER if grid.linear else sites.quantity[site]
+            if quantity == CURRENT:
                 total = _to_current(total, state[home, 0], state[home, 1], derivative, first, end)
+            elif quantity == RECTANGULAR:
+                total = _to_rectangular(total, phasor[home], state[home, 1], derivative, first, end)
         values[site] = total

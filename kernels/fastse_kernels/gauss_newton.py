@@ -42,10 +42,10 @@ class History(NamedTuple):
 
 @kernel
 def _merit(problem: Problem, work: Work) -> float:
-    """Σ w r², plus 2λr over the exact rows: an augmented Lagrangian, which every step descends."""
+    """Σ w r², plus 2λr over the firm rows: an augmented Lagrangian, which every step descends."""
     total = 0.0
     for row, residual in enumerate(work.residual):
-        pull = 2.0 * work.multiplier[row] if problem.variance[row] == 0.0 else 0.0
+        pull = 2.0 * work.multiplier[row] if problem.firm[row] else 0.0
         total += (problem.weight[row] * residual + pull) * residual
     return total
 

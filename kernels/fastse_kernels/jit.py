@@ -47,6 +47,6 @@ def inlined(function: _Function) -> _Function:
     return _compile(function, _nrt=False, forceinline=True)
 
 
-def planning_kernel(function: _Function) -> _Function:
-    """A kernel that builds part of a plan, and so may allocate."""
+def allocating_kernel(function: _Function) -> _Function:
+    """A kernel outside the solve, for a plan or an analysis, which may allocate."""
     return _compile(function, _nrt=True)

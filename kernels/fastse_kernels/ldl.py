@@ -4,8 +4,10 @@ The factor overwrites the matrix: D⁻¹ on the diagonal and W = L D below it, s
 Arrays of blocks have one spare block at the end, for scratch. `where` is scratch, one index a node.
 """
 
+import numpy as np
+
 from fastse_kernels.blocks import invert_symmetric, set_a_b, set_a_bt, subtract_a_b, subtract_at_b
-from fastse_kernels.jit import Floats, Indices, kernel
+from fastse_kernels.jit import Floats, Indices, allocating_kernel, kernel
 from fastse_kernels.symbolic import Pattern
 
 
@@ -92,3 +94,45 @@ def invert_subset(pattern: Pattern, blocks: Floats, inverse: Floats, column: Flo
         for r in range(4):  # rounding that is not symmetric would grow from column to column
             for c in range(r):
                 inverse[d, r, c] = inverse[d, c, r] = 0.5 * (inverse[d, r, c] + inverse[d, c, r])
+
+
+@allocating_kernel
+def quadratic_form(
+    pattern: Pattern, blocks: Floats, position: Indices, column: Indices, value: Floats, form: Floats
+) -> None:
+    """Add Bᵀ K⁻¹ B to `form` (k, k), for a sparse B (4n, k) given as triplets.
+
+    It equals Yᵀ D⁻¹ Y with Y = L⁻¹ B, and Y is zero off the tree paths from B's nodes to the root, so a
+    local question costs a small part of one solve for each column.
+    """
+    start, row, k = pattern.column_start, pattern.row, len(form)
+    index, count = np.full(start.size - 1, -1, np.int32), 0
+    for place in position:
+        j = place >> 2
+        while index[j] < 0:
+            index[j], count = count, count + 1
+            j = row[min(start[j] + 1, start[j + 1] - 1)]  # the parent, or at a root the node itself
+    y, scaled = np.zeros((count, 4, k)), np.zeros((4, k))
+    for p, place in enumerate(position):
+        y[index[place >> 2], place & 3, column[p]] += value[p]
+    for j, here in enumerate(index):
+        if here < 0:
+            continue
+        for r in range(4):
+            for a in range(k):
+                scaled[r, a] = 0.0
+            for c in range(4):
+                for a in range(k):
+                    scaled[r, a] += blocks[start[j], r, c] * y[here, c, a]
+            for a in range(k):
+                weight = y[here, r, a]
+                for b in range(k if weight else 0):
+                    form[a, b] += weight * scaled[r, b]
+        for p in range(start[j] + 1, start[j + 1]):
+            target = index[row[p]]
+            for r in range(4):
+                w0, w1, w2, w3 = blocks[p, r, 0], blocks[p, r, 1], blocks[p, r, 2], blocks[p, r, 3]
+                for a in range(k):
+                    y[target, r, a] -= (
+                        w0 * scaled[0, a] + w1 * scaled[1, a] + w2 * scaled[2, a] + w3 * scaled[3, a]
+                    )

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastse_kernels.equations import CURRENT, VOLTAGE, Grid, Sites, evaluate
-from fastse_kernels.jit import Complexes, Floats, Indices, inlined, kernel
+from fastse_kernels.equations import CURRENT, RECTANGULAR, VOLTAGE, Grid, Sites, evaluate
+from fastse_kernels.jit import Complexes, Flags, Floats, Indices, inlined, kernel
 from fastse_kernels.ldl import factorize, substitute
 from fastse_kernels.symbolic import Pattern
 from fastse_kernels.tableau import Slots, Split
@@ -25,7 +25,8 @@ class Problem(NamedTuple):
     target: Floats  # (rows) the measured values
     variance: Floats  # (rows) 0 for an exact row, infinite for an absent one
     support: Floats  # (rows) the most of each row to fold; see `split_row`
-    weight: Floats  # (rows) 1 / variance; for an exact row, a weight of its kind's usual size
+    weight: Floats  # (rows) 1 / variance; for a firm row, a weight of its kind's usual size
+    firm: Flags  # (rows) exact, or nearly so
     pinned: Indices  # 2·entry + part, for the derivatives by states that are held fixed
     diagonal: Floats  # (4n) 1 at fixed states and unused places
     tolerance: float
@@ -52,12 +53,28 @@ def wrap(angle: float) -> float:
     return float(angle - 2.0 * np.pi * np.rint(angle * (0.5 / np.pi)))
 
 
+@inlined
+def _resolve_along_reading(problem: Problem, work: Work, site: int) -> None:
+    """Express a rectangular current in the angle and magnitude rows, linearized at the measured phasor."""
+    angle, size = problem.target[2 * site], problem.target[2 * site + 1]
+    back = complex(np.cos(angle), -np.sin(angle))
+    per_radian = 1.0 / np.sqrt(size**2 + problem.variance[2 * site + 1] + 1e-12)
+    value = complex(work.residual[2 * site], work.residual[2 * site + 1]) * back
+    work.residual[2 * site], work.residual[2 * site + 1] = angle + value.imag * per_radian, value.real
+    for entry in range(problem.sites.start[site], problem.sites.start[site + 1]):
+        for part in range(2):
+            value = complex(work.jacobian[entry, part, 0], work.jacobian[entry, part, 1]) * back
+            work.jacobian[entry, part, 0], work.jacobian[entry, part, 1] = value.imag * per_radian, value.real
+
+
 @kernel
 def linearize(problem: Problem, work: Work) -> None:
     """Fill the residuals and the Jacobian at the present state. Angle residuals wrap."""
     residual, target = work.residual, problem.target
     evaluate(problem.grid, problem.sites, work.state, work.phasor, residual, work.jacobian)
     for site, quantity in enumerate(problem.sites.quantity):
+        if quantity == RECTANGULAR:
+            _resolve_along_reading(problem, work, site)
         first = target[2 * site] - residual[2 * site]
         is_angle = quantity == VOLTAGE or (quantity == CURRENT and not problem.grid.linear)
         residual[2 * site] = wrap(first) if is_angle else first

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastse_kernels.jit import Integers, planning_kernel
+from fastse_kernels.jit import Integers, allocating_kernel
 
 PRIME = 2**31 - 1  # a product of two residues fits in 64 bits
 
@@ -27,7 +27,7 @@ class Echelon(NamedTuple):
     left_null: Integers  # (rows) a random y with yᵀA = 0: zero exactly where a row is critical
 
 
-@planning_kernel
+@allocating_kernel
 def _reciprocal(value: int) -> int:
     """By Euclid's algorithm."""
     a, b, x, y = PRIME, value, 0, 1
@@ -37,7 +37,7 @@ def _reciprocal(value: int) -> int:
     return y % PRIME
 
 
-@planning_kernel
+@allocating_kernel
 def _peel(rows: Matrix, columns: Matrix, ready: Integers, pivot: Integers) -> Integers:
     """Settle each column that an always-ready row sees alone, and return them in order.
 
@@ -68,7 +68,7 @@ def _peel(rows: Matrix, columns: Matrix, ready: Integers, pivot: Integers) -> In
     return order[:settled]
 
 
-@planning_kernel
+@allocating_kernel
 def _add_multiple(row: Integers, factor: int, other: Integers) -> Integers:
     """row + factor · other, for rows of (column, value) whose first entries cancel."""
     total = np.empty((len(row) + len(other), 2), np.int64)
@@ -86,7 +86,7 @@ def _add_multiple(row: Integers, factor: int, other: Integers) -> Integers:
     return total[:length]
 
 
-@planning_kernel
+@allocating_kernel
 def eliminate(rows: Matrix, columns: Matrix, ready: Integers, due: Integers, random: Integers) -> Echelon:
     """Eliminate the columns in order. `columns` is the transpose; `random` covers rows and columns alike.
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastse_kernels.jit import Indices, planning_kernel
+from fastse_kernels.jit import Indices, allocating_kernel
 
 
 class Pattern(NamedTuple):
@@ -21,7 +21,7 @@ class Pattern(NamedTuple):
     row_column: Indices
 
 
-@planning_kernel
+@allocating_kernel
 def elimination_tree(start: Indices, neighbour: Indices) -> Indices:
     """Each node's parent: the first row below the diagonal in its column of the factor, or -1."""
     n = start.size - 1
@@ -39,7 +39,7 @@ def elimination_tree(start: Indices, neighbour: Indices) -> Indices:
     return parent
 
 
-@planning_kernel
+@allocating_kernel
 def postorder(parent: Indices) -> Indices:
     """New positions that put every subtree in one run. Fill and pivots are unchanged; locality gains."""
     n = parent.size
@@ -55,7 +55,7 @@ def postorder(parent: Indices) -> Indices:
     return position
 
 
-@planning_kernel
+@allocating_kernel
 def factor_pattern(start: Indices, neighbour: Indices, parent: Indices) -> Pattern:
     """Row i of the factor is the union of the tree paths from i's neighbours up to i."""
     n = parent.size

@@ -1,0 +1,1 @@
+"""Estimating and judging switch statuses. Not a public interface."""
