@@ -2,6 +2,9 @@ import os
 
 import pytest
 
+# On small dense matrices BLAS threads only wait for one another. This must come before NumPy loads.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 
 @pytest.fixture(scope="session")
 def cholmod():

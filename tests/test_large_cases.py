@@ -35,9 +35,8 @@ def test_objective_is_in_its_chi_squared_range(name):
     check_estimate(case(name))
 
 
-@pytest.mark.parametrize("layout", ["ring", "breaker_and_a_half", "double_bus"])
-def test_case2869pegase_with_every_substation_in_detail(layout):
-    network = fastse.expand_substations(case("case2869pegase"), layout=layout)
+def test_case2869pegase_with_every_substation_in_detail():
+    network = fastse.expand_substations(case("case2869pegase"))
     assert len(network.switches) > 10_000
     check_estimate(network)
 

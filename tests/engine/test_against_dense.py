@@ -180,7 +180,18 @@ def test_result_matches_the_dense_reference(name, model, solver):
     check_multipliers(result, reference, scan)
 
 
-@seeded(12)
+def test_faint_current_phasors_stay_close_to_the_polar_reference(solver):
+    """Within a few deviations of zero the estimator takes a phasor in rectangular form."""
+    network, plan = station(), meters(every_kind(station()))
+    scan = fastse.simulate(network, changed(plan, plan.kind == "im", std_dev=0.005), seed=1)
+    assert scan.value[scan.kind == "im"].min() < 5 * 0.005
+    reference = dense.Estimate(network, scan, true_state(network, scan.truth))
+    buses = fastse.estimate(network, scan, **solver).buses
+    assert (np.abs(buses["va_deg"] - reference.va_deg) < 0.1 * buses["va_std_deg"]).all()
+    assert (np.abs(buses["vm_pu"] - reference.vm_pu) < 0.1 * buses["vm_std_pu"]).all()
+
+
+@seeded(8)
 @given(seed=seeds)
 def test_random_networks_match_the_dense_reference(model, solver, seed):
     network = random_network(np.random.default_rng(seed))

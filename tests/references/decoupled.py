@@ -5,8 +5,19 @@ The network's reactances must be unrelated to one another, as random ones are.
 
 import numpy as np
 from scipy.linalg import block_diag, null_space
+from scipy.sparse.csgraph import connected_components
 
 from tests.references.dense import RANK_TOLERANCE, Equations, constraint_rows, meter_rows, rank
+
+
+def _reference_has_an_angle_meter(equations, rows):
+    """Whether branches and closed switches join the reference bus to one."""
+    network, at = equations.network, equations.incidence
+    links = at["branch", "from"].T * network.branches.in_service @ at["branch", "to"]
+    links += at["switch", "from"].T * (network.switches.closed == 1) @ at["switch", "to"]
+    island = connected_components(links, directed=False)[1]
+    (home,) = island[network.buses.reference]
+    return any(row.kind == "va" and island[equations.bus_of(row)] == home for row in rows)
 
 
 class Observability:
@@ -24,7 +35,7 @@ class Observability:
 
         n = linear.n
         known = np.zeros((0, half.shape[1]))
-        if "va" not in scan.kind:
+        if not _reference_has_an_angle_meter(linear, meter_rows(scan)):
             known = np.eye(half.shape[1])[np.flatnonzero(network.buses.reference)]
         known = block_diag(known, np.eye(half.shape[1])[: half.shape[1] * (model == "dc")])
 
