@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastse import options
-from fastse.columns import Flags, Floats, frozen
+from fastse.columns import Floats, frozen
 from fastse.engine import bad_data
 from fastse.engine.consistency import require_consistent
-from fastse.engine.plan import Plan, Setup
+from fastse.engine.plan import Plan
 from fastse.engine.robust import solve_robustly
 from fastse.engine.solution import solve
 from fastse.errors import InputError
@@ -66,10 +66,7 @@ class Estimator:
         self._remove_bad_data, self._threshold = remove_bad_data, options.checked_threshold(threshold)
         self._estimator = options.choice("estimator", estimator, options.ESTIMATORS)
         self._plan = Plan(network, measurements, settings)
-        self._latest = self._prepare(measurements.value)
-
-    def _prepare(self, readings: Floats) -> tuple[Flags, Setup]:
-        return np.isnan(readings), self._plan.setup(self._plan.rows.present(readings))
+        self._latest = self._plan.setup(self._plan.rows.present(measurements.value))
 
     def estimate(self, values: ArrayLike | None = None, *, start: Result | None = None) -> Result:
         """Estimate from the scan's own values, or from `values`: one a row, in its unit, NaN if missing.
@@ -78,9 +75,9 @@ class Estimator:
         """
         plan = self._plan
         readings = plan.meters.scan.value if values is None else self._checked(values)
-        missing, setup = self._latest
-        if not np.array_equal(np.isnan(readings), missing):
-            self._latest = _, setup = self._prepare(readings)
+        present, setup = plan.rows.present(readings), self._latest
+        if not np.array_equal(present, setup.present):
+            self._latest = setup = plan.setup(present)
         target, state = plan.rows.targets(readings), self._start_state(start)
         solution = (
             solve(setup, target, state)

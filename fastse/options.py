@@ -38,7 +38,8 @@ def checked_threshold(threshold: float | None) -> float | None:
 
 def require(value: object, kind: type) -> None:
     if not isinstance(value, kind):
-        raise InputError(f"expected a fastse.{kind.__name__}, not {type(value).__name__}")
+        hint = "" if kind is Prior else f"; fastse.read_{kind.__name__.lower()} makes one"
+        raise InputError(f"expected a fastse.{kind.__name__}, not {type(value).__name__}{hint}")
 
 
 def settings(

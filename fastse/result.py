@@ -66,7 +66,7 @@ class Result:
 
     @property
     def objective(self) -> float:
-        """The sum of squared weighted residuals."""
+        """The sum of squared weighted residuals; without convergence, at the last iterate."""
         return self._solution.objective
 
     @property

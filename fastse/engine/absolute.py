@@ -1,23 +1,32 @@
 """Problems in which some residuals cost their absolute value."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from fastse.columns import Floats
 from fastse.engine.arrays import narrow
 from fastse.engine.solver import Solver
 from fastse_kernels import interior_point
-from fastse_kernels.problem import Problem
+from fastse_kernels.problem import CONVERGED, SINGULAR, Problem
 
 _MAX_ITERATIONS = 100
 _STARTING_GAP = 100.0  # u·c and v·c of each row, in units of the objective
 
 
+class Report(NamedTuple):
+    outcome: int
+    iterations: int
+    duality_gap: float  # how far above its minimum the objective may still be
+
+
 def minimize_linearized(
-    solver: Solver, problem: Problem, bound: Floats, gap_tolerance: float
-) -> tuple[int, int]:
-    """Solve the problem as linearized at `solver.work.state`, and return the outcome and the iterations.
+    solver: Solver, problem: Problem, bound: Floats, gap_tolerance: float, damping: float = 0.0
+) -> Report:
+    """Solve the problem as linearized at `solver.work.state`.
 
     `bound` (rows) is the cost of a unit of residual, or infinite for a least squares row or a constraint.
+    `damping` is a weight on the step itself.
     """
     rows = np.flatnonzero(np.isfinite(bound) & np.isfinite(problem.variance))
     slack, aim, part_step = np.empty((3, rows.size, 2))
@@ -30,8 +39,14 @@ def minimize_linearized(
         part_step=part_step,
         row_step=np.empty(bound.size),
         multiplier_step=np.empty(bound.size),
+        pull=np.zeros(problem.diagonal.size),
+        damping=float(damping),
         progress=np.zeros(1, interior_point.PROGRESS),
         gap_tolerance=gap_tolerance,
     )
-    outcome = solver.run(interior_point, problem._replace(max_iterations=_MAX_ITERATIONS), barrier)
-    return outcome, int(barrier.progress["iterations"][0])
+    problem = problem._replace(max_iterations=_MAX_ITERATIONS, diagonal=problem.diagonal + damping)
+    outcome = solver.run(interior_point, problem, barrier)
+    gap, iterations = float(barrier.progress["gap"][0]), int(barrier.progress["iterations"][0])
+    if outcome == SINGULAR and gap <= interior_point.GOOD_ENOUGH:
+        outcome = CONVERGED
+    return Report(outcome, iterations, 2 * rows.size * gap)

@@ -58,7 +58,7 @@ def analyse(
     """
     sites, rank, order = rows.sites, schedule.rank, np.argsort(schedule.rank)
     due = np.repeat(2 * np.arange(rank.size), 2)
-    exact, yielding = rows.firm, rows.in_doubt | (rows.variance > 0)
+    exact, yielding = rows.firm, rows.variance > 0
     used, redundant, blind = present & ~rows.implied, present & rows.implied, np.zeros(rank.size, bool)
     to_keep = used & (exact | np.repeat(~schedule.folded, 2))
     time = _give_times(sites, schedule, any_row(to_keep))
@@ -83,7 +83,7 @@ def analyse(
                 redundant &= ~lost
                 continue
 
-        stiff, due_time = used & exact, np.repeat(time, 2)
+        stiff, due_time = used & exact & ~rows.in_doubt, np.repeat(time, 2)
         # A row with any variance may repeat others, but an exact one may not lean on it.
         priority = np.where(stiff, due_time + yielding * 4 * rank.size, 0)
         pivot = echelon(matrix, stiff, moving, priority, np.full(due.size, -1)).pivot

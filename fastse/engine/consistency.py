@@ -21,7 +21,7 @@ def _allowed_gap(solution: Solution) -> float:
 
 
 def require_consistent(solution: Solution) -> None:
-    """Refuse an unmet exact row, unless only losses set it apart from the others and noise explains the gap."""
+    """Refuse an unmet exact row, unless losses set it apart from the others and noise explains the gap."""
     for row in unmet(solution).tolist():
         noise = 6 * np.sqrt(max(solution.covariance.row_variance(row), 0))
         if abs(solution.residual[row]) > _allowed_gap(solution) + noise:

@@ -28,7 +28,7 @@ from fastse_kernels.problem import Problem
 
 _LAYOUTS_KEPT = 4
 _UNFORESEEN_FOLDS = 30
-_FAINT = 5.0  # deviations of a current's magnitude
+_FAINT = 0.25
 
 
 @dataclass(frozen=True)
@@ -189,15 +189,24 @@ class Setup:
         used = self.analysis.used
         return np.flatnonzero((self.plan.rows.sites.quantity == CURRENT) & used[::2] & used[1::2])
 
-    def problem(self, grid: Grid, target: Floats, *, rough: bool = False) -> Problem:
-        """A current phasor near zero has no angle to speak of, so it is fitted in rectangular form.
+    def problem(self, grid: Grid, target: Floats) -> Problem:
+        """Current phasors are in rectangular form, which is safe however far the state is from the answer."""
+        problem = self._template._replace(grid=grid, target=target)
+        return problem if grid.linear else _with_quantity(problem, self.phasors, RECTANGULAR)
 
-        A `rough` problem treats every phasor so, and is safe however far the state is from the answer.
-        """
-        problem, phasors = self._template._replace(grid=grid, target=target), self.phasors
-        if grid.linear or not phasors.size:
-            return problem
-        faint = target[2 * phasors + 1] < _FAINT * np.sqrt(problem.variance[2 * phasors + 1]) + 1e-6
-        quantity = problem.sites.quantity.copy()
-        quantity[phasors[faint | rough]] = RECTANGULAR
-        return problem._replace(sites=problem.sites._replace(quantity=quantity))
+    def in_polar_form(self, problem: Problem, residual: Floats) -> Problem:
+        """Near the answer, the problem as measured. A current that comes out near zero has no angle to
+        speak of, and stays rectangular."""
+        magnitude = 2 * self.phasors + 1
+        reading = problem.target[magnitude]
+        scale = np.sqrt(reading**2 + problem.variance[magnitude]) + 1e-6
+        clear = np.minimum(reading, reading - residual[magnitude]) > _FAINT * scale
+        return _with_quantity(problem, self.phasors[clear], CURRENT)
+
+
+def _with_quantity(problem: Problem, sites: Indices, quantity: int) -> Problem:
+    if not sites.size:
+        return problem
+    quantities = problem.sites.quantity.copy()
+    quantities[sites] = quantity
+    return problem._replace(sites=problem.sites._replace(quantity=quantities))

@@ -7,6 +7,8 @@ from fastse.engine.places import evaluate_sites
 from fastse.engine.solution import Solution
 from fastse_kernels.equations import Sites
 
+_ROUNDING = 1e-8  # a variance more negative than this is no zero, but a failed factorization
+
 
 def wrapped(angles: Floats) -> Floats:
     """Within half a turn of zero."""
@@ -37,9 +39,8 @@ def deviations(solution: Solution, places: Indices) -> Floats:
     if not solution.converged:
         return np.full((places.size, 2), np.nan)
     sites = solution.setup.plan.places.sites(places)
-    return _blank(
-        solution, sites, np.sqrt(solution.covariance.of_sites(sites).reshape(-1, 4)[:, ::3].clip(0))
-    )
+    variance = solution.covariance.of_sites(sites).reshape(-1, 4)[:, ::3]
+    return _blank(solution, sites, np.sqrt(np.where(variance > -_ROUNDING, variance.clip(0), np.nan)))
 
 
 def voltages(solution: Solution) -> Floats:

@@ -5,18 +5,16 @@ from dataclasses import replace
 import numpy as np
 
 from fastse.columns import Floats
-from fastse.engine.absolute import minimize_linearized
+from fastse.engine.absolute import Report, minimize_linearized
 from fastse.engine.arrays import flags
 from fastse.engine.plan import Setup
 from fastse.engine.solution import Solution
 from fastse.engine.solver import Solver
 from fastse.engine.start import linear_problem, make_plausible, no_load_state
-from fastse_kernels.problem import CONVERGED, EXHAUSTED, SINGULAR, STALLED, Problem, linearize
+from fastse_kernels.problem import CONVERGED, EXHAUSTED, SINGULAR, Problem, linearize
 
 HUBER_BREAK = 1.5  # deviations, beyond which a residual costs in proportion to its size
-_GAP = 1e-9
-_SHORTEST_STEP = 1e-3
-_NEGLIGIBLE = 1e-7  # gain in the loss, for each row
+_GAP = 1e-8
 
 
 def solve_robustly(setup: Setup, target: Floats, estimator: str) -> Solution:
@@ -28,13 +26,15 @@ def solve_robustly(setup: Setup, target: Floats, estimator: str) -> Solution:
     with setup.tableau.borrow_solver() as solver:
         state = solver.work.state
         state[:], problem = cold, linear_problem(setup, target, cold)
-        outcome, iterations = _Loss(setup, problem, estimator).step(solver, _GAP if plan.dc else 1e-2)[0], 1
+        outcome, iterations = (
+            _Loss(setup, problem, estimator).step(solver, _GAP if plan.dc else 1e-2).outcome,
+            1,
+        )
         if not plan.dc and outcome != SINGULAR:
             make_plausible(setup, target, state)
-            for rough in [True] * bool(setup.phasors.size) + [False]:
-                problem = setup.problem(plan.grid, target, rough=rough)
-                outcome, count = _Loss(setup, problem, estimator).minimize(solver)
-                iterations += count
+            problem = setup.problem(plan.grid, target)
+            outcome, count = _Loss(setup, problem, estimator).minimize(solver)
+            iterations += count
         linearize(problem, solver.work)
         solver.work.multiplier[~problem.firm] = 0.0
         return replace(Solution.left_in(solver, setup, problem, outcome, iterations), robust=True)
@@ -51,8 +51,10 @@ class _Loss:
         self._exact = problem.firm
         self._problem = problem._replace(variance=np.where(robust & (estimator == "lav"), 0.0, variance))
 
-    def step(self, solver: Solver, gap: float) -> tuple[int, int]:
-        return minimize_linearized(solver, self._problem._replace(tolerance=np.inf), self._bound, gap)
+    def step(self, solver: Solver, gap: float, damping: float = 0.0) -> Report:
+        return minimize_linearized(
+            solver, self._problem._replace(tolerance=np.inf), self._bound, gap, damping
+        )
 
     def _value(self, residual: Floats, price: Floats) -> float:
         """The loss, with each constraint's violation at a price that makes meeting it worth while."""
@@ -63,22 +65,30 @@ class _Loss:
         return float(slope @ (size - slope * variance / 2))
 
     def minimize(self, solver: Solver) -> tuple[int, int]:
-        problem, work = self._problem, solver.work
+        """A step that gains much less than its linear model promised makes the next ones more damped."""
+        problem, work, damping = self._problem, solver.work, 0.0
+        linearize(problem, work)
+        base, residual = work.state.copy(), work.residual.copy()
         for iteration in range(1, problem.max_iterations + 1):
-            linearize(problem, work)
-            base, residual = work.state.copy(), work.residual.copy()
-            if self.step(solver, _GAP)[0] == SINGULAR:
-                return SINGULAR, iteration
-            step, price, length = work.state - base, 2 * np.abs(work.multiplier), 1.0
+            report = self.step(solver, _GAP, damping)
+            if report.outcome != CONVERGED:
+                return report.outcome, iteration
+            step, price = work.state - base, 2 * np.abs(work.multiplier) + np.sqrt(problem.weight)
             before = self._value(residual, price)
-            # The optimum need not be one point, so the state may still wander once nothing is gained.
             promised = before - self._value(work.residual, price)
-            if np.abs(step).max() <= problem.tolerance or abs(promised) < _NEGLIGIBLE * residual.size:
-                return CONVERGED, iteration
             linearize(problem, work)
-            while not self._value(work.residual, price) < before:
-                if (length := length / 2) < _SHORTEST_STEP:
-                    return STALLED, iteration
-                work.state[:] = base + length * step
-                linearize(problem, work)
+            gained = before - self._value(work.residual, price)
+            if np.abs(step).max() <= problem.tolerance:
+                return CONVERGED, iteration
+            # The optimum need not be one point, so the state may still wander once nothing is gained.
+            if promised < 2 * max(report.duality_gap, _GAP * residual.size):
+                work.state[:] = base + step * (gained > 0)
+                return CONVERGED, iteration
+            if gained < 0.25 * promised:
+                damping = max(3 * damping, (promised - gained) / np.sum(step**2))
+            elif gained > 0.75 * promised:
+                damping /= 3
+            if gained > 0:
+                base, residual = work.state.copy(), work.residual.copy()
+            work.state[:] = base
         return EXHAUSTED, problem.max_iterations

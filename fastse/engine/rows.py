@@ -12,6 +12,7 @@ from fastse.engine.places import Places, site_of_entry
 from fastse.engine.topology import Topology
 from fastse_kernels.equations import CURRENT, POWER, Grid
 
+_NIL = 3.0  # deviations
 _FIRM = 1e-6
 _USUAL_WEIGHT = 1e4  # of a power meter, where the scan has none to go by
 
@@ -49,7 +50,7 @@ class Rows:
         zero_injection: Indices | None,
         prior: PriorStates | None,
     ) -> None:
-        self.meters = meters
+        self.meters, self._island = meters, topology.island
         self._automatic = zero_injection is None
         self.zero_buses: Indices = (
             np.flatnonzero(topology.passive) if zero_injection is None else zero_injection
@@ -126,12 +127,27 @@ class Rows:
     def present(self, values: Floats) -> Flags:
         """The rows that a scan with these values has. A missing meter counts as if it had no row."""
         reading = ~np.isnan(values) & np.isfinite(self.meters.scan.std_dev)
+        reading &= ~self._arbitrary_angles(values, reading)
         present = self.usable.copy()
         present[self.of_meter[~reading]] = False
         if self._automatic:
-            metered = np.isin(self.zero_buses, self.meters.bus[reading & self.meters.is_injection])
+            metered = flags(self._island.size, self.meters.bus[reading & self.meters.is_injection])[
+                self.zero_buses
+            ]
             present[both_rows(self.zero_sites[metered])] = False
         return present
+
+    def _arbitrary_angles(self, values: Floats, reading: Flags) -> Flags:
+        """The angles of currents that read nothing, in an island where they alone would set the frame."""
+        meters = self.meters
+        nil = reading & meters.is_current & ~meters.is_angle
+        if not nil.any():
+            return nil
+        nil &= values <= _NIL * meters.scan.std_dev
+        angles = reading & meters.is_angle
+        arbitrary = angles & meters.is_current & np.isin(meters.place, meters.place[nil])
+        island = self._island[meters.bus]
+        return arbitrary & ~np.isin(island, island[angles & ~arbitrary])
 
     def injection_sites(self, places: Places, present: Flags) -> Indices:
         """For each bus, the one site of its injected power to pair it with, or -1."""

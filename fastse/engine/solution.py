@@ -81,15 +81,22 @@ def solve(setup: Setup, target: Floats, start: Floats | None = None) -> Solution
             iterations += int(solver.history.progress["iterations"][0])
             return outcome
 
-        if setup.plan.dc:  # linear, so a start saves nothing
-            state[:], problem = cold, linear_problem(setup, target, cold)
+        def finish(problem: Problem) -> Solution:
             outcome = iterate(problem)
+            if setup.phasors.size and outcome == CONVERGED:
+                rough = Solution.left_in(solver, setup, problem, outcome, iterations)
+                problem = setup.in_polar_form(problem, rough.residual)
+                if iterate(problem) != CONVERGED:
+                    return rough
             return Solution.left_in(solver, setup, problem, outcome, iterations)
+
+        if setup.plan.dc:  # linear, so a start saves nothing
+            state[:] = cold
+            return finish(linear_problem(setup, target, cold))
 
         problem, warm = setup.problem(setup.plan.grid, target), None
         if start is not None and _adopt(setup, start, cold, state):
-            outcome = iterate(problem)
-            warm = Solution.left_in(solver, setup, problem, outcome, iterations)
+            warm = finish(problem)
             # A poor fit may be a local minimum that the start led into.
             if warm.converged and warm.objective < 2 * chi2_limit(setup.dof):
                 return warm
@@ -98,10 +105,7 @@ def solve(setup: Setup, target: Floats, start: Floats | None = None) -> Solution
         if not np.isfinite(state).all():
             state[:] = cold
         make_plausible(setup, target, state)
-        if setup.phasors.size:
-            iterate(setup.problem(setup.plan.grid, target, rough=True))
-        outcome = iterate(problem)
-        solution = Solution.left_in(solver, setup, problem, outcome, iterations)
+        solution = finish(problem)
     return warm if warm and warm.converged and not solution.converged else solution
 
 

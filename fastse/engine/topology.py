@@ -34,7 +34,9 @@ class Topology:
         self.in_doubt: Flags = self.operable & (False if in_doubt is None else in_doubt)
 
         self.lines: Indices = network._branch_ends[self.branch_on]
-        self.neighbours: Indices = np.concatenate([self.lines, switch_ends])
+        # Pairs of variables whose covariance a result needs: a switch's flow is variable size + switch.
+        flows = np.column_stack([switch_ends.ravel(), size + np.arange(switch_ends.size) // 2])
+        self.neighbours: Indices = np.concatenate([self.lines, switch_ends, flows])
         possible = np.concatenate([self.lines, switch_ends[~self.open | self.in_doubt]])
         self._links = possible if self.provisional else np.concatenate([self.lines, switch_ends[self.closed]])
         self.island, reach = components(size, self._links), components(size, possible)

@@ -24,16 +24,16 @@ _ROUNDS = 30
 def identify(scan: Scan) -> Outcome:
     trial = without_evident_bad_meters(scan.attempt(scan.reported, np.zeros(len(scan.meters.scan), bool)))
     rivals: list[Rival] = []
-    for rounds in range(_ROUNDS):
+    for _ in range(_ROUNDS):
         if Symptoms(trial).clean:
-            return Outcome(trial, rounds, rivals=rivals)
+            return Outcome(trial, rivals=rivals)
         wrong, critical_sets = _CollinearityTest(trial).run()
         better = scan.attempt(_reversed(trial, wrong), trial.left_out, trial)
         if not wrong.size or not better.improves_on(trial):
-            return Outcome(trial, rounds + 1, rivals=rivals)
+            return Outcome(trial, rivals=rivals)
         trial = without_evident_bad_meters(better)
         rivals += critical_sets
-    return Outcome(trial, _ROUNDS, settled=False, rivals=rivals)
+    return Outcome(trial, settled=False, rivals=rivals)
 
 
 class _CollinearityTest:

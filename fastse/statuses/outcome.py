@@ -17,7 +17,6 @@ class Rival:
 @dataclass(frozen=True)
 class Outcome:
     trial: Trial
-    rounds: int = 0
     iterations: tuple[int, ...] = ()  # interior-point iterations of each linearized problem
     settled: bool = True  # False if the search was cut short
     rivals: list[Rival] = field(default_factory=list)

@@ -11,7 +11,7 @@ from fastse.engine.readout import wrapped
 from fastse.engine.rows import PriorStates, both_rows
 from fastse.engine.start import linear_problem, no_load_state
 from fastse.statuses.trial import Scan
-from fastse_kernels.problem import CONVERGED, Problem
+from fastse_kernels.problem import Problem
 
 _LINEARIZATIONS = 8
 
@@ -24,7 +24,6 @@ class Relaxation:
     state: Floats  # (variables, 2)
     flow: Floats  # (switches) magnitude, pu
     drop: Floats  # (switches) magnitude of the difference in angle and voltage
-    converged: bool
     iterations: tuple[int, ...]  # of each linearized problem
 
 
@@ -43,7 +42,7 @@ class Coestimation:
         """At `state`, or on the linear model."""
         if state is None or self._scan.dc:
             return linear_problem(self.setup, self._target, self.no_load)
-        return self.setup.problem(self.setup.plan.grid, self._target, rough=True)
+        return self.setup.problem(self.setup.plan.grid, self._target)
 
     def solve(self, weight: Weights, tolerance: float, gap: float) -> Relaxation:
         """From the linear model on, linearize and solve until the voltages move less than `tolerance`."""
@@ -57,8 +56,7 @@ class Coestimation:
                 bound[both_rows(rows.status_sites)] = weights[rows.known_switches, None]
                 bound[~rows.in_doubt] = np.inf
                 problem = self.problem(before if iterations else None)._replace(tolerance=tolerance)
-                outcome, count = minimize_linearized(solver, problem, bound, gap)
-                iterations.append(count)
+                iterations.append(minimize_linearized(solver, problem, bound, gap).iterations)
                 if not np.isfinite(state).all():
                     state[:] = before
                     break
@@ -69,10 +67,10 @@ class Coestimation:
                     break
                 if self._scan.dc and np.array_equal(weights, weight(flow)):
                     break
-            return self._relaxation(state.copy(), outcome == CONVERGED, tuple(iterations))
+            return self._relaxation(state.copy(), tuple(iterations))
 
-    def _relaxation(self, state: Floats, converged: bool, iterations: tuple[int, ...]) -> Relaxation:
+    def _relaxation(self, state: Floats, iterations: tuple[int, ...]) -> Relaxation:
         ends, buses = self._scan.network._switch_ends, self.setup.estimated.size
         angle, magnitude = (state[ends[:, 0]] - state[ends[:, 1]]).T
         drop = np.hypot(wrapped(angle), magnitude)
-        return Relaxation(state, np.hypot(*state[buses:].T), drop, converged, iterations)
+        return Relaxation(state, np.hypot(*state[buses:].T), drop, iterations)

@@ -43,7 +43,7 @@ def identify(scan: Scan) -> Outcome:
             break
         trial = symptoms.without_evident_bad_meters(better)
     rivals, evidence = _read_rankings(rankings, trial)
-    return Outcome(trial, rounds, tuple(iterations), rounds < _ROUNDS, rivals, evidence)
+    return Outcome(trial, tuple(iterations), rounds < _ROUNDS, rivals, evidence)
 
 
 class Examination:

@@ -22,9 +22,9 @@ _MOST_SUSPECTS = 20
 _DEAD_BELOW = 0.5  # pu
 
 
-def status_limit(switch_count: int, dc: bool, threshold: float | None) -> float:
-    """The fall in the objective that rejects one status."""
-    return least_fall(switch_count, 1 if dc else 2, threshold)
+def status_limit(plan: Plan, threshold: float | None) -> float:
+    """The fall in the objective that rejects one status, in a scan whose meters are all under test too."""
+    return least_fall(len(plan.network.switches) + len(plan.meters.scan), 1 if plan.dc else 2, threshold)
 
 
 class Scan:
@@ -46,7 +46,7 @@ class Scan:
             np.isnan(switches.confidence) | self.unknown, USUAL_CONFIDENCE, switches.confidence
         )
         odds = special.logit(np.where(self.negotiable, confidence, 0.5)) - special.logit(USUAL_CONFIDENCE)
-        self.status_limit = status_limit(len(switches), self.dc, threshold)
+        self.status_limit = status_limit(plan, threshold)
         self.status_penalty: Floats = np.maximum(self.status_limit + 2 * odds, 1.0)
         self.meter_penalty = least_fall(len(scan), 1, threshold)
 

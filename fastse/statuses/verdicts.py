@@ -30,6 +30,7 @@ class Review:
     findings: tuple[Finding, ...] = ()
     messages: tuple[str, ...] = ()
     rivals_of_meters: dict[int, tuple[Finding, ...]] = field(default_factory=dict)
+    interior_point_iterations: tuple[int, ...] = ()
 
 
 def review_reported(solution: Solution, threshold: float | None) -> Review:
@@ -39,7 +40,7 @@ def review_reported(solution: Solution, threshold: float | None) -> Review:
     evidence, verdict = np.full(len(switches), np.nan), np.full(len(switches), None)
     messages = []
     if len(switches) and solution.converged:
-        evidence, limit = flip_evidence(solution), status_limit(len(switches), plan.dc, threshold)
+        evidence, limit = flip_evidence(solution), status_limit(plan, threshold)
         verdict[evidence > -limit], verdict[evidence > limit] = "untestable", "confirmed"
         if evidence.min() <= -limit:
             messages.append(
@@ -133,6 +134,7 @@ class Judge:
             findings,
             tuple(messages),
             rivals_of_meters,
+            self._outcome.iterations,
         )
 
     def _finding(self, switch: int, withheld: bool) -> Finding:

@@ -30,9 +30,11 @@ from fastse_kernels.symbolic import Pattern
 from fastse_kernels.tableau import assemble, load_right_side, read_row_steps, split_row, split_rows
 
 STEP_FACTOR = 0.9995
-# Rows that repeat one another, as round a loop of switches, would lose their pivot as μ falls. The floor
-# acts on the matrix alone, so it can slow the last steps but cannot move the optimum.
-LEAST_VARIANCE = 1e-13
+# As μ falls, a row that holds would swamp its neighbours, or lose its pivot if it repeats others. This floor
+# on its variance, relative to the usual one, acts on the matrix alone: it cannot move the optimum.
+LEAST_VARIANCE = 1e-7
+# Below this mean complementarity, rounding may block the steps; the iterate is then as good as it gets.
+GOOD_ENOUGH = 1e-5
 
 PROGRESS = np.dtype([("iterations", "i8"), ("correcting", "?"), ("gap", "f8"), ("infeasibility", "f8")])
 
@@ -48,6 +50,8 @@ class Barrier(NamedTuple):
     part_step: Floats
     row_step: Floats  # (rows) h dx
     multiplier_step: Floats  # (rows)
+    pull: Floats  # (4n) the damping's gradient, which starts at zero
+    damping: float  # the weight of ½|x - x₀|², which the problem's diagonal must include
     progress: np.ndarray  # one PROGRESS record
     gap_tolerance: float  # on the mean complementarity, in units of the objective
 
@@ -61,11 +65,13 @@ def _load(problem: Problem, work: Work, barrier: Barrier, predicting: bool) -> i
     for k, row in enumerate(barrier.row):
         if predicting:
             spread = problem.variance[row] + part[k, 0] / slack[k, 0] + part[k, 1] / slack[k, 1]
-            split_row(split, row, max(spread, LEAST_VARIANCE), problem.support[row])
+            split_row(split, row, max(spread, LEAST_VARIANCE / problem.weight[row]), problem.support[row])
             aim[k, 0] = aim[k, 1] = 0.0
         work.defect[row] -= aim[k, 0] / slack[k, 0] - aim[k, 1] / slack[k, 1]
     sites, slots = problem.sites, problem.slots
     load_right_side(sites, slots, split, work.jacobian, work.multiplier, work.defect, work.vector)
+    for index, pull in enumerate(barrier.pull):
+        work.vector[index] -= pull
     barrier.progress[0].correcting = not predicting
     if not predicting:
         return SOLVE
@@ -102,7 +108,7 @@ def _mean_gap(barrier: Barrier, length: float) -> float:
 @kernel
 def begin(problem: Problem, work: Work, barrier: Barrier) -> int:
     progress = barrier.progress[0]
-    progress.iterations, progress.infeasibility = 0, 1.0
+    progress.iterations, progress.gap, progress.infeasibility = 0, np.inf, 1.0
     split_rows(work.split, problem.variance, problem.support)
     linearize(problem, work)
     for row in range(work.multiplier.size):
@@ -132,17 +138,19 @@ def advance(problem: Problem, work: Work, barrier: Barrier) -> int:
             barrier.aim[k, 1] = centre - barrier.part_step[k, 1] * multiplier_step[row]
         return _load(problem, work, barrier, progress.correcting)
 
-    length = min(STEP_FACTOR * length, 1.0)
+    length, size = min(STEP_FACTOR * length, 1.0), 0.0
+    for value in work.vector:
+        if not abs(value) < np.inf:
+            return SINGULAR
     progress.iterations += 1
     progress.gap = _mean_gap(barrier, length)
     progress.infeasibility *= 1.0 - length
-    state, size = work.state.reshape(-1), 0.0
-    for i in range(state.size):
-        step = work.vector[slots.variable[i >> 1] + (i & 1)]
-        if not abs(step) < np.inf:
-            return SINGULAR
-        state[i] += length * step
-        size = max(size, abs(step))
+    for variable, place in enumerate(slots.variable):
+        for part in range(2):
+            step = work.vector[place + part]
+            work.state[variable, part] += length * step
+            barrier.pull[place + part] += barrier.damping * length * step
+            size = max(size, abs(step))
     for row in range(row_step.size):
         work.residual[row] -= length * row_step[row]
         work.multiplier[row] += length * multiplier_step[row]
@@ -151,7 +159,9 @@ def advance(problem: Problem, work: Work, barrier: Barrier) -> int:
             barrier.part[k, side] += length * barrier.part_step[k, side]
             barrier.slack[k, side] += length * (2 * side - 1) * multiplier_step[row]
 
-    if progress.gap <= barrier.gap_tolerance and progress.infeasibility < 1e-8 and size <= problem.tolerance:
+    arrived = progress.gap <= barrier.gap_tolerance and size <= problem.tolerance
+    blocked = progress.gap <= GOOD_ENOUGH and length < 0.1
+    if (arrived or blocked) and progress.infeasibility < 1e-6:
         return CONVERGED
     if progress.iterations >= problem.max_iterations:
         return EXHAUSTED

@@ -99,7 +99,7 @@ def eliminate(rows: Matrix, columns: Matrix, ready: Integers, due: Integers, ran
     # What is left of each row waits in a chain at its first column.
     first, following = np.full(due.size, -1), np.full(ready.size, -1)
     nothing = np.empty((0, 2), np.int64)
-    reduced = [nothing]
+    reduced = [nothing] * ready.size
     for row in range(ready.size):
         entries, length = nothing, 0
         for p in range(rows.start[row], rows.start[row + 1]):
@@ -109,7 +109,8 @@ def eliminate(rows: Matrix, columns: Matrix, ready: Integers, due: Integers, ran
                     following[row], first[rows.column[p]] = first[rows.column[p]], row
                 entries[length, 0], entries[length, 1] = rows.column[p], rows.value[p]
                 length += 1
-        reduced.insert(row, entries[:length])
+        if length:
+            reduced[row] = entries[:length]
 
     additions = [(0, 0, 0)]  # (row, factor, pivot row)
     for column in range(due.size):

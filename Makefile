@@ -1,0 +1,40 @@
+# Each target sets up what it needs in .venv. For CHOLMOD as well: make test EXTRAS=dev,cholmod
+PYTHON ?= python3
+EXTRAS ?= dev
+BIN := .venv/bin
+
+comma := ,
+installed = .venv/installed-$(subst $(comma),-,$(1))
+
+.PHONY: demo test lint bench study clean
+
+demo: $(call installed,base)
+	@$(BIN)/fastse demo
+
+test: $(call installed,$(EXTRAS))
+	$(BIN)/pytest -q
+
+lint: $(call installed,$(EXTRAS))
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: $(call installed,$(EXTRAS))
+	$(BIN)/pytest -q benchmarks --benchmark-columns=min,median,rounds
+
+study: $(call installed,$(EXTRAS))
+	$(BIN)/python -m benchmarks.status_study
+
+clean:
+	rm -rf .venv build dist *.egg-info
+
+$(BIN)/pip:
+	$(PYTHON) -m venv .venv
+
+$(call installed,base): pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable .
+	@touch $@
+
+$(call installed,$(EXTRAS)): pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable ".[$(EXTRAS)]"
+	@touch $@

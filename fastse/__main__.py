@@ -1,0 +1,3 @@
+from fastse.cli import main
+
+raise SystemExit(main())
