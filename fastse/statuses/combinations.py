@@ -33,6 +33,7 @@ class Ranking:
     closed: Flags  # (combinations, switches)
     left_out: Flags  # (combinations, meters)
     cost: Floats
+    crowded: bool  # the beam had no room for some that might have come close
 
 
 class Released:
@@ -99,9 +100,13 @@ class Released:
         width = int(
             np.clip(_BEAM_MEMORY // (8 * len(rows) ** 2), 16, min(_WIDEST_BEAM, 2 ** min(len(rows), 20) + 16))
         )
-        found, cost = beam.search(residual, covariance, floor, choices, width, _REACH * scan.status_limit)
+        found, cost, dropped = beam.search(
+            residual, covariance, floor, choices, width, _REACH * scan.status_limit
+        )
         found = found[:, np.argsort(order)]
-        return Ranking(switches, meters, found[:, :count], found[:, count:], cost)
+        return Ranking(
+            switches, meters, found[:, :count], found[:, count:], cost, dropped < 2 * scan.rival_margin
+        )
 
     def _parts(self, switches: Indices) -> tuple[Indices, Indices]:
         """The parts of the network that only these switches can energise, and which each switch joins."""

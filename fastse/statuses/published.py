@@ -45,4 +45,4 @@ def identify(scan: Scan) -> Outcome:
             left_out, settled = left_out | bad, not bad.any()
     if trial is None or not settled:
         trial = scan.attempt(closed, left_out)
-    return Outcome(trial, iterations=tuple(iterations), settled=settled)
+    return Outcome(trial, iterations=tuple(iterations), settled=settled, tested=False)

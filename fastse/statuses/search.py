@@ -15,8 +15,9 @@ from fastse.engine.places import evaluate_sites
 from fastse.engine.readout import wrapped
 from fastse.statuses import symptoms
 from fastse.statuses.combinations import PRIOR_VARIANCE, Ranking, Released
-from fastse.statuses.outcome import Outcome, Rival
+from fastse.statuses.outcome import Outcome
 from fastse.statuses.relaxation import Coestimation, Relaxation
+from fastse.statuses.rivals import read_rankings
 from fastse.statuses.trial import IDLE_FLOW, Scan, Trial
 
 _ROUNDS = 12
@@ -42,8 +43,7 @@ def identify(scan: Scan) -> Outcome:
         if better is None:
             break
         trial = symptoms.without_evident_bad_meters(better)
-    rivals, evidence = _read_rankings(rankings, trial)
-    return Outcome(trial, tuple(iterations), rounds < _ROUNDS, rivals, evidence)
+    return Outcome(trial, tuple(iterations), rounds < _ROUNDS, *read_rankings(rankings, trial))
 
 
 class Examination:
@@ -98,12 +98,10 @@ class Examination:
         troubled[region[scan.meters.bus[meters | self.symptoms.dead_readings]]] = True
         troubled[region[self.symptoms.buses]] = True
 
-        # A switch whose own trusted meter shows a clear flow needs no test, nor does an open one at rest.
+        # A switch whose own trusted meter shows a clear flow needs no test.
         trusted = ~flags(region.size, region[scan.meters.bus[meters]])[region[ends[:, 0]]]
-        loaded = (self.trial.metered_flow > _LOADED) & carrying & ~strained
-        live = self._plan.topology.live[ends].all(1) & self.trial.solution.setup.estimated[ends].all(1)
-        resting = ~closed & ~scan.reported & (self.trial.metered_flow < 2) & live
-        released = troubled[region[ends[:, 0]]] & scan.negotiable & ~(trusted & (loaded | resting))
+        loaded = (trial.metered_flow > _LOADED) & carrying & ~strained
+        released = troubled[region[ends[:, 0]]] & scan.negotiable & ~(trusted & loaded)
 
         if thorough:
             troubled[region[ends[trial.closed != scan.reported, 0]]] = True
@@ -157,32 +155,3 @@ def _groups(
         return
     for region in np.union1d(switch_region[switches], meter_region[meters]):
         yield switches[switch_region[switches] == region], meters[meter_region[meters] == region]
-
-
-def _read_rankings(rankings: list[Ranking], trial: Trial) -> tuple[list[Rival], dict[int, float]]:
-    """The rivals of the final choice and the evidence for its changes, from the rankings that contain it."""
-    scan = trial.scan
-    rivals: dict[tuple[tuple[int, ...], tuple[int, ...]], Rival] = {}
-    evidence: dict[int, float] = {}
-    for ranking in rankings:
-        count = ranking.switches.size
-        rejects = np.hstack([ranking.closed != scan.reported[ranking.switches], ranking.left_out])
-        chosen = np.append((trial.closed != scan.reported)[ranking.switches], trial.left_out[ranking.meters])
-        differs = rejects != chosen
-        if differs.any(1).all():
-            continue
-        extra = ranking.cost - ranking.cost[differs.any(1).argmin()]
-        misfit = extra - (rejects * 1.0 - chosen)[:, :count] @ scan.status_penalty[ranking.switches]
-        for column in np.flatnonzero(differs[:, :count].any(0)):
-            evidence[int(ranking.switches[column])] = float(misfit[differs[:, column].argmax()])
-
-        # A rival both spares and rejects something, and is not merely two rivals at once.
-        swaps = (differs & chosen).any(1) & (differs & ~chosen).any(1) & (extra < scan.status_limit)
-        simplest = np.zeros((0, chosen.size), bool)
-        for k in sorted(np.flatnonzero(swaps), key=lambda k: differs[k].sum()):
-            if (simplest & ~differs[k]).any(1).all():
-                simplest = np.vstack([simplest, differs[k]])
-                switches, meters = ranking.switches[differs[k, :count]], ranking.meters[differs[k, count:]]
-                key = tuple(switches.tolist()), tuple(meters.tolist())
-                rivals[key] = Rival(*key, float(extra[k]))
-    return sorted(rivals.values(), key=lambda rival: rival.extra_cost), evidence

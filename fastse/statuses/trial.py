@@ -48,6 +48,7 @@ class Scan:
         odds = special.logit(np.where(self.negotiable, confidence, 0.5)) - special.logit(USUAL_CONFIDENCE)
         self.status_limit = status_limit(plan, threshold)
         self.status_penalty: Floats = np.maximum(self.status_limit + 2 * odds, 1.0)
+        self.rival_margin = 1.5 * self.status_limit  # takes in rivals that need one error more
         self.meter_penalty = least_fall(len(scan), 1, threshold)
 
         value, deviation = scan.value * self.meters.scale, scan.std_dev * self.meters.scale

@@ -80,11 +80,14 @@ class Judge:
         self._contested = np.zeros(count, bool)
         for rival in outcome.rivals:
             for switch in rival.switches:
-                margin = ABOUT_AS_WELL if self._plain[switch] else scan.status_limit
+                margin = ABOUT_AS_WELL if self._plain[switch] else scan.rival_margin
                 if self._changed[switch] and rival.extra_cost < margin:
                     self._rivals.setdefault(switch, []).append(rival)
                     self._contested[list(rival.switches)] = True
         self._guessed = flags(count, np.array(list(self._rivals), int))
+        if outcome.tested:
+            unproven = flags(count, np.array(list(outcome.crowded), int)) | (self._evidence < ABOUT_AS_WELL)
+            self._guessed |= self._changed & unproven & ~self._plain
 
     @property
     def unresolved(self) -> Flags:
@@ -144,7 +147,8 @@ class Judge:
         )
         deviation = np.sqrt(self._spread[switch].diagonal().clip(0))
         # The second part speaks only if the first says little.
-        strength = np.nan_to_num(np.abs(self._value[switch]) / np.maximum(deviation, 1e-9))
+        least = self._scan.power_deviation / 3 if self._chosen[switch] else 1e-5
+        strength = np.nan_to_num(np.abs(self._value[switch]) / np.maximum(deviation, least))
         part = int(strength[0] < 5 and strength[1] > max(strength[0], 3))
         unit, scale = units[part]
         size = float(self._value[switch, part] * scale)
@@ -157,17 +161,18 @@ class Judge:
             fact = f"carries {amount}" if self._chosen[switch] else f"has {amount} across it"
         text = f"Switch {self._ids[switch]} is reported {_word(not self._chosen[switch])} but {fact}."
 
+        if withheld:
+            text = (
+                f"Switch {self._ids[switch]} may be {_word(self._chosen[switch])}, but is left as reported."
+            )
+
         statistic = float(self._evidence[switch])
         groups = [self._instead(rival, statistic) for rival in self._rivals.get(switch, [])]
         if groups:
             others = " or in ".join(
                 dict.fromkeys(" and ".join(_name(f) for f in group) for group in groups[:3])
             )
-            if withheld:
-                text = f"Switch {self._ids[switch]} may be {_word(self._chosen[switch])}, against its report."
-            text += f" An error in {others} would fit about as well" + (
-                ", so it is left as reported." if withheld else "."
-            )
+            text += f" An error in {others} would fit about as well."
         return Finding(
             kind="switch_status",
             element_type="switch",

@@ -48,8 +48,8 @@ def _energising_cost(choices: Choices, taken: Flags, decided: int, live: Flags) 
 @allocating_kernel
 def search(
     residual: Floats, covariance: Floats, floor: Floats, choices: Choices, width: int, reach: float
-) -> tuple[Flags, Floats]:
-    """Combinations (found, choices) and their costs, cheapest first.
+) -> tuple[Flags, Floats, float]:
+    """Combinations (found, choices) and their costs, cheapest first, and how closely a dropped one trailed.
 
     At most `width` are kept, within `reach` of the cheapest. `floor` is the least variance of each row.
     """
@@ -63,7 +63,7 @@ def search(
     live = np.zeros(choices.cost_if_dead.size, np.bool_)
     found, costs = np.zeros((width, depth), np.bool_), np.zeros(width)
 
-    kept = 1
+    kept, dropped = 1, reach
     for level in range(depth + 1):
         for entry in range(kept):
             ancestor = entry
@@ -96,4 +96,6 @@ def search(
             while kept < min(width, order.size) and total[order[kept]] <= total[order[0]] + reach:
                 origin[level, kept], costs[kept] = order[kept], total[order[kept]]
                 kept += 1
-    return found[:kept], costs[:kept]
+            if kept < order.size:
+                dropped = min(dropped, total[order[kept]] - total[order[0]])
+    return found[:kept], costs[:kept], dropped

@@ -120,7 +120,7 @@ class Substations:
                 return {s: False for s in inside if group[self.ends[s, 0]] != group[self.ends[s, 1]]}, {}
 
     def draw(self, errors, random):
-        """Actual and reported statuses with these errors, in separate substations, and the grid still whole."""
+        """Actual and reported statuses with these errors, in separate substations, the grid still whole."""
         while True:
             actual, reported, stations = self.normal.copy(), self.normal.copy(), []
             for error in errors:
