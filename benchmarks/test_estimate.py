@@ -1,10 +1,7 @@
 """One thread, a prepared estimator, a cold start, a tolerance of 1e-8 and the simulator's standard scan."""
 
 import json
-import subprocess
-import sys
 from functools import cache
-from pathlib import Path
 from statistics import median
 from timeit import repeat
 
@@ -13,6 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import fastse
+from benchmarks.process import python
 from tests.engine.builders import assert_same_voltages, case, erased
 from tests.references.peer import Peer
 
@@ -31,11 +29,6 @@ def prepared(name, **options):
 def seconds(call):
     """The median time of a yardstick, taken right beside the benchmark that it is compared with."""
     return median(repeat(call, number=1, repeat=16)[1:])
-
-
-def python(*arguments):
-    command = [sys.executable, *map(str, arguments)]
-    return subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
 
 
 @pytest.mark.benchmark(group="estimate")
@@ -93,7 +86,7 @@ def test_70000_buses_with_normalized_residuals(tmp_path, timed, report):
     fastse.save_network(network, files[0])
     fastse.write_measurements(scan, files[1])
 
-    output, _ = timed(lambda: python(Path(__file__).with_name("whole_estimate.py"), *files), rounds=1)
+    output, _ = timed(lambda: python("-m", "benchmarks.whole_estimate", *files), rounds=1)
 
     figures = json.loads(output)
     assert figures["complete"]
@@ -116,3 +109,16 @@ def test_command_line_on_ieee118(tmp_path, timed, report):
         [bus["vm_pu"] for bus in printed["buses"]], fastse.estimate(network, scan).vm_pu, atol=1e-8
     )
     report("ieee118: fastse estimate as a whole process", f"{cost:.2f} s", "under 2 s")
+
+
+@pytest.mark.benchmark(group="whole process")
+def test_first_run_of_the_demo(tmp_path, monkeypatch, benchmark, report):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    output = benchmark.pedantic(python, ("-m", "fastse", "demo"), rounds=1)
+    assert "Switch D5 is reported open" in output
+    if benchmark.stats:
+        report(
+            "first run of the demo, compilation included",
+            f"{benchmark.stats.stats.median:.0f} s",
+            "under 60 s",
+        )

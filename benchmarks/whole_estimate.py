@@ -1,22 +1,13 @@
-"""One estimate with normalized residuals in a process of its own: `python whole_estimate.py NETWORK SCAN`."""
+"""One estimate with normalized residuals in a process of its own: whole_estimate.py NETWORK SCAN"""
 
 import json
-import resource
 import sys
-from pathlib import Path
 from time import perf_counter
 
 import numpy as np
 
 import fastse
-
-
-def peak_bytes():
-    # On Linux, getrusage would count the peak of the parent process too.
-    status = Path("/proc/self/status")
-    if status.exists():
-        return 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+from benchmarks.process import peak_bytes
 
 
 def main(network_file, scan_file):

@@ -33,7 +33,7 @@ class Ranking:
     closed: Flags  # (combinations, switches)
     left_out: Flags  # (combinations, meters)
     cost: Floats
-    crowded: bool  # the beam had no room for some that might have come close
+    horizon: float  # combinations that are not listed trailed the best by at least this, when dropped
 
 
 class Released:
@@ -104,9 +104,7 @@ class Released:
             residual, covariance, floor, choices, width, _REACH * scan.status_limit
         )
         found = found[:, np.argsort(order)]
-        return Ranking(
-            switches, meters, found[:, :count], found[:, count:], cost, dropped < 2 * scan.rival_margin
-        )
+        return Ranking(switches, meters, found[:, :count], found[:, count:], cost, dropped)
 
     def _parts(self, switches: Indices) -> tuple[Indices, Indices]:
         """The parts of the network that only these switches can energise, and which each switch joins."""

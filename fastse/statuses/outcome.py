@@ -22,5 +22,6 @@ class Outcome:
     rivals: list[Rival] = field(default_factory=list)
     # For a changed switch, how much worse the best explanation is that leaves it as reported.
     evidence: dict[int, float] = field(default_factory=dict)
-    crowded: set[int] = field(default_factory=set)  # switches among too many rivals to list
+    # For a switch, how far the search looked for rivals, in cost.
+    horizon: dict[int, float] = field(default_factory=dict)
     tested: bool = True  # False if statuses were set by a rule, without weighing the evidence

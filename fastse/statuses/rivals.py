@@ -8,12 +8,14 @@ from fastse.statuses.outcome import Rival
 from fastse.statuses.trial import Trial
 
 
-def read_rankings(rankings: list[Ranking], trial: Trial) -> tuple[list[Rival], dict[int, float], set[int]]:
-    """The rivals, the evidence for each switch's status, and the switches that may have rivals unlisted."""
+def read_rankings(
+    rankings: list[Ranking], trial: Trial
+) -> tuple[list[Rival], dict[int, float], dict[int, float]]:
+    """The `rivals`, `evidence` and `horizon` of an `Outcome`."""
     scan = trial.scan
     rivals: dict[tuple[tuple[int, ...], tuple[int, ...]], Rival] = {}
     evidence: dict[int, float] = {}
-    crowded: set[int] = set()
+    horizon: dict[int, float] = {}
     for ranking in rankings:
         count = ranking.switches.size
         rejects = np.hstack([ranking.closed != scan.reported[ranking.switches], ranking.left_out])
@@ -27,13 +29,13 @@ def read_rankings(rankings: list[Ranking], trial: Trial) -> tuple[list[Rival], d
         penalties = (rejects[current] * 1.0 - chosen)[:, :count] @ scan.status_penalty[ranking.switches]
         for column in np.flatnonzero(differs[:, :count].any(0)):
             evidence[int(ranking.switches[column])] = float((extra - penalties)[differs[:, column].argmax()])
-        if ranking.crowded:
-            crowded.update(ranking.switches.tolist())
+        for switch in ranking.switches.tolist():
+            horizon[switch] = min(horizon.get(switch, np.inf), ranking.horizon)
         for k in _simplest_swaps(differs, chosen, extra, scan.rival_margin):
             switches, meters = ranking.switches[differs[k, :count]], ranking.meters[differs[k, count:]]
             key = tuple(switches.tolist()), tuple(meters.tolist())
             rivals[key] = Rival(*key, float(extra[k]))
-    return sorted(rivals.values(), key=lambda rival: rival.extra_cost), evidence, crowded
+    return sorted(rivals.values(), key=lambda rival: rival.extra_cost), evidence, horizon
 
 
 def _simplest_swaps(differs: Flags, chosen: Flags, extra: Floats, margin: float) -> list[int]:

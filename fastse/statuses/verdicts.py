@@ -65,9 +65,11 @@ class Judge:
             self._value, self._spread = free_quantity(solution)
             self._evidence = flip_evidence(solution)
             self._supported = (self._evidence > scan.status_limit) | isolating(solution, scan.reads_dead)
-        for switch, evidence in outcome.evidence.items():
-            if self._changed[switch]:
-                self._evidence[switch] = evidence
+        horizon = np.full(count, np.inf)
+        horizon[list(outcome.horizon)] = list(outcome.horizon.values())
+        for switch in np.flatnonzero(self._changed & np.isfinite(horizon)).tolist():
+            beyond_sight = np.fmax(self._evidence[switch], horizon[switch])
+            self._evidence[switch] = outcome.evidence.get(switch, beyond_sight)
 
         self._plain = np.where(
             self._chosen,
@@ -86,7 +88,7 @@ class Judge:
                     self._contested[list(rival.switches)] = True
         self._guessed = flags(count, np.array(list(self._rivals), int))
         if outcome.tested:
-            unproven = flags(count, np.array(list(outcome.crowded), int)) | (self._evidence < ABOUT_AS_WELL)
+            unproven = (horizon < 2 * scan.rival_margin) | (self._evidence < ABOUT_AS_WELL)
             self._guessed |= self._changed & unproven & ~self._plain
 
     @property
