@@ -1,6 +1,7 @@
 """Power system state estimation that says what is wrong."""
 
 from fastse.coestimation import coestimate
+from fastse.diagnosis import Diagnosis, Zone, diagnose
 from fastse.errors import FastSEError, InputError, MissingExtraError, PowerFlowError
 from fastse.estimator import Estimator, estimate
 from fastse.findings import Finding
@@ -15,6 +16,7 @@ from fastse.substations import expand_substations
 __all__ = [
     "Branches",
     "Buses",
+    "Diagnosis",
     "Estimator",
     "FastSEError",
     "Finding",
@@ -27,7 +29,9 @@ __all__ = [
     "Prior",
     "Result",
     "Switches",
+    "Zone",
     "coestimate",
+    "diagnose",
     "estimate",
     "expand_substations",
     "read_measurements",

@@ -12,7 +12,7 @@ from typing import Any
 from numba.core import event
 
 import fastse
-from fastse import demo, options
+from fastse import demo, diagnosis, options
 from fastse.coestimation import IDENTIFICATIONS
 from fastse.io import atomic_path, write_table
 from fastse.meter_plans import PLANS
@@ -64,6 +64,18 @@ def _parser() -> argparse.ArgumentParser:
     )
     add("--identify", choices=IDENTIFICATIONS, default="hypotheses", help="how wrong statuses are found")
 
+    add = _add_analysis_arguments(
+        command("diagnose", _diagnose, "say what is wrong with a scan or the network")
+    )
+    add(
+        "--identify",
+        choices=diagnosis.IDENTIFICATIONS,
+        default="hypotheses",
+        help="how wrong statuses are found",
+    )
+    add("--network-out", type=Path, metavar="FILE", help="the corrected network, in fastse's .json format")
+    add("--measurements-out", type=Path, metavar="FILE", help="the measurements without those found wrong")
+
     add = _add_network_arguments(command("simulate", _simulate, "write a noisy scan from a power flow"))
     add("--out", required=True, type=Path, metavar="FILE", help="the scan: .csv, .xlsx or .parquet")
     add("--meters", default="standard", metavar="PLAN", help=f"{', '.join(PLANS)}, or a measurement file")
@@ -100,7 +112,7 @@ def _add_analysis_arguments(parser: argparse.ArgumentParser) -> Callable[..., ob
     add("measurements", metavar="MEASUREMENTS", help="a .csv, .xlsx or .parquet table")
     add(
         "--out",
-        type=Path,
+        type=_file_or_folder,
         metavar="PATH",
         help="a JSON file, a table of the buses, or a folder for all tables",
     )
@@ -115,6 +127,12 @@ def _add_analysis_arguments(parser: argparse.ArgumentParser) -> Callable[..., ob
         help="the significant normalized residual (default: 1%% false alarms a scan)",
     )
     return add
+
+
+def _file_or_folder(text: str) -> Path:
+    if not text or (text.endswith(("/", os.sep)) and not os.path.isdir(os.path.expanduser(text))):
+        raise argparse.ArgumentTypeError(f"there is no folder {text!r}")
+    return Path(text).expanduser()
 
 
 def _ids(text: str) -> list[str]:
@@ -143,6 +161,21 @@ def _estimate(arguments: argparse.Namespace) -> int:
 
 def _coestimate(arguments: argparse.Namespace) -> int:
     return _analyse(arguments, fastse.coestimate, "identify")
+
+
+def _diagnose(arguments: argparse.Namespace) -> int:
+    outputs = (arguments.out, arguments.network_out, arguments.measurements_out)
+    _refuse_overwriting(outputs, (arguments.network, arguments.measurements, arguments.switches))
+
+    def diagnose_and_save(*inputs: Any, **options: Any) -> fastse.Result:
+        result = fastse.diagnose(*inputs, **options)
+        if arguments.network_out:
+            fastse.save_network(result.network, arguments.network_out)
+        if arguments.measurements_out:
+            fastse.write_measurements(result.corrected_measurements, arguments.measurements_out)
+        return result
+
+    return _analyse(arguments, diagnose_and_save, "identify")
 
 
 def _analyse(arguments: argparse.Namespace, analysis: Callable[..., fastse.Result], *own_options: str) -> int:

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,15 @@ from fastse.columns import Id, listing
 from fastse.engine.bad_data import Suspect
 from fastse.engine.plan import Plan
 from fastse.measurements import Measurements
+
+_CAUSES = {
+    "bad_measurement": "an error in meter {}",
+    "switch_status": "a wrong status of switch {}",
+    "branch_status": "a wrong status of branch {}",
+    "bus_split": "a split of bus {}",
+    "tap": "a wrong tap on branch {}",
+    "impedance": "a wrong impedance of branch {}",
+}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,10 +40,20 @@ class Finding:
     statistic: float
     alternatives: tuple[Finding, ...] = ()
     text: str = ""
+    feeders: tuple[Id, ...] = ()  # of a bus split: the branches that part from the bus
+
+    def with_alternatives(self, others: Sequence[Finding]) -> Finding:
+        """This finding with rivals of any kind, the best first."""
+        if not others:
+            return self
+        causes = " or ".join(_CAUSES[other.kind].format(other.element) for other in others[:4])
+        text = f"{self.text} {causes[0].upper()}{causes[1:]} would fit about as well."
+        return replace(self, alternatives=(*self.alternatives, *others), text=text)
 
     def to_dict(self) -> dict[str, Any]:
         plain = {name: None if value != value else value for name, value in vars(self).items()}
-        return plain | {"position": None, "alternatives": [other.to_dict() for other in self.alternatives]}
+        alternatives = [other.to_dict() for other in self.alternatives]
+        return plain | {"feeders": list(self.feeders), "position": None, "alternatives": alternatives}
 
     def __str__(self) -> str:
         return self.text
@@ -48,9 +67,23 @@ def plus_minus(size: float, size_std: float, unit: str) -> str:
     return f"{size:.{decimals}f} ± {size_std:.{decimals}f} {unit}"
 
 
-def describe_meter(scan: Measurements, row: int) -> str:
+def meter_error(
+    scan: Measurements, row: int, size: float, size_std: float, statistic: float, *, removed: bool = False
+) -> Finding:
+    """A reading that is `size` too high, in its own unit."""
     end = f", {scan.side[row]} end" if scan.side[row] else ""
-    return f"{scan.id[row]} ({scan.kind[row]} at {scan.element_type[row]} {scan.element[row]}{end})"
+    meter = f"{scan.id[row]} ({scan.kind[row]} at {scan.element_type[row]} {scan.element[row]}{end})"
+    amount = f"{plus_minus(abs(size), size_std, scan.unit[row])} too {'high' if size > 0 else 'low'}"
+    return Finding(
+        kind="bad_measurement",
+        element_type="measurement",
+        element=scan.id[row].item(),
+        size=size,
+        size_std=size_std,
+        unit=str(scan.unit[row]),
+        statistic=float(statistic),
+        text=f"Meter {meter} reads {amount}{', and was left out' if removed else ''}.",
+    )
 
 
 def meter_findings(
@@ -61,33 +94,20 @@ def meter_findings(
     meter_of_row[plan.rows.of_meter] = np.arange(plan.rows.of_meter.size)
 
     def finding(suspect: Suspect) -> Finding:
-        scan, meter = plan.meters.scan, meter_of_row[suspect.row]
+        meter = meter_of_row[suspect.row]
         size, size_std = (
             float(value / plan.meters.scale[meter]) for value in (suspect.size, suspect.size_std)
         )
-        alternatives = tuple(finding(other) for other in suspect.alternatives)
-        rivals = listing(other.element for other in alternatives)
-        amount = f"{plus_minus(abs(size), size_std, scan.unit[meter])} too {'high' if size > 0 else 'low'}"
-        text = f"Meter {describe_meter(scan, meter)} reads {amount}{', and was left out' * suspect.removed}."
-        if suspect.in_critical_set:
-            text = (
-                f"One of the meters {scan.id[meter]}, {rivals} is wrong. They are a critical set: "
-                "the scan cannot tell which, so none was left out."
-            )
-        elif alternatives:
-            text += f" An error in meter {rivals} would fit about as well."
-        if others := other_causes.get(meter, ()):
-            text += f" A wrong status of switch {listing(other.element for other in others)} would fit too."
-        return Finding(
-            kind="bad_measurement",
-            element_type="measurement",
-            element=scan.id[meter].item(),
-            size=size,
-            size_std=size_std,
-            unit=str(scan.unit[meter]),
-            statistic=float(suspect.statistic),
-            alternatives=alternatives + others,
-            text=text,
+        found = meter_error(
+            plan.meters.scan, meter, size, size_std, suspect.statistic, removed=suspect.removed
         )
+        rivals = tuple(finding(other) for other in suspect.alternatives)
+        if not suspect.in_critical_set:
+            return found.with_alternatives([*rivals, *other_causes.get(meter, ())])
+        text = (
+            f"One of the meters {listing(member.element for member in (found, *rivals))} is wrong. "
+            "They are a critical set: the scan cannot tell which, so none was left out."
+        )
+        return replace(found, alternatives=rivals, text=text).with_alternatives(other_causes.get(meter, ()))
 
     return [finding(suspect) for suspect in suspects]

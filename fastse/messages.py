@@ -24,6 +24,11 @@ _CLEARLY_NOT_ZERO = 10.0  # standard deviations
 def explain(solution: Solution, values: Floats, signs_reversed: bool) -> list[str]:
     """Why part of the estimate is missing, or should not be trusted."""
     notes = [*_coverage(solution), *_live_readings_on_dead_parts(solution, values)]
+    plan = solution.setup.plan
+    if (silent := plan.rows.without_voltage(values)).any():
+        notes.append(
+            f"No voltmeter reads a voltage in the island of {_buses(plan.network.buses.id[silent])}."
+        )
     if not solution.converged and solution.setup.estimated.any():
         notes.append(_failure(solution))
     notes += _stiff_branch(solution)
@@ -101,9 +106,11 @@ def summarize(result: Result) -> str:
         f"{plan.settings.model.upper()} estimate of {network.name or 'the network'}: {', '.join(sizes)}."
     ]
     if result.converged:
+        which = "least squares " if result._solution.robust else ""
         verdict = "passes" if result.chi2_passed else "FAILS"
         lines.append(
-            f"Converged in {result.iterations} iterations. The objective, {result.objective:,.1f} on "
+            f"Converged in {result.iterations} iterations. The {which}objective, "
+            f"{result._least_objective:,.1f} on "
             f"{result.dof:,} degrees of freedom, {verdict} the chi-squared test "
             f"(limit {chi2_limit(result.dof):,.1f})."
         )

@@ -77,7 +77,11 @@ class Result:
     @property
     def chi2_passed(self) -> bool:
         """Whether the objective is within what noise gives in 99 scans out of 100."""
-        return self.converged and self.objective <= chi2_limit(self.dof)
+        return self.converged and self._least_objective <= chi2_limit(self.dof)
+
+    @property
+    def _least_objective(self) -> float:
+        return self._solution.covariance.objective if self._solution.robust else self.objective
 
     @property
     def complete(self) -> bool:

@@ -6,11 +6,11 @@ from threading import Lock
 import numpy as np
 
 from fastse.columns import Floats, Indices
-from fastse.engine.arrays import expand, narrow
+from fastse.engine.arrays import expand, flags, narrow
 from fastse.engine.places import evaluate_sites, site_of_entry
 from fastse.engine.plan import Setup
 from fastse_kernels import ldl, tableau
-from fastse_kernels.equations import Sites
+from fastse_kernels.equations import Grid, Sites
 from fastse_kernels.problem import Problem, linearize
 
 # The share of a row's weight that must be left in its multiplier's variance for that to be more than
@@ -64,24 +64,39 @@ class Covariance:
         )
         return row_step, multiplier_step
 
-    def _probe(self, row: int, *, push: bool) -> tuple[Floats, Floats]:
-        """The response to a unit multiplier (`push`) or a unit residual on one row, for one solve."""
-        nothing, unit = np.zeros((2, self.multiplier.size))
-        unit[row] = 1.0
+    def _unit(self, row: int) -> Floats:
+        return flags(self.multiplier.size, np.array([row])).astype(float)
+
+    def _push(self, row: int) -> tuple[Floats, Floats]:
+        """The response to a unit multiplier on one row."""
         with self._lock:
-            return self._respond(unit, nothing) if push else self._respond(nothing, unit)
+            return self._respond(self._unit(row), np.zeros(self.multiplier.size))
 
     def column(self, row: int) -> Floats:
-        """A column of V."""
-        return self._probe(row, push=False)[1]
+        """A column of V, for one solve."""
+        return self.times(self._unit(row))
+
+    def times(self, residual: Floats) -> Floats:
+        """V times a vector over the rows."""
+        with self._lock:
+            return self._respond(np.zeros(residual.size), residual)[1]
+
+    @cached_property
+    def state(self) -> Floats:
+        """The optimum of the linearized problem, (variables, 2)."""
+        return self._work.state + self._last_step.reshape(-1, 2)[self._problem.slots.variable // 2]
+
+    @property
+    def grid(self) -> Grid:
+        return self._problem.grid
 
     def row_variance(self, row: int) -> float:
         """h Σ hᵀ of any row, used or not."""
-        return float(self._probe(row, push=True)[0][row])
+        return float(self._push(row)[0][row])
 
     def influence_on(self, row: int) -> Floats:
         """How the estimate of an unused row moves with the value of each row."""
-        return -self._probe(row, push=True)[1]
+        return -self._push(row)[1]
 
     @cached_property
     def _factor(self) -> Floats:

@@ -1,10 +1,15 @@
 """The network's parameters as the kernels take them, for each model."""
 
+from typing import Any
+
 import numpy as np
+from numpy.typing import NDArray
 
 from fastse.columns import Flags, Floats
 from fastse.network import Network
 from fastse_kernels.equations import Grid
+
+Values = NDArray[Any]  # real or complex
 
 # An admittance this many times the usual one would, squared in the gain, swamp its neighbours' digits.
 STIFF = 1e4
@@ -15,23 +20,27 @@ def _by_end(at_from: Floats, at_to: Floats) -> Floats:
 
 
 def build_grid(network: Network, branch_on: Flags, model: str) -> Grid:
-    """The DC model is the linear one without resistance and charging, and with the tap in the reactance."""
     branches, buses = network.branches, network.buses
+    branches.refuse(
+        branch_on & (branches.x_pu == 0) & (model == "dc"),
+        lambda row: f"branch {branches.id[row]} has no reactance, which the DC model needs; use the AC model",
+    )
     shunt = (buses.shunt_mw - 1j * buses.shunt_mvar) / network.base_mva
-    impedance, charging, ratio = branches.r_pu + 1j * branches.x_pu, -0.5j * branches.b_pu, 1 / branches.tap
+    impedance = branches.r_pu + 1j * branches.x_pu
+    return grid_of(impedance, branches.b_pu, branches.tap, branches.shift_deg, shunt, model)
+
+
+def grid_of(
+    impedance: Values, b_pu: Floats, tap: Floats, shift_deg: Floats, shunt: Values, model: str
+) -> Grid:
+    """The DC model is the linear one without resistance and charging, and with the tap in the reactance."""
     if model == "dc":
-        branches.refuse(
-            branch_on & (branches.x_pu == 0),
-            lambda row: (
-                f"branch {branches.id[row]} has no reactance, which the DC model needs; use the AC model"
-            ),
-        )
-        impedance, charging, ratio = 1j * branches.x_pu * branches.tap, 0 * charging, np.ones_like(ratio)
-    shift = np.radians(_by_end(branches.shift_deg, -branches.shift_deg))
+        impedance, b_pu, tap = 1j * impedance.imag * tap, 0 * b_pu, np.ones_like(tap)
+    shift = np.radians(_by_end(shift_deg, -shift_deg))
     return Grid(
-        series=np.repeat(1 / np.where(branch_on, impedance, 1).conj(), 2),
-        charging=np.repeat(charging, 2),
-        ratio=_by_end(ratio, np.ones_like(ratio)),
+        series=np.repeat(1 / np.where(impedance == 0, 1, impedance).conj(), 2),
+        charging=np.repeat(-0.5j * b_pu, 2),
+        ratio=_by_end(1 / tap, np.ones_like(tap)),
         shift=shift,
         rotation=np.exp(-1j * shift),
         shunt=shunt.astype(complex),

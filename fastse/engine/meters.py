@@ -36,6 +36,7 @@ class Meters:
 
         self.bus: Indices = places.home[self.power_place]
         is_voltage = (scan.kind == "vm") | (scan.kind == "va")
+        self.voltmeters: Indices = np.flatnonzero(scan.kind == "vm")
         self.is_current: Flags = (scan.kind == "im") | (scan.kind == "ia")
         self.is_angle: Flags = (scan.kind == "va") | (scan.kind == "ia")
         self.is_injection: Flags = (scan.element_type == "bus") & ~is_voltage
@@ -73,6 +74,13 @@ class Meters:
             kv = np.where(base_kv[rows] > 0, base_kv[rows], np.nan)
             scale[rows] = factor * (1 / kv if unit.endswith("V") else np.sqrt(3) * kv / network.base_mva)
         return scale
+
+    def against_zero(self, dc: bool, scan: Measurements | None = None) -> tuple[Flags, Floats]:
+        """The magnitudes and powers that the model reads, and each one's misfit if nothing is there."""
+        scan = self.scan if scan is None else scan
+        value, deviation = scan.value * self.scale, scan.std_dev * self.scale
+        read = np.isfinite(value + deviation) & ~self.is_angle & ((scan.kind == "p") | (not dc))
+        return read, np.where(read, value / np.maximum(deviation, 1e-6), 0.0) ** 2
 
     def gather(self) -> tuple[Indices, Flags, Indices]:
         """Pair the meters into sites: each site's place, whether it is a current, and each meter's row.

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -145,7 +146,15 @@ class Setup:
         self.references: Indices = topology.references[~metered[topology.island[topology.references]]]
         self.analysis = analysis = plan.analyse(present, self.references)
         self.estimated: Flags = topology.live & ~analysis.blind[: topology.size]
+        self.estimated &= analysis.used[rows.of_meter].any()
         self.dof = int(analysis.used.sum() - (~analysis.held).sum())
+
+    def with_parameters(self, network: Network) -> "Setup":
+        """The same for a network that differs only in its taps and impedances, without planning again."""
+        setup, plan = copy(self), copy(self.plan)
+        plan.network, plan.grid = network, build_grid(network, plan.topology.branch_on, plan.settings.model)
+        setup.plan = plan
+        return setup
 
     @cached_property
     def tableau(self) -> Tableau:

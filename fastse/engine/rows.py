@@ -8,10 +8,11 @@ from fastse.columns import Flags, Floats, Indices
 from fastse.engine.arrays import first_of_each, flags, offsets
 from fastse.engine.grid import STIFF, usual_admittance
 from fastse.engine.meters import Meters
-from fastse.engine.places import Places, site_of_entry
+from fastse.engine.places import Places, site_of_entry, touching
 from fastse.engine.topology import Topology
 from fastse_kernels.equations import CURRENT, POWER, Grid
 
+_NO_VOLTAGE = 0.1  # pu
 _NIL = 3.0  # deviations
 _FIRM = 1e-6
 _USUAL_WEIGHT = 1e4  # of a power meter, where the scan has none to go by
@@ -51,6 +52,7 @@ class Rows:
         prior: PriorStates | None,
     ) -> None:
         self.meters, self._island = meters, topology.island
+        self._switch_count = topology.closed.size
         self._automatic = zero_injection is None
         self.zero_buses: Indices = (
             np.flatnonzero(topology.passive) if zero_injection is None else zero_injection
@@ -135,7 +137,24 @@ class Rows:
                 self.zero_buses
             ]
             present[both_rows(self.zero_sites[metered])] = False
+        if (silent := self.without_voltage(values)).any():
+            present &= ~np.repeat(
+                touching(self.sites, np.append(silent, np.zeros(self._switch_count, bool))), 2
+            )
         return present
+
+    def without_voltage(self, values: Floats) -> Flags:
+        """The buses of islands whose voltmeters all read nothing, as behind a generator that has stopped."""
+        voltmeters = self.meters.voltmeters
+        reading, island = values[voltmeters] * self.meters.scale[voltmeters], self._island
+        read = self.usable[self.of_meter[voltmeters]]
+        low, high = (
+            island[self.meters.bus[voltmeters[read & side]]]
+            for side in (reading < _NO_VOLTAGE, reading >= _NO_VOLTAGE)
+        )
+        return (
+            flags(island.size, np.setdiff1d(low, high))[island] if low.size else np.zeros(island.size, bool)
+        )
 
     def _arbitrary_angles(self, values: Floats, reading: Flags) -> Flags:
         """The angles of currents that read nothing, in an island where they alone would set the frame."""

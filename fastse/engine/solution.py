@@ -51,9 +51,28 @@ class Solution:
     def objective(self) -> float:
         return objective(self.problem, self.residual, self.multiplier)
 
+    @property
+    def misfit(self) -> float:
+        """The objective, plus the expected share of each meter lost to an unobservable bus."""
+        lost = (self.setup.present & ~self.setup.analysis.used)[self.setup.plan.rows.of_meter].sum()
+        return self.objective + float(lost) if self.converged else np.inf
+
     @cached_property
     def covariance(self) -> Covariance:
         return Covariance(self.setup, self.problem, self.state, self.multiplier)
+
+    @cached_property
+    def best_covariance(self) -> Covariance:
+        """Of the estimate or, if that has not converged, of the linear model."""
+        return self.covariance if self.converged else self.fresh_covariance()
+
+    def fresh_covariance(self) -> Covariance:
+        """The same, without keeping it."""
+        if "best_covariance" in vars(self):
+            return self.best_covariance
+        if self.converged:
+            return Covariance(self.setup, self.problem, self.state, self.multiplier)
+        return linear_fit(self.setup, self.problem.target)
 
     def state_for(self, plan: Plan) -> Floats | None:
         """This state as a start for another plan, matched by bus id, with NaN where it has no estimate."""
@@ -62,7 +81,7 @@ class Solution:
             return None
         state = self.state.copy()
         state[np.flatnonzero(~self.setup.estimated)] = np.nan
-        if own is plan:
+        if own.places is plan.places:
             return state
         buses = locate(own.network.buses.id, plan.network.buses.id)
         flows = np.zeros((len(plan.network.switches), 2))

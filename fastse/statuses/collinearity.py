@@ -11,6 +11,7 @@ from fastse.columns import Flags, Floats, Indices
 from fastse.engine.arrays import components
 from fastse.engine.rows import both_rows
 from fastse.engine.significance import ABOUT_AS_WELL, chi2_limit, fall
+from fastse.statuses import search
 from fastse.statuses.evidence import flip_evidence, status_multipliers
 from fastse.statuses.outcome import Outcome, Rival
 from fastse.statuses.symptoms import Symptoms, without_evident_bad_meters
@@ -30,6 +31,8 @@ def identify(scan: Scan) -> Outcome:
         wrong, critical_sets = _CollinearityTest(trial).run()
         better = scan.attempt(_reversed(trial, wrong), trial.left_out, trial)
         if not wrong.size or not better.improves_on(trial):
+            if Symptoms(trial).dead_readings.any():  # no multiplier speaks for a reading of no voltage
+                return search.identify(scan)
             return Outcome(trial, rivals=rivals)
         trial = without_evident_bad_meters(better)
         rivals += critical_sets

@@ -52,9 +52,14 @@ class Released:
         topology = plan.topology
         self._part = components(size, np.concatenate([topology.lines, network._switch_ends[topology.closed]]))
         self._has_source = flags(size, self._part[topology.sources])
+        # A part that is cut off floats in this model, and its meters' residuals stay in the objective.
+        fitted = (self.solution.problem.weight * self.solution.residual**2)[plan.rows.of_meter]
         self._cost_if_dead, self._cost_if_live = (
             np.bincount(self._part[scan.meters.bus], cost * ~left_out, size)
-            for cost in (scan.against_zero, scan.false_zero_penalty * scan.reads_dead)
+            for cost in (
+                scan.misfit_if_dead - np.minimum(fitted, scan.against_zero + 9),
+                scan.false_zero_penalty * scan.reads_dead,
+            )
         )
 
     def rank(self, switches: Indices, meters: Indices) -> Ranking:

@@ -24,4 +24,5 @@ class Outcome:
     evidence: dict[int, float] = field(default_factory=dict)
     # For a switch, how far the search looked for rivals, in cost.
     horizon: dict[int, float] = field(default_factory=dict)
+    message: str = ""
     tested: bool = True  # False if statuses were set by a rule, without weighing the evidence

@@ -18,6 +18,7 @@ from fastse.statuses.combinations import PRIOR_VARIANCE, Ranking, Released
 from fastse.statuses.outcome import Outcome
 from fastse.statuses.relaxation import Coestimation, Relaxation
 from fastse.statuses.rivals import read_rankings
+from fastse.statuses.second_opinion import second_opinion
 from fastse.statuses.trial import IDLE_FLOW, Scan, Trial
 
 _ROUNDS = 12
@@ -43,7 +44,9 @@ def identify(scan: Scan) -> Outcome:
         if better is None:
             break
         trial = symptoms.without_evident_bad_meters(better)
-    return Outcome(trial, tuple(iterations), rounds < _ROUNDS, *read_rankings(rankings, trial))
+    trial, single_rivals = second_opinion(trial)
+    rivals, evidence, horizon = read_rankings(rankings, trial)
+    return Outcome(trial, tuple(iterations), rounds < _ROUNDS, rivals + single_rivals, evidence, horizon)
 
 
 class Examination:

@@ -7,18 +7,23 @@ import numpy as np
 from scipy import special
 
 from fastse.columns import Flags, Floats
+from fastse.engine.arrays import components, first_of_each, flags
 from fastse.engine.bad_data import Suspect, suspects
 from fastse.engine.covariance import Covariance
+from fastse.engine.meters import Meters
+from fastse.engine.places import Places
 from fastse.engine.plan import Plan, Settings, Setup
 from fastse.engine.rows import PriorStates
 from fastse.engine.significance import least_fall
-from fastse.engine.solution import Solution, linear_fit, solve
+from fastse.engine.solution import Solution, solve
+from fastse.engine.topology import Topology
 from fastse.measurements import Measurements
 from fastse.network import Network
 
 USUAL_CONFIDENCE = 0.99
 IDLE_FLOW = 5.0  # in deviations of a power meter; a flow below this may be none
 _MOST_SUSPECTS = 20
+_NEARLY_EXACT = 1e-4  # pu
 _DEAD_BELOW = 0.5  # pu
 
 
@@ -27,13 +32,38 @@ def status_limit(plan: Plan, threshold: float | None) -> float:
     return least_fall(len(plan.network.switches) + len(plan.meters.scan), 1 if plan.dc else 2, threshold)
 
 
+def _softened(network: Network, scan: Measurements) -> Measurements:
+    """An exact reading against a wrong status is a contradiction, and a very precise one is evidence."""
+    if scan.std_dev.all():
+        return scan
+    scale = Meters(network, scan, Places(Topology(network))).scale
+    return scan.replace(std_dev=np.where(scan.std_dev == 0, _NEARLY_EXACT / scale, scan.std_dev))
+
+
+def _without_stopped_units(network: Network, scan: Measurements, settings: Settings) -> Network:
+    """A generator energises nothing if, behind its switches, every voltmeter and power meter reads zero."""
+    if settings.model == "dc" or not ((scan.kind == "vm") & (scan.value < 10 * scan.std_dev)).any():
+        return network
+    topology = Topology(network)
+    meters = Meters(network, scan, Places(topology))
+    read, misfit = meters.against_zero(dc=False)
+    part = components(topology.size, topology.lines)
+    silent = np.setdiff1d(
+        part[meters.bus[read & (scan.kind == "vm")]], part[meters.bus[misfit > IDLE_FLOW**2]]
+    )
+    running = network.generators.in_service & ~np.isin(part[network._generator_bus], silent)
+    return network.replace(generators=network.generators.replace(in_service=running))
+
+
 class Scan:
     """A scan on a network whose statuses are in question. Unknown ones start out as open."""
 
     def __init__(
         self, network: Network, scan: Measurements, settings: Settings, threshold: float | None
     ) -> None:
-        self.network, self.settings, self.threshold = network, settings, threshold
+        self.settings, self.threshold = settings, threshold
+        self.network = network = _without_stopped_units(network, scan, settings)
+        self.measurements, scan = scan, _softened(network, scan)
         switches = network.switches
         self.unknown: Flags = np.isnan(switches.closed)
         self.reported: Flags = switches.closed == 1
@@ -51,14 +81,20 @@ class Scan:
         self.rival_margin = 1.5 * self.status_limit  # takes in rivals that need one error more
         self.meter_penalty = least_fall(len(scan), 1, threshold)
 
-        value, deviation = scan.value * self.meters.scale, scan.std_dev * self.meters.scale
-        speaks = np.isfinite(value + deviation) & ~self.meters.is_angle & ((scan.kind == "p") | (not self.dc))
-        deviation = np.where(speaks, np.maximum(deviation, 1e-6), np.inf)
-        self.reads_dead: Flags = speaks & (scan.kind == "vm") & (value < _DEAD_BELOW)
+        speaks, self.against_zero = self.meters.against_zero(self.dc)
+        self.reads_dead: Flags = speaks & (scan.kind == "vm") & (scan.value * self.meters.scale < _DEAD_BELOW)
         self.on_switch: Flags = speaks & (scan.kind != "vm") & (scan.element_type == "switch")
-        self.against_zero: Floats = np.nan_to_num(value / deviation) ** 2  # the misfit if nothing is there
+        # On a live bus a free injection soaks up the noise of two meters. A dead one gets that credit too,
+        # tilted towards the report, since the noise varies.
+        powers = np.flatnonzero(speaks & (scan.kind != "vm") & ~plan.topology.passive[self.meters.bus])
+        credited = first_of_each(2 * self.meters.bus + self.meters.part, powers)
+        self.misfit_if_dead: Floats = self.against_zero - flags(len(scan), credited) * np.where(
+            plan.topology.live[self.meters.bus], 0.5, 1.5
+        )
         # A voltmeter may be broken, but noise round exactly zero is a poor guess at what one would then read.
         self.false_zero_penalty = 2 * self.meter_penalty
+        # Between equal explanations, a switch with meters is the breaker, and the likelier to have moved.
+        self.status_penalty += 0.5 * ~flags(len(switches), self.meters.element[self.on_switch])
         self.power_deviation: float = plan.rows.power_weight**-0.5
 
     def _with(self, closed: Flags | Floats) -> Network:
@@ -68,6 +104,10 @@ class Scan:
         if np.array_equal(closed, self.reported):
             return self.reported_plan
         return Plan(self._with(closed), self.meters, self.settings)
+
+    def final_plan(self, closed: Floats) -> Plan:
+        """With exact meters exact again."""
+        return Plan(self._with(closed), self.measurements, self.settings)
 
     def provisional_plan(self, closed: Flags | Floats, in_doubt: Flags, prior: PriorStates) -> Plan:
         """A plan in which the prior holds up whatever the statuses leave unconnected."""
@@ -105,16 +145,12 @@ class Trial:
         scan, plan = self.scan, self.solution.setup.plan
         live, in_service = plan.topology.live[plan.meters.bus], plan.network.buses.in_service[plan.meters.bus]
         cut_off = ~live & in_service & plan.rows.on_dead_part & ~self.left_out
-        return scan.against_zero * cut_off + scan.false_zero_penalty * (scan.reads_dead & live)
+        return scan.misfit_if_dead * cut_off + scan.false_zero_penalty * (scan.reads_dead & live)
 
     @cached_property
     def misfit(self) -> float:
         """The objective, extended to the meters that it omits, so that no hypothesis gains by losing some."""
-        if not self.solution.converged:
-            return np.inf
-        setup = self.solution.setup
-        on_blind_buses = (setup.present & ~setup.analysis.used)[setup.plan.rows.of_meter].sum()
-        return float(self.solution.objective + self.energising_misfit.sum() + on_blind_buses)
+        return self.solution.misfit + float(self.energising_misfit.sum())
 
     @cached_property
     def cost(self) -> float:
@@ -137,13 +173,9 @@ class Trial:
         np.fmax.at(reading, scan.meters.element[rows], np.sqrt(scan.against_zero[rows]))
         return reading
 
-    @cached_property
+    @property
     def covariance(self) -> Covariance:
-        """Of the estimate or, if that has not converged, of the linear model."""
-        solution = self.solution
-        return (
-            solution.covariance if solution.converged else linear_fit(solution.setup, solution.problem.target)
-        )
+        return self.solution.best_covariance
 
     @cached_property
     def suspects(self) -> list[Suspect]:

@@ -65,6 +65,7 @@ class Judge:
             self._value, self._spread = free_quantity(solution)
             self._evidence = flip_evidence(solution)
             self._supported = (self._evidence > scan.status_limit) | isolating(solution, scan.reads_dead)
+        self._gain = self._evidence.copy()
         horizon = np.full(count, np.inf)
         horizon[list(outcome.horizon)] = list(outcome.horizon.values())
         for switch in np.flatnonzero(self._changed & np.isfinite(horizon)).tolist():
@@ -87,29 +88,38 @@ class Judge:
                     self._rivals.setdefault(switch, []).append(rival)
                     self._contested[list(rival.switches)] = True
         self._guessed = flags(count, np.array(list(self._rivals), int))
-        if outcome.tested:
-            unproven = (horizon < 2 * scan.rival_margin) | (self._evidence < ABOUT_AS_WELL)
-            self._guessed |= self._changed & unproven & ~self._plain
+        # With no rival to name, a change is still unproven if its evidence is weak or the beam was crowded.
+        crowded = horizon < np.where(self._plain & ~scan.unknown, ABOUT_AS_WELL, 2 * scan.rival_margin)
+        carrying = self._chosen & self._plain & (outcome.trial.metered_flow > _PLAIN_FLOW)
+        self._unproven = (
+            self._changed
+            & ~self._guessed
+            & (crowded | (self._evidence < ABOUT_AS_WELL))
+            & ~carrying
+            & outcome.tested
+        )
+        self._guessed |= self._unproven
 
     @property
     def unresolved(self) -> Flags:
         """Unknown statuses that the search left open for want of evidence."""
         return self._scan.unknown & ~self._chosen & (~self._supported | self._contested)
 
-    def review(self) -> Review:
+    def review(self, with_every_meter: Solution) -> Review:
         scan, changed = self._scan, self._changed
         reported = scan.network.switches.closed
-        withheld = self._guessed & ~self._plain
+        withheld = self._guessed & (~self._plain | scan.unknown | self._unproven)
         closed = np.where(withheld | self.unresolved, reported, self._chosen)
-        settled = np.where(
-            changed, ~withheld & ~(self._guessed & scan.unknown), self._supported & ~self._contested
-        )
+        settled = np.where(changed, ~withheld, self._supported & ~self._contested)
         verdict = np.where(settled, np.where(changed | scan.unknown, "corrected", "confirmed"), "untestable")
 
-        messages = []
+        messages = [self._outcome.message] if self._outcome.message else []
         if not self._outcome.settled:
             messages.append("The search for statuses was cut short, so some may still be wrong.")
-        if (contradicted := ~scan.negotiable & (self._evidence < -scan.status_limit)).any():
+        contradicted = ~scan.negotiable & with_every_meter.converged
+        if contradicted.any():
+            contradicted &= flip_evidence(with_every_meter) < -scan.status_limit
+        if contradicted.any():
             messages.append(
                 f"Given as certain, yet contradicted by the scan: switch {listing(self._ids[contradicted])}."
             )
@@ -168,7 +178,7 @@ class Judge:
                 f"Switch {self._ids[switch]} may be {_word(self._chosen[switch])}, but is left as reported."
             )
 
-        statistic = float(self._evidence[switch])
+        statistic = float(np.fmax(self._gain[switch], self._evidence[switch]))
         groups = [self._instead(rival, statistic) for rival in self._rivals.get(switch, [])]
         if groups:
             others = " or in ".join(

@@ -24,6 +24,7 @@ from fastse_kernels.tableau import assemble, load_right_side, split_rows
 
 MEMORY = 4  # past steps that acceleration draws on: one 4x4 block
 SHORTEST_STEP = 1e-4  # as a share of the full step
+DEEPEST_FALL = 0.5  # pu that a magnitude may lose in one step, lest it jump to the mirror solution
 NEAR = 1e-2  # pu and radians; steps below this are in the tail, where acceleration is safe
 UNCHANGED = 1e-5  # after a step below this, the old factor is as good as a new one
 
@@ -132,8 +133,8 @@ def advance(problem: Problem, work: Work, history: History) -> int:
         if not abs(step[i]) < np.inf:
             return SINGULAR
         size = max(size, abs(step[i]))
-        if i & 1 and i >> 1 < work.phasor.size and not linear and step[i] * length < -0.5 * base[i]:
-            length = -0.5 * base[i] / step[i]  # a magnitude stays positive
+        if i & 1 and i >> 1 < work.phasor.size and not linear and step[i] * length < -DEEPEST_FALL:
+            length = -DEEPEST_FALL / step[i]
     for row, keep in enumerate(work.split.keep):
         if keep:
             work.multiplier[row] -= work.vector[slots.multiplier[row >> 1] + (row & 1)]

@@ -1,0 +1,89 @@
+"""A possible cause of a misfit, and the correction that would remove it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fastse.columns import Flags, Floats, Id
+from fastse.engine.grid import Values
+from fastse.network import Buses, Generators, Network
+
+# The ways in which a branch's parameters may be off, and the unknowns in each.
+VARIANTS = {"tap": 1, "reactance": 1, "length": 1, "both parts": 2}
+
+
+@dataclass(frozen=True)
+class Cause:
+    """`element` is a position: of a branch, a bus, or the first of `meters` or `switches`."""
+
+    kind: str
+    element: int
+    penalty: float  # the fall in the objective that it must bring to be believed
+    meters: tuple[int, ...] = ()  # to leave out
+    switches: tuple[int, ...] = ()  # to reverse
+    variant: str = ""  # of a tap or an impedance
+    parameters: tuple[complex, float] | None = None  # the impedance and tap, once fitted
+    feeders: tuple[int, ...] = ()  # of a split: the branch ends that move to the new bus
+    shares_injection: bool = False  # of a split: the new bus takes an unknown part of the load
+
+    @property
+    def identity(self) -> tuple[str, int]:
+        return self.kind, self.element
+
+    def applied_to(self, network: Network) -> Network:
+        branches, k = network.branches, self.element
+        if self.parameters:
+            impedance, tap = self.parameters
+            columns = {"r_pu": impedance.real, "x_pu": impedance.imag, "tap": tap}
+            changed = {name: _with(getattr(branches, name), k, value) for name, value in columns.items()}
+            return network.replace(branches=branches.replace(**changed))
+        if self.kind == "branch_status":
+            return network.replace(
+                branches=branches.replace(
+                    in_service=_with(branches.in_service, k, not branches.in_service[k])
+                )
+            )
+        if self.switches:
+            switches = list(self.switches)
+            return network.with_statuses(
+                dict(zip(network.switches.id[switches], network.switches.closed[switches] == 0, strict=True))
+            )
+        return self._split(network) if self.feeders else network
+
+    def _split(self, network: Network) -> Network:
+        buses, bus = network.buses, self.element
+        new_id: Id = (
+            int(buses.id.max()) + 1 if buses.id.dtype.kind == "i" else f"{buses.id[bus]}/split{len(buses)}"
+        )
+        new = Buses([new_id], base_kv=buses.base_kv[bus], vm_pu=buses.vm_pu[bus], va_deg=buses.va_deg[bus])
+        columns = {name: np.append(column, getattr(new, name)) for name, column in buses.columns().items()}
+        generators = network.generators
+        if self.shares_injection:  # an idle generator is what marks an injection as unknown
+            idle = Generators([buses.id[bus], new_id])
+            generators = generators.replace(
+                **{name: [*column, *getattr(idle, name)] for name, column in generators.columns().items()}
+            )
+        ends = columns["id"][_with(network._branch_ends.ravel(), list(self.feeders), len(buses))]
+        branches = network.branches.replace(from_bus=ends[::2], to_bus=ends[1::2])
+        return network.replace(buses=buses.replace(**columns), branches=branches, generators=generators)
+
+
+def is_transformer(network: Network) -> Flags:
+    at_from, at_to = network.buses.base_kv[network._branch_ends.T]
+    return (network.branches.tap != 1) | (network.branches.shift_deg != 0) | (at_from != at_to)
+
+
+def adjusted(impedance: Values, tap: Floats, variant: str, step: Floats) -> tuple[Values, Floats]:
+    """The parameters after a step in a variant's unknowns. A flow is nearly linear in each of those."""
+    if variant == "tap":
+        return impedance, tap / (1 - np.clip(step[0], -0.2, 0.2))
+    divisor = np.clip(1 - step[0], 0.2, 5.0)
+    if variant == "reactance":
+        return impedance.real + 1j * impedance.imag / divisor, tap
+    return impedance / (divisor - 1j * np.clip(step[1:], -1, 1).sum()), tap
+
+
+def _with(column: Values, where: int | list[int], value: object) -> Values:
+    changed = column.copy()
+    changed[where] = value
+    return changed

@@ -1,0 +1,118 @@
+"""Stage one of Coelho's method (UFPR, 2007): where in a bus-branch network the anomaly is."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fastse.causes.columns import THROUGH, end_columns, ends_to_rows
+from fastse.columns import Flags, Indices
+from fastse.engine.arrays import components, flags, spanning_forest
+from fastse.engine.covariance import Covariance
+from fastse.engine.significance import least_fall
+
+_SUSPECTS, _SYMPTOMS = 400, 40
+
+
+@dataclass(frozen=True)
+class Anomaly:
+    """One anomaly zone, by positions and rows."""
+
+    symptomatic: Indices  # rows
+    sensitive: dict[int, Indices]  # for each branch with a symptom, its most sensitive rows
+    index: dict[int, float]  # and its correlation index
+    branches: Indices
+    buses: Indices
+    paths: list[list[int]]  # that close radial boundary buses
+    spurs: list[int]  # radial boundary buses that no path can close
+    relevant: Flags  # (buses) the relevant sub-network
+
+
+def find_anomalies(covariance: Covariance, threshold: float | None) -> list[Anomaly]:
+    setup = covariance.setup
+    plan, rows = setup.plan, setup.plan.rows
+    symptomatic = _symptomatic(covariance, threshold)
+    is_symptom, related = flags(rows.count, symptomatic), ends_to_rows(setup)
+    branches = np.unique(related.tocsr()[symptomatic].indices // 4)
+    # A constraint has no variance, and would never be sensitive; it counts as an ordinary meter here.
+    variance = np.where(rows.firm, 1 / rows.usual_weight, np.where(setup.analysis.used, rows.variance, 0))
+
+    index: dict[int, float] = {}
+    sensitive: dict[int, Indices] = {}
+    for k in branches.tolist():
+        for incidence in (related[:, end_columns(np.array([k]))] @ THROUGH).T:  # by P, then by Q
+            if count := np.count_nonzero(incidence):
+                top = np.argsort(-np.abs(variance * covariance.times(incidence)), kind="stable")[:count]
+                if (share := float(is_symptom[top].mean())) > index.get(k, -1):
+                    index[k], sensitive[k] = share, top
+
+    ends = plan.network._branch_ends
+    cluster = components(plan.topology.size, ends[branches])
+    anomalies = []
+    for label in dict.fromkeys(cluster[plan.places.home[rows.place[symptomatic // 2]]].tolist()):
+        members = sorted((k for k in index if cluster[ends[k, 0]] == label), key=lambda k: -index[k])
+        if members and index[members[0]] > 0:
+            zone = np.array([k for k in members if index[k] == index[members[0]]])
+            own = symptomatic[cluster[plan.places.home[rows.place[symptomatic // 2]]] == label]
+            buses = np.unique(ends[zone])
+            surroundings = relevant_subnetwork(plan.topology.lines, flags(plan.topology.size, buses))
+            anomalies.append(
+                Anomaly(
+                    own,
+                    {k: sensitive[k] for k in members},
+                    {k: index[k] for k in members},
+                    zone,
+                    buses,
+                    *surroundings,
+                )
+            )
+    return anomalies
+
+
+def _symptomatic(covariance: Covariance, threshold: float | None) -> Indices:
+    """Of the rows with significant normalized multipliers, a least set that accounts for the others."""
+    statistic = np.nan_to_num(covariance.normalized**2)
+    limit = least_fall(int((statistic > 0).sum()), 1, threshold)
+    rows = np.argsort(-statistic, kind="stable")[: min(_SUSPECTS, int((statistic > limit).sum()))]
+    if not rows.size:
+        return rows
+    scale = covariance.multiplier_variance[rows] ** -0.5
+    normalized, correlation = covariance.normalized[rows], covariance.submatrix(rows) * scale * scale[:, None]
+
+    chosen: list[int] = []
+    left, spread = normalized.copy(), correlation.copy()
+    while len(chosen) < _SYMPTOMS:
+        now = np.where(spread.diagonal() > 1e-6, left**2 / np.maximum(spread.diagonal(), 1e-6), 0)
+        top = int(now.argmax())
+        if now[top] <= limit:
+            break
+        chosen.append(top)
+        share = spread[top] / spread[top, top]
+        left, spread = left - share * left[top], spread - np.outer(share, spread[top])
+    while chosen:
+        inverse = np.linalg.inv(correlation[np.ix_(chosen, chosen)])
+        needed = (inverse @ normalized[chosen]) ** 2 / inverse.diagonal()
+        if needed.min() > limit:
+            break
+        del chosen[int(needed.argmin())]
+    return rows[chosen]
+
+
+def relevant_subnetwork(lines: Indices, zone: Flags) -> tuple[list[list[int]], list[int], Flags]:
+    """The zone, its first neighbours, and from each radial one the shortest outside way to another."""
+    boundary = flags(zone.size, lines[zone[lines].any(1)].ravel()) & ~zone
+    outside = lines[~zone[lines].any(1)]
+    joined = flags(zone.size, outside[boundary[outside].all(1)].ravel())
+    relevant, paths, spurs = zone | boundary, [], []
+    for bus in np.flatnonzero(boundary).tolist():
+        if joined[bus]:
+            continue
+        others = np.flatnonzero(boundary & (np.arange(zone.size) != bus))
+        parent, path = spanning_forest(zone.size, outside, others)[0], [bus]
+        while parent[path[-1]] != path[-1]:
+            path.append(int(parent[path[-1]]))
+        if len(path) > 1:
+            paths.append(path)
+            relevant[path] = joined[path] = True
+        else:
+            spurs.append(bus)
+    return paths, spurs, relevant

@@ -1,0 +1,139 @@
+"""A confirmed cause as findings: its size, and a sentence."""
+
+import numpy as np
+
+from fastse.causes.cause import Cause, adjusted, is_transformer
+from fastse.causes.fit import Fit
+from fastse.columns import listing
+from fastse.engine import readout
+from fastse.engine.solution import Solution
+from fastse.findings import Finding, meter_error, plus_minus
+from fastse.network import Network
+
+
+def describe(before: Fit, after: Fit) -> list[Finding]:
+    """The findings for the last of `after`'s causes."""
+    cause = after.causes[-1]
+    statistic = before.misfit - after.misfit
+    if not np.isfinite(statistic):  # the fault had stopped convergence
+        statistic = sum(solution.best_covariance.objective for solution in before.solutions) - after.misfit
+    if cause.kind == "bad_measurement":
+        return [_meter(after, meter, statistic) for meter in cause.meters]
+    network = after.network
+    measure = {"branch_status": _status, "bus_split": _split}.get(cause.kind, _parameter)
+    size, size_std, unit, text = measure(after, cause)
+    table = network.buses if cause.feeders else network.branches
+    return [
+        Finding(
+            kind=cause.kind,
+            element_type="bus" if cause.feeders else "branch",
+            element=table.id[cause.element].item(),
+            size=size,
+            size_std=size_std,
+            unit=unit,
+            statistic=statistic,
+            text=text,
+            feeders=tuple(network.branches.id[[end // 2 for end in cause.feeders]].tolist()),
+        )
+    ]
+
+
+def _name(network: Network, k: int) -> str:
+    """Such as "Line 14-15", with the branch's id if another joins the same buses."""
+    branches, ends = network.branches, np.sort(network._branch_ends, axis=1)
+    twin = f" (branch {branches.id[k]})" if (ends == ends[k]).all(1).sum() > 1 else ""
+    sort = "Transformer" if is_transformer(network)[k] else "Line"
+    return f"{sort} {branches.from_bus[k]}-{branches.to_bus[k]}{twin}"
+
+
+def _meter(fit: Fit, meter: int, statistic: float) -> Finding:
+    """Over a series, the mean error."""
+    errors, variances = [], []
+    for solution, scan in zip(fit.solutions, fit.inquiry.scans, strict=True):
+        plan = solution.setup.plan
+        row, scale = plan.rows.of_meter[meter], plan.meters.scale[meter]
+        if np.isfinite(scan.value[meter]) and solution.converged:
+            idle = plan.rows.on_dead_part[meter]
+            errors.append(scan.value[meter] if idle else solution.residual[row] / scale)
+            spread = 0.0 if idle else solution.fresh_covariance().row_variance(row) / scale**2
+            variances.append(scan.std_dev[meter] ** 2 + spread)
+    size, size_std = (
+        (np.mean(errors), np.sqrt(np.mean(variances) / len(errors))) if errors else (np.nan, np.nan)
+    )
+    return meter_error(fit.inquiry.scans[-1], meter, float(size), float(size_std), statistic)
+
+
+def _angle_between(solution: Solution, first: int, second: int) -> tuple[float, float]:
+    """In degrees, with its deviation; NaN unless both buses are estimated in one island."""
+    plan, buses = solution.setup.plan, np.array([first, second])
+    if not (
+        solution.converged
+        and solution.setup.estimated[buses].all()
+        and np.ptp(plan.topology.island[buses]) == 0
+    ):
+        return np.nan, np.nan
+    value, covariance = solution.covariance.joint(plan.places.sites(plan.places.voltage[buses]))
+    difference = np.array([1.0, 0.0, -1.0, 0.0])
+    angle = readout.wrapped(np.array(difference @ value))
+    return float(np.degrees(angle)), float(np.degrees(np.sqrt(abs(difference @ covariance @ difference))))
+
+
+def _status(fit: Fit, cause: Cause) -> tuple[float, float, str, str]:
+    solution, network, k = fit.solution, fit.network, cause.element
+    name = _name(fit.inquiry.network, k)
+    if network.branches.in_service[k]:
+        place = solution.setup.plan.places.branch_end[k, :1]
+        size, std = (
+            float(read(solution, place)[0, 0]) * network.base_mva
+            for read in (readout.values, readout.deviations)
+        )
+        return size, std, "MW", f"{name} is modelled open but carries {plus_minus(abs(size), std, 'MW')}."
+    size, std = _angle_between(solution, *network._branch_ends[k])
+    across = "" if np.isnan(size) else f", with {plus_minus(abs(size), std, 'deg')} across it"
+    return size, std, "deg", f"{name} is modelled in service but carries nothing{across}."
+
+
+def _split(fit: Fit, cause: Cause) -> tuple[float, float, str, str]:
+    network, bus = fit.inquiry.network, fit.network.buses.id[cause.element]
+    size, std = _angle_between(fit.solution, len(fit.network.buses) - 1, cause.element)
+    far = network.buses.id[network._branch_ends.ravel()[[end ^ 1 for end in cause.feeders]]]
+    apart = "" if np.isnan(size) else f", {plus_minus(abs(size), std, 'deg')} from the rest"
+    load = ", with some of its injection" if cause.shares_injection else ""
+    return (
+        size,
+        std,
+        "deg",
+        f"Bus {bus} is split: its branches to {listing(far)} are on a bar of their own{load}{apart}.",
+    )
+
+
+def _parameter(fit: Fit, cause: Cause) -> tuple[float, float, str, str]:
+    """The size is the estimate less the model's value."""
+    modelled, estimated, k = fit.inquiry.network.branches, fit.network.branches, cause.element
+
+    def figures(step: np.ndarray) -> np.ndarray:
+        impedance, tap = adjusted(
+            estimated.r_pu[k] + 1j * estimated.x_pu[k], estimated.tap[k], cause.variant, step
+        )
+        return np.array([tap, impedance.imag, impedance.real])
+
+    information = fit.parameter_step(cause)[1]
+    now = figures(np.zeros(len(information)))
+    slopes = np.array([(figures(step) - now) / 1e-6 for step in 1e-6 * np.eye(len(information))])
+    std = np.sqrt(np.einsum("af,ab,bf->f", slopes, np.linalg.pinv(information), slopes))
+    was = np.array([modelled.tap[k], modelled.x_pu[k], modelled.r_pu[k]])
+    # Speak of each figure that has clearly moved, and size the finding by the clearest, reactance first.
+    moved = np.abs(now - was) / np.where(std > 0, std, np.inf) * [1, 1.01, 1]
+    lead = int(moved.argmax())
+    names, units = ("a tap of", "a reactance of", "a resistance of"), ("", "pu", "pu")
+    facts = (
+        f"{names[f]} {plus_minus(now[f], std[f], units[f]).strip()}, not {was[f]:.5g}"
+        for f in range(3)
+        if f == lead or moved[f] > 3
+    )
+    return (
+        float(now[lead] - was[lead]),
+        float(std[lead]),
+        "pu",
+        f"{_name(fit.inquiry.network, k)} has {', and '.join(facts)}.",
+    )

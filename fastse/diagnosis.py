@@ -1,0 +1,177 @@
+"""Saying what is wrong with a scan or its network, and where."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from fastse import options
+from fastse.causes.fit import Fit, Inquiry
+from fastse.causes.reduction import cut_out
+from fastse.causes.search import Conclusion, search
+from fastse.causes.series import aligned_scans
+from fastse.causes.stage_one import Anomaly
+from fastse.causes.stage_two import stage_one
+from fastse.columns import Id, Indices, locate
+from fastse.engine.bad_data import Suspect, injections_look_reversed
+from fastse.engine.consistency import require_consistent
+from fastse.engine.significance import chi2_limit
+from fastse.engine.solution import Solution
+from fastse.findings import Finding
+from fastse.measurements import Measurements
+from fastse.network import Network
+from fastse.result import Result
+from fastse.statuses.verdicts import Review, review_reported
+
+IDENTIFICATIONS = ("hypotheses", "collinearity")
+
+
+@dataclass(frozen=True, eq=False)
+class Zone:
+    """An anomaly zone in the bus-branch view of the scan as given, and its relevant sub-network.
+
+    Rows are named by measurement id; a zero injection is named like "p_zero7".
+    """
+
+    branches: tuple[Id, ...]  # those with the top correlation index
+    buses: tuple[Id, ...]
+    symptomatic: tuple[Id, ...]
+    sensitive: Mapping[Id, tuple[Id, ...]]  # by branch
+    correlation_indices: Mapping[Id, float]  # by branch, highest first
+    paths: tuple[tuple[Id, ...], ...]  # that close radial boundary buses
+    spurs: tuple[Id, ...]  # radial boundary buses that no path can close
+    network: Network
+    measurements: Measurements  # with equivalent injections for the cut branches
+
+    def to_dict(self) -> dict[str, Any]:
+        plain = {
+            f.name: list(getattr(self, f.name))
+            for f in fields(self)
+            if f.name in ("branches", "buses", "symptomatic", "spurs")
+        }
+        return plain | {
+            "correlation_indices": [
+                {"branch": branch, "index": index, "sensitive": list(self.sensitive[branch])}
+                for branch, index in self.correlation_indices.items()
+            ],
+            "paths": [list(path) for path in self.paths],
+            "relevant_buses": self.network.buses.id.tolist(),
+        }
+
+
+class Diagnosis(Result):
+    """The findings, and the estimate once they are corrected: of a series, that of its last scan."""
+
+    def __init__(self, given: Measurements, first: Fit, conclusion: Conclusion) -> None:
+        fit = conclusion.fit
+        rows = fit.solution.setup.plan.rows.of_meter
+        bad = [meter for cause in fit.causes if cause.kind == "bad_measurement" for meter in cause.meters]
+        removed = [Suspect(int(rows[meter]), np.nan, np.nan, np.nan, removed=True) for meter in bad]
+        super().__init__(fit.solution, fit.inquiry.scans[-1].value, fit.inquiry.threshold, removed)
+        self._given, self._first, self._conclusion = given, first.solution, conclusion
+
+    @property
+    def corrected_measurements(self) -> Measurements:
+        """The measurements without those found wrong. `network` is the corrected network."""
+        _, meter = aligned_scans(self._given)
+        return self._given.select(~self._conclusion.fit.left_out[meter])
+
+    @cached_property
+    def findings(self) -> tuple[Finding, ...]:
+        found = [finding for group in self._conclusion.findings.values() for finding in group]
+        return tuple(sorted(found, key=lambda finding: -np.nan_to_num(finding.statistic)))
+
+    @cached_property
+    def _review(self) -> Review:
+        review, reported = (
+            review_reported(self._solution, self._threshold),
+            self._first.setup.plan.network.switches,
+        )
+        changed = (review.closed != reported.closed) & ~np.isnan(reported.closed)
+        messages = [] if self._conclusion.settled else ["The search was cut short, so more may be wrong."]
+        if self.converged and not self.chi2_passed and not self._signs_reversed:
+            messages.append("No meter, status, split, tap or impedance explains what is left of the misfit.")
+        verdict = np.where(changed, "corrected", review.verdict)
+        return replace(review, reported=reported.closed, verdict=verdict, messages=tuple(messages))
+
+    @cached_property
+    def zones(self) -> tuple[Zone, ...]:
+        """Stage one, on the scan and network as given. Computed on first use."""
+        view, anomalies = stage_one(self._first, self._threshold)
+        return tuple(_zone(view, anomaly) for anomaly in anomalies)
+
+    def to_dict(self) -> dict[str, Any]:
+        return super().to_dict() | {"zones": [zone.to_dict() for zone in self.zones]}
+
+    def summary(self) -> str:
+        return super().summary() + (
+            "\nNothing was found wrong." if self.chi2_passed and not self.findings else ""
+        )
+
+
+def _zone(view: Solution, anomaly: Anomaly) -> Zone:
+    plan = view.setup.plan
+    buses, branches = plan.network.buses.id, plan.network.branches.id
+
+    def names(rows: Indices) -> tuple[Id, ...]:
+        meters = locate(plan.rows.of_meter, rows)
+        at = buses[plan.places.home[plan.rows.place[rows // 2]]]
+        return tuple(
+            plan.meters.scan.id[meter].item() if meter >= 0 else f"{'pq'[row % 2]}_zero{bus}"
+            for row, meter, bus in zip(rows, meters, at, strict=True)
+        )
+
+    network, measurements = cut_out(view, anomaly.relevant)
+    return Zone(
+        branches=tuple(branches[anomaly.branches].tolist()),
+        buses=tuple(buses[anomaly.buses].tolist()),
+        symptomatic=names(anomaly.symptomatic),
+        sensitive={branches[k].item(): names(rows) for k, rows in anomaly.sensitive.items()},
+        correlation_indices={branches[k].item(): index for k, index in anomaly.index.items()},
+        paths=tuple(tuple(buses[path].tolist()) for path in anomaly.paths),
+        spurs=tuple(buses[anomaly.spurs].tolist()),
+        network=network,
+        measurements=measurements,
+    )
+
+
+def diagnose(
+    network: Network,
+    measurements: Measurements,
+    *,
+    model: str = "ac",
+    identify: str = "hypotheses",
+    method: str = "tableau",
+    backend: str = "native",
+    tolerance: float = 1e-6,
+    max_iterations: int = 50,
+    zero_injection: options.ZeroInjection = "auto",
+    threshold: float | None = None,
+) -> Diagnosis:
+    """Find bad meters, wrong branch and switch statuses, bus splits, and wrong taps and impedances.
+
+    A series of scans pools its evidence. `identify` is how statuses are found in a suspect substation:
+    "hypotheses" or "collinearity", as in `coestimate`. The other options are those of `Estimator`.
+    """
+    settings = options.settings(
+        network,
+        measurements,
+        model=model,
+        method=method,
+        backend=backend,
+        tolerance=tolerance,
+        max_iterations=max_iterations,
+        zero_injection=zero_injection,
+        prior=None,
+    )
+    options.choice("identify", identify, IDENTIFICATIONS)
+    inquiry = Inquiry(network, aligned_scans(measurements)[0], settings, options.checked_threshold(threshold))
+    first = inquiry.fit()
+    solution = first.solution
+    require_consistent(solution)
+    fits = solution.converged and solution.objective < chi2_limit(solution.setup.dof)
+    if not solution.setup.estimated.any() or (not fits and injections_look_reversed(solution)):
+        return Diagnosis(measurements, first, Conclusion(first))
+    return Diagnosis(measurements, first, search(first, identify))
