@@ -24,6 +24,7 @@ bench: $(call installed,$(EXTRAS))
 
 study: $(call installed,$(EXTRAS))
 	$(BIN)/python -m benchmarks.status_study
+	$(BIN)/python -m benchmarks.fault_study
 
 clean:
 	rm -rf .venv build dist *.egg-info

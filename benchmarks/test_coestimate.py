@@ -1,12 +1,10 @@
 """case2869pegase with every substation in detail, every switch metered, and one thread."""
 
-from statistics import median
-from timeit import repeat
 
 import pytest
 
 import fastse
-from benchmarks.process import python
+from benchmarks.process import in_plain_estimates, python
 from tests.references.status_scenarios import LAYOUTS, substations
 
 PEAK_MEMORY = """
@@ -29,11 +27,8 @@ def test_coestimation_against_plain_estimates(layout, errors, tmp_path, timed, r
 
     assert result.converged
     assert scenario.judge(result) == (True, False) or any(finding.alternatives for finding in result.findings)
-    whole = median(repeat(lambda: fastse.estimate(scenario.actual, scan), number=1, repeat=5))
-    prepared = median(repeat(fastse.Estimator(scenario.actual, scan).estimate, number=1, repeat=5))
     what = f"{layout}, {len(network.switches):,} switches, {errors} errors"
-    figure = f"{cost:.2f} s, {cost / whole:.1f} estimates ({cost / prepared:.1f} prepared ones)"
-    report(what, figure, f"at most {40 if errors else 3}")
+    report(what, in_plain_estimates(cost, scenario.actual, scan), f"at most {40 if errors else 3}")
     if errors:
         files = tmp_path / "network.json", tmp_path / "scan.csv"
         fastse.save_network(network, files[0])

@@ -62,6 +62,26 @@ def test_the_command_gives_what_the_function_gives(run, estimator):
     assert tuple(finding["element"] for finding in output["findings"]) == scan.truth.bad_data
 
 
+def test_diagnose_writes_the_corrected_network_and_measurements(run):
+    run("simulate ieee30 --out scan.csv --bad-data q_bus30")
+    network = case("ieee30")
+    fastse.save_network(
+        network.replace(branches=changed(network.branches, 17, in_service=False)), "model.json"
+    )
+
+    status, output, _ = run(
+        "diagnose model.json scan.csv --json --network-out fixed.json --measurements-out fixed.csv"
+    )
+
+    assert status == 0
+    assert {(f["kind"], f["element"]) for f in output["findings"]} == {
+        ("branch_status", 18),
+        ("bad_measurement", "q_bus30"),
+    }
+    assert any(18 in zone["branches"] for zone in output["zones"])
+    assert "Nothing was found wrong" in run("diagnose fixed.json fixed.csv")[1]
+
+
 def test_simulate_expands_substations(run):
     _, planted, _ = run(
         "simulate ieee14 --substations ring --wrong-statuses 1 --out s.csv --network-out n.json --json"
@@ -71,7 +91,7 @@ def test_simulate_expands_substations(run):
     assert len(fastse.read_measurements("s.csv")) == planted["rows"]
 
 
-@pytest.mark.parametrize("command", ["estimate", "coestimate"])
+@pytest.mark.parametrize("command", ["estimate", "coestimate", "diagnose"])
 def test_exit_statuses(run, command):
     scan = fastse.simulate(case("ieee14"), "flows")
     fastse.write_measurements(

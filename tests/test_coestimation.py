@@ -5,7 +5,17 @@ import numpy as np
 import pytest
 
 import fastse
-from tests.engine.builders import assert_same_voltages, case, changed, grid, row_of, with_status
+from tests.engine.builders import (
+    assert_same_voltages,
+    at_switches,
+    case,
+    changed,
+    grid,
+    joined,
+    meters,
+    row_of,
+    with_status,
+)
 from tests.references.status_scenarios import LAYOUTS, SCENARIOS, substations
 
 # The six scenarios of Vosgerau and others (2010): the network, and the switches reported wrongly.
@@ -200,3 +210,58 @@ def test_clean_scans_seldom_change_a_status():
     network = substations("ieee24", "double_bus").network
     results = (fastse.coestimate(network, fastse.simulate(network, seed=seed)) for seed in range(100))
     assert sum(bool(with_verdict(result, "corrected")) for result in results) <= 2
+
+
+def feeder_behind_an_open_breaker(loads):
+    """Breaker S1 feeds bus 3 and is wrongly reported open; S2 rightly is, with a dead feeder behind it."""
+    lines = [(1, 2), *((bus, bus + 1) for bus in range(4, 3 + loads))]
+    network = grid(lines, switches=[(2, 3, 1), (2, 4, 0)], loads=dict.fromkeys(range(3, 4 + loads), 20))
+    return fastse.simulate(network, wrong_statuses=["S1"])
+
+
+@pytest.mark.parametrize("loads", [3, 30])
+def test_noise_on_a_dead_feeder_does_not_close_its_breaker(loads):
+    scan = feeder_behind_an_open_breaker(loads)
+    result = fastse.coestimate(
+        scan.reported, scan.select(~np.isin(scan.id, [f"vm_bus{k}" for k in range(4, 40)]))
+    )
+    assert with_verdict(result, "corrected") == {"S1"}
+
+
+@pytest.mark.parametrize("loads", [1, 3])
+def test_a_stopped_generator_behind_an_open_breaker_harms_nothing(loads):
+    scan = feeder_behind_an_open_breaker(loads)
+    network = scan.reported.replace(generators=fastse.Generators([1, 4]))
+    result = fastse.coestimate(network, scan)
+    assert with_verdict(result, "corrected") == {"S1"}
+    assert with_status(result.buses, "dead") == list(range(4, 4 + loads))
+
+    plain = fastse.estimate(network.with_statuses({"S1": True}), scan)
+    assert plain.chi2_passed
+    assert with_status(plain.buses, "unobservable") == list(range(4, 4 + loads))
+    assert any("No voltmeter reads a voltage" in message for message in plain.messages)
+
+
+def test_exact_readings_overrule_a_status():
+    scan = planted("ieee24_b", "D5", noise=False)
+    exact = changed(scan, scan.element_type == "switch", std_dev=0.0)
+    result = fastse.coestimate(scan.reported, exact)
+    assert with_verdict(result, "corrected") == {"D5"}
+    assert_same_voltages(result, scan.truth, 1e-6)
+
+
+def test_an_ammeter_shows_a_breaker_in_a_loop_to_be_closed():
+    network = fastse.expand_substations(case("ieee24"), [15])
+    scan = fastse.simulate(network, metered_switches=0)
+    ammeters = fastse.simulate(network, meters(at_switches(network, "im"), std_dev=0.003))
+    result = fastse.coestimate(network.with_statuses({"S15-1": False}), joined(scan, ammeters))
+    assert [finding.element for finding in result.findings] == ["S15-1"]
+
+
+def test_no_status_is_bent_to_a_scan_in_the_wrong_units():
+    scan = planted("ieee24_b")
+    result = fastse.coestimate(
+        scan.reported, scan.replace(value=scan.value * np.where(scan.kind == "vm", 138, 1))
+    )
+    assert not result.chi2_passed
+    assert with_verdict(result, "corrected") == set()

@@ -22,6 +22,7 @@ class Cause:
     meters: tuple[int, ...] = ()  # to leave out
     switches: tuple[int, ...] = ()  # to reverse
     variant: str = ""  # of a tap or an impedance
+    may_be_open: bool = False  # so that a vast impedance is a wrong status instead
     parameters: tuple[complex, float] | None = None  # the impedance and tap, once fitted
     feeders: tuple[int, ...] = ()  # of a split: the branch ends that move to the new bus
     shares_injection: bool = False  # of a split: the new bus takes an unknown part of the load

@@ -15,9 +15,9 @@ from fastse.engine.solution import Solution, solve
 from fastse.measurements import Measurements
 from fastse.network import Network
 
-_NEWTON_STEPS = 8
+_NEWTON_STEPS = 12
 _SETTLED = 0.05  # fall in the objective that another step would bring
-_EXTREME = 8.0  # an impedance this many times off is a wrong status instead
+_AS_IF_OPEN, _ABSURD = 8.0, 1e4  # factors on an impedance
 
 
 class Inquiry:
@@ -133,12 +133,10 @@ class Fit:
                 branches.r_pu[k] + 1j * branches.x_pu[k], branches.tap[k], cause.variant, step
             )
             own = self.inquiry.network.branches
-            ratio = impedance / complex(own.r_pu[k], own.x_pu[k])
-            if not 1 / _EXTREME**2 < abs(ratio) < _EXTREME**2:
+            ratio = abs(impedance / complex(own.r_pu[k], own.x_pu[k]))
+            if not 1 / _ABSURD < ratio < (_AS_IF_OPEN if cause.may_be_open else _ABSURD):
                 return None
             fit = self.inquiry.fit(
                 (*others, replace(cause, parameters=(complex(impedance), float(tap)))), fit
             )
-        return (
-            fit if 1 / _EXTREME < abs(ratio) < _EXTREME and impedance.real > -0.1 * abs(impedance) else None
-        )
+        return fit if impedance.real > -0.1 * abs(impedance) else None

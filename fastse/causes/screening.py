@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -162,14 +163,20 @@ class Screen:
                 if on[k] and (has_tap[k] if variant == "tap" else variant != "length" or not lossless):
                     kind = "tap" if variant == "tap" else "impedance"
                     yield (
-                        Cause(kind, k, limit(VARIANTS[variant]), variant=variant),
+                        Cause(
+                            kind,
+                            k,
+                            limit(VARIANTS[variant]),
+                            variant=variant,
+                            may_be_open=bool(self._may_change_status[k]),
+                        ),
                         self._basis(index, directions[index]),
                     )
         for index, k in enumerate(self._branches.tolist()):
             if self._may_change_status[k]:
                 yield Cause("branch_status", k, limit(0)), self._basis(index, THROUGH)
 
-    @property
+    @cached_property
     def _may_change_status(self) -> Flags:
         plan, scan = self._plan, self._plan.meters.scan
         network, on = plan.network, plan.topology.branch_on

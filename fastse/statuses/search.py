@@ -33,7 +33,9 @@ def identify(scan: Scan) -> Outcome:
     iterations: list[int] = []
     rankings: list[Ranking] = []
     rounds = 0
-    while rounds < _ROUNDS and not symptoms.Symptoms(trial).clean:
+    # Meters that were blamed at first sight must still win against the statuses.
+    unchallenged = bool(trial.left_out.any() and scan.negotiable.any())
+    while rounds < _ROUNDS and ((unchallenged and not rounds) or not symptoms.Symptoms(trial).clean):
         examination = Examination(trial)
         iterations += examination.relaxation.iterations
         # The first look trusts what the switches' own meters say. Any later one takes nothing on trust.
@@ -108,6 +110,7 @@ class Examination:
 
         if thorough:
             troubled[region[ends[trial.closed != scan.reported, 0]]] = True
+            troubled |= scan.negotiable.sum() <= _JOINT
             everything = troubled[region[ends[:, 0]]] & scan.negotiable
             if everything.sum() <= _JOINT:
                 released = everything
@@ -129,7 +132,11 @@ class Examination:
                 closed[switches], left_out[chosen] = ranking.closed[0], ranking.left_out[0]
         if np.array_equal(closed, trial.closed) and np.array_equal(left_out, trial.left_out):
             return None
-        return scan.attempt(closed, left_out, trial)
+        proposal = scan.attempt(closed, left_out, trial)
+        if left_out.any() and proposal.blind > trial.blind:  # a misfit must not be hidden by going blind
+            seeing = scan.attempt(closed, trial.left_out & left_out, trial)
+            return seeing if seeing.blind < proposal.blind else proposal
+        return proposal
 
     def _doubtful_meters(self) -> Flags:
         """In each region, those left out so far and the few that the coestimation fits worst."""

@@ -10,6 +10,7 @@ from fastse.statuses.symptoms import Symptoms, without_evident_bad_meters
 from fastse.statuses.trial import IDLE_FLOW, Trial
 
 _TRIES, _ROUNDS = 3, 5
+_FEW = 30  # switches, so that all can be tried
 
 
 def second_opinion(trial: Trial) -> tuple[Trial, list[Rival]]:
@@ -24,7 +25,9 @@ def second_opinion(trial: Trial) -> tuple[Trial, list[Rival]]:
             break
         every_meter = scan.attempt(trial.closed, nothing, trial) if trial.left_out.any() else trial
         others = {}
-        for switch in _likeliest(every_meter).tolist():
+        unexplained = trial.left_out.sum() > 1 or not Symptoms(trial).clean
+        few = unexplained and scan.negotiable.sum() <= _FEW
+        for switch in (np.flatnonzero(scan.negotiable) if few else _likeliest(every_meter)).tolist():
             closed = trial.closed ^ (np.arange(trial.closed.size) == switch)
             others[switch] = without_evident_bad_meters(scan.attempt(closed, nothing))
         best = min(others.values(), key=lambda other: other.cost, default=trial)

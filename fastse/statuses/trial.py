@@ -161,6 +161,10 @@ class Trial:
         )
         return float(self.misfit + rejected)
 
+    @property
+    def blind(self) -> int:
+        return int(self.solution.setup.analysis.blind.sum())
+
     def improves_on(self, other: "Trial") -> bool:
         return self.cost < other.cost - 1e-3 or other.cost == np.inf
 

@@ -72,7 +72,8 @@ class Judge:
             beyond_sight = np.fmax(self._evidence[switch], horizon[switch])
             self._evidence[switch] = outcome.evidence.get(switch, beyond_sight)
 
-        self._plain = np.where(
+        carrying = self._chosen & (outcome.trial.metered_flow > _PLAIN_FLOW)
+        self._plain = carrying | np.where(
             self._chosen,
             np.hypot(*np.nan_to_num(self._value).T) > _PLAIN_FLOW * scan.power_deviation,
             np.abs(self._value[:, 0]) > _PLAIN_ANGLE,
@@ -90,7 +91,6 @@ class Judge:
         self._guessed = flags(count, np.array(list(self._rivals), int))
         # With no rival to name, a change is still unproven if its evidence is weak or the beam was crowded.
         crowded = horizon < np.where(self._plain & ~scan.unknown, ABOUT_AS_WELL, 2 * scan.rival_margin)
-        carrying = self._chosen & self._plain & (outcome.trial.metered_flow > _PLAIN_FLOW)
         self._unproven = (
             self._changed
             & ~self._guessed

@@ -1,0 +1,71 @@
+"""What diagnose says of each kind of fault, beside bad-data removal: python -m benchmarks.fault_study"""
+
+import os
+from collections import Counter, defaultdict
+from concurrent.futures import ProcessPoolExecutor
+from functools import cache
+
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
+
+import numpy as np
+
+import fastse
+from tests.engine.builders import case
+from tests.references.fault_scenarios import FAULTS, Faults
+
+SCANS = {"ieee118": 100, "case1354pegase": 50}  # of each kind, and twice as many clean
+FIRST_SEED = 1000
+KINDS = [*dict.fromkeys(FAULTS.values()), "none"]
+
+
+@cache
+def faults_in(name):
+    return Faults(case(name))
+
+
+def run(job):
+    name, row, seed = job
+    names = {"clean": [], "three faults": np.random.default_rng(seed).choice(list(FAULTS), 3).tolist()}.get(
+        row, [row]
+    )
+    planted, network, scan = [], case(name), fastse.simulate(case(name), seed=seed)
+    if names:
+        planted, network, scan = faults_in(name).scenario(names, seed)
+    findings = fastse.diagnose(network, scan).findings
+    considered = findings[:1] if len(planted) == 1 else findings
+    right = all(any(map(fault.is_named_by, considered)) for fault in planted) if planted else not findings
+
+    plain = fastse.estimate(network, scan, remove_bad_data=True)
+    table = plain.measurements
+    removed = set(table["id"][(table["status"] == "bad") & ~table["used"]])
+    good_removed = len(removed - {meter for fault in planted for meter in fault.offsets})
+    return findings[0].kind if findings else "none", right, good_removed, plain.chi2_passed
+
+
+def main():
+    rows = [*FAULTS, "three faults", "clean"]
+    jobs = [
+        (name, row, FIRST_SEED + seed)
+        for name, count in SCANS.items()
+        for row in rows
+        for seed in range(count * (1 + (row == "clean")))
+    ]
+    records = defaultdict(list)
+    with ProcessPoolExecutor() as pool:
+        for (name, row, _), record in zip(jobs, pool.map(run, jobs, chunksize=5), strict=True):
+            records[name, row].append(record)
+
+    header = ["Planted", *(f"`{kind}`" for kind in KINDS[:-1]), "None", *(f"Right, {name}" for name in SCANS)]
+    header += ["Removal: good meters lost", "Removal: χ² passes"]
+    print("|", " | ".join(header), "|\n" + "|---" * len(header) + "|")
+    for row in rows:
+        kinds, _, lost, passed = zip(
+            *(record for name in SCANS for record in records[name, row]), strict=True
+        )
+        cells = [Counter(kinds)[kind] if row != "three faults" else "" for kind in KINDS]
+        cells += [f"{np.mean([record[1] for record in records[name, row]]):.1%}" for name in SCANS]
+        print("|", " | ".join(map(str, [row, *cells, f"{np.mean(lost):.1f}", f"{np.mean(passed):.0%}"])), "|")
+
+
+if __name__ == "__main__":
+    main()
