@@ -16,7 +16,7 @@ import numpy as np
 import fastse
 from tests.references.status_scenarios import LAYOUTS, SCENARIOS, substations
 
-SEEDS = {"ieee24": 10, "ieee118": 10, "case1354pegase": 2}
+CASES = ("ieee24", "ieee118", "case1354pegase")
 METERED = (1.0, 0.5)
 IDENTIFICATIONS = ("hypotheses", "collinearity", "published")
 
@@ -35,14 +35,14 @@ def run(job):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--cases", nargs="+", default=list(SEEDS), choices=SEEDS)
+    parser.add_argument("--seeds", nargs=3, type=int, default=[10, 10, 2], help=f"for each of {CASES}")
     parser.add_argument("--identify", nargs="+", default=IDENTIFICATIONS, choices=IDENTIFICATIONS)
     parser.add_argument("--first-seed", type=int, default=100)
     arguments = parser.parse_args()
     jobs = [
         (case, layout, metered, name, arguments.first_seed + seed, arguments.identify)
-        for case, layout, metered, name in itertools.product(arguments.cases, LAYOUTS, METERED, SCENARIOS)
-        for seed in range(SEEDS[case])
+        for case, layout, metered, name in itertools.product(CASES, LAYOUTS, METERED, SCENARIOS)
+        for seed in range(arguments.seeds[CASES.index(case)])
     ]
 
     tallies, iterations = defaultdict(list), defaultdict(list)
@@ -57,7 +57,7 @@ def main():
     columns = list(itertools.product(METERED, arguments.identify))
     print("| Right, % | Scans |", " | ".join(f"{identify}, {share:.0%}" for share, identify in columns), "|")
     print("|---" * (2 + len(columns)) + "|")
-    for row in (*SCENARIOS, *arguments.cases, *LAYOUTS, "all", "with a right status reversed"):
+    for row in (*SCENARIOS, *CASES, *LAYOUTS, "all", "with a right status reversed"):
         cells = [tallies[row, identify, share] for share, identify in columns]
         print(f"| {row} | {len(cells[0])} |", " | ".join(f"{100 * np.mean(c):.1f}" for c in cells), "|")
     for identify, counts in iterations.items():

@@ -1,6 +1,5 @@
 """case2869pegase with every substation in detail, every switch metered, and one thread."""
 
-
 import pytest
 
 import fastse

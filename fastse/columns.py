@@ -172,6 +172,10 @@ class Table:
         )
         return self._build(origin, {name: values[kept] for name, values in self.columns().items()})
 
+    def _followed_by(self, more: Self) -> Self:
+        columns = {name: np.concatenate([own, getattr(more, name)]) for name, own in self.columns().items()}
+        return self._build(Origin(self.origin.name), columns)
+
     @classmethod
     def _build(cls, origin: Origin, columns: dict[str, Any]) -> Self:
         constructor: Callable[..., Self] = cls

@@ -93,7 +93,5 @@ def expand_substations(
     return network.replace(
         buses=Buses(ids, **columns),  # type: ignore[arg-type]
         branches=network.branches.replace(from_bus=ids[ends[::2]], to_bus=ids[ends[1::2]]),
-        switches=network.switches.replace(
-            **{name: [*column, *getattr(new, name)] for name, column in network.switches.columns().items()}
-        ),
+        switches=network.switches._followed_by(new),
     )

@@ -57,16 +57,12 @@ class Cause:
             int(buses.id.max()) + 1 if buses.id.dtype.kind == "i" else f"{buses.id[bus]}/split{len(buses)}"
         )
         new = Buses([new_id], base_kv=buses.base_kv[bus], vm_pu=buses.vm_pu[bus], va_deg=buses.va_deg[bus])
-        columns = {name: np.append(column, getattr(new, name)) for name, column in buses.columns().items()}
-        generators = network.generators
+        buses, generators = buses._followed_by(new), network.generators
         if self.shares_injection:  # an idle generator is what marks an injection as unknown
-            idle = Generators([buses.id[bus], new_id])
-            generators = generators.replace(
-                **{name: [*column, *getattr(idle, name)] for name, column in generators.columns().items()}
-            )
-        ends = columns["id"][_with(network._branch_ends.ravel(), list(self.feeders), len(buses))]
+            generators = generators._followed_by(Generators(buses.id[[bus, -1]]))
+        ends = buses.id[_with(network._branch_ends.ravel(), list(self.feeders), len(buses) - 1)]
         branches = network.branches.replace(from_bus=ends[::2], to_bus=ends[1::2])
-        return network.replace(buses=buses.replace(**columns), branches=branches, generators=generators)
+        return network.replace(buses=buses, branches=branches, generators=generators)
 
 
 def is_transformer(network: Network) -> Flags:

@@ -80,9 +80,7 @@ def cut_out(solution: Solution, inside: Flags) -> tuple[Network, Measurements]:
     part = Network(
         network.buses.select(inside),
         network.branches.select(within.all(1)),
-        generators.replace(
-            **{name: [*column, *getattr(equivalents, name)] for name, column in generators.columns().items()}
-        ),
+        generators._followed_by(equivalents),
         network.switches.select(inside[network._switch_ends[:, 0]]),
         network.base_mva,
         network.name,
@@ -106,10 +104,7 @@ def cut_out(solution: Solution, inside: Flags) -> tuple[Network, Measurements]:
     )
     leaves = np.isin(meters.power_place, plan.places.branch_end[~within.all(1)])
     kept = scan.select(inside[meters.bus] & ~leaves & ~(meters.is_injection & np.isin(meters.bus, boundary)))
-    columns = {
-        name: [*column, *getattr(added, name)] for name, column in kept.columns().items() if name != "time"
-    }
-    return part, Measurements(**columns)  # type: ignore[arg-type]
+    return part, kept.replace(time="NaT")._followed_by(added)
 
 
 def _scan_in_use(solution: Solution) -> Measurements:

@@ -21,7 +21,9 @@ def relax(scan: Scan, closed: Flags, left_out: Flags) -> Relaxation:
     rows = problem.setup.plan.rows
     variance = rows.variance[rows.of_meter][problem.setup.present[rows.of_meter]]
     mean = variance.mean() if variance.any() else scan.power_deviation**2
-    return problem.solve(lambda _: np.full(closed.size, WEIGHT_FACTOR / mean), scan.settings.tolerance, 1e-10)
+    # Each linearization costs a whole solve, and a status needs far less than the final estimate's accuracy.
+    tolerance, gap = (scan.settings.tolerance, 1e-10) if scan.dc else (1e-3, 1e-6)
+    return problem.solve(lambda _: np.full(closed.size, WEIGHT_FACTOR / mean), tolerance, gap)
 
 
 def identify(scan: Scan) -> Outcome:
