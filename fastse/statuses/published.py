@@ -12,7 +12,7 @@ from fastse.statuses.trial import Scan
 WEIGHT_FACTOR = 0.005  # k_w
 # An angle anywhere within ±90°; voltages and flows are held as loosely.
 PRIOR_VARIANCE = (np.array([np.pi**2 / 12, 1.0]), np.array([100.0, 100.0]))
-_ROUNDS = 30
+_ROUNDS = 10  # the paper needs 2 to 4
 
 
 def relax(scan: Scan, closed: Flags, left_out: Flags) -> Relaxation:
