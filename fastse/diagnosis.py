@@ -93,8 +93,16 @@ class Diagnosis(Result):
         messages = [] if self._conclusion.settled else ["The search was cut short, so more may be wrong."]
         if self.converged and not self.chi2_passed and not self._signs_reversed:
             messages.append("No meter, status, split, tap or impedance explains what is left of the misfit.")
-        verdict = np.where(changed, "corrected", review.verdict)
-        return replace(review, reported=reported.closed, verdict=verdict, messages=tuple(messages))
+        withheld = np.isin(
+            np.arange(len(reported)), [s for cause in self._conclusion.fit.causes for s in cause.withheld]
+        )
+        return replace(
+            review,
+            reported=reported.closed,
+            closed=np.where(withheld, reported.closed, review.closed),
+            verdict=np.where(withheld, "untestable", np.where(changed, "corrected", review.verdict)),
+            messages=tuple(messages),
+        )
 
     @cached_property
     def zones(self) -> tuple[Zone, ...]:

@@ -233,6 +233,32 @@ def test_a_wildly_wrong_parameter_is_diagnosed(column, factor, kind):
     assert_allclose(getattr(diagnosis.network.branches, column), getattr(network.branches, column), rtol=0.02)
 
 
+def test_several_faults_that_each_stop_convergence_are_diagnosed():
+    scan = fastse.simulate(case("ieee118"))
+    rows = [row_of(scan, meter) for meter in ("p_branch8_from", "p_bus80", "p_bus59")]
+    wild = changed(scan, rows, value=1000 * scan.value[rows])
+    assert not fastse.estimate(case("ieee118"), wild).converged
+    assert {f.element for f in fastse.diagnose(case("ieee118"), wild).findings} == set(scan.id[rows])
+
+
+def test_a_split_is_found_with_zero_injections_given_as_a_list(faults):
+    (fault,), network, scan = faults.scenario(["bus split"], seed=0)
+    (finding,) = fastse.diagnose(network, scan, zero_injection=[5, 9]).findings
+    assert (finding.element, list(finding.feeders)) == (fault.elements[0], fault.detail)
+
+
+def test_a_slight_status_error_with_an_equal_rival_is_not_guessed():
+    network = grid([(1, 2)], switches=[(2, 3, 1), (2, 4, 1), (3, 4, 0)], loads={3: 30, 4: 0.5})
+    scan = fastse.simulate(network, wrong_statuses=["S2"])
+    diagnosis = fastse.diagnose(scan.reported, scan)
+    assert diagnosis.switches["closed"].tolist() == [True, False, False]
+    assert {f.element for f in (diagnosis.findings[0], *diagnosis.findings[0].alternatives)} == {
+        "S2",
+        "S3",
+        "vm_bus4",
+    }
+
+
 def test_a_split_that_divides_the_load_is_found():
     network = case("ieee118")
     parting = network.branches.id[network.branches.to_bus == 59][:3].tolist()

@@ -21,6 +21,7 @@ class Cause:
     penalty: float  # the fall in the objective that it must bring to be believed
     meters: tuple[int, ...] = ()  # to leave out
     switches: tuple[int, ...] = ()  # to reverse
+    withheld: tuple[int, ...] = ()  # of those, the ones that the estimate assumes but the data do not prove
     variant: str = ""  # of a tap or an impedance
     may_be_open: bool = False  # so that a vast impedance is a wrong status instead
     parameters: tuple[complex, float] | None = None  # the impedance and tap, once fitted

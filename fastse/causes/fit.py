@@ -16,6 +16,7 @@ from fastse.measurements import Measurements
 from fastse.network import Network
 
 _NEWTON_STEPS = 12
+_NO_ESTIMATE = 1e12  # worse than any estimate
 _SETTLED = 0.05  # fall in the objective that another step would bring
 _AS_IF_OPEN, _ABSURD = 8.0, 1e4  # factors on an impedance
 
@@ -41,6 +42,12 @@ class Inquiry:
             len(self.scans[0]), np.array([meter for cause in causes for meter in cause.meters], int)
         )
         structure = tuple(c for c in causes if c.kind in ("branch_status", "switch_status", "bus_split"))
+        settings = self.settings
+        if settings.zero_injection is not None:  # the list cannot have named the passive half of a split
+            added = np.setdiff1d(
+                np.arange(len(self.network.buses), len(network.buses)), network._generator_bus
+            )
+            settings = replace(settings, zero_injection=np.append(settings.zero_injection, added))
         solutions: list[Solution] = []
         for index, scan in enumerate(self.scans):
             before = near.solutions[index] if near else None
@@ -50,7 +57,7 @@ class Inquiry:
                 setup = solutions[-1].setup
             else:
                 setup = None
-            plan = setup.plan if setup else Plan(network, scan, self.settings)
+            plan = setup.plan if setup else Plan(network, scan, settings)
             present = plan.rows.present(scan.value)
             present[plan.rows.of_meter[left_out]] = False
             if not (setup and np.array_equal(present, setup.present)):
@@ -90,17 +97,21 @@ class Fit:
             [plan.meters.against_zero(plan.dc, scan)[1] for scan in self.inquiry.scans], axis=0
         )
 
+    @property
+    def converged(self) -> bool:
+        return all(solution.converged for solution in self.solutions)
+
     @cached_property
     def misfit(self) -> float:
-        """A meter left out keeps the share that it would have had in all scans but one."""
+        """Without convergence the linear model's objective stands in, so that progress can still be seen."""
+        fitted = (s.misfit if s.converged else s.best_covariance.objective for s in self.solutions)
+        # A meter left out keeps the share that it would have had in all scans but one.
         left_out = self.left_out.sum() * (len(self.solutions) - 1)
-        return float(
-            sum(solution.misfit for solution in self.solutions) + self.unexplained_readings.sum() + left_out
-        )
+        return float(np.nan_to_num(sum(fitted) + self.unexplained_readings.sum() + left_out, nan=np.inf))
 
     @cached_property
     def cost(self) -> float:
-        return self.misfit + sum(cause.penalty for cause in self.causes)
+        return self.misfit + _NO_ESTIMATE * (not self.converged) + sum(cause.penalty for cause in self.causes)
 
     def including(self, cause: Cause) -> "Fit":
         return self.inquiry.fit((*self.causes, cause), self)

@@ -1,7 +1,7 @@
 """Rank, confirm by estimating again, apply, and repeat until the scan is clean."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from fastse.causes.fit import Fit
 from fastse.causes.screening import Lead, Screen
 from fastse.causes.splits import fit_split
 from fastse.causes.stage_two import switch_causes
-from fastse.causes.wording import describe
+from fastse.causes.wording import describe, meter_finding
 from fastse.engine.significance import ABOUT_AS_WELL
 from fastse.findings import Finding
 
@@ -73,7 +73,7 @@ def _confirmed(fit: Fit, identify: str) -> Iterator[tuple[Fit, list[Finding]]]:
             absurd.add(lead.cause.identity)
             continue
         # A lead sets the standard only if it does about what the linear test promised.
-        kept_promise = fit.cost - confirmed.cost > lead.promise - _slack(lead) and confirmed.cost < np.inf
+        kept_promise = fit.cost - confirmed.cost > lead.promise - _slack(lead)
         if confirmed.cost < best_cost and kept_promise:
             leader, best_cost = leader or lead, confirmed.cost
         yield confirmed, []
@@ -91,11 +91,23 @@ def _confirm(fit: Fit, cause: Cause) -> Fit | None:
 
 
 def _without_needless_causes(conclusion: Conclusion) -> Conclusion:
-    """An early correction may have stood in for a later one."""
+    """An early correction may have stood in for a later one, or blamed a meter's partner with it."""
+    single = conclusion.fit.inquiry.limit(1)
     for cause in conclusion.fit.causes[:-1]:
-        fit = conclusion.fit
-        without = fit.inquiry.fit(tuple(other for other in fit.causes if other is not cause), fit)
-        if without.cost < fit.cost:
-            conclusion.fit = without
-            conclusion.findings.pop(cause.identity, None)
+        fit, findings = conclusion.fit, conclusion.findings.pop(cause.identity, [])
+        others = tuple(other for other in fit.causes if other is not cause)
+        pair = cause.meters if cause.kind == "bad_measurement" and len(cause.meters) == 2 else ()
+        lesser = [others, *((*others, replace(cause, meters=(meter,), penalty=single)) for meter in pair)]
+        best = min((fit.inquiry.fit(causes, fit) for causes in lesser), key=lambda other: other.cost)
+        if best.cost < fit.cost:
+            conclusion.fit = fit = best
+        if len(fit.causes) == len(others):
+            continue
+        if cause.kind == "bad_measurement":  # sized again, now that nothing else bends the estimate
+            findings = [
+                meter_finding(fit, meter, finding.statistic).with_alternatives(finding.alternatives)
+                for meter, finding in zip(cause.meters, findings, strict=True)
+                if fit.left_out[meter]
+            ]
+        conclusion.findings[cause.identity] = findings
     return conclusion

@@ -83,13 +83,15 @@ def _proposal(
         return None
     switches = locate(whole.switches.id, [finding.element for finding in findings]).tolist()
     penalty = len(switches) * inquiry.limit(0)
-    return Cause("switch_status", switches[0], penalty, switches=tuple(switches)), findings
+    proven = locate(whole.switches.id, network.switches.id[result._review.verdict == "corrected"])
+    withheld = tuple(np.setdiff1d(switches, proven).tolist())
+    return Cause("switch_status", switches[0], penalty, switches=tuple(switches), withheld=withheld), findings
 
 
 def _mends(fit: Fit, cause: Cause, region: Flags) -> bool:
     """Whether, on the whole network, the correction leaves nothing significant in the region."""
     after = fit.including(cause)
-    if not after.cost < fit.cost:
+    if not (after.converged and after.cost < fit.cost):
         return False
     plan = after.solution.setup.plan
     nearby = region[plan.places.home[plan.rows.place]].repeat(2)

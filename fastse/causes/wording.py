@@ -15,10 +15,8 @@ def describe(before: Fit, after: Fit) -> list[Finding]:
     """The findings for the last of `after`'s causes."""
     cause = after.causes[-1]
     statistic = before.misfit - after.misfit
-    if not np.isfinite(statistic):  # the fault had stopped convergence
-        statistic = sum(solution.best_covariance.objective for solution in before.solutions) - after.misfit
     if cause.kind == "bad_measurement":
-        return [_meter(after, meter, statistic) for meter in cause.meters]
+        return [meter_finding(after, meter, statistic) for meter in cause.meters]
     network = after.network
     measure = {"branch_status": _status, "bus_split": _split}.get(cause.kind, _parameter)
     size, size_std, unit, text = measure(after, cause)
@@ -46,7 +44,7 @@ def _name(network: Network, k: int) -> str:
     return f"{sort} {branches.from_bus[k]}-{branches.to_bus[k]}{twin}"
 
 
-def _meter(fit: Fit, meter: int, statistic: float) -> Finding:
+def meter_finding(fit: Fit, meter: int, statistic: float) -> Finding:
     """Over a series, the mean error."""
     errors, variances = [], []
     for solution, scan in zip(fit.solutions, fit.inquiry.scans, strict=True):

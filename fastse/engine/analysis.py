@@ -53,8 +53,8 @@ def analyse(
     """Analyse the `present` rows, with the states in `fixed` (variables, 2) known beforehand.
 
     `matrix` is the generic Jacobian in the schedule's order. Without `block_pivots`, a state cannot lean on
-    the rows in its own block. If a prior on every state has `backed` the
-    rows, nothing is dropped or held for being unobservable.
+    the rows in its own block. If a prior on every state has `backed` the rows, nothing is dropped or held
+    for being unobservable.
     """
     sites, rank, order = rows.sites, schedule.rank, np.argsort(schedule.rank)
     due = np.repeat(2 * np.arange(rank.size), 2)
