@@ -14,7 +14,7 @@ from tests.engine.builders import case
 from tests.references.fault_scenarios import FAULTS, Faults
 
 SCANS = {"ieee118": 100, "case1354pegase": 50}  # of each kind, and twice as many clean
-FIRST_SEED = 1000
+FIRST_SEED = 2000
 KINDS = [*dict.fromkeys(FAULTS.values()), "none"]
 
 

@@ -150,4 +150,4 @@ class Fit:
             fit = self.inquiry.fit(
                 (*others, replace(cause, parameters=(complex(impedance), float(tap)))), fit
             )
-        return fit if impedance.real > -0.1 * abs(impedance) else None
+        return fit if impedance.real >= min(own.r_pu[k], 0) - 0.02 * abs(impedance) else None

@@ -35,10 +35,9 @@ def search(first: Fit, identify: str) -> Conclusion:
         (best, findings), *others = confirmed
         cause, rivals = best.causes[-1], dict[tuple[str, int], Finding]()
         for other, claims in others:
-            if (
-                other.cost < min(best.cost + ABOUT_AS_WELL, fit.cost)
-                and other.causes[-1].identity != cause.identity
-            ):
+            # Simplicity picks the winner, but what fits as well is listed however complex it is.
+            close = min(other.cost - best.cost, other.misfit - best.misfit) < ABOUT_AS_WELL
+            if close and other.cost < fit.cost and other.causes[-1].identity != cause.identity:
                 rivals.setdefault(other.causes[-1].identity, (claims or describe(fit, other))[0])
         found = findings or describe(fit, best)
         conclusion.fit = best

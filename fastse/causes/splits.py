@@ -73,6 +73,8 @@ def fit_split(fit: Fit, cause: Cause) -> Fit:
     sets = subsets(ends.size) if ends.size <= _EXHAUSTIVE else _proper(np.concatenate([near, ~near]))
     moved = np.minimum((sets != guess).sum(1), (sets == guess).sum(1))
     imbalance = ((sets @ flows) ** 2).sum(1) * plan.rows.power_weight / sets.sum(1)
+    # A passive half brings as many constraints as states, so it counts as having no unknowns.
+    cause = replace(cause, penalty=cause.penalty - fit.inquiry.limit(1) + fit.inquiry.limit(0))
     best = None if plan.topology.passive[cause.element] and not injections.size else shared
     for k in np.argsort(imbalance + moved, kind="stable")[:2]:
         passive = fit.including(replace(cause, feeders=tuple(ends[sets[k]].tolist())))
