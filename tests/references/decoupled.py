@@ -58,4 +58,5 @@ class Observability:
 
         full = rank_without(None)
         self.used = used[: len(scan)]
+        self.blind |= not self.used.any()  # a reference angle alone is no estimate
         self.critical = np.array([rank_without(row) < full for row in range(len(scan))])
