@@ -12,7 +12,7 @@ demo: $(call installed,base)
 	@$(BIN)/fastse demo
 
 test: $(call installed,$(EXTRAS))
-	$(BIN)/pytest -q
+	$(BIN)/pytest -q --numprocesses 2 --dist worksteal
 
 lint: $(call installed,$(EXTRAS))
 	$(BIN)/ruff check .

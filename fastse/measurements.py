@@ -27,6 +27,7 @@ class Measurements(Table):
 
     An injection is positive for generation, and a flow is positive into its element at `side`.
     `std_dev` 0 makes a row exact. An infinite `std_dev`, or a NaN `value`, leaves the row out.
+    Meters of one `group`, such as a substation's RTU, can be lost together.
     """
 
     COLUMNS: ClassVar = {
@@ -39,6 +40,7 @@ class Measurements(Table):
         "std_dev": float,
         "unit": str,
         "time": "time",
+        "group": str,
     }
     id: Ids
     kind: Texts
@@ -49,6 +51,7 @@ class Measurements(Table):
     std_dev: Floats
     unit: Texts
     time: NDArray[np.datetime64]
+    group: Texts
 
     def __init__(
         self,
@@ -62,6 +65,7 @@ class Measurements(Table):
         unit: ArrayLike = "",
         id: ArrayLike | None = None,
         time: ArrayLike = "NaT",
+        group: ArrayLike = "",
         origin: Origin | None = None,
     ) -> None:
         self._fill(locals())

@@ -151,8 +151,8 @@ def test_the_demo_finds_both_errors(run):
 def test_compilation_is_announced_on_standard_error_only():
     script = """
 import numba
-from fastse import cli
-cli.demo.run = lambda: (numba.njit(lambda: 7)(), None)
+from fastse import cli, demo
+demo.run = lambda: (numba.njit(lambda: 7)(), None)
 cli.main(["demo"])
 """
     finished = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)

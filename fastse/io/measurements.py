@@ -16,7 +16,7 @@ def read_measurements(source: TableSource) -> Measurements:
     cells = read_table(
         source,
         required=("kind", "element_type", "element", "value", "std_dev"),
-        optional=("id", "side", "unit", "time"),
+        optional=("id", "side", "unit", "time", "group"),
     )
     if not len(cells):
         raise InputError(f"{cells.origin.name}: there are no measurements below the header")
@@ -31,6 +31,7 @@ def read_measurements(source: TableSource) -> Measurements:
         unit=cells.texts("unit") if "unit" in cells else "",
         id=cells.texts("id") if "id" in cells else None,
         time=cells.times("time") if "time" in cells else "NaT",
+        group=cells.texts("group") if "group" in cells else "",
         origin=cells.origin,
     )
 
@@ -40,4 +41,6 @@ def write_measurements(measurements: Measurements, path: FilePath) -> None:
     columns = measurements.columns()
     if np.isnat(measurements.time).all():
         del columns["time"]
+    if (measurements.group == "").all():
+        del columns["group"]
     write_table(columns, path)

@@ -1,0 +1,77 @@
+"""The command line."""
+
+import argparse
+import os
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from numba.core import event
+
+import fastse
+from fastse.cli import analyses, simulate
+from fastse.cli.arguments import Run
+from fastse.cli.output import BAD_INPUT, DONE, NO_ESTIMATE
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = _parser().parse_args(argv)
+    try:
+        with _announcing_compilation():
+            status = arguments.run(arguments)
+        sys.stdout.flush()
+    except fastse.FastSEError as error:
+        print(f"fastse: {error}", file=sys.stderr)
+        return NO_ESTIMATE if isinstance(error, fastse.PowerFlowError) else BAD_INPUT
+    except BrokenPipeError:  # the reader, such as `head`, has had enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return DONE
+    return status
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="fastse",
+        description=fastse.__doc__,
+        epilog="Exit status: 0 done, whatever was found; 2 bad input; 3 no estimate; 4 a partial estimate.",
+    )
+    parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    def command(name: str, run: Run, job: str) -> argparse.ArgumentParser:
+        subparser = commands.add_parser(name, help=job, description=job, allow_abbrev=False)
+        subparser.add_argument(
+            "--json", action="store_true", help="print one JSON object instead of a summary"
+        )
+        subparser.set_defaults(run=run)
+        return subparser
+
+    for module in (analyses, simulate):
+        module.register(command)
+    return parser
+
+
+class _Version(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:
+        from importlib import metadata
+
+        print(f"fastse {metadata.version('fastse')}")
+        parser.exit()
+
+
+@contextmanager
+def _announcing_compilation() -> Iterator[None]:
+    class Announcer(event.Listener):  # type: ignore[misc]
+        announced = False
+
+        def on_start(self, _: object) -> None:
+            if not self.announced:
+                print("fastse: compiling kernels. This takes up to a minute, and only once.", file=sys.stderr)
+            self.announced = True
+
+        def on_end(self, _: object) -> None:
+            pass
+
+    with event.install_listener("numba:compile", Announcer()):
+        yield

@@ -1,0 +1,78 @@
+"""The arguments that commands share."""
+
+import argparse
+import os
+from collections.abc import Callable
+from pathlib import Path
+
+import fastse
+from fastse import options
+from fastse.cli.output import refuse_overwriting
+
+Run = Callable[[argparse.Namespace], int]
+NewCommand = Callable[[str, Run, str], argparse.ArgumentParser]  # from its name, function and job
+
+SOLVER_OPTIONS = ("model", "method", "backend", "tolerance", "max_iterations", "zero_injection", "threshold")
+
+
+def add_network_arguments(parser: argparse.ArgumentParser) -> Callable[..., object]:
+    add = parser.add_argument
+    add(
+        "network",
+        metavar="NETWORK",
+        help="a MATPOWER .m or .mat case, a fastse .json file, or a bundled case",
+    )
+    add("--switches", metavar="FILE", help="a switch table to add to the network")
+    add("--model", choices=options.MODELS, default="ac")
+    return add
+
+
+def add_scan_arguments(parser: argparse.ArgumentParser) -> Callable[..., object]:
+    add = add_network_arguments(parser)
+    add("measurements", metavar="MEASUREMENTS", help="a .csv, .xlsx or .parquet table")
+    add(
+        "--out",
+        type=_file_or_folder,
+        metavar="PATH",
+        help="a JSON file, the main table, or a folder for all tables",
+    )
+    add("--zero-injection", type=_rule_or_buses, default="auto", metavar="auto|none|BUS,...")
+    add(
+        "--threshold",
+        type=float,
+        help="the significant normalized residual (default: 1%% false alarms a scan)",
+    )
+    return add
+
+
+def add_analysis_arguments(parser: argparse.ArgumentParser) -> Callable[..., object]:
+    add = add_scan_arguments(parser)
+    add("--method", choices=options.METHODS, default="tableau")
+    add("--backend", choices=options.BACKENDS, default="native")
+    add("--tolerance", type=float, default=1e-6, help="on the largest state update, in pu and radians")
+    add("--max-iterations", type=int, default=50, metavar="N")
+    return add
+
+
+def read_inputs(arguments: argparse.Namespace) -> tuple[fastse.Network, fastse.Measurements]:
+    refuse_overwriting(arguments)
+    network = fastse.read_network(arguments.network, arguments.switches)
+    return network, fastse.read_measurements(arguments.measurements)
+
+
+def _file_or_folder(text: str) -> Path:
+    if not text or (text.endswith(("/", os.sep)) and not os.path.isdir(os.path.expanduser(text))):
+        raise argparse.ArgumentTypeError(f"there is no folder {text!r}")
+    return Path(text).expanduser()
+
+
+def _ids(text: str) -> list[str]:
+    return [part.strip() for part in text.split(",") if part.strip()]
+
+
+def count_or_ids(text: str) -> int | list[str]:
+    return int(text) if text.isdecimal() else _ids(text)
+
+
+def _rule_or_buses(text: str) -> str | list[str]:
+    return text if text in ("auto", "none") else _ids(text)

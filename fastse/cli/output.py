@@ -1,0 +1,78 @@
+"""What a command prints, writes and returns."""
+
+import argparse
+import json
+import os
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, Protocol
+
+from fastse.errors import InputError
+from fastse.io import atomic_path, write_table
+from fastse.result import Columns
+
+DONE, BAD_INPUT, NO_ESTIMATE, PARTIAL_ESTIMATE = 0, 2, 3, 4
+
+TABLE_SUFFIXES = (".csv", ".xlsx", ".parquet")
+# The arguments, of any command, that name a file.
+_INPUTS = ("network", "switches", "measurements", "meters", "plan", "forecast")
+_OUTPUTS = ("out", "network_out", "switches_out", "measurements_out", "forecast_out", "report")
+
+
+class Answer(Protocol):
+    @property
+    def messages(self) -> Sequence[str]: ...
+
+    def summary(self) -> str: ...
+
+    def to_dict(self) -> dict[str, Any]: ...
+
+    def _tables(self) -> dict[str, Columns]:
+        """By name, the main one first."""
+
+
+def deliver(answer: Answer, arguments: argparse.Namespace) -> None:
+    if arguments.out:
+        _write(answer, arguments)
+    print(as_json(answer.to_dict()) if arguments.json else answer.summary())
+    for message in answer.messages if arguments.json else ():
+        print(f"fastse: {message}", file=sys.stderr)
+
+
+def exit_status(converged: bool, complete: bool) -> int:
+    return DONE if complete else PARTIAL_ESTIMATE if converged else NO_ESTIMATE
+
+
+def as_json(content: dict[str, Any]) -> str:
+    return json.dumps(content, allow_nan=False)
+
+
+def _write(answer: Answer, arguments: argparse.Namespace) -> None:
+    path = arguments.out
+    if path.is_dir():
+        tables = {path / f"{name}.csv": columns for name, columns in answer._tables().items()}
+        refuse_overwriting(arguments, list(tables))
+        for file, columns in tables.items():
+            write_table(columns, file)
+    elif path.suffix.lower() in TABLE_SUFFIXES:
+        write_table(next(iter(answer._tables().values())), path)
+    else:
+        with atomic_path(path) as scratch:
+            scratch.write_text(as_json(answer.to_dict()) + "\n")
+
+
+def refuse_overwriting(arguments: argparse.Namespace, more_outputs: Sequence[Path] = ()) -> None:
+    """No output may be an input, or another output."""
+    inputs, outputs = (
+        [Path(path).expanduser() for name in names if (path := getattr(arguments, name, None))]
+        for names in (_INPUTS, _OUTPUTS)
+    )
+    taken = [path for path in inputs if os.path.exists(path)]
+    for output in (*outputs, *more_outputs):
+        for other in taken:
+            if output.resolve() == other.resolve() or (
+                output.exists() and other.exists() and output.samefile(other)
+            ):
+                raise InputError(f"{output}: writing this would overwrite {other}; choose another name")
+        taken.append(output)

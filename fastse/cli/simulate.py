@@ -1,0 +1,61 @@
+"""The command that writes scans from a power flow."""
+
+import argparse
+from pathlib import Path
+
+import fastse
+from fastse.cli.arguments import NewCommand, add_network_arguments, count_or_ids
+from fastse.cli.output import DONE, as_json, refuse_overwriting
+from fastse.meter_plans import PLANS
+from fastse.substations import LAYOUTS
+
+
+def register(command: NewCommand) -> None:
+    add = add_network_arguments(command("simulate", _simulate, "write a noisy scan from a power flow"))
+    add("--out", required=True, type=Path, metavar="FILE", help="the scan: .csv, .xlsx or .parquet")
+    add("--meters", default="standard", metavar="PLAN", help=f"{', '.join(PLANS)}, or a measurement file")
+    add("--metered-switches", type=float, default=1.0, metavar="SHARE", help="share of switches with meters")
+    add("--vm-std-pu", type=float, default=0.004, metavar="PU", help="deviation of the voltmeters")
+    add("--power-std-mw", type=float, metavar="MW", help="deviation of the power meters (1%% of the base)")
+    add("--seed", type=int, default=0)
+    add("--no-noise", action="store_true", help="write exact readings")
+    add("--bad-data", type=count_or_ids, default=0, metavar="N|ID,...", help="meters to put wrong")
+    add("--bad-data-sigmas", type=float, default=25.0, metavar="K", help="by how many deviations")
+    add("--wrong-statuses", type=count_or_ids, default=0, metavar="N|ID,...", help="switches to misreport")
+    add("--switches-out", type=Path, metavar="FILE", help="the switch table as reported")
+    add("--substations", choices=LAYOUTS, help="first expand every bus into a substation of this layout")
+    add("--network-out", type=Path, metavar="FILE", help="the network as reported, in fastse's .json format")
+
+
+def _simulate(arguments: argparse.Namespace) -> int:
+    refuse_overwriting(arguments)
+    if arguments.substations and not arguments.network_out:
+        raise fastse.InputError("--substations makes a new network; name a file for it with --network-out")
+    if arguments.wrong_statuses and not (arguments.switches_out or arguments.network_out):
+        raise fastse.InputError("--wrong-statuses needs --switches-out or --network-out to hold them")
+    network = fastse.read_network(arguments.network, arguments.switches)
+    if arguments.substations:
+        network = fastse.expand_substations(network, layout=arguments.substations)
+    passed = ("model", "seed", "vm_std_pu", "power_std_mw", "metered_switches", "bad_data", "bad_data_sigmas")
+    scan = fastse.simulate(
+        network,
+        arguments.meters if arguments.meters in PLANS else fastse.read_measurements(arguments.meters),
+        noise=not arguments.no_noise,
+        wrong_statuses=arguments.wrong_statuses,
+        **{name: getattr(arguments, name) for name in passed},
+    )
+    fastse.write_measurements(scan, arguments.out)
+    if arguments.switches_out:
+        fastse.write_switches(scan.reported.switches, arguments.switches_out)
+    if arguments.network_out:
+        fastse.save_network(scan.reported, arguments.network_out)
+
+    planted = {"bad_data": scan.truth.bad_data, "wrong_statuses": scan.truth.wrong_statuses}
+    lines = [f"Wrote {len(scan):,} measurements to {arguments.out}."]
+    lines += [
+        f"Planted {name.replace('_', ' ')}: {', '.join(map(str, ids))}."
+        for name, ids in planted.items()
+        if ids
+    ]
+    print(as_json({"schema": 1, "rows": len(scan)} | planted) if arguments.json else "\n".join(lines))
+    return DONE
