@@ -19,6 +19,7 @@ class Buses(Table):
 
     A shunt consumes `shunt_mw` and supplies `shunt_mvar` at 1 pu. `base_kv` is 0 where it is not known.
     `vm_pu` and `va_deg` are stored voltages; of these an estimate reads only the reference's angle.
+    `has_load` marks a load of no stated size, which keeps its bus from being a zero injection.
     """
 
     COLUMNS: ClassVar = {
@@ -32,6 +33,7 @@ class Buses(Table):
         "in_service": bool,
         "vm_pu": float,
         "va_deg": float,
+        "has_load": bool,
     }
     id: Ids
     base_kv: Floats
@@ -43,6 +45,7 @@ class Buses(Table):
     in_service: Flags
     vm_pu: Floats
     va_deg: Floats
+    has_load: Flags
 
     def __init__(
         self,
@@ -57,6 +60,7 @@ class Buses(Table):
         in_service: ArrayLike = True,
         vm_pu: ArrayLike = 1.0,
         va_deg: ArrayLike = 0.0,
+        has_load: ArrayLike = False,
         origin: Origin | None = None,
     ) -> None:
         self._fill(locals())
@@ -70,6 +74,9 @@ class Branches(Table):
     """Lines and transformers: an ideal transformer `tap`∠`shift_deg` at the from end, then a π section.
 
     `b_pu` is the total charging susceptance. A positive shift makes the to end lag. Ids default to 1, 2, ...
+
+    The π section may be lopsided. `g_from_pu` to `b_to_pu` are further shunts at its ends, such as iron
+    losses, and `r_asym_pu` and `x_asym_pu` add to the impedance as the to end alone sees it.
     """
 
     COLUMNS: ClassVar = {
@@ -82,6 +89,12 @@ class Branches(Table):
         "tap": float,
         "shift_deg": float,
         "in_service": bool,
+        "g_from_pu": float,
+        "b_from_pu": float,
+        "g_to_pu": float,
+        "b_to_pu": float,
+        "r_asym_pu": float,
+        "x_asym_pu": float,
     }
     id: Ids
     from_bus: Ids
@@ -92,6 +105,12 @@ class Branches(Table):
     tap: Floats
     shift_deg: Floats
     in_service: Flags
+    g_from_pu: Floats
+    b_from_pu: Floats
+    g_to_pu: Floats
+    b_to_pu: Floats
+    r_asym_pu: Floats
+    x_asym_pu: Floats
 
     def __init__(
         self,
@@ -104,15 +123,23 @@ class Branches(Table):
         tap: ArrayLike = 1.0,
         shift_deg: ArrayLike = 0.0,
         in_service: ArrayLike = True,
+        g_from_pu: ArrayLike = 0.0,
+        b_from_pu: ArrayLike = 0.0,
+        g_to_pu: ArrayLike = 0.0,
+        b_to_pu: ArrayLike = 0.0,
+        r_asym_pu: ArrayLike = 0.0,
+        x_asym_pu: ArrayLike = 0.0,
         id: ArrayLike | None = None,
         origin: Origin | None = None,
     ) -> None:
         self._fill(locals())
         self._require_unique(self.id)
-        self._require_finite("r_pu", "x_pu", "b_pu", "tap", "shift_deg")
+        self._require_finite(*(name for name, kind in self.COLUMNS.items() if kind is float))
         self.refuse(self.tap <= 0, "tap must be positive")
+        at_from = (self.r_pu == 0) & (self.x_pu == 0)
+        at_to = (self.r_pu == -self.r_asym_pu) & (self.x_pu == -self.x_asym_pu)
         self.refuse(
-            self.in_service & (self.r_pu == 0) & (self.x_pu == 0),
+            self.in_service & (at_from | at_to),
             lambda row: f"branch {self.id[row]} has no impedance; model it as a switch",
         )
 

@@ -15,7 +15,7 @@ _TOLERANCE = 1e-10
 
 
 def power_flow(network: Network, model: str) -> Solution:
-    """Each island's reference takes up the balance. Reactive limits are not enforced.
+    """Each reference holds its angle and takes up the balance. Reactive limits are not enforced.
 
     Flow round a loop of closed switches divides as if they had equal, vanishing impedances.
     """
@@ -51,11 +51,21 @@ def _set_points(network: Network) -> Measurements:
     vm[at[regulating]] = generators.vm_pu[running][regulating]
 
     # Sections joined by closed switches have one voltage, so only one of them can hold it.
-    holders = first_of_each(topology.root, np.append(topology.references, np.flatnonzero(vm > 0)))
+    slacks = first_of_each(
+        topology.root, np.append(topology.references, np.flatnonzero(buses.reference & (vm > 0)))
+    )
+    holders = first_of_each(topology.root, np.append(slacks, np.flatnonzero(vm > 0)))
     vm = np.where(vm > 0, vm, np.where(buses.vm_pu > 0, buses.vm_pu, 1.0))
-    holds_voltage, balances = flags(size, holders), flags(size, topology.references)
+    holds_voltage, balances = flags(size, holders), flags(size, slacks)
+    # An island's only reference keeps its angle without a row.
+    holds_angle = balances & (np.bincount(topology.island[slacks], minlength=size)[topology.island] > 1)
 
-    exact = (("p", ~balances, p), ("q", ~holds_voltage, q), ("vm", holds_voltage, vm))
+    exact = (
+        ("p", ~balances, p),
+        ("q", ~holds_voltage, q),
+        ("vm", holds_voltage, vm),
+        ("va", holds_angle, buses.va_deg),
+    )
     closed = network.switches.id[topology.closed]
     return table(
         [

@@ -11,7 +11,7 @@ from fastse.causes.cause import VARIANTS, adjusted
 from fastse.columns import Floats, Indices
 from fastse.engine.arrays import narrow
 from fastse.engine.covariance import Covariance
-from fastse.engine.grid import Values, grid_of
+from fastse.engine.grid import PiSections, Values, grid_of
 from fastse.engine.places import evaluate_sites
 from fastse.engine.plan import Setup
 from fastse_kernels.equations import HOME, POWER, Sites
@@ -51,8 +51,8 @@ class BranchModel:
             term=narrow(np.column_stack([np.full(each.size, HOME), each]).ravel()),
             quantity=narrow(np.full(each.size, POWER)),
         )
-        self.impedance: Values = (network.branches.r_pu + 1j * network.branches.x_pu)[branches]
-        self.tap: Floats = network.branches.tap[branches]
+        self._sections = PiSections.of(network.branches, branches)
+        self.impedance, self.tap = self._sections.impedance, self._sections.tap
         self.flows, jacobian = self._evaluate(self.impedance, self.tap)
         # (branches, end, 4, 2): the response to a step in (θ, V) at one end alone, as if it had parted.
         entries = jacobian.reshape(-1, 4, 2, 2)[:, [[0, 3], [1, 2]]]
@@ -60,10 +60,9 @@ class BranchModel:
 
     def _evaluate(self, impedance: Values, tap: Floats) -> tuple[Floats, Floats]:
         plan, whole, chosen = self._covariance.setup.plan, self._covariance.grid, self._branches
-        shift = np.degrees(whole.shift[::2][chosen])
-        grid = grid_of(
-            impedance, plan.network.branches.b_pu[chosen], tap, shift, whole.shunt, plan.settings.model
-        )
+        shift_deg = np.degrees(whole.shift[::2][chosen])
+        sections = self._sections._replace(impedance=impedance, tap=tap, shift_deg=shift_deg)
+        grid = grid_of(sections, whole.shunt, plan.settings.model)
         value, jacobian = evaluate_sites(
             grid._replace(linear=whole.linear), self._sites, self._covariance.state
         )

@@ -21,6 +21,7 @@ def merged(solution: Solution) -> tuple[Network, Measurements]:
     summed = ("load_mw", "load_mvar", "shunt_mw", "shunt_mvar")
     buses = network.buses.replace(
         reference=np.bincount(root, network.buses.reference, size) > 0,
+        has_load=np.bincount(root, network.buses.has_load, size) > 0,
         **{name: np.bincount(root, getattr(network.buses, name), size) for name in summed},
     )
     ends = root[network._branch_ends]

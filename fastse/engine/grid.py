@@ -1,12 +1,12 @@
 """The network's parameters as the kernels take them, for each model."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from fastse.columns import Flags, Floats
-from fastse.network import Network
+from fastse.columns import Flags, Floats, Indices
+from fastse.network import Branches, Network
 from fastse_kernels.equations import Grid
 
 Values = NDArray[Any]  # real or complex
@@ -15,7 +15,30 @@ Values = NDArray[Any]  # real or complex
 STIFF = 1e4
 
 
-def _by_end(at_from: Floats, at_to: Floats) -> Floats:
+class PiSections(NamedTuple):
+    """Branch parameters in per unit, one value a branch."""
+
+    impedance: Values
+    asymmetry: Values  # what the to end sees beyond `impedance`
+    from_shunt: Values
+    to_shunt: Values
+    tap: Floats
+    shift_deg: Floats
+
+    @classmethod
+    def of(cls, branches: Branches, rows: Indices | slice = slice(None)) -> "PiSections":
+        half_charging = branches.b_pu[rows] / 2
+        return cls(
+            branches.r_pu[rows] + 1j * branches.x_pu[rows],
+            branches.r_asym_pu[rows] + 1j * branches.x_asym_pu[rows],
+            branches.g_from_pu[rows] + 1j * (branches.b_from_pu[rows] + half_charging),
+            branches.g_to_pu[rows] + 1j * (branches.b_to_pu[rows] + half_charging),
+            branches.tap[rows],
+            branches.shift_deg[rows],
+        )
+
+
+def _by_end(at_from: Values, at_to: Values) -> Values:
     return np.column_stack([at_from, at_to]).ravel()
 
 
@@ -26,20 +49,20 @@ def build_grid(network: Network, branch_on: Flags, model: str) -> Grid:
         lambda row: f"branch {branches.id[row]} has no reactance, which the DC model needs; use the AC model",
     )
     shunt = (buses.shunt_mw - 1j * buses.shunt_mvar) / network.base_mva
-    impedance = branches.r_pu + 1j * branches.x_pu
-    return grid_of(impedance, branches.b_pu, branches.tap, branches.shift_deg, shunt, model)
+    return grid_of(PiSections.of(branches), shunt, model)
 
 
-def grid_of(
-    impedance: Values, b_pu: Floats, tap: Floats, shift_deg: Floats, shunt: Values, model: str
-) -> Grid:
-    """The DC model is the linear one without resistance and charging, and with the tap in the reactance."""
+def grid_of(sections: PiSections, shunt: Values, model: str) -> Grid:
+    """The DC model is the linear one with only the reactance of each branch, and with the tap in that."""
+    impedance, asymmetry, from_shunt, to_shunt, tap, shift_deg = sections
     if model == "dc":
-        impedance, b_pu, tap = 1j * impedance.imag * tap, 0 * b_pu, np.ones_like(tap)
+        impedance, tap = 1j * impedance.imag * tap, np.ones_like(tap)
+        asymmetry = from_shunt = to_shunt = np.zeros_like(impedance)
+    impedance = _by_end(impedance, impedance + asymmetry)
     shift = np.radians(_by_end(shift_deg, -shift_deg))
     return Grid(
-        series=np.repeat(1 / np.where(impedance == 0, 1, impedance).conj(), 2),
-        charging=np.repeat(-0.5j * b_pu, 2),
+        series=np.reciprocal(np.where(impedance == 0, 1, impedance).conj()),
+        charging=_by_end(from_shunt, to_shunt).conj(),
         ratio=_by_end(1 / tap, np.ones_like(tap)),
         shift=shift,
         rotation=np.exp(-1j * shift),

@@ -14,7 +14,7 @@ from fastse.io.files import UNDECODED, FilePath, as_path, atomic_path, decoding,
 from fastse.network import Branches, Buses, Generators, Network, Switches
 
 FORMAT = "fastse-network"
-VERSION = 1
+VERSION = 2  # added has_load, and the branches' end shunts and asymmetry
 
 _TABLES = {"buses": Buses, "branches": Branches, "generators": Generators, "switches": Switches}
 _KEYS = ("format", "version", "name", "credit", "base_mva", *_TABLES)

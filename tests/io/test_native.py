@@ -42,6 +42,17 @@ STORED = Network(
     base_mva=50,
     name="every column",
 )
+LOPSIDED = STORED.replace(
+    buses=STORED.buses.replace(has_load=[1, 0, 0]),
+    branches=STORED.branches.replace(
+        g_from_pu=[1e-3, 0],
+        b_from_pu=[-2e-3, 0],
+        g_to_pu=[3e-3, 0],
+        b_to_pu=[-4e-3, 0],
+        r_asym_pu=[0, 0.005],
+        x_asym_pu=[0, -0.06],
+    )
+)
 
 
 def edited(folder, **changes):
@@ -54,12 +65,16 @@ def test_version_1_still_opens():
     assert network.name == "every column"
 
 
+def test_version_2_still_opens():
+    assert_same_network(read_network(VERSION_1.with_name("network_v2.json")), LOPSIDED)
+
+
 def test_saved_file_is_strict_json_with_one_line_a_column(tmp_path):
-    save_network(STORED, tmp_path / "saved.json", credit="Ours")
+    save_network(LOPSIDED, tmp_path / "saved.json", credit="Ours")
     text = (tmp_path / "saved.json").read_text()
     assert json.loads(text, parse_constant=pytest.fail)["credit"] == "Ours"
     assert '    "vm_pu": [1.04,0.99,null],' in text.splitlines()
-    assert_same_network(read_network(tmp_path / "saved.json"), STORED)
+    assert_same_network(read_network(tmp_path / "saved.json"), LOPSIDED)
 
 
 @seeded
@@ -82,7 +97,7 @@ def test_absent_columns_and_tables_take_their_defaults(tmp_path):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"version": 2, "transformers": {}}, "version 2 needs a newer fastse"),
+        ({"version": 3, "transformers": {}}, "version 3 needs a newer fastse"),
         ({"format": "other"}, "not a fastse network"),
         ({"base_mva": "100"}, "base_mva must be a positive number"),
         ({"lines": {}}, "unknown 'lines'"),

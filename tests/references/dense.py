@@ -41,10 +41,16 @@ class Equations:
         at_from, at_to = self.incidence["branch", "from"], self.incidence["branch", "to"]
 
         series = branches.in_service / (branches.r_pu + 1j * branches.x_pu)
-        own = series + 0.5j * branches.b_pu * branches.in_service
+        back = branches.in_service / (
+            branches.r_pu + branches.r_asym_pu + 1j * (branches.x_pu + branches.x_asym_pu)
+        )
+        near = branches.in_service * (0.5j * branches.b_pu + branches.g_from_pu + 1j * branches.b_from_pu)
+        far = branches.in_service * (0.5j * branches.b_pu + branches.g_to_pu + 1j * branches.b_to_pu)
         ratio = branches.tap * np.exp(1j * np.radians(branches.shift_deg))
-        self.y_from = np.diag(own / branches.tap**2) @ at_from - np.diag(series / ratio.conj()) @ at_to
-        self.y_to = np.diag(own) @ at_to - np.diag(series / ratio) @ at_from
+        self.y_from = (
+            np.diag((series + near) / branches.tap**2) @ at_from - np.diag(series / ratio.conj()) @ at_to
+        )
+        self.y_to = np.diag(back + far) @ at_to - np.diag(back / ratio) @ at_from
         shunts = np.diag(buses.shunt_mw + 1j * buses.shunt_mvar) / network.base_mva
         self.y_bus = at_from.T @ self.y_from + at_to.T @ self.y_to + shunts
 
