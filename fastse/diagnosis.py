@@ -11,7 +11,6 @@ from fastse import options
 from fastse.causes.fit import Fit, Inquiry
 from fastse.causes.reduction import cut_out
 from fastse.causes.search import Conclusion, search
-from fastse.causes.series import aligned_scans
 from fastse.causes.stage_one import Anomaly
 from fastse.causes.stage_two import stage_one
 from fastse.columns import Id, Indices, locate
@@ -23,6 +22,7 @@ from fastse.findings import Finding
 from fastse.measurements import Measurements
 from fastse.network import Network
 from fastse.result import Result
+from fastse.series import Series
 from fastse.statuses.verdicts import Review, review_reported
 
 IDENTIFICATIONS = ("hypotheses", "collinearity")
@@ -75,8 +75,7 @@ class Diagnosis(Result):
     @property
     def corrected_measurements(self) -> Measurements:
         """The measurements without those found wrong. `network` is the corrected network."""
-        _, meter = aligned_scans(self._given)
-        return self._given.select(~self._conclusion.fit.left_out[meter])
+        return self._given.select(~self._conclusion.fit.left_out[Series(self._given).meter])
 
     @cached_property
     def findings(self) -> tuple[Finding, ...]:
@@ -175,7 +174,7 @@ def diagnose(
         prior=None,
     )
     options.choice("identify", identify, IDENTIFICATIONS)
-    inquiry = Inquiry(network, aligned_scans(measurements)[0], settings, options.checked_threshold(threshold))
+    inquiry = Inquiry(network, Series(measurements).scans(), settings, options.checked_threshold(threshold))
     first = inquiry.fit()
     solution = first.solution
     require_consistent(solution)

@@ -75,9 +75,7 @@ class Estimator:
         """
         plan = self._plan
         readings = plan.meters.scan.value if values is None else self._checked(values)
-        present, setup = plan.rows.present(readings), self._latest
-        if not np.array_equal(present, setup.present):
-            self._latest = setup = plan.setup(present)
+        self._latest = setup = self._latest.for_scan(readings)
         target, state = plan.rows.targets(readings), self._start_state(start)
         solution = (
             solve(setup, target, state)

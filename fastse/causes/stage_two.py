@@ -32,7 +32,7 @@ def stage_one(solution: Solution, threshold: float | None) -> tuple[Solution, li
             roots = np.setdiff1d(plan.topology.root, plan.topology.root[~held])
             settings = replace(settings, zero_injection=locate(view.buses.id, plan.network.buses.id[roots]))
         plan = Plan(view, scan, settings)
-        solution = solve(plan.setup(plan.rows.present(scan.value)), plan.rows.targets(scan.value))
+        solution = solve(*plan.prepare(scan.value))
     return solution, find_anomalies(solution.best_covariance, threshold)
 
 

@@ -28,8 +28,8 @@ from fastse_kernels.equations import CURRENT, RECTANGULAR, Grid
 from fastse_kernels.problem import Problem
 
 _LAYOUTS_KEPT = 4
-_UNFORESEEN_FOLDS = 30
-_FAINT = 0.25
+_UNFORESEEN_FOLDS = 30  # injections that may be folded late before a cautious order has less fill
+_FAINT = 0.25  # a current estimated below this share of its reading has no reliable angle
 
 
 @dataclass(frozen=True)
@@ -93,6 +93,10 @@ class Plan:
         """The plan narrowed to the rows that a scan has."""
         return Setup(self, present)
 
+    def prepare(self, values: Floats) -> tuple["Setup", Floats]:
+        """The setup and the targets for one value a meter."""
+        return self.setup(self.rows.present(values)), self.rows.targets(values)
+
     def analyse(self, present: Flags, references: Indices) -> Analysis:
         fixed = np.repeat(~self.places.alive[self.places.of_variable, None], 2, axis=1)
         fixed[references, 0] = True
@@ -131,7 +135,7 @@ class Plan:
                 return tableau
         layout = Layout(self.rows.sites, schedule, self.topology.neighbours, self.rows.status_links)
         tableau = Tableau(layout, self._solver, self.topology.size)
-        self._tableaus = [*self._tableaus, tableau][-_LAYOUTS_KEPT:]
+        self._tableaus[:] = [*self._tableaus, tableau][-_LAYOUTS_KEPT:]  # in place, as copies share it
         return tableau
 
 
@@ -154,6 +158,30 @@ class Setup:
         setup, plan = copy(self), copy(self.plan)
         plan.network, plan.grid = network, build_grid(network, plan.topology.branch_on, plan.settings.model)
         setup.plan = plan
+        return setup
+
+    def for_scan(self, values: Floats, std_dev: Floats | None = None) -> "Setup":
+        """The setup for another scan of the same meters, with as much as possible taken from this one."""
+        setup = self if std_dev is None else self.with_deviations(std_dev)
+        present = setup.plan.rows.present(values)
+        return setup if np.array_equal(present, setup.present) else setup.plan.setup(present)
+
+    def with_deviations(self, std_dev: Floats) -> "Setup":
+        """The same with other deviations, in the meters' units. Only a change of kind, such as a meter that
+        becomes exact, takes a new plan, whose rows may be numbered otherwise."""
+        rows = self.plan.rows.with_deviations(std_dev)
+        if rows is None:
+            scan = self.plan.meters.scan
+            scan = scan.replace(std_dev=np.where(np.isfinite(std_dev), std_dev, scan.std_dev))
+            plan = Plan(self.plan.network, scan, self.plan.settings)
+            return plan.setup(plan.rows.given(self.present[self.plan.rows.of_meter]))
+        if np.array_equal(rows.variance, self.plan.rows.variance):
+            return self
+        for shared in ("tableau", "anchors", "phasors"):  # found once, for all copies
+            getattr(self, shared)
+        setup, plan = copy(self), copy(self.plan)
+        setup.plan, plan.rows = plan, rows
+        vars(setup).pop("_template", None)
         return setup
 
     @cached_property

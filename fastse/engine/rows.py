@@ -1,5 +1,6 @@
 """All the rows of an estimation problem: meters, zero injections, switch statuses and a priori values."""
 
+from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -120,6 +121,18 @@ class Rows:
         scale[stiff] = usual / admittance[self.sites.term[on_stiff]]
         return np.repeat(self.power_weight * scale**2, 2), flags(scale.size, stiff)
 
+    def with_deviations(self, std_dev: Floats) -> "Rows | None":
+        """The same rows with other deviations for the meters, or None if those need another schedule."""
+        rows, variance = copy(self), (std_dev * self.meters.scale) ** 2
+        rows.variance = self.variance.copy()
+        np.copyto(variance, self.variance[self.of_meter], where=~np.isfinite(variance))
+        rows.variance[self.of_meter] = variance
+        changed = ((rows.variance == 0) != (self.variance == 0)) | (
+            np.isinf(rows.variance) != np.isinf(self.variance)
+        )
+        changed |= (rows.variance * self.usual_weight < _FIRM) & ~self.firm
+        return None if changed.any() else rows
+
     def targets(self, values: Floats) -> Floats:
         """Every row's value in per unit, from one value a meter in its own unit."""
         target = self._target.copy()
@@ -129,7 +142,15 @@ class Rows:
     def present(self, values: Floats) -> Flags:
         """The rows that a scan with these values has. A missing meter counts as if it had no row."""
         reading = ~np.isnan(values) & np.isfinite(self.meters.scan.std_dev)
-        reading &= ~self._arbitrary_angles(values, reading)
+        present = self.given(reading & ~self._arbitrary_angles(values, reading))
+        if (silent := self.without_voltage(values)).any():
+            present &= ~np.repeat(
+                touching(self.sites, np.append(silent, np.zeros(self._switch_count, bool))), 2
+            )
+        return present
+
+    def given(self, reading: Flags) -> Flags:
+        """The rows that there are with these meters, whatever they read."""
         present = self.usable.copy()
         present[self.of_meter[~reading]] = False
         if self._automatic:
@@ -137,10 +158,6 @@ class Rows:
                 self.zero_buses
             ]
             present[both_rows(self.zero_sites[metered])] = False
-        if (silent := self.without_voltage(values)).any():
-            present &= ~np.repeat(
-                touching(self.sites, np.append(silent, np.zeros(self._switch_count, bool))), 2
-            )
         return present
 
     def without_voltage(self, values: Floats) -> Flags:

@@ -1,0 +1,72 @@
+"""A series of scans as one meter plan and a table of readings."""
+
+import numpy as np
+
+from fastse.columns import Floats, Indices, frozen
+from fastse.measurements import Measurements
+
+
+class Series:
+    """A meter is known by what it measures, and among twins by its order within the scan.
+
+    `value` and `std_dev` are (scans, meters), with a NaN value wherever a scan has no reading. `plan` has a
+    row for each meter, with its first reading and its median deviation. `meter` is that of each given row.
+    """
+
+    def __init__(self, measurements: Measurements) -> None:
+        self.time, scan = np.unique(measurements.time, return_inverse=True)
+        self.meter: Indices = np.arange(len(measurements))
+        self.value: Floats = measurements.value[None]
+        self.std_dev: Floats = measurements.std_dev[None]
+        self.plan = measurements
+        if self.time.size <= 1:
+            return
+
+        self.meter, first = _meters(measurements, scan)
+        value, std_dev = np.full((2, self.time.size, first.size), np.nan)
+        read = np.isfinite(measurements.value + measurements.std_dev)
+        value[scan[read], self.meter[read]] = measurements.value[read]
+        std_dev[scan[read], self.meter[read]] = measurements.std_dev[read]
+        plan, meters, absent = measurements.select(first), np.arange(first.size), np.isnan(value)
+        middle = np.sort(std_dev, axis=0)[(~absent).sum(0) // 2, meters]
+        usual = np.where(absent.all(0), plan.std_dev, middle)
+        self.value, self.std_dev = frozen(value), frozen(np.where(absent, usual, std_dev))
+        self.plan = plan.replace(
+            id=plan.id if np.unique(plan.id).size == first.size else first + 1,
+            value=value[absent.argmin(0), meters],
+            std_dev=usual,
+            time="NaT",
+        )
+
+    def __len__(self) -> int:
+        return len(self.value)
+
+    def scans(self) -> list[Measurements]:
+        """Each scan, with a row for every meter."""
+        if len(self) == 1:
+            return [self.plan]
+        return [
+            self.plan.replace(value=value, std_dev=std_dev, time=time)
+            for value, std_dev, time in zip(self.value, self.std_dev, self.time, strict=True)
+        ]
+
+
+def _meters(series: Measurements, scan: Indices) -> tuple[Indices, Indices]:
+    """Each row's meter, numbered by first appearance, and each meter's first row."""
+    columns = (series.kind, series.element_type, series.element, series.side, series.unit)
+    size = int((scan == scan[0]).sum())
+    if scan.size % size == 0 and (scan.reshape(-1, size) == scan[::size, None]).all():
+        in_step = np.unique(scan[::size]).size * size == scan.size
+        if in_step and all((column.reshape(-1, size) == column[:size]).all() for column in columns):
+            return np.arange(scan.size) % size, np.arange(size)  # the usual file needs no sorting
+
+    quantity = np.zeros(len(series), int)
+    for column in columns:
+        values, code = np.unique(column, return_inverse=True)
+        quantity = np.unique(quantity * values.size + code, return_inverse=True)[1]
+    key = quantity * (scan.max() + 1) + scan
+    order = np.argsort(key, kind="stable")
+    twin = np.empty_like(order)
+    twin[order] = np.arange(order.size) - np.searchsorted(key[order], key[order])
+    _, first, meter = np.unique(quantity * (twin.max() + 1) + twin, return_index=True, return_inverse=True)
+    return np.argsort(np.argsort(first))[meter], np.sort(first)
