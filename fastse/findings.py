@@ -41,6 +41,7 @@ class Finding:
     alternatives: tuple[Finding, ...] = ()
     text: str = ""
     feeders: tuple[Id, ...] = ()  # of a bus split: the branches that part from the bus
+    position: float | None = None  # of a place on a line: from 0 at its from bus to 1
 
     def with_alternatives(self, others: Sequence[Finding]) -> Finding:
         """This finding with rivals of any kind, the best first."""
@@ -53,7 +54,7 @@ class Finding:
     def to_dict(self) -> dict[str, Any]:
         plain = {name: None if value != value else value for name, value in vars(self).items()}
         alternatives = [other.to_dict() for other in self.alternatives]
-        return plain | {"feeders": list(self.feeders), "position": None, "alternatives": alternatives}
+        return plain | {"feeders": list(self.feeders), "alternatives": alternatives}
 
     def __str__(self) -> str:
         return self.text

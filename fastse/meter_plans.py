@@ -16,6 +16,7 @@ PLANS = {
     "full": (True, ("from", "to")),
     "flows": (False, ("from",)),
     "injections": (True, ()),
+    "feeder": (True, ()),  # and the flows at the head
 }
 
 Group = tuple[Any, ...]
@@ -38,6 +39,11 @@ def meter_plan(
     injections, sides = PLANS[plan]
     topology, buses = Topology(network), network.buses.id
     places = [("branch", network.branches.id[topology.branch_on], side) for side in sides]
+    if plan == "feeder":
+        at_head = network.buses.reference[network._branch_ends] & topology.branch_on[:, None]
+        places = [
+            ("branch", network.branches.id[at_head[:, end]], side) for end, side in enumerate(("from", "to"))
+        ]
     places = [("bus", buses[~topology.passive], "")] * injections + places + [("switch", switches, "from")]
     groups = [group("vm", "bus", buses, "", np.nan, vm_std_pu)] * (model == "ac")
     groups += [

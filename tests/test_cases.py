@@ -6,6 +6,7 @@ import fastse
 from tests.engine.builders import case
 
 SOURCES = {"ieee14": "case14", "ieee24": "case24_ieee_rts", "ieee30": "case_ieee30", "ieee118": "case118"}
+SOURCES |= {"feeder33": "case33bw", "feeder69": "case69", "feeder136": "case136ma"}
 # Each added section's substation.
 SECTIONS = {
     "ieee24_a": dict.fromkeys(range(25, 30), 15) | {30: 24},
@@ -15,7 +16,7 @@ SECTIONS = {
 
 @pytest.mark.parametrize("name", SOURCES)
 def test_bundled_case_equals_its_source(name):
-    bundled, source = case(name), case(SOURCES[name])
+    bundled, source = fastse.read_network(name), case(SOURCES[name])
     assert bundled.base_mva == source.base_mva
     for table in ("buses", "branches", "generators", "switches"):
         assert_equal(getattr(bundled, table).columns(), getattr(source, table).columns())

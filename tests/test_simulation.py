@@ -1,9 +1,12 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given
 from numpy.testing import assert_allclose, assert_array_equal
 
 import fastse
+from fastse.theft import Theft
 from tests.engine.builders import (
     at_branches,
     at_buses,
@@ -19,6 +22,8 @@ from tests.engine.builders import (
     true_state,
 )
 from tests.references.dense import Equations, constraint_rows
+
+BY_SCAN = ("vm_pu", "va_deg", "switch_p_mw", "switch_q_mvar")
 
 
 def check_power_flow(network, model):
@@ -142,3 +147,74 @@ def test_a_power_flow_needs_every_status():
 def test_a_wrong_option_is_named(options, message):
     with pytest.raises(fastse.InputError, match=message):
         fastse.simulate(station(), **options)
+
+
+def feeder_day(**options):
+    options = {"days": 1, "step_minutes": 60, "vm_std_pu": 0.001, "power_std_share": 0.01} | options
+    return fastse.simulate(fastse.read_network("feeder33"), "feeder", **options)
+
+
+def test_every_scan_of_a_series_is_a_power_flow():
+    network, series = fastse.read_network("feeder33"), feeder_day(noise=False)
+    scans, equations = series.scans(), Equations(network, "ac")
+    assert np.unique(np.diff([scan.time[0] for scan in scans])) == np.timedelta64(1, "h")
+    for k in (0, 9, 20):
+        truth = replace(series.truth, **{name: getattr(series.truth, name)[k] for name in BY_SCAN})
+        assert_allclose(scans[k].value, equations.readings(scans[k], true_state(network, truth)), atol=1e-7)
+    head = series.value[series.id == "p_bus1"]
+    assert head.max() > 2 * head.min()
+    assert_allclose(series.std_dev[series.id == "p_bus1"], 0.01 * head)
+
+
+def test_under_metering_changes_only_its_own_meters_from_its_start():
+    honest = feeder_day(noise=False)
+    cheated = feeder_day(noise=False, under_metering={13: 0.6}, theft_start="2024-01-01T06:00")
+    tampered = np.isin(honest.id, ["p_bus13", "q_bus13"]) & (honest.time >= np.datetime64("2024-01-01T06"))
+    assert_allclose(cheated.value, honest.value * np.where(tampered, 0.6, 1))
+    (theft,) = cheated.truth.thefts
+    assert (theft.kind, theft.element) == ("under_metering", 13)
+    assert theft.size == pytest.approx((cheated.value - honest.value)[honest.kind == "p"].sum() / 24)
+
+
+def test_connection_equals_a_loaded_bus_in_the_line():
+    whole = grid([(1, 2)], loads={2: 10.0}, r_pu=0.1, x_pu=0.2)
+    cut = grid([(1, 3), (3, 2)], loads={2: 10.0, 3: 5.0}, r_pu=[0.03, 0.07], x_pu=[0.06, 0.14])
+    tapped = fastse.simulate(whole, "full", noise=False, connections={1: (0.3, 5.0)})
+    reference = fastse.simulate(cut, "full", noise=False)
+    same = [name.replace("branch1_to", "branch2_to") for name in tapped.id]
+    assert_allclose(tapped.value, reference.to_frame().set_index("id").value[same], atol=1e-8)
+    assert tapped.truth.thefts == (Theft("illegal_connection", 1, 5.0, 0.3),)
+
+
+def test_gain_errors_are_constant_and_leave_the_rest_alone():
+    ratio = (feeder_day(noise=False, gain_std=0.001).value / feeder_day(noise=False).value).reshape(24, -1)
+    assert_allclose(ratio, np.tile(ratio[0], (24, 1)))
+    assert ratio[0, :33].std() == pytest.approx(0.001, rel=0.35)
+    assert_array_equal(ratio[0, 33:], 1)
+
+
+def test_forecast_is_of_the_true_loads_and_gaps_are_empty():
+    series = feeder_day(under_metering={13: 0.6}, forecast_std=0.05, missing=0.1)
+    forecast, true = series.forecast, series.truth.values.ravel()
+    errors = (forecast.value - true[np.isin(series.id, forecast.id)]) / forecast.std_dev
+    assert (len(forecast), errors.std()) == (24 * 64, pytest.approx(1, rel=0.1))
+    assert np.isnan(series.value).mean() == pytest.approx(0.1, rel=0.2)
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"under_metering": {13: 60}}, "share from 0 to below 1"),
+        ({"under_metering": {1: 0.6}}, "no load"),
+        ({"under_metering": [13]}, "must map buses"),
+        ({"connections": {13: (1.0, 0.1)}}, "position must lie between"),
+        ({"connections": {13: 0.5}}, r"expected \(position, MW\)"),
+        ({"connections": {35: (0.5, 0.1)}}, "line in service"),
+        ({"theft_start": "soon"}, "theft_start must be a time"),
+        ({"theft_start": "2024-01-02", "days": None}, "needs a series"),
+        ({"missing": 2}, "missing must be a share"),
+    ],
+)
+def test_impossible_series_is_refused(options, cause):
+    with pytest.raises(fastse.InputError, match=cause):
+        feeder_day(**options)

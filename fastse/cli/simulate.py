@@ -1,6 +1,7 @@
 """The command that writes scans from a power flow."""
 
 import argparse
+from dataclasses import asdict
 from pathlib import Path
 
 import fastse
@@ -9,14 +10,22 @@ from fastse.cli.output import DONE, as_json, refuse_overwriting
 from fastse.meter_plans import PLANS
 from fastse.substations import LAYOUTS
 
+_PASSED = (
+    *("model", "seed", "vm_std_pu", "power_std_mw", "power_std_share", "gain_std", "metered_switches"),
+    *("bad_data", "bad_data_sigmas", "wrong_statuses", "days", "step_minutes", "start", "missing"),
+    "theft_start",
+)
+
 
 def register(command: NewCommand) -> None:
-    add = add_network_arguments(command("simulate", _simulate, "write a noisy scan from a power flow"))
+    add = add_network_arguments(command("simulate", _simulate, "write noisy scans from a power flow"))
     add("--out", required=True, type=Path, metavar="FILE", help="the scan: .csv, .xlsx or .parquet")
     add("--meters", default="standard", metavar="PLAN", help=f"{', '.join(PLANS)}, or a measurement file")
     add("--metered-switches", type=float, default=1.0, metavar="SHARE", help="share of switches with meters")
     add("--vm-std-pu", type=float, default=0.004, metavar="PU", help="deviation of the voltmeters")
     add("--power-std-mw", type=float, metavar="MW", help="deviation of the power meters (1%% of the base)")
+    add("--power-std-share", type=float, metavar="SHARE", help="the same as a share of each reading instead")
+    add("--gain-std", type=float, default=0.0, metavar="SHARE", help="spread of the voltmeters' gain errors")
     add("--seed", type=int, default=0)
     add("--no-noise", action="store_true", help="write exact readings")
     add("--bad-data", type=count_or_ids, default=0, metavar="N|ID,...", help="meters to put wrong")
@@ -25,6 +34,29 @@ def register(command: NewCommand) -> None:
     add("--switches-out", type=Path, metavar="FILE", help="the switch table as reported")
     add("--substations", choices=LAYOUTS, help="first expand every bus into a substation of this layout")
     add("--network-out", type=Path, metavar="FILE", help="the network as reported, in fastse's .json format")
+    add("--days", type=float, help="write a series, in which the loads follow daily curves")
+    add("--step-minutes", type=float, default=15.0, metavar="MINUTES", help="between scans")
+    add("--start", default="2024-01-01", metavar="TIME", help="of the first scan")
+    add("--missing", type=float, default=0.0, metavar="SHARE", help="share of readings to leave empty")
+    for flag, metavar, job in (
+        ("--under-metering", "BUS=SHARE", "make a bus's meters read this share of its load"),
+        ("--connection", "BRANCH=POSITION,MW[,MVAR]", "tap an unmetered load off a line"),
+    ):
+        add(flag, type=_element_and_numbers, action="append", default=[], metavar=metavar, help=job)
+    add("--theft-start", metavar="TIME", help="when the thefts begin")
+    add("--forecast-out", type=Path, metavar="FILE", help="a forecast of the loads")
+    add("--forecast-std", type=float, default=0.1, metavar="SHARE", help="the size of its errors")
+
+
+def _element_and_numbers(text: str) -> tuple[str, float | tuple[float, ...]]:
+    element, _, numbers = text.rpartition("=")
+    try:
+        values = tuple(map(float, numbers.split(",")))
+    except ValueError:
+        values = ()
+    if not (element and values):
+        raise argparse.ArgumentTypeError(f"expected an id, '=' and numbers, not {text!r}")
+    return element, values if len(values) > 1 else values[0]
 
 
 def _simulate(arguments: argparse.Namespace) -> int:
@@ -36,15 +68,18 @@ def _simulate(arguments: argparse.Namespace) -> int:
     network = fastse.read_network(arguments.network, arguments.switches)
     if arguments.substations:
         network = fastse.expand_substations(network, layout=arguments.substations)
-    passed = ("model", "seed", "vm_std_pu", "power_std_mw", "metered_switches", "bad_data", "bad_data_sigmas")
     scan = fastse.simulate(
         network,
         arguments.meters if arguments.meters in PLANS else fastse.read_measurements(arguments.meters),
         noise=not arguments.no_noise,
-        wrong_statuses=arguments.wrong_statuses,
-        **{name: getattr(arguments, name) for name in passed},
+        under_metering=dict(arguments.under_metering),
+        connections=dict(arguments.connection),
+        forecast_std=arguments.forecast_std if arguments.forecast_out else None,
+        **{name: getattr(arguments, name) for name in _PASSED},
     )
     fastse.write_measurements(scan, arguments.out)
+    if scan.forecast is not None:
+        fastse.write_measurements(scan.forecast, arguments.forecast_out)
     if arguments.switches_out:
         fastse.write_switches(scan.reported.switches, arguments.switches_out)
     if arguments.network_out:
@@ -57,5 +92,9 @@ def _simulate(arguments: argparse.Namespace) -> int:
         for name, ids in planted.items()
         if ids
     ]
-    print(as_json({"schema": 1, "rows": len(scan)} | planted) if arguments.json else "\n".join(lines))
+    lines += [f"Planted {theft}." for theft in scan.truth.thefts]
+    thefts = {"thefts": [asdict(theft) for theft in scan.truth.thefts]}
+    print(
+        as_json({"schema": 1, "rows": len(scan)} | planted | thefts) if arguments.json else "\n".join(lines)
+    )
     return DONE
