@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import unicodedata
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeAlias
@@ -10,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from fastse.errors import InputError
+from fastse.faults import refuse_rows
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -27,6 +29,54 @@ def frozen(array: NDArray[Any]) -> NDArray[Any]:
     return array
 
 
+@dataclass(frozen=True, eq=False)
+class Coded:
+    """A column as its distinct values and each row's choice of them, so that each is worked on once."""
+
+    labels: NDArray[Any]
+    codes: Indices
+
+    @classmethod
+    def of(cls, column: NDArray[Any]) -> Coded:
+        """Like `np.unique` with its inverse, but for text many times faster and in no particular order."""
+        keys = _hashes(column) if column.dtype.kind in "SU" else column
+        ordered = np.sort(keys.view(np.int64) if keys.dtype.kind == "M" else keys)
+        distinct = ordered[np.append(True, ordered[1:] != ordered[:-1])[: column.size]]
+        codes = np.searchsorted(distinct, keys.view(distinct.dtype)).astype(np.int32)
+        example = np.zeros(distinct.size, int)
+        example[codes] = np.arange(column.size)
+        labels = column[example]
+        if keys is not column and not np.array_equal(labels[codes], column):  # two texts share a hash
+            return cls(*np.unique(column, return_inverse=True))
+        return cls(labels, codes)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.codes.shape
+
+    @property
+    def ndim(self) -> int:
+        return self.codes.ndim
+
+    def __len__(self) -> int:
+        return len(self.codes)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> NDArray[Any]:
+        return np.asarray(self.labels, dtype)[self.codes]
+
+
+def code_points(texts: NDArray[Any]) -> NDArray[Any]:
+    """One row of characters, or of bytes, a text; padded with zeros."""
+    unit = np.dtype(np.uint8 if texts.dtype.kind == "S" else np.uint32)
+    return np.ascontiguousarray(texts).view(unit).reshape(texts.size, texts.itemsize // unit.itemsize)
+
+
+def _hashes(texts: NDArray[Any]) -> NDArray[np.uint64]:
+    points = code_points(texts)
+    powers = np.full(points.shape[1], 0x9E3779B97F4A7C15, np.uint64).cumprod()
+    return np.einsum("ij,j->i", points, powers, dtype=np.uint64)
+
+
 def as_ids(labels: ArrayLike) -> Ids:
     """Integers if every label is one (7, 7.0 or "7", but not "007"), and text otherwise."""
     array = np.asarray(labels)
@@ -35,7 +85,7 @@ def as_ids(labels: ArrayLike) -> Ids:
     if array.dtype.kind != "U":
         texts = [_label_text(label) for label in array.ravel().tolist()]
         array = np.array(texts).reshape(array.shape)
-    text = np.strings.strip(array)
+    text = _trimmed(array)
     try:
         numbers = text.astype(np.int64)
     except (ValueError, OverflowError):
@@ -43,10 +93,20 @@ def as_ids(labels: ArrayLike) -> Ids:
     return numbers if np.array_equal(numbers.astype(str), text) else text
 
 
+def _trimmed(texts: Texts) -> Texts:
+    """Without outer spaces, and no wider than the longest."""
+    stripped = np.strings.strip(texts)
+    return stripped.astype(f"U{np.strings.str_len(stripped).max(initial=1)}", copy=False)
+
+
 def _label_text(label: object) -> str:
     if label is None or (isinstance(label, float) and np.isnan(label)):
         return ""
     return str(int(label) if isinstance(label, float) and label.is_integer() else label)
+
+
+def is_empty(ids: Ids) -> Flags:
+    return ids == "" if ids.dtype.kind == "U" else np.zeros(ids.shape, bool)
 
 
 def locate(ids: Ids, labels: ArrayLike) -> Indices:
@@ -56,6 +116,19 @@ def locate(ids: Ids, labels: ArrayLike) -> Indices:
         return np.full(wanted.shape, -1)
     if wanted.dtype.kind != ids.dtype.kind:
         ids, wanted = ids.astype(str), wanted.astype(str)
+    found = _search(ids, wanted)
+    if ids.dtype.kind == "U" and (found < 0).any() and max(code_points(t).max() for t in (ids, wanted)) > 127:
+        alike = np.vectorize(as_seen, [object])
+        return np.where(found < 0, _search(alike(ids), alike(wanted)), found)
+    return found
+
+
+def as_seen(text: str) -> str:
+    """One form for texts that look the same: an accent within its letter, and no no-break space."""
+    return unicodedata.normalize("NFC", text).replace("\N{NO-BREAK SPACE}", " ")
+
+
+def _search(ids: Ids, wanted: Ids) -> Indices:
     order = np.argsort(ids, kind="stable")
     nearest = order[np.searchsorted(ids, wanted, sorter=order).clip(max=ids.size - 1)]
     return np.where(ids[nearest] == wanted, nearest, -1)
@@ -88,6 +161,10 @@ class Origin:
         line = "" if self.lines is None else f" (line {self.lines[position]})"
         return f"{self.name} row {number}{line}"
 
+    def of_rows(self, kept: Indices) -> Origin:
+        lines = None if self.lines is None else self.lines[kept]
+        return Origin(self.name, lines, kept + 1 if self.rows is None else self.rows[kept])
+
 
 class Table:
     """Equally long, read-only columns. A scalar fills its whole column."""
@@ -108,16 +185,24 @@ class Table:
         if "id" in columns and columns["id"] is None:
             columns["id"] = np.arange(1, length + 1)
         for name, values in columns.items():
-            column = self._convert(name, np.atleast_1d(values))
-            vars(self)[name] = frozen(np.broadcast_to(column, length).copy())
+            if isinstance(values, Coded):
+                column = self._convert(name, values.labels)[values.codes]
+            else:
+                column = self._convert(name, np.atleast_1d(values))
+            if len(column) != length:
+                column = np.broadcast_to(column, length)
+                if column.dtype.kind not in "UM":  # the kernels want their numbers in memory
+                    column = column.copy()
+            vars(self)[name] = frozen(column)
 
     def _convert(self, name: str, values: NDArray[Any]) -> NDArray[Any]:
+        """A new array of the column's type."""
         kind = self.COLUMNS[name]
         if kind == "id":
             return as_ids(values)
         if kind is str:
             text = values if values.dtype.kind == "U" else np.array([_label_text(v) for v in values], str)
-            return np.strings.strip(text)
+            return _trimmed(text)
         dtype, expected = ("datetime64[us]", "a time") if kind == "time" else (float, "a number")
         try:
             converted = values.astype(dtype)
@@ -133,25 +218,23 @@ class Table:
         return converted.astype(bool)
 
     def refuse(self, faulty: Flags, cause: str | Callable[[int], str]) -> None:
-        """Raise an `InputError` that names the first faulty row, if there is one."""
-        rows = np.flatnonzero(faulty)
-        if rows.size:
-            first = int(rows[0])
-            more = f" ({rows.size - 1} more rows have this fault)" if rows.size > 1 else ""
-            raise InputError(
-                f"{self.origin.row(first)}: {cause if isinstance(cause, str) else cause(first)}{more}"
-            )
+        """Raise an `InputError` that names the first faulty row, or within `all_faults` all of them."""
+        refuse_rows(
+            faulty, lambda row: f"{self.origin.row(row)}: {cause if isinstance(cause, str) else cause(row)}"
+        )
 
     def _require_finite(self, *names: str) -> None:
         for name in names:
             self.refuse(~np.isfinite(getattr(self, name)), f"{name} must be a finite number")
 
     def _require_unique(self, ids: Ids, within: Indices | None = None) -> None:
-        self.refuse(ids.astype(str) == "", "the id is empty")
-        key = np.unique(ids, return_inverse=True)[1] + (0 if within is None else within * ids.size)
+        self.refuse(is_empty(ids), "the id is empty")
+        key = Coded.of(ids).codes + (0 if within is None else within.astype(np.int64) * ids.size)
+        if np.diff(np.sort(key)).all():
+            return
         _, first, group = np.unique(key, return_index=True, return_inverse=True)
         self.refuse(
-            first[group] != np.arange(ids.size),
+            (first[group] != np.arange(ids.size)) & ~is_empty(ids),
             lambda row: f"id {ids[row]} is already used by {self.origin.row(first[group[row]])}",
         )
 
@@ -166,11 +249,8 @@ class Table:
         """A copy with only these rows, given as a mask or as positions."""
         wanted = np.asarray(rows)
         kept = np.arange(len(self))[wanted if wanted.size else []]
-        name, lines, numbers = self.origin.name, self.origin.lines, self.origin.rows
-        origin = Origin(
-            name, None if lines is None else lines[kept], kept + 1 if numbers is None else numbers[kept]
-        )
-        return self._build(origin, {name: values[kept] for name, values in self.columns().items()})
+        columns = {name: values[kept] for name, values in self.columns().items()}
+        return self._build(self.origin.of_rows(kept), columns)
 
     def _followed_by(self, more: Self) -> Self:
         columns = {name: np.concatenate([own, getattr(more, name)]) for name, own in self.columns().items()}
@@ -180,6 +260,16 @@ class Table:
     def _build(cls, origin: Origin, columns: dict[str, Any]) -> Self:
         constructor: Callable[..., Self] = cls
         return constructor(**columns, origin=origin)
+
+    @classmethod
+    def _of_checked(cls, origin: Origin, columns: dict[str, NDArray[Any]]) -> Self:
+        """From columns that are known to be sound, which it shares."""
+        table = object.__new__(cls)
+        vars(table)["origin"] = origin
+        for name, column in columns.items():
+            may_be_numbers = cls.COLUMNS[name] == "id" and column.dtype.kind == "U"
+            vars(table)[name] = frozen(as_ids(column) if may_be_numbers else column)
+        return table
 
     def to_frame(self) -> pd.DataFrame:
         import pandas as pd

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import re
 from typing import ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from fastse.columns import Floats, Ids, Origin, Table, Texts, frozen, listing
+from fastse.columns import Coded, Floats, Ids, Origin, Table, Texts, frozen, is_empty, listing
+from fastse.faults import all_faults
 
 ELEMENT_TYPES = ("bus", "branch", "switch")
 
@@ -20,12 +22,23 @@ UNITS = {
     "im": ("kA", "A", "pu"),
     "ia": ("deg", "rad"),
 }
+_OTHER_SPELLINGS = {"p.u.": "pu", "°": "deg", "degree": "deg", "degrees": "deg", "radians": "rad"}
+
+NEEDS_SIDE = "side must be from or to on a branch or switch"
+_BETWEEN_BUSES = re.compile(r"\s*(?:->|[-–→])\s*")
+
+
+def bus_pairs(name: str) -> list[tuple[str, str]]:
+    """Each way to read a name such as "4-7" as two buses. There are several if a bus's id has a dash."""
+    parts = ((name[: mark.start()], name[mark.end() :]) for mark in _BETWEEN_BUSES.finditer(name))
+    return [pair for pair in parts if all(pair)]
 
 
 class Measurements(Table):
     """A scan, or with several values of `time` a series of scans.
 
     An injection is positive for generation, and a flow is positive into its element at `side`.
+    A branch or switch is named by its id or by its two buses: "7-4" has its from side at bus 7.
     `std_dev` 0 makes a row exact. An infinite `std_dev`, or a NaN `value`, leaves the row out.
     Meters of one `group`, such as a substation's RTU, can be lost together.
     """
@@ -69,42 +82,55 @@ class Measurements(Table):
         origin: Origin | None = None,
     ) -> None:
         self._fill(locals())
-        self._choose("kind", tuple(UNITS))
-        self._choose("element_type", ELEMENT_TYPES)
-        self._choose("side", ("from", "to", ""))
-        self._spell_units()
-        at_bus = self.element_type == "bus"
-        self.refuse(at_bus & (self.side != ""), "side must be empty at a bus")
-        self.refuse(~at_bus & (self.side == ""), "side must be from or to on a branch or switch")
-        self.refuse(self.element.astype(str) == "", "element is empty")
-        self.refuse(np.isinf(self.value), "value is infinite; leave it empty to mark it as missing")
-        self.refuse(self.std_dev < 0, lambda row: f"std_dev is negative ({self.std_dev[row]:g})")
-        self.refuse(np.isnan(self.std_dev) & ~np.isnan(self.value), "std_dev is empty")
-        untimed = np.isnat(self.time)
-        self.refuse(untimed & ~untimed.all(), "time is empty, though other rows have one")
-        self._require_unique(self.id, within=np.unique(self.time, return_inverse=True)[1])
+        with all_faults():
+            self._choose("kind", tuple(UNITS))
+            self._choose("element_type", ELEMENT_TYPES)
+            self._choose("side", ("from", "to", ""))
+            self._spell_units()
+            self._check_places()
+            self.refuse(np.isinf(self.value), "value is infinite; leave it empty to mark it as missing")
+            self.refuse(self.std_dev < 0, lambda row: f"std_dev is negative ({self.std_dev[row]:g})")
+            self.refuse(np.isnan(self.std_dev) & ~np.isnan(self.value), "std_dev is empty")
+            untimed = np.isnat(self.time)
+            self.refuse(untimed & ~untimed.all(), "time is empty, though other rows have one")
+            self._require_unique(self.id, within=None if untimed.all() else Coded.of(self.time).codes)
+
+    def _check_places(self) -> None:
+        self.refuse(is_empty(self.element), "element is empty")
+        sideless = self.side == ""
+        self.refuse((self.element_type == "bus") & ~sideless, "side must be empty at a bus")
+        sideless &= (self.element_type == "branch") | (self.element_type == "switch")
+        if sideless.any():  # two buses give the side by their order
+            names = Coded.of(self.element[sideless].astype(str))
+            sideless[sideless] = np.array([not bus_pairs(name) for name in names.labels.tolist()])[
+                names.codes
+            ]
+            self.refuse(sideless, NEEDS_SIDE)
 
     def _choose(self, name: str, choices: tuple[str, ...]) -> None:
         given = getattr(self, name)
         if np.isin(given, choices).all():
             return
-        vars(self)[name] = words = frozen(np.strings.lower(given))
+        spellings = Coded.of(given)
+        vars(self)[name] = words = frozen(np.strings.lower(spellings.labels)[spellings.codes])
         self.refuse(
             ~np.isin(words, choices),
             lambda row: f"{name} is {str(given[row])!r}, not one of {listing(filter(None, choices))}",
         )
 
     def _spell_units(self) -> None:
-        spelled = np.zeros(len(self), "U4")
-        spellings, spelling = np.unique(self.unit, return_inverse=True)
+        given = Coded.of(self.unit)
         # Case is ignored, except where it would turn milli into mega.
-        words = np.where(np.isin(spellings, ("mW", "mVAr")), spellings, np.strings.lower(spellings))
+        words = [unit if unit in ("mW", "mVAr") else unit.lower() for unit in given.labels.tolist()]
+        words = [_OTHER_SPELLINGS.get(word, word) for word in words]
+        spelled, fits = np.zeros(len(self), "U4"), np.ones(len(self), bool)
         for kind, units in UNITS.items():
             known = {"": units[0]} | {unit.lower(): unit for unit in units}
-            rows = self.kind == kind
-            spelled[rows] = np.array([known.get(word, "") for word in words], "U4")[spelling[rows]]
+            meant, rows = np.array([known.get(word, "") for word in words], "U4"), self.kind == kind
+            codes = given.codes[rows]
+            spelled[rows], fits[rows] = meant[codes], (meant != "")[codes]
         self.refuse(
-            spelled == "",
+            ~fits,
             lambda row: (
                 f"unit {str(self.unit[row])!r} does not fit kind {self.kind[row]}; "
                 f"use {listing(UNITS[self.kind[row]])}"
@@ -114,5 +140,11 @@ class Measurements(Table):
 
     def scans(self) -> list[Measurements]:
         """The scans of a series, in order of time."""
-        _, scan, sizes = np.unique(self.time, return_inverse=True, return_counts=True)
-        return [self.select(rows) for rows in np.split(np.argsort(scan, kind="stable"), sizes.cumsum()[:-1])]
+        order = np.argsort(self.time.view(np.int64), kind="stable")
+        starts = np.flatnonzero(np.diff(self.time.view(np.int64)[order])) + 1
+        return [
+            Measurements._of_checked(
+                self.origin.of_rows(rows), {name: column[rows] for name, column in self.columns().items()}
+            )
+            for rows in np.split(order, starts)
+        ]

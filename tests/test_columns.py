@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from fastse.columns import Origin, as_ids, describe_ids, listing, locate
+from fastse.columns import Coded, Origin, as_ids, describe_ids, listing, locate
 from fastse.errors import InputError
 from fastse.network import Buses
 
@@ -31,6 +31,19 @@ labels = st.integers(-3, 12) | st.sampled_from(["a", "b", "007"])
 @given(st.lists(labels, unique=True), st.lists(labels))
 def test_locate_agrees_with_a_list_search(ids, wanted):
     assert locate(as_ids(ids), wanted).tolist() == [ids.index(one) if one in ids else -1 for one in wanted]
+
+
+def test_locate_ignores_how_an_accent_is_stored():
+    assert locate(as_ids(["Nord", "Su\N{COMBINING DIAERESIS}d"]), ["Süd", "Söd"]).tolist() == [1, -1]
+
+
+@pytest.mark.parametrize("colliding", [False, True])
+def test_coded_column_has_each_text_once(monkeypatch, colliding):
+    if colliding:
+        monkeypatch.setattr("fastse.columns._hashes", lambda texts: np.zeros(texts.size, np.uint64))
+    texts = ["ab", "ba", "", "ab", "ü", ""]
+    coded = Coded.of(np.array(texts))
+    assert (sorted(coded.labels), np.asarray(coded).tolist()) == (sorted(set(texts)), texts)
 
 
 def test_wording_of_lists():

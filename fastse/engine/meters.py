@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from fastse.columns import Flags, Floats, Indices, describe_ids, locate
+from fastse.binding import bind, refuse_without_base
+from fastse.columns import Flags, Floats, Indices
 from fastse.engine.places import Places
 from fastse.errors import InputError
 from fastse.measurements import Measurements
@@ -21,17 +22,15 @@ class Meters:
                 f"{scan.origin.name} is a series of {np.unique(scan.time).size} scans and one scan is needed "
                 "here; select the rows of one time, as Measurements.scans() does"
             )
-        self.scan = scan
-        self.element: Indices = np.zeros(len(scan), int)
+        self.scan, self.element = bind(network, scan)
+        scan = self.scan
         self.power_place: Indices = np.zeros(len(scan), int)  # also for a voltage: the end that it is read at
-        for element_type, table, ends in (
-            ("bus", network.buses, places.injection[:, None]),
-            ("branch", network.branches, places.branch_end),
-            ("switch", network.switches, places.switch_end),
+        for element_type, ends in (
+            ("bus", places.injection[:, None]),
+            ("branch", places.branch_end),
+            ("switch", places.switch_end),
         ):
             rows = scan.element_type == element_type
-            self.element[rows] = locate(table.id, scan.element[rows])
-            self._require_known(rows, element_type, describe_ids(table.id))
             self.power_place[rows] = ends[self.element[rows], (scan.side[rows] == "to").astype(int)]
 
         self.bus: Indices = places.home[self.power_place]
@@ -42,26 +41,15 @@ class Meters:
         self.is_injection: Flags = (scan.element_type == "bus") & ~is_voltage
         self.place: Indices = np.where(is_voltage, places.voltage[self.bus], self.power_place)
         self.part: Indices = (~(self.is_angle | (scan.kind == "p"))).astype(int)
-        self._bus_ids = network.buses.id
+        self._buses = network.buses
         self.scale = self._per_unit_scale(network)
-        self.require_scales(scan.value)
 
     def require_scales(self, values: Floats) -> None:
         """Refuse readings that cannot be brought to per unit."""
         scan = self.scan
         scan.refuse(np.isnan(scan.std_dev) & ~np.isnan(values), "there is a value, but std_dev is empty")
-        scan.refuse(
-            np.isnan(self.scale) & np.isfinite(values + scan.std_dev),
-            lambda row: (
-                f"a reading in {scan.unit[row]} needs the base voltage of bus "
-                f"{self._bus_ids[self.bus[row]]}, which the network lacks; add it, or use the unit pu"
-            ),
-        )
-
-    def _require_known(self, rows: Flags, element_type: str, known: str) -> None:
-        self.scan.refuse(
-            rows & (self.element < 0),
-            lambda row: f"{element_type} {self.scan.element[row]} is not in the network ({known})",
+        refuse_without_base(
+            scan, np.isnan(self.scale) & np.isfinite(values + scan.std_dev), self._buses, self.bus
         )
 
     def _per_unit_scale(self, network: Network) -> Floats:

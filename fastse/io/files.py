@@ -8,9 +8,10 @@ import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import TypeAlias
+from typing import BinaryIO, TypeAlias
 
 from fastse.errors import InputError
+from fastse.io import limits
 
 FilePath: TypeAlias = str | os.PathLike[str]
 
@@ -26,7 +27,12 @@ def as_path(path: FilePath) -> Path:
 
 def read_bytes(path: Path) -> bytes:
     try:
-        content = path.read_bytes()
+        with path.open("rb") as file:
+            size = os.fstat(file.fileno()).st_size
+            limits.require(path, size, limits.FILE_BYTES, "bytes")
+            content = file.read() if size else _read_stream(file, path)
+    except InputError:
+        raise
     except FileNotFoundError:
         raise InputError(f"{path}: no such file") from None
     except (OSError, ValueError) as error:
@@ -34,6 +40,15 @@ def read_bytes(path: Path) -> bytes:
     if not content or content.isspace():
         raise InputError(f"{path}: the file is empty")
     return content
+
+
+def _read_stream(file: BinaryIO, path: Path) -> bytes:
+    """A pipe has no size, and may have no end."""
+    content = bytearray()
+    while block := file.read(1 << 20):
+        content += block
+        limits.require(path, len(content), limits.FILE_BYTES, "bytes")
+    return bytes(content)
 
 
 def read_text(path: Path) -> str:
@@ -47,6 +62,25 @@ def read_text(path: Path) -> str:
     if "\0" in text:
         raise InputError(f"{path}: this is not a text file; is its suffix right?")
     return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def read_utf8(path: Path, encoding: str | None = None) -> bytes:
+    """The file's text in UTF-8, with "\\n" for line ends. Without `encoding`, a code page's bytes stay."""
+    content = read_bytes(path)
+    try:
+        if (marked := _encoding(content)) != "utf-8":
+            encoding = marked
+        # A code page may be meant for another file of the same call, and never passes for UTF-8.
+        elif encoding and "".encode(encoding) == b"" and content.decode(errors="ignore").encode() == content:
+            encoding = None
+        content = content.decode(encoding).encode() if encoding else content
+    except LookupError:
+        raise InputError(f"{path}: there is no text encoding named {encoding!r}") from None
+    except UnicodeError as error:
+        raise InputError(f"{path}: damaged, or not in the encoding {encoding} ({error})") from None
+    if b"\r" in content:
+        content = content.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    return content.removeprefix(codecs.BOM_UTF8).removeprefix(codecs.BOM_UTF8)  # some programs add a second
 
 
 def _encoding(content: bytes) -> str:
@@ -79,6 +113,19 @@ def decoding(path: Path, description: str) -> Iterator[None]:
 @contextmanager
 def atomic_path(path: FilePath) -> Iterator[Path]:
     """A scratch path to write to, which replaces `path` only if the block succeeds."""
+    with _scratch_for(path) as (scratch, target):
+        yield scratch
+        scratch.replace(target)
+
+
+def require_writable(path: FilePath) -> None:
+    """Raise now what `atomic_path` would raise after the work is done."""
+    with _scratch_for(path):
+        pass
+
+
+@contextmanager
+def _scratch_for(path: FilePath) -> Iterator[tuple[Path, Path]]:
     target = Path(os.path.realpath(as_path(path)))
     scratch = target.parent / f".fastse-{os.urandom(6).hex()}{target.suffix}"
     try:
@@ -87,8 +134,7 @@ def atomic_path(path: FilePath) -> Iterator[Path]:
         scratch.touch(exist_ok=False)
         if target.exists():
             shutil.copymode(target, scratch)
-        yield scratch
-        scratch.replace(target)
+        yield scratch, target
     except FileNotFoundError as error:
         raise InputError(f"{path}: cannot be written: its folder does not exist") from error
     except OSError as error:

@@ -2,38 +2,99 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
+from numpy.typing import ArrayLike
 
+from fastse import options
+from fastse.binding import bind
 from fastse.errors import InputError
+from fastse.faults import all_faults
+from fastse.io import dates, grids
 from fastse.io.files import FilePath
+from fastse.io.series import read_series
 from fastse.io.table_writer import write_table
-from fastse.io.tables import TableSource, read_table
+from fastse.io.tables import Cells, TableSource, read_grid
 from fastse.measurements import Measurements
+from fastse.network import Network
+
+_METER = ("kind", "element_type", "element", "std_dev")
+_ENDS = ("from_bus", "to_bus")
 
 
-def read_measurements(source: TableSource) -> Measurements:
-    """Read a scan, or a series of scans, from a CSV, Excel or Parquet file or from a DataFrame."""
-    cells = read_table(
-        source,
-        required=("kind", "element_type", "element", "value", "std_dev"),
-        optional=("id", "side", "unit", "time", "group"),
-    )
+def read_measurements(
+    source: TableSource,
+    *,
+    plan: TableSource | Measurements | None = None,
+    network: Network | None = None,
+    encoding: str | None = None,
+    date_order: str | None = None,
+) -> Measurements:
+    """Read a scan, or a series of scans, from a CSV, Excel or Parquet file or from a DataFrame.
+
+    Args:
+        plan: a measurement table that describes the meters, and needs no values. `source` then holds only
+            readings: a column a meter beside one of times, or the columns `time`, `id` and `value`.
+        network: checks the elements too, so that one error lists every fault, and names each by its id.
+        encoding: a text file's code page, such as "cp1252", where the file leaves it in doubt.
+        date_order: "dmy", "mdy" or "ymd", where the dates leave it in doubt.
+    """
+    if date_order is not None:
+        options.choice("date_order", date_order, tuple(dates.ORDERS))
+    if encoding is not None and not isinstance(encoding, str):
+        raise InputError(f"encoding must be a name such as 'cp1252', not {encoding!r}")
+    if network is not None:
+        options.require(network, Network)
+
+    def bound(scan: Measurements) -> Measurements:
+        return scan if network is None else bind(network, scan)[0]
+
+    with all_faults():
+        if plan is None:
+            return bound(_read(source, (*_METER, "value"), ("time", "date"), encoding, date_order))
+        meters = bound(plan if isinstance(plan, Measurements) else _read(plan, ("id", *_METER), (), encoding))
+    with all_faults():
+        return read_series(source, meters, encoding, date_order)
+
+
+def _read(
+    source: TableSource,
+    required: Sequence[str],
+    optional: Sequence[str],
+    encoding: str | None,
+    date_order: str | None = None,
+) -> Measurements:
+    grid = read_grid(source, required, encoding)
+    header = set(map(grids.column_name, grid.headings))
+    if header.issuperset(_ENDS):
+        required, optional = [name for name in required if name != "element"], (*optional, "element", *_ENDS)
+    if "value" in required and {"id", "value"} <= header and header.isdisjoint(_METER):
+        raise InputError(f"{grid.origin.name}: these readings need a plan that describes the meters (--plan)")
+    cells = Cells.named(grid, required, ("id", "side", "unit", "group", *optional))
+    del grid  # it holds the whole file
     if not len(cells):
         raise InputError(f"{cells.origin.name}: there are no measurements below the header")
-    value, std_dev = cells.numbers("value", "std_dev")
-    return Measurements(
-        cells.texts("kind"),
-        cells.texts("element_type"),
-        cells.texts("element"),
-        value=value,
-        std_dev=std_dev,
-        side=cells.texts("side") if "side" in cells else "",
-        unit=cells.texts("unit") if "unit" in cells else "",
-        id=cells.texts("id") if "id" in cells else None,
-        time=cells.times("time") if "time" in cells else "NaT",
-        group=cells.texts("group") if "group" in cells else "",
-        origin=cells.origin,
-    )
+
+    columns: dict[str, ArrayLike] = {"value": np.nan, "element": ""}
+    numeric = [name for name in ("value", "std_dev") if name in cells]
+    columns |= zip(numeric, cells.numbers(*numeric), strict=True)
+    if "time" in cells:
+        columns["time"] = cells.times("time", date_order)
+    for name in ("id", "kind", "element_type", "element", "side", "unit", "group"):
+        if name in cells:
+            columns[name] = cells.texts(name)
+    if "from_bus" in cells:
+        # Rows without an element are named by their buses; with only one, they are at that bus.
+        element, start, end = (
+            np.asarray(columns["element"]),
+            *(np.asarray(cells.texts(name)) for name in _ENDS),
+        )
+        pair = np.where(end == "", start, np.strings.add(np.strings.add(start, " -> "), end))
+        columns["element"] = np.where(element == "", pair, element)
+    origin = cells.origin
+    del cells
+    return Measurements._build(origin, columns)
 
 
 def write_measurements(measurements: Measurements, path: FilePath) -> None:

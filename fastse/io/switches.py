@@ -5,9 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from fastse.columns import Origin, locate
+from fastse.faults import all_faults
 from fastse.io.files import FilePath
 from fastse.io.table_writer import write_table
-from fastse.io.tables import TableSource, read_table
+from fastse.io.tables import Cells, TableSource, read_table
 from fastse.network import Network, Switches
 
 _STATUSES = (
@@ -17,9 +18,20 @@ _STATUSES = (
 )
 
 
-def read_switches(source: TableSource) -> Switches:
-    """Read a switch table from a CSV, Excel or Parquet file or from a DataFrame."""
-    cells = read_table(source, required=("id", "from_bus", "to_bus", "closed"), optional=("confidence",))
+def read_switches(source: TableSource | Switches, *, encoding: str | None = None) -> Switches:
+    """Read a switch table from a CSV, Excel or Parquet file or from a DataFrame.
+
+    `encoding` is a text file's code page, where the file leaves it in doubt.
+    """
+    if isinstance(source, Switches):
+        return source
+    with all_faults():
+        return _switches(
+            read_table(source, ("id", "from_bus", "to_bus", "closed"), ("confidence",), encoding)
+        )
+
+
+def _switches(cells: Cells) -> Switches:
     return Switches(
         cells.texts("from_bus"),
         cells.texts("to_bus"),
@@ -42,7 +54,10 @@ def write_switches(switches: Switches, path: FilePath) -> None:
 def add_switches(network: Network, added: Switches) -> Network:
     """A row with a known id takes that switch's place; the others follow the network's own."""
     own = network.switches
-    checked = network.replace(switches=added)  # here an unknown bus is still blamed on its own row
+    with all_faults():  # here an unknown bus is still blamed on its own row
+        for buses in (added.from_bus, added.to_bus):
+            network._positions(added, buses)
+    checked = network.replace(switches=added)
     if not len(own):
         return checked
     replaced = locate(own.id, added.id)

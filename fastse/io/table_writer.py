@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import csv
 import math
-from collections.abc import Mapping
+import re
+from collections.abc import Iterator, Mapping
+from importlib import import_module
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -13,19 +15,46 @@ from numpy.typing import NDArray
 
 from fastse.columns import listing
 from fastse.errors import InputError, MissingExtraError
-from fastse.io.files import FilePath, as_path, atomic_path
+from fastse.io import limits
+from fastse.io.files import FilePath, as_path, atomic_path, require_writable
 
 Columns: TypeAlias = Mapping[str, NDArray[Any]]
 
-_SHEET_ROWS = 1_048_576
+_EXTRAS = {".csv": None, ".xlsx": ("excel", "openpyxl"), ".parquet": ("parquet", "pyarrow")}
+SUFFIXES = tuple(_EXTRAS)
+_BLOCK_ROWS = 50_000
+
+# A spreadsheet would run such a cell of a CSV file as a formula, so it gets an apostrophe in front. A text
+# that only looks guarded gets one more, and so reads back as it was.
+_FORMULA = re.compile(r"'*(?:[=+@]|-(?!\d+\Z))")
+
+
+def unguarded(text: str) -> str:
+    return text[1:] if text.startswith("'") and _FORMULA.match(text) else text
+
+
+def _guarded(cell: object) -> object:
+    return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
+
+
+def require_table_path(path: FilePath) -> None:
+    """Raise now what `write_table` would raise about this path."""
+    suffix = as_path(path).suffix.lower()
+    if suffix not in _EXTRAS:
+        raise InputError(f"{path}: the name of a table must end in one of {listing(SUFFIXES)}")
+    if needed := _EXTRAS[suffix]:
+        try:
+            import_module(needed[1])
+        except ImportError as error:
+            raise MissingExtraError.needing(needed[0], f"Writing {path}") from error
+    require_writable(path)
 
 
 def write_table(columns: Columns, path: FilePath) -> None:
     """The suffix chooses the format. NaN, NaT and None become empty cells."""
     writers = {".csv": _write_csv, ".xlsx": _write_workbook, ".parquet": _write_parquet}
     target = as_path(path)
-    if target.suffix.lower() not in writers:
-        raise InputError(f"{path}: the name of a table must end in one of {listing(writers)}")
+    require_table_path(path)
     if len({len(column) for column in columns.values()}) != 1:
         raise InputError(f"{path}: a table needs columns of one length")
     writers[target.suffix.lower()](columns, target)
@@ -42,19 +71,24 @@ def _cells(column: NDArray[Any]) -> list[Any]:
 def _write_csv(columns: Columns, path: Path) -> None:
     with atomic_path(path) as scratch, scratch.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(columns)
-        writer.writerows(zip(*map(_cells, columns.values()), strict=True))
+        writer.writerow(map(_guarded, columns))
+        writer.writerows(zip(*map(_csv_cells, columns.values()), strict=True))
+
+
+def _csv_cells(column: NDArray[Any]) -> Iterator[object]:
+    for start in range(0, len(column), _BLOCK_ROWS):
+        cells = _cells(column[start : start + _BLOCK_ROWS])
+        may_run = column.dtype.kind in "OU" and any(_guarded(cell) is not cell for cell in set(cells))
+        yield from map(_guarded, cells) if may_run else cells
 
 
 def _write_workbook(columns: Columns, path: Path) -> None:
-    try:
-        from openpyxl import Workbook
-        from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE, WriteOnlyCell
-    except ImportError as error:
-        raise MissingExtraError.needing("excel", f"Writing {path}") from error
+    from openpyxl import Workbook
+    from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE, WriteOnlyCell
+
     cells = [[name, *_cells(column)] for name, column in columns.items()]
-    if len(cells[0]) > _SHEET_ROWS:
-        raise InputError(f"{path}: a sheet holds at most {_SHEET_ROWS:,} rows; write .csv or .parquet")
+    if len(cells[0]) > limits.SHEET_ROWS:
+        raise InputError(f"{path}: a sheet holds at most {limits.SHEET_ROWS:,} rows; write .csv or .parquet")
     for text in (value for column in cells for value in column if isinstance(value, str)):
         if ILLEGAL_CHARACTERS_RE.search(text):
             raise InputError(f"{path}: Excel cannot hold the control character in {text!r}")
@@ -80,11 +114,9 @@ def _write_workbook(columns: Columns, path: Path) -> None:
 
 
 def _write_parquet(columns: Columns, path: Path) -> None:
-    try:
-        import pyarrow as pa
-        import pyarrow.parquet as pq
-    except ImportError as error:
-        raise MissingExtraError.needing("parquet", f"Writing {path}") from error
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
     table = pa.table({name: pa.array(column, from_pandas=True) for name, column in columns.items()})
     with atomic_path(path) as scratch:
         pq.write_table(table, scratch)

@@ -51,7 +51,7 @@ LOPSIDED = STORED.replace(
         b_to_pu=[-4e-3, 0],
         r_asym_pu=[0, 0.005],
         x_asym_pu=[0, -0.06],
-    )
+    ),
 )
 
 

@@ -11,12 +11,12 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 from fastse.errors import InputError, MissingExtraError
-from fastse.io import read_measurements
+from fastse.io import read_measurements, read_network, write_measurements
 from fastse.measurements import Measurements
 from tests.io.helpers import assert_same_table, damaged, seeded, write
 
@@ -31,6 +31,7 @@ EXPECTED = Measurements(
     std_dev=[0.004, 1, np.inf],
     id=["NA", "007", "Süd"],
 )
+NETWORK = read_network("ieee14")
 ROWS = [line.split(",") for line in CLEAN.splitlines()]
 
 
@@ -50,7 +51,7 @@ def workbook(path, **sheets):
 
 @seeded
 @given(
-    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"]),
+    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]),
     marks=st.sampled_from([",.", ";.", ";,", "\t.", "\t,", "|."]),
     newline=st.sampled_from(["\n", "\r\n", "\r", "\n\n"]),
     title=st.sampled_from([[], ["sep=;"], ['Scan, of "kind" 1; 5" wide', ""], ['"unclosed']]),
@@ -105,7 +106,7 @@ def test_optional_columns(tmp_path):
         ("x,p,bus,1,,1", "6 cells"),
         ('x,p,bus,1,,"1,5",1', "mixes points and commas"),
         ("x" * 501 + ",p,bus,1,,1,1", "over 500 characters"),
-        ("\udcfc,p,bus,1,,1,1", "unknown code page; save the file as UTF-8"),
+        ("\udcfc,p,bus,1,,1,1", "unknown code page .*; save the file as UTF-8"),
     ],
     ids=range(12),
 )
@@ -163,7 +164,7 @@ def test_times_with_an_offset_become_utc(tmp_path):
 
 @pytest.mark.parametrize(
     ("time", "message"),
-    [("01/02/2026", "ISO 8601"), ("2026-03-01T01:00", "without the UTC offset"), ("", "empty")],
+    [("noon", "not a date and time"), ("2026-03-01T01:00", "without the UTC offset"), ("", "empty")],
 )
 def test_doubtful_time(tmp_path, time, message):
     with pytest.raises(InputError, match=f"row 2 .*{message}"):
@@ -173,7 +174,8 @@ def test_doubtful_time(tmp_path, time, message):
 def test_dataframe():
     frame = clean_frame()
     assert_same_table(read_measurements(frame), EXPECTED)
-    assert_same_table(read_measurements(frame.convert_dtypes().set_index("id")), EXPECTED)
+    nullable = frame.astype({"id": "string", "side": "string", "kind": "category", "value": "Float64"})
+    assert_same_table(read_measurements(nullable.set_index("id")), EXPECTED)
     assert_same_table(read_measurements(EXPECTED.to_frame()), EXPECTED)
     pd.testing.assert_frame_equal(frame, clean_frame())
 
@@ -222,8 +224,115 @@ def test_missing_extra(monkeypatch, suffix, module, extra):
         read_measurements(f"scan.{suffix}")
 
 
-@seeded
-@given(damaged(CLEAN.encode()))
-def test_damage_gives_our_error_or_a_table(tmp_path, content):
+@pytest.mark.parametrize(
+    ("code_page", "name"),
+    [
+        ("cp1252", "Süd Köln"),
+        ("cp1250", "Białystok"),
+        ("cp1251", "Запад 7"),
+        ("gbk", "变电站"),
+        ("cp932", "東京"),
+    ],
+)
+def test_code_page_is_right_or_asked_for(tmp_path, code_page, name):
+    path = write(tmp_path / "scan.csv", CLEAN.replace("Süd", name).encode(code_page))
+    assert read_measurements(path, encoding=code_page).id[2] == name
+    if code_page in ("cp1252", "cp1250"):  # no other makes different sense of these
+        assert read_measurements(path).id[2] == name
+    else:
+        with pytest.raises(InputError, match=r"row 3 .*unknown code page \(.* or .*--encoding"):
+            read_measurements(path)
+
+
+def test_code_page_that_changes_a_letter_is_not_guessed(tmp_path):
+    path = write(tmp_path / "scan.csv", CLEAN.replace("Süd", "São").encode("cp1252"))
+    with pytest.raises(InputError, match="'São' in cp1252 or 'Săo' in cp1250"):
+        read_measurements(path)
+    with pytest.raises(InputError, match="'Nº 5' in cp1252 or 'Nş 5' in cp1250"):
+        read_measurements(write(path, CLEAN.replace("Süd", "Nº 5").encode("cp1252")))
+    for encoding, message in [("ascii", "not in the encoding ascii"), ("rot13", "no text encoding named")]:
+        with pytest.raises(InputError, match=message):
+            read_measurements(path, encoding=encoding)
+    assert_same_table(read_measurements(write(path, CLEAN), encoding="cp1251"), EXPECTED)
+
+
+@pytest.mark.parametrize(
+    ("cells", "expected"),
+    [
+        (["1,234.5", "2,500", "0.5"], [1234.5, 2500, 0.5]),
+        (["-1.234,5", "2.500", "1,250"], [-1234.5, 2500, 1.25]),
+        (["1\N{NO-BREAK SPACE}234,5", "12'345", "１２"], [1234.5, 12345, 12]),
+        (["1,234,567", "1.250"], [1234567, 1.25]),
+        (["1,250", "0,5"], [1.25, 0.5]),
+        (["1,250", "0.5"], "mixes points and commas"),
+        (["1.250", "2.500"], "decimals or thousands"),
+        (["12,34.5"], "not a number"),
+        (["1 2"], "not a number"),
+        (["(5)"], "not a number"),
+    ],
+)
+def test_thousands_are_read_only_where_the_table_proves_them(tmp_path, cells, expected):
+    rows = "".join(f"p;bus;1;{cell};1\n" for cell in cells)
+    path = write(tmp_path / "scan.csv", "kind;element_type;element;value;std_dev\n" + rows)
+    if isinstance(expected, str):
+        with pytest.raises(InputError, match=f"row 1 .*{expected}"):
+            read_measurements(path)
+    else:
+        assert read_measurements(path).value.tolist() == expected
+
+
+def test_all_faults_come_at_once_in_row_order(tmp_path):
+    rows = ["a,p,bus,1,,high,-1", "b,p,bus,1,,1", "c,s,node,1,,1,1", "d,p,bus,99,,1,1", "a,p,branch,1-3,,1,1"]
+    path = write(tmp_path / "scan.csv", HEADER + "\n".join(rows))
+    with pytest.raises(InputError) as error:
+        read_measurements(path, network=NETWORK)
+    assert str(error.value).replace(f"{path} ", "").split("\n  ") == [
+        "there are 8 faults:",
+        "row 1 (line 2): value is 'high', which is not a number",
+        "row 1 (line 2): std_dev is negative (-1)",
+        "row 2 (line 3): the row has 6 cells, but the header has 7",
+        "row 3 (line 4): kind is 's', not one of vm, va, p, q, im, ia",
+        "row 3 (line 4): element_type is 'node', not one of bus, branch, switch",
+        "row 4 (line 5): bus 99 is not in the network (it has 1 to 14)",
+        "row 5 (line 6): id a is already used by row 1 (line 2)",
+        "row 5 (line 6): no branch joins buses 1 and 3",
+    ]
+
+
+def test_common_fault_does_not_crowd_out_a_rare_one(tmp_path):
+    rows = [f"{k},p,bus,1,,1,-1" for k in range(100)] + ["x,p,bus,1,,high,1"]
+    with pytest.raises(InputError, match=r"(?s)101 faults.*row 101 .*'high'.*and 81 more$"):
+        read_measurements(write(tmp_path / "scan.csv", HEADER + "\n".join(rows)))
+
+
+def test_faults_of_a_switch_table_come_at_once(tmp_path):
+    path = write(tmp_path / "s.csv", "id,from_bus,to_bus,closed\nA,1,2,ajar\nA,1,2,1\n")
+    with pytest.raises(InputError, match=r"(?s)2 faults.*'ajar'.*already used"):
+        read_network("ieee14", switches=path)
+    with pytest.raises(InputError, match=r"(?s)2 faults.*bus 98.*bus 99"):
+        read_network("ieee14", switches=write(path, "id,from_bus,to_bus,closed\nA,1,98,1\nB,99,2,1\n"))
+
+
+def test_blocks_of_a_long_file_join_up(tmp_path, monkeypatch):
+    monkeypatch.setattr("fastse.io.delimited._BLOCK_BYTES", 50)
+    monkeypatch.setattr("fastse.io.numerals._BLOCK", 30)
+    rows = "".join(f'"m{k}",p,bus,{k},,{k / 7},0.5\n' + "\n" * (k % 3) for k in range(100))
+    scan = read_measurements(write(tmp_path / "scan.csv", HEADER + rows))
+    assert (scan.value.tolist(), set(scan.std_dev)) == ([k / 7 for k in range(100)], {0.5})
+    assert (scan.id[99], scan.origin.lines[99]) == ("m99", 200)
+
+
+@pytest.mark.parametrize("suffix", [".csv", ".xlsx", ".parquet"])
+@settings(seeded, max_examples=40)
+@given(data=st.data())
+def test_damage_gives_our_error_or_a_table(tmp_path, suffix, data):
+    path = tmp_path / f"scan{suffix}"
+    write_measurements(EXPECTED.replace(time="2026-01-31T14:30"), path)
+    if suffix == ".xlsx":  # damage to the archive would only ever fail its checksum
+        with zipfile.ZipFile(io.BytesIO(path.read_bytes())) as old, zipfile.ZipFile(path, "w") as new:
+            for name in old.namelist():
+                new.writestr(name, data.draw(damaged(old.read(name))) if "sheet1" in name else old.read(name))
+    else:
+        write(path, data.draw(damaged(path.read_bytes())))
     with suppress(InputError):
-        read_measurements(write(tmp_path / "damaged.csv", content))
+        read_measurements(path, network=NETWORK)

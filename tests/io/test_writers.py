@@ -14,7 +14,23 @@ from tests.io.helpers import assert_same_table, seeded, write
 @st.composite
 def scans(draw):
     labels = st.sampled_from(
-        ["NA", "007", "=1+1", "#N/A", "7", "1.0", 'a,"b"', "a;b\nc", "Süd", str(2**62 + 1)]
+        [
+            "NA",
+            "007",
+            "=1+1",
+            "#N/A",
+            "7",
+            "1.0",
+            'a,"b"',
+            "a;b\nc",
+            "Süd",
+            "-x",
+            "-3",
+            "'=1",
+            "'a",
+            "<b>",
+            str(2**62 + 1),
+        ]
     )
     ids = draw(st.lists(labels, min_size=1, max_size=4, unique=True))
 
@@ -46,6 +62,14 @@ def test_csv_is_plain_and_has_no_empty_time_column(tmp_path):
     assert (tmp_path / "s.csv").read_bytes() == (
         b"id,kind,element_type,element,side,value,std_dev,unit\n1,p,bus,4,,0.1,2.0,MW\n2,p,bus,5,,,2.0,MW\n"
     )
+
+
+def test_csv_holds_nothing_that_a_spreadsheet_would_run(tmp_path):
+    ids = ["=1+1", "+A1", "-A1", "@SUM(A1)", "-3", "<b>"]
+    write_table({"id": np.array(ids), "mixed": np.array([-1.5, *ids[:5]], object)}, tmp_path / "t.csv")
+    assert (tmp_path / "t.csv").read_text().split() == [
+        *("id,mixed", "'=1+1,-1.5", "'+A1,'=1+1", "'-A1,'+A1", "'@SUM(A1),'-A1", "-3,'@SUM(A1)", "<b>,-3")
+    ]
 
 
 def test_other_programs_see_the_right_types(tmp_path):

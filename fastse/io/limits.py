@@ -1,0 +1,36 @@
+"""Limits on what is read. Each is far above real use, and is checked before the work that it bounds."""
+
+from fastse.errors import InputError
+
+FILE_BYTES = 2_000_000_000  # also once unpacked
+ROWS = 30_000_000
+COLUMNS = 1_000_000
+CELLS = 300_000_000
+SHEET_ROWS = 1_048_576  # Excel's own
+WORKBOOK_CELLS = 20_000_000
+CELL_LENGTH = 500
+# NumPy gives every cell of a text column the room of the longest.
+COLUMN_CHARACTERS = 1_000_000_000
+
+# Sheets of measurements pack by a factor of 10 to 20; only a small file may do much better.
+_PACKING, _SMALL_BYTES = 100, 50_000_000
+
+
+def require(source: object, count: int, limit: int, what: str) -> None:
+    if count > limit:
+        raise InputError(f"{source}: too large: the limit is {limit:,} {what}")
+
+
+def require_shape(source: object, rows: int, columns: int) -> None:
+    require(source, rows, ROWS, "rows")
+    require(source, columns, COLUMNS, "columns")
+    require(source, rows * columns, CELLS, "cells")
+
+
+def require_unpackable(source: object, packed: int, unpacked: int) -> None:
+    """Refuse a decompression bomb, given the sizes in bytes that it declares."""
+    require(source, unpacked, FILE_BYTES, "bytes once unpacked")
+    if unpacked > max(_SMALL_BYTES, _PACKING * packed):
+        raise InputError(
+            f"{source}: too large: it would unpack to {unpacked:,} bytes, over {_PACKING} times its size"
+        )
