@@ -1,7 +1,7 @@
 """Reading and writing networks, switch tables and measurements."""
 
 from fastse.io.files import atomic_path
-from fastse.io.measurements import read_measurements, write_measurements
+from fastse.io.measurements import read_measurements, read_plan, write_measurements
 from fastse.io.native import save_network
 from fastse.io.networks import bundled_cases, read_network
 from fastse.io.switches import read_switches, write_switches
@@ -12,6 +12,7 @@ __all__ = [
     "bundled_cases",
     "read_measurements",
     "read_network",
+    "read_plan",
     "read_switches",
     "save_network",
     "write_measurements",

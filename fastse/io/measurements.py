@@ -19,7 +19,8 @@ from fastse.io.tables import Cells, TableSource, read_grid
 from fastse.measurements import Measurements
 from fastse.network import Network
 
-_METER = ("kind", "element_type", "element", "std_dev")
+_PLACE = ("kind", "element_type", "element")
+_NUMBERS = ("value", "std_dev")
 _ENDS = ("from_bus", "to_bus")
 
 
@@ -47,37 +48,48 @@ def read_measurements(
     if network is not None:
         options.require(network, Network)
 
-    def bound(scan: Measurements) -> Measurements:
-        return scan if network is None else bind(network, scan)[0]
-
     with all_faults():
         if plan is None:
-            return bound(_read(source, (*_METER, "value"), ("time", "date"), encoding, date_order))
-        meters = bound(plan if isinstance(plan, Measurements) else _read(plan, ("id", *_METER), (), encoding))
+            return _bound(_read(source, (*_PLACE, *_NUMBERS), encoding, date_order), network)
+        meters = read_plan(plan, network=network, encoding=encoding, date_order=date_order)
     with all_faults():
         return read_series(source, meters, encoding, date_order)
 
 
-def _read(
-    source: TableSource,
-    required: Sequence[str],
-    optional: Sequence[str],
-    encoding: str | None,
+def read_plan(
+    source: TableSource | Measurements,
+    *,
+    network: Network | None = None,
+    encoding: str | None = None,
     date_order: str | None = None,
+) -> Measurements:
+    """A measurement table in which the columns `value` and `std_dev` may be absent, and then are NaN."""
+    with all_faults():
+        meters = source if isinstance(source, Measurements) else _read(source, _PLACE, encoding, date_order)
+        return _bound(meters, network)
+
+
+def _bound(scan: Measurements, network: Network | None) -> Measurements:
+    return scan if network is None else bind(network, scan)[0]
+
+
+def _read(
+    source: TableSource, required: Sequence[str], encoding: str | None, date_order: str | None
 ) -> Measurements:
     grid = read_grid(source, required, encoding)
     header = set(map(grids.column_name, grid.headings))
+    optional = [name for name in (*Measurements.COLUMNS, "date") if name not in required]
     if header.issuperset(_ENDS):
-        required, optional = [name for name in required if name != "element"], (*optional, "element", *_ENDS)
-    if "value" in required and {"id", "value"} <= header and header.isdisjoint(_METER):
+        required, optional = [name for name in required if name != "element"], [*optional, "element", *_ENDS]
+    if "value" in required and {"id", "value"} <= header and header.isdisjoint(_PLACE):
         raise InputError(f"{grid.origin.name}: these readings need a plan that describes the meters (--plan)")
-    cells = Cells.named(grid, required, ("id", "side", "unit", "group", *optional))
+    cells = Cells.named(grid, required, optional)
     del grid  # it holds the whole file
     if not len(cells):
         raise InputError(f"{cells.origin.name}: there are no measurements below the header")
 
-    columns: dict[str, ArrayLike] = {"value": np.nan, "element": ""}
-    numeric = [name for name in ("value", "std_dev") if name in cells]
+    columns: dict[str, ArrayLike] = {"value": np.nan, "std_dev": np.nan, "element": ""}
+    numeric = [name for name in _NUMBERS if name in cells]
     columns |= zip(numeric, cells.numbers(*numeric), strict=True)
     if "time" in cells:
         columns["time"] = cells.times("time", date_order)

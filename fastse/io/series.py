@@ -25,7 +25,7 @@ def read_series(
     """Wide, with a column a meter; or long, with a row a reading."""
     if np.unique(plan.time).size > 1:
         raise InputError(f"{plan.origin.name}: a plan has one row a meter, but this is a series")
-    plan.refuse(np.isnan(plan.std_dev), "std_dev is empty")
+    plan.refuse(np.isnan(plan.std_dev), "the plan needs a std_dev for this meter")
     grid = read_grid(source, ["time", *plan.id.astype(str), "value", *_ID_NAMES, *_TIME_NAMES[1:]], encoding)
     header = [grids.column_name(heading) for heading in grid.headings]
     clock = {name: header.index(name) for name in _TIME_NAMES if name in header}
@@ -67,7 +67,7 @@ def _wide(
     if not clock and meter.size and meter[0] < 0:  # the first column holds the times, whatever its name
         clock = {"time": 0}
     meter[list(clock.values())] = -1
-    named = np.delete(np.arange(meter.size), list(clock.values()))
+    named = np.delete(np.arange(meter.size), list(clock.values())).tolist()
     if strangers := [
         str(headings[k]) for k in named if meter[k] < 0 and headings[k] and _has_numbers(grid, k)
     ]:

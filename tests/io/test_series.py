@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 from fastse import InputError, Measurements, read_measurements
+from fastse.io import read_plan
 from tests.io.helpers import assert_same_table, write
 
 PLAN = """id,kind,element_type,element,side,std_dev,unit
@@ -80,6 +81,13 @@ def test_one_row_needs_no_time(tmp_path, plan):
 def test_fault(tmp_path, plan, content, message):
     with pytest.raises(InputError, match=message):
         read_measurements(write(tmp_path / "readings.csv", content), plan=plan)
+
+
+def test_plan_needs_deviations_only_to_describe_readings(tmp_path):
+    plan = read_plan(write(tmp_path / "plan.csv", "kind,element_type,element\np,bus,4"))
+    assert np.isnan([plan.value, plan.std_dev]).all()
+    with pytest.raises(InputError, match=r"plan.csv row 1 .*needs a std_dev"):
+        read_measurements(pd.DataFrame({1: [2.0]}), plan=plan)
 
 
 def test_missing_or_unfit_plan(tmp_path):
