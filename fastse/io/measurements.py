@@ -27,7 +27,7 @@ _ENDS = ("from_bus", "to_bus")
 def read_measurements(
     source: TableSource,
     *,
-    plan: TableSource | Measurements | None = None,
+    plan: TableSource | None = None,
     network: Network | None = None,
     encoding: str | None = None,
     date_order: str | None = None,
@@ -57,7 +57,7 @@ def read_measurements(
 
 
 def read_plan(
-    source: TableSource | Measurements,
+    source: TableSource,
     *,
     network: Network | None = None,
     encoding: str | None = None,

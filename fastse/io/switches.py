@@ -18,7 +18,7 @@ _STATUSES = (
 )
 
 
-def read_switches(source: TableSource | Switches, *, encoding: str | None = None) -> Switches:
+def read_switches(source: TableSource, *, encoding: str | None = None) -> Switches:
     """Read a switch table from a CSV, Excel or Parquet file or from a DataFrame.
 
     `encoding` is a text file's code page, where the file leaves it in doubt.

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from fastse.columns import Coded, Flags, Floats, Origin, as_seen, code_points, listing
+from fastse.columns import Coded, Flags, Floats, Origin, Table, as_seen, code_points, listing
 from fastse.errors import InputError
 from fastse.faults import refuse_rows
 from fastse.io import code_pages, dates, frames, grids, limits, numerals
@@ -22,7 +22,7 @@ from fastse.io.workbooks import read_workbook
 if TYPE_CHECKING:
     import pandas as pd
 
-TableSource: TypeAlias = "FilePath | pd.DataFrame"
+TableSource: TypeAlias = "FilePath | pd.DataFrame | Table"
 
 
 def read_table(
@@ -33,6 +33,8 @@ def read_table(
 
 def read_grid(source: TableSource, names: Sequence[str], encoding: str | None) -> grids.Grid:
     """The header is the row with the most of these names."""
+    if isinstance(source, Table):
+        source = source.to_frame()
     if not isinstance(source, str | os.PathLike):
         import pandas as pd
 
