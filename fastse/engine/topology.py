@@ -50,7 +50,7 @@ class Topology:
         self.references: Indices = np.union1d(
             first_of_each(self.island, declared), first_of_each(reach, self.sources)
         )
-        loaded = (buses.load_mw != 0) | (buses.load_mvar != 0)
+        loaded = (buses.load_mw != 0) | (buses.load_mvar != 0) | buses.has_load
         self.passive: Flags = ~(loaded | buses.reference | flags(size, generating))
 
         # Closed switches join sections into nodes. Each node is spanned by a tree from its root.
