@@ -21,6 +21,9 @@ _MATPOWER_NAMES = {
     "case24_ieee_rts": "ieee24",
     "case_ieee30": "ieee30",
     "case118": "ieee118",
+    "case33bw": "feeder33",
+    "case69": "feeder69",
+    "case136ma": "feeder136",
 }
 
 
