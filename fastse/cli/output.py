@@ -5,16 +5,19 @@ import json
 import os
 import sys
 from collections.abc import Sequence
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, Protocol
 
 from fastse.errors import InputError
 from fastse.io import atomic_path, write_table
+from fastse.io.files import require_writable
+from fastse.io.table_writer import SUFFIXES, require_table_path
+from fastse.report import render, require_report_path, write_page
 from fastse.result import Columns
 
 DONE, BAD_INPUT, NO_ESTIMATE, PARTIAL_ESTIMATE = 0, 2, 3, 4
 
-TABLE_SUFFIXES = (".csv", ".xlsx", ".parquet")
 # The arguments, of any command, that name a file.
 _INPUTS = ("network", "switches", "measurements", "meters", "plan", "forecast")
 _OUTPUTS = ("out", "network_out", "switches_out", "measurements_out", "forecast_out", "report")
@@ -33,8 +36,13 @@ class Answer(Protocol):
 
 
 def deliver(answer: Answer, arguments: argparse.Namespace) -> None:
+    report = getattr(arguments, "report", None)
+    inputs = [Path(path).name for name in _INPUTS if (path := getattr(arguments, name, None))]
+    page = render(answer, inputs) if report else ""
     if arguments.out:
         _write(answer, arguments)
+    if report:
+        write_page(page, report)
     print(as_json(answer.to_dict()) if arguments.json else answer.summary())
     for message in answer.messages if arguments.json else ():
         print(f"fastse: {message}", file=sys.stderr)
@@ -52,17 +60,34 @@ def _write(answer: Answer, arguments: argparse.Namespace) -> None:
     path = arguments.out
     if path.is_dir():
         tables = {path / f"{name}.csv": columns for name, columns in answer._tables().items()}
-        refuse_overwriting(arguments, list(tables))
-        for file, columns in tables.items():
-            write_table(columns, file)
-    elif path.suffix.lower() in TABLE_SUFFIXES:
+        _refuse_clashes(arguments, list(tables))
+        with ExitStack() as all_or_none:
+            for file, columns in tables.items():
+                write_table(columns, all_or_none.enter_context(atomic_path(file)))
+    elif path.suffix.lower() in SUFFIXES:
         write_table(next(iter(answer._tables().values())), path)
     else:
         with atomic_path(path) as scratch:
             scratch.write_text(as_json(answer.to_dict()) + "\n")
 
 
-def refuse_overwriting(arguments: argparse.Namespace, more_outputs: Sequence[Path] = ()) -> None:
+def refuse_overwriting(arguments: argparse.Namespace) -> None:
+    """Refuse, before any work is done, an output that would replace an input or could not be written."""
+    _refuse_clashes(arguments)
+    for name in _OUTPUTS:
+        if not (path := getattr(arguments, name, None)):
+            continue
+        if name == "report":
+            require_report_path(path)
+        elif name == "out" and os.path.isdir(path):
+            require_writable(Path(path, ".table"))
+        elif Path(path).suffix.lower() in SUFFIXES:
+            require_table_path(path)
+        else:
+            require_writable(path)
+
+
+def _refuse_clashes(arguments: argparse.Namespace, more_outputs: Sequence[Path] = ()) -> None:
     """No output may be an input, or another output."""
     inputs, outputs = (
         [Path(path).expanduser() for name in names if (path := getattr(arguments, name, None))]

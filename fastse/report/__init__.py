@@ -1,0 +1,73 @@
+"""A result as one HTML page, and the same plots for a notebook. Matplotlib is imported on first use."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from fastse import options
+from fastse.errors import InputError, MissingExtraError
+from fastse.io.files import FilePath, as_path, atomic_path, require_writable
+from fastse.result import Result
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from fastse.report.page import Page
+
+
+def write_report(result: object, path: FilePath) -> None:
+    """Write the result of any analysis as one self-contained HTML page. Needs the extra `plot`."""
+    require_report_path(path)
+    write_page(render(result), path)
+
+
+def plot(result: object, name: str | None = None) -> Figure:
+    """One of the report's plots, by default its first, as a Matplotlib figure. Needs the extra `plot`.
+
+    The figure is not known to pyplot: show it as a notebook cell's value, or call its `savefig`.
+    """
+    _require_matplotlib("A plot")
+    from fastse.report.style import styled
+
+    plots = _page(result).plots()
+    if not plots:
+        raise InputError("this result has nothing to plot")
+    with styled():
+        return plots[options.choice("name", name or next(iter(plots)), tuple(plots))].draw()
+
+
+def require_report_path(path: FilePath) -> None:
+    """Raise now what `write_report` would raise after an analysis."""
+    _require_matplotlib("A report")
+    if as_path(path).suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"{path}: the name of a report must end in .html")
+    require_writable(path)
+
+
+def render(result: object, inputs: Sequence[str] = ()) -> str:
+    """The page's text. `inputs` are the names of the files that the result is from."""
+    from fastse.report.markup import document
+
+    return document(_page(result), inputs)
+
+
+def write_page(text: str, path: FilePath) -> None:
+    with atomic_path(path) as scratch:
+        scratch.write_text(text, "utf-8", errors="replace")
+
+
+def _require_matplotlib(purpose: str) -> None:
+    try:
+        import_module("matplotlib")
+    except ImportError as error:
+        raise MissingExtraError.needing("plot", purpose) from error
+
+
+def _page(result: object) -> Page:
+    from fastse.report import estimate_page
+
+    if isinstance(result, Result):
+        return estimate_page.compose(result)
+    raise InputError(f"expected the result of an analysis, not {type(result).__name__}")

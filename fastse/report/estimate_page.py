@@ -1,0 +1,196 @@
+"""The report of an estimate, a coestimate or a diagnosis."""
+
+from collections import Counter
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from fastse.columns import Indices, listing, locate
+from fastse.diagnosis import Diagnosis
+from fastse.engine.significance import chi2_limit
+from fastse.findings import Finding
+from fastse.network import Network
+from fastse.report import substations
+from fastse.report.maps import Map, Mark
+from fastse.report.page import Fact, Listing, Page, Plot, Section, Tone, counted, fixed
+from fastse.report.residuals import Residuals
+from fastse.report.voltages import Voltages
+from fastse.result import Result
+
+_MOST_ISLANDS = 20
+
+
+def compose(result: Result) -> Page:
+    job = (
+        "diagnosis" if isinstance(result, Diagnosis) else "coestimate" if result._given_review else "estimate"
+    )
+    title = f"{result._plan.settings.model.upper()} {job} of {result.network.name or 'the network'}"
+    if not np.isnat(time := result._plan.meters.scan.time[:1]).all():
+        title += f", at {np.datetime_as_string(time[0], 's').replace('T', ' ')}"
+    tone, verdict, explanation = _verdict(result)
+    findings = [finding.text for finding in result.findings]
+    return Page(
+        title, tone, verdict, explanation, findings, result.messages, _facts(result), _sections(result)
+    )
+
+
+def _verdict(result: Result) -> tuple[Tone, str, str]:
+    estimated, live = result._setup.estimated, result._plan.topology.live
+    if not result.converged:
+        why = "The solver did not converge" if estimated.any() else "The meters in use determine no bus"
+        leads = " The findings come from an unfinished estimate, and are only leads." * bool(result.findings)
+        return "bad", "No estimate", f"{why}, so there are no voltages or flows.{leads}"
+    share = f"{estimated.sum():,} of the {counted(live.sum(), 'energised bus')}"
+    partial = "" if result.complete else f" The estimate covers {share}."
+    found = f"{counted(len(result.findings), 'problem')} found"
+    if not result.chi2_passed:
+        advice = "" if isinstance(result, Diagnosis) else " fastse diagnose looks for the cause."
+        misfit = (
+            "The readings disagree with the model by more than their noise, so do not rely on this estimate."
+        )
+        return "bad", "The scan does not fit the model", misfit + partial + advice
+    if result.findings:
+        status, used = (result._measurement_columns[name] for name in ("status", "used"))
+        if (used & (status == "bad")).any():
+            return (
+                "warning",
+                found,
+                f"The scan as a whole fits, but suspect meters are still in use.{partial}",
+            )
+        return "warning", found, f"The final estimate fits the scan.{partial}"
+    if not result.complete:
+        return "warning", "Only part of the network is estimated", f"{partial} Nothing was found wrong there."
+    if result.dof <= 0:
+        return "warning", "Estimated, but unchecked", "There is no meter to spare, so no error could show."
+    if any(verdict is None for verdict in result._review.verdict):
+        return "warning", "A switch status is in doubt", "The scan as a whole fits the model."
+    return "good", "Nothing was found wrong", "The readings agree with the model to within their noise."
+
+
+def _facts(result: Result) -> list[Fact]:
+    network, columns = result.network, result._measurement_columns
+    critical = int((columns["status"] == "critical").sum())
+    remarks = [f"of {columns['used'].size:,}", *[f"{critical:,} with no check"] * bool(critical)]
+    facts = [size_fact(network), ("Meters in use", f"{columns['used'].sum():,}", *remarks)]
+    if not result.converged:
+        return facts
+    remarks = [f"objective {fixed(result._least_objective, 1)}", f"limit {fixed(chi2_limit(result.dof), 1)}"]
+    facts.append(("χ² test", "Passed" if result.chi2_passed else "Failed", *remarks))
+    if np.isfinite(result.vm_pu).any():
+        ends = [np.nanargmin(result.vm_pu), np.nanargmax(result.vm_pu)]
+        low, high = network.buses.id[ends]
+        span = "{:.3f} – {:.3f}".format(*result.vm_pu[ends])
+        facts.append(("Voltages, pu", span, f"lowest at {low}", f"highest at {high}"))
+    if len(network.switches):
+        verdicts = Counter(result._review.verdict.tolist())
+        facts.append(
+            ("Switches", *(f"{verdicts[word]:,} {word}" for word in ("corrected", "confirmed", "untestable")))
+        )
+    return facts
+
+
+def size_fact(network: Network) -> Fact:
+    switches = [counted(len(network.switches), "switch")] * bool(len(network.switches))
+    return "Network", counted(len(network.buses), "bus"), counted(len(network.branches), "branch"), *switches
+
+
+def _marks(result: Result, findings: Sequence[Finding]) -> list[Mark]:
+    network, meters, marks = result.network, result._plan.meters, []
+    ids = {"bus": network.buses.id, "branch": network.branches.id, "switch": network.switches.id}
+    for number, finding in enumerate(findings, 1):
+        k = int(locate(ids.get(finding.element_type, meters.scan.id), [finding.element])[0])
+        if finding.element_type == "branch":
+            marks.append(Mark(number, network._branch_ends[k, 0], k))
+        elif finding.element_type != "measurement":
+            marks.append(Mark(number, network._switch_ends[k, 0] if finding.element_type == "switch" else k))
+        elif meters.scan.element_type[k] == "branch":
+            marks.append(
+                Mark(number, meters.bus[k], meters.element[k], 0.3 if meters.scan.side[k] == "from" else 0.7)
+            )
+        else:
+            marks.append(Mark(number, meters.bus[k]))
+    return marks
+
+
+def _zone(result: Result) -> Indices:
+    zones = result.zones if isinstance(result, Diagnosis) and result.findings else ()
+    return locate(result.network.branches.id, [branch for zone in zones for branch in zone.branches])
+
+
+def _sections(result: Result) -> list[Section]:
+    topology, marks = result._plan.topology, _marks(result, result.findings[:20])
+    blind = topology.live & ~result._setup.estimated
+    around = "the findings" if marks else "the unobservable ones" if blind.any() else ""
+    if not result.converged:
+        chart = Map(topology, marks, np.flatnonzero(blind)[:1])
+        caption = "The network as modelled." + chart.extent(around or "the first")
+        plot = Plot("network", caption, partial(chart.draw, None, blind=blind))
+        return [Section("Network", [plot]), _islands(result)]
+
+    residuals, voltages = Residuals(result), Voltages(result)
+    wrong = bool(marks) or not result.chi2_passed
+    worst = result._plan.meters.bus[residuals.largest[:1]]
+    focus = (
+        worst[:0]
+        if marks
+        else np.flatnonzero(blind)[:1]
+        if blind.any()
+        else worst
+        if wrong
+        else voltages.known[:1]
+    )
+    chart = Map(topology, marks, focus)
+    extent = chart.extent(around or ("the largest residual" if wrong else "the lowest voltage"))
+    draw = partial(chart.draw, blind=blind, zone=_zone(result))
+    when = " before any correction" if residuals.before else ""
+
+    caption = f"The largest normalized residual at each bus and on each branch{when}.{extent}"
+    misfit: list[str | Plot | Listing] = [
+        Plot("residuals", caption, lambda: draw(residuals.colouring), "" if wrong else "On the map")
+    ]
+    state: list[str | Plot | Listing] = [
+        Plot(
+            "voltages",
+            f"The estimate. Point at a bus for its figures.{extent}",
+            lambda: draw(voltages.colouring(chart.buses)),
+        )
+    ]
+    if chart.shown.size < chart.count:
+        state.append(Plot("histogram", "All estimated buses.", voltages.draw_histogram))
+    largest: list[str | Plot | Listing] = ["No meter is checked by the others."]
+    if residuals.largest.size:
+        caption = (
+            f"How far each reading is from what the others imply{when}. Beyond the limit, noise is unlikely."
+        )
+        largest = [Plot("largest_residuals", caption, residuals.draw), residuals.table()]
+    at_fault, voltage = (
+        Section("Where the readings disagree with the model", misfit),
+        Section("Voltages", [*state, voltages.table()]),
+    )
+    sections = (
+        [at_fault, substations.section(result), Section("Largest residuals", largest), voltage]
+        if wrong
+        else [voltage, substations.section(result), Section("Residuals", [*largest, *misfit])]
+    )
+    return [*filter(None, sections), _islands(result)]
+
+
+def _islands(result: Result) -> Section:
+    topology, ids, estimated = result._plan.topology, result.network.buses.id, result._setup.estimated
+    island = np.where(topology.live, topology.island, -1)  # the dead buses share a row
+    labels, sizes = np.unique(island, return_counts=True)
+    if labels.size == 1 and estimated.all():
+        return Section(
+            "Islands", ["The network is one energised island, and the meters determine every bus."]
+        )
+    rows = []
+    for chosen in labels[np.lexsort([-sizes, labels < 0])][:_MOST_ISLANDS].tolist():
+        inside, blind = island == chosen, (island == chosen) & ~estimated
+        reference = listing(ids[np.intersect1d(result._setup.references, np.flatnonzero(inside))])
+        state = f"unobservable at {listing(ids[blind])}" if blind.any() else "observable"
+        rows.append(
+            (f"{inside.sum():,}", listing(ids[inside]), reference or "–", "dead" if chosen < 0 else state)
+        )
+    headings = (">Size", "Buses", "Reference", "State")
+    return Section("Islands", [Listing(headings, rows, omitted=labels.size - _MOST_ISLANDS)])

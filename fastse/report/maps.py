@@ -1,0 +1,203 @@
+"""The network as a diagram, with one dot for each bus or substation."""
+
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from matplotlib.cm import ScalarMappable
+from matplotlib.figure import Figure
+
+from fastse.columns import Flags, Floats, Indices, listing
+from fastse.engine.arrays import components, first_of_each, flags
+from fastse.engine.topology import Topology
+from fastse.report import layout
+from fastse.report.canvas import FULL_WIDTH, Canvas, along, fitted
+from fastse.report.page import counted
+from fastse.report.style import CAUTION, FAINT, FAULT, INK, SOFT, WIRE, ZONE, label
+
+_WHOLE, _NEIGHBOURHOOD, _MOST_SEEDS = 150, 70, 5
+_MARGIN = 45
+
+
+@dataclass(frozen=True)
+class Mark:
+    """The place of a finding: a bus, or `share` of the way along a branch from its from end."""
+
+    number: int
+    bus: int
+    branch: int = -1
+    share: float = 0.5
+
+
+@dataclass(frozen=True)
+class Colouring:
+    """Values by bus and by branch, NaN where there is none. A substation shows its most `telling` bus."""
+
+    title: str
+    scale: ScalarMappable
+    of_bus: Floats
+    tip: Callable[[int], str]
+    of_branch: Floats | None = None
+    telling: Floats | None = None
+
+
+class Map:
+    """The whole of a small network. Of a large one, what lies around the marks, or else around `focus`."""
+
+    def __init__(self, topology: Topology, marks: Sequence[Mark], focus: Indices) -> None:
+        self.topology, self.network, self._marks = topology, topology.network, marks
+        self.station = components(topology.size, self.network._switch_ends)
+        self.count, self._ends = int(self.station.max()) + 1, self.station[self.network._branch_ends]
+        self.shown: Indices = np.arange(self.count)
+        if self.count > _WHOLE:
+            wanted = self.station[np.array([*(mark.bus for mark in marks), *focus[:1000], 0], int)]
+            seeds = np.array(list(dict.fromkeys(wanted[: max(wanted.size - 1, 1)].tolist()))[:_MOST_SEEDS])
+            self.shown = layout.nearest(self.count, self._ends, seeds, _NEIGHBOURHOOD + 5 * seeds.size)
+            far_ends = self._ends[[mark.branch for mark in marks[:_MOST_SEEDS] if mark.branch >= 0]]
+            self.shown = np.union1d(self.shown, far_ends)
+        self._node = np.full(self.count, -1)
+        self._node[self.shown] = np.arange(self.shown.size)
+        self.buses: Flags = self._node[self.station] >= 0
+        self._links = self._node[self._ends]
+        self._drawn = (self._links >= 0).all(1) & (self._links[:, 0] != self._links[:, 1])
+
+    def extent(self, around: str) -> str:
+        """For a caption."""
+        merged = (
+            " A square is a substation, with all its sections." if self.count < self.topology.size else ""
+        )
+        if self.shown.size == self.count:
+            return merged
+        buses = self.buses.sum()
+        return f" Only {buses} of {counted(self.topology.size, 'bus')} are shown, around {around}.{merged}"
+
+    @cached_property
+    def _geometry(self) -> tuple[Floats, Floats, Flags]:
+        """Each node's point, each branch's three, and which branches are drawn."""
+        size, links, drawn = self.shown.size, self._links, self._drawn.copy()
+        in_use = np.unique(np.sort(links[drawn & self.topology.branch_on]), axis=0)
+        radial = size == self.count > 12 and len(in_use) == size - 1 and not components(size, in_use).any()
+        if radial:  # its open ties would cross everything
+            drawn &= (
+                self.topology.branch_on
+                | flags(drawn.size + 1, np.array([m.branch for m in self._marks], int))[:-1]
+            )
+            root = int(np.append(self.station[self.topology.references], 0)[0])
+            points = fitted(layout.feeder(size, in_use, root), FULL_WIDTH - 2 * _MARGIN, 760, (60, 38))
+        else:
+            height = np.clip(48 * np.sqrt(size), 200, 540)
+            points = fitted(layout.mesh(size, links[drawn]), FULL_WIDTH - 2 * _MARGIN, height, (100, 70))
+        points = points + np.array([_MARGIN, 0])
+        start, end = points[links.T]
+        bend = (start + end) / 2
+        if radial:
+            corner = np.minimum(start, end)
+            bend = np.where((self.topology.branch_on & (start[:, 1] != end[:, 1]))[:, None], corner, bend)
+        parallel = defaultdict(list)
+        for k in np.flatnonzero(drawn):
+            parallel[frozenset(links[k].tolist())].append(k)
+        for group in parallel.values():  # they bow apart
+            across = (end - start)[group[0], ::-1] * [1, -1]
+            bend[group] += np.outer(
+                np.arange(len(group)) - (len(group) - 1) / 2, 7 * across / np.hypot(*across)
+            )
+        return points, np.stack([start, bend, end], axis=1), drawn
+
+    def _stubs(self) -> Floats:
+        """Short lines, away from its drawn neighbours, at each node whose branches leave the map."""
+        points, links = self._geometry[0], self._links
+        inward, (a, b) = np.zeros_like(points), links[self._drawn].T
+        np.add.at(inward, np.append(a, b), np.vstack([points[b] - points[a], points[a] - points[b]]))
+        cut = np.unique(links[(links < 0).sum(1) == 1].max(1))
+        angle = np.arctan2(-inward[cut, 1], -inward[cut, 0])
+        return np.stack([points[cut], points[cut] + 16 * np.column_stack([np.cos(angle), np.sin(angle)])], 1)
+
+    def draw(
+        self,
+        colouring: Colouring | None,
+        *,
+        blind: Flags,
+        zone: Indices | None = None,
+        doubtful: Flags | None = None,
+    ) -> Figure:
+        """`blind` marks unobservable buses, `zone` lists branches, and `doubtful` marks unobservable ones."""
+        points, routes, drawn = self._geometry
+        canvas, on = Canvas(points[:, 1].max()), self.topology.branch_on
+        dot = float(np.clip(95 / np.sqrt(len(points)), 8.5, 15))
+        if zone is not None:
+            canvas.lines(
+                routes[zone[drawn[zone]]], "anomaly zone", solid=False, color=ZONE, lw=2.4 * dot, zorder=0
+            )
+        doubtful = np.zeros_like(on) if doubtful is None else doubtful
+        canvas.lines(routes[drawn & on & ~doubtful], color=WIRE, lw=1.2, zorder=1)
+        canvas.lines(routes[drawn & ~on], "out of service", color=WIRE, lw=1, ls=(0, (3, 3)), zorder=1)
+        canvas.lines(
+            routes[drawn & doubtful], "flow unobservable", color=CAUTION, lw=2, ls=(0, (2, 2)), zorder=1
+        )
+        canvas.lines(self._stubs(), "to the rest", color=FAINT, lw=1.2, zorder=1)
+        if colouring and colouring.of_branch is not None:
+            loud = drawn & (colouring.of_branch >= colouring.scale.norm.boundaries[1])  # type: ignore[attr-defined]
+            canvas.lines(
+                routes[loud], color=colouring.scale.to_rgba(colouring.of_branch[loud]), lw=3.5, zorder=2
+            )
+        self._draw_nodes(canvas, colouring, blind, dot)
+
+        marked = set()
+        for mark in self._marks[:20]:
+            if mark.branch >= 0 and drawn[mark.branch]:
+                point = along(routes[mark.branch], mark.share)
+                canvas.dots(point[None], 7, marker="D", facecolors=FAULT, edgecolors="white", zorder=4)
+                canvas.badge(point, mark.number)
+                marked |= set(self._links[mark.branch].tolist())
+            elif (node := int(self._node[self.station[mark.bus]])) >= 0:
+                canvas.dots(
+                    points[[node]], dot + 8, facecolors="none", edgecolors=FAULT, linewidths=1.8, zorder=2
+                )
+                canvas.badge(points[node], mark.number)
+                marked.add(node)
+        names = self.network.buses.id[first_of_each(self.station, np.arange(self.topology.size))[self.shown]]
+        crowded = np.strings.str_len(names.astype(str)).clip(max=14).sum() > 700
+        for node in sorted(marked) if crowded else sorted(range(len(points)), key=lambda k: k not in marked):
+            weight, gap = ("bold", dot / 2 + 5) if node in marked else ("normal", dot / 2 + 1.5)
+            canvas.label(points[node], label(names[node], 14), gap, 9 if dot > 12 else 7, weight=weight)
+
+        if colouring and colouring.title:
+            bar = canvas.figure.add_axes((0.03, 19 / canvas.height, 0.36, 8 / canvas.height))
+            canvas.figure.colorbar(colouring.scale, bar, orientation="horizontal", format="%g")
+            bar.set_title(colouring.title, loc="left", size=8.5, weight="normal", pad=4)
+            bar.tick_params(labelsize=8, length=2)
+        return canvas.finished()
+
+    def _draw_nodes(self, canvas: Canvas, colouring: Colouring | None, blind: Flags, dot: float) -> None:
+        points, ids, size = self._geometry[0], self.network.buses.id, self.topology.size
+        value = colouring.of_bus if colouring else np.full(size, np.nan)
+        telling = value if colouring is None or colouring.telling is None else colouring.telling
+        order = np.lexsort([~self.topology.live, -np.nan_to_num(telling, nan=-np.inf), ~blind])
+        bus, sections = first_of_each(self.station, order)[self.shown], np.bincount(self.station)[self.shown]
+
+        def tip(node: int) -> str:
+            members = ids[self.station == self.shown[node]]
+            name = f"Bus {ids[bus[node]]}" + (
+                f", in the substation of {listing(members)}" if members.size > 1 else ""
+            )
+            return f"{name}: {colouring.tip(bus[node])}" if colouring else name
+
+        dead, known = ~self.topology.live[bus], np.isfinite(value[bus]) & ~blind[bus]
+        for marker, shaped in (("o", sections == 1), ("s", sections > 1)):
+            fill = colouring.scale.to_rgba(value[bus][known & shaped]) if colouring else None
+            for key, chosen, face, edge, width in (
+                ("", known & ~dead, fill, INK, 0.7),
+                ("", ~known & ~dead & ~blind[bus], "white", WIRE, 0.9),
+                ("unobservable", blind[bus], "white", CAUTION, 2.2),
+                ("dead", dead & ~known, SOFT, "white", 0.5),
+            ):
+                nodes = np.flatnonzero(chosen & shaped)
+                look = {
+                    "marker": "X" if key == "dead" else marker,
+                    "facecolors": face,
+                    "edgecolors": edge,
+                    "linewidths": width,
+                }
+                canvas.dots(points[nodes], dot, key, [tip(node) for node in nodes.tolist()], **look)

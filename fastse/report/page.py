@@ -1,0 +1,69 @@
+"""What a report holds. All text here is plain; only `markup` makes HTML of it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Literal
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Fact = tuple[str, ...]  # a name, a figure, and lines of remarks
+Tone = Literal["good", "warning", "bad"]
+
+
+@dataclass(frozen=True)
+class Plot:
+    name: str  # as `fastse.plot` takes it
+    caption: str
+    draw: Callable[[], Figure]
+    folded: str = ""  # if given, it opens on a click at this text
+
+
+@dataclass(frozen=True)
+class Listing:
+    """A table. A heading that starts with ">" sets its column to the right, for figures."""
+
+    headings: Sequence[str]
+    rows: Sequence[Sequence[object]]
+    marked: Sequence[bool] = ()
+    omitted: int = 0  # rows beyond these
+    folded: str = ""
+
+
+@dataclass(frozen=True)
+class Section:
+    title: str
+    parts: Sequence[str | Plot | Listing]
+
+
+@dataclass(frozen=True)
+class Page:
+    title: str
+    tone: Tone
+    verdict: str
+    explanation: str
+    findings: Sequence[str] = ()  # numbered as on the maps
+    notes: Sequence[str] = ()
+    facts: Sequence[Fact] = ()
+    sections: Sequence[Section] = field(default_factory=list)
+
+    def plots(self) -> dict[str, Plot]:
+        return {part.name: part for s in self.sections for part in s.parts if isinstance(part, Plot)}
+
+
+def counted(count: int, noun: str) -> str:
+    """Such as "1 bus" and "2,000 buses"."""
+    return f"{count:,} {noun}" + ("" if count == 1 else "es" if noun.endswith(("s", "ch")) else "s")
+
+
+def fixed(value: float, decimals: int) -> str:
+    return f"{round(value, decimals) + 0.0:,.{decimals}f}" if np.isfinite(value) else "–"
+
+
+def decimals_for(deviation: float) -> int:
+    """Enough to show a value that is known so well."""
+    return int(np.clip(1 - np.floor(np.log10(deviation)), 0, 8)) if 0 < deviation < np.inf else 3

@@ -1,0 +1,78 @@
+"""The estimated voltages; in the DC model, the angles."""
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import BoundaryNorm, ListedColormap
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from fastse.columns import Flags, Floats, Indices
+from fastse.report.maps import Colouring
+from fastse.report.page import Listing, decimals_for, fixed
+from fastse.report.style import CALM, new_figure
+from fastse.result import Result
+
+_LISTED = 300
+
+
+def graded(values: Floats, least_span: float) -> ScalarMappable:
+    """Round steps from dark for the lowest to light for the highest."""
+    low, high = np.nanmin(values), np.nanmax(values)
+    bounds = MaxNLocator(9, steps=[1, 2, 5, 10]).tick_values(low, max(high, low + least_span))
+    colours = ListedColormap(colormaps["YlGnBu"](np.linspace(0.88, 0.06, len(bounds) - 1)))
+    return ScalarMappable(BoundaryNorm(np.round(bounds, 9), colours.N), colours)
+
+
+class Voltages:
+    def __init__(self, result: Result) -> None:
+        self._result, self._columns, dc = result, result._bus_columns, result._plan.dc
+        self.title = "Voltage angle, degrees" if dc else "Voltage, pu"
+        self.values = result.va_deg if dc else result.vm_pu
+        self.known: Indices = np.argsort(self.values, kind="stable")[: np.isfinite(self.values).sum()]
+
+    def colouring(self, shown: Flags) -> Colouring:
+        """The scale spans the buses that are shown."""
+
+        def tip(bus: int) -> str:
+            if np.isnan(self.values[bus]):
+                return str(self._columns["status"][bus])
+            angle = f"{fixed(self._result.va_deg[bus], 2)}°"
+            return angle if self._result._plan.dc else f"{self.values[bus]:.4f} pu at {angle}"
+
+        return Colouring(
+            self.title,
+            graded(self.values[shown] if shown[self.known].any() else self.values, 0.005),
+            self.values,
+            tip,
+            telling=-self.values,
+        )
+
+    def table(self) -> Listing:
+        """Of a large network, the extremes."""
+        buses, half = np.arange(self.values.size), _LISTED // 2
+        if buses.size > _LISTED:
+            buses = np.delete(self.known, np.s_[half:-half])
+        power = decimals_for(np.nanmax(np.abs(self._columns["p_mw"]), initial=0) / 100)
+        shown = {
+            ">pu": ("vm_pu", 4),
+            ">± pu": ("vm_std_pu", 4),
+            ">Degrees": ("va_deg", 2),
+            ">± degrees": ("va_std_deg", 2),
+        }
+        shown |= {">MW in": ("p_mw", power), ">Mvar in": ("q_mvar", power)}
+        shown = {heading: how for heading, how in shown.items() if np.isfinite(self._columns[how[0]]).any()}
+        ids, status = self._columns["id"], self._columns["status"]
+        rows = [
+            (ids[k], *(fixed(self._columns[n][k], d) for n, d in shown.values()), status[k]) for k in buses
+        ]
+        folded = "Every bus" if self.values.size <= _LISTED else f"The {half} lowest and the {half} highest"
+        return Listing(("Bus", *shown, "Status"), rows, folded=folded)
+
+    def draw_histogram(self) -> Figure:
+        figure = new_figure(2.3)
+        axes, values = figure.subplots(), self.values[self.known]
+        axes.hist(values, 60, range=(values[0] - 1e-3, values[-1] + 1e-3), color=CALM, rwidth=0.88)
+        axes.set(xlabel=self.title, ylabel="Buses")
+        axes.grid(axis="y")
+        return figure

@@ -1,0 +1,94 @@
+"""Each kind of report, as a browser shows it."""
+
+import numpy as np
+import pytest
+
+import fastse
+from tests.engine.builders import case, changed
+
+ONE_BUS = fastse.Network(fastse.Buses([1], reference=True))
+
+
+def texts(page, selector):
+    return page.locator(selector).all_text_contents()
+
+
+def test_coestimate_opens_with_its_findings_and_shows_the_substation(opened):
+    scan = fastse.simulate(case("ieee24_b"), seed=1, wrong_statuses=["D5"], bad_data=["p_branch7_from"])
+    result = fastse.coestimate(scan.reported, scan)
+    page = opened(result)
+    assert texts(page, "h1") == ["2 problems found"]
+    assert texts(page, "header ol li") == [finding.text for finding in result.findings]
+    assert page.locator("header ol").bounding_box()["y"] < 200
+    assert {"Reported", "Corrected", "D5", "to 14"} <= set(texts(page, "#substation text"))
+    switch, meter = (
+        row.all_text_contents() for row in (r.locator("td") for r in page.locator(".marked").all())
+    )
+    assert switch[:5] == ["D5", "28 to 29", "open", "closed", "corrected"]
+    assert (meter[:2], meter[-1]) == (["p_branch7_from", "P from 3 to 24"], "bad")
+    assert f"Bus 7: {result.vm_pu[6]:.4f} pu at {result.va_deg[6]:.2f}°" in texts(page, "#voltages title")
+
+
+def test_diagnosis_of_a_large_grid_shows_the_neighbourhood_of_its_zone(opened, tmp_path):
+    network = case("case9241pegase")
+    scan = fastse.simulate(network)
+    wrong = network.replace(branches=changed(network.branches, [3000], in_service=False))
+    page = opened(fastse.diagnose(wrong, scan))
+    ends = {str(network.branches.from_bus[3000]), str(network.branches.to_bus[3000])}
+    assert ends | {"anomaly zone"} <= set(texts(page, "#residuals text"))
+    assert 50 < page.locator("#residuals title").count() < 100
+    assert "of 9,241 buses are shown, around the findings" in texts(page, "#residuals figcaption")[0]
+    assert (tmp_path / "report.html").stat().st_size < 1_000_000
+
+
+def test_partial_dc_estimate_shows_what_is_dead_and_what_is_blind(opened):
+    network = case("ieee30")
+    scan = fastse.simulate(network, "flows", model="dc")
+    network = network.replace(buses=changed(network.buses, [10], in_service=False))
+    page = opened(fastse.estimate(network, scan.select(~np.isin(scan.element, [37, 38, 39])), model="dc"))
+    assert texts(page, "h1") == ["Only part of the network is estimated"]
+    assert {"Voltage angle, degrees", "dead", "unobservable"} <= set(texts(page, "#voltages text"))
+    assert texts(page, "section:last-of-type td:last-child") == ["unobservable at 29, 30", "dead"]
+
+
+@pytest.mark.parametrize(
+    ("analyse", "tone", "verdict"),
+    [
+        (lambda n, s: fastse.estimate(n, s, estimator="lav"), "good", "Nothing was found wrong"),
+        (lambda n, s: fastse.estimate(n, s, max_iterations=1), "bad", "No estimate"),
+        (lambda n, s: fastse.diagnose(n, s.select([])), "bad", "No estimate"),
+        (
+            lambda n, s: fastse.estimate(n, changed(s, [20], value=500)),
+            "bad",
+            "The scan does not fit the model",
+        ),
+        (
+            lambda n, s: fastse.estimate(ONE_BUS, s.select([0])),
+            "warning",
+            "Estimated, but unchecked",
+        ),
+    ],
+    ids=["robust", "not converged", "empty", "misfit", "one bus"],
+)
+def test_verdict(opened, analyse, tone, verdict):
+    page = opened(analyse(case("ieee14"), fastse.simulate(case("ieee14"))))
+    assert texts(page, f"header.{tone} h1") == [verdict]
+    assert page.locator("svg").first.is_visible()
+
+
+def test_ids_stay_text(opened):
+    names = ["<b>", "$x^$", "</svg><img src=x>", "\"'&amp;", "变电站", "a\x01\u202eb"]
+    ring = fastse.Branches(names[:5], [*names[1:5], names[0]], x_pu=0.1, id=names[:5])
+    network = fastse.Network(
+        fastse.Buses(names, reference=[True] + [False] * 5, load_mw=30),
+        ring,
+        switches=fastse.Switches(names[4], names[5], id="<i>=1+1"),
+        name="</title><script>alert(1)</script>",
+    )
+    scan = fastse.simulate(network, "full", wrong_statuses=1, bad_data=["p_bus$x^$"])
+    page = opened(fastse.coestimate(scan.reported, scan))
+    assert page.locator("b, i, img").count() == 0
+    assert network.name in page.title()
+    assert {"<b>", "$x^$", "\"'&amp;", "变电站"} <= set(texts(page, "#voltages text"))
+    assert {tip.split(":")[0] for tip in texts(page, "#voltages title")} >= {f"Bus {n}" for n in names[:4]}
+    assert "<i>=1+1" in texts(page, "td")
