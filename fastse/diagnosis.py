@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from fastse import options
+from fastse.binding import bind
 from fastse.causes.fit import Fit, Inquiry
 from fastse.causes.reduction import cut_out
 from fastse.causes.search import Conclusion, search
@@ -174,6 +175,7 @@ def diagnose(
         prior=None,
     )
     options.choice("identify", identify, IDENTIFICATIONS)
+    measurements = bind(network, measurements)[0]  # a split would move the buses that name a branch
     inquiry = Inquiry(network, Series(measurements).scans(), settings, options.checked_threshold(threshold))
     first = inquiry.fit()
     solution = first.solution

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fastse.columns import Floats, Indices, frozen
+from fastse.columns import Coded, Floats, Indices, frozen
 from fastse.measurements import Measurements
 
 
@@ -62,8 +62,8 @@ def _meters(series: Measurements, scan: Indices) -> tuple[Indices, Indices]:
 
     quantity = np.zeros(len(series), int)
     for column in columns:
-        values, code = np.unique(column, return_inverse=True)
-        quantity = np.unique(quantity * values.size + code, return_inverse=True)[1]
+        coded = Coded.of(column)
+        quantity = Coded.of(quantity * coded.labels.size + coded.codes).codes.astype(int)
     key = quantity * (scan.max() + 1) + scan
     order = np.argsort(key, kind="stable")
     twin = np.empty_like(order)

@@ -8,6 +8,7 @@ from pathlib import Path
 import fastse
 from fastse import options
 from fastse.cli.output import refuse_overwriting
+from fastse.io import dates, read_switches
 
 Run = Callable[[argparse.Namespace], int]
 NewCommand = Callable[[str, Run, str], argparse.ArgumentParser]  # from its name, function and job
@@ -30,6 +31,9 @@ def add_network_arguments(parser: argparse.ArgumentParser) -> Callable[..., obje
 def add_scan_arguments(parser: argparse.ArgumentParser) -> Callable[..., object]:
     add = add_network_arguments(parser)
     add("measurements", metavar="MEASUREMENTS", help="a .csv, .xlsx or .parquet table")
+    add("--plan", metavar="FILE", help="describes the meters, if MEASUREMENTS has only their readings")
+    add("--encoding", metavar="NAME", help="the code page of tables that are not UTF-8, such as cp1252")
+    add("--date-order", choices=dates.ORDERS, help="where the dates leave it in doubt")
     add(
         "--out",
         type=_file_or_folder,
@@ -56,8 +60,10 @@ def add_analysis_arguments(parser: argparse.ArgumentParser) -> Callable[..., obj
 
 def read_inputs(arguments: argparse.Namespace) -> tuple[fastse.Network, fastse.Measurements]:
     refuse_overwriting(arguments)
-    network = fastse.read_network(arguments.network, arguments.switches)
-    return network, fastse.read_measurements(arguments.measurements)
+    switches = read_switches(arguments.switches, encoding=arguments.encoding) if arguments.switches else None
+    network = fastse.read_network(arguments.network, switches)
+    how = {name: getattr(arguments, name) for name in ("plan", "encoding", "date_order")}
+    return network, fastse.read_measurements(arguments.measurements, network=network, **how)
 
 
 def _file_or_folder(text: str) -> Path:
