@@ -9,6 +9,7 @@ from fastse.io import read_measurements, read_network, save_network, write_measu
 from fastse.measurements import Measurements
 from fastse.network import Branches, Buses, Generators, Network, Switches
 from fastse.prior import Prior
+from fastse.report import plot, write_report
 from fastse.result import Result
 from fastse.simulation import simulate
 from fastse.substations import expand_substations
@@ -34,10 +35,12 @@ __all__ = [
     "diagnose",
     "estimate",
     "expand_substations",
+    "plot",
     "read_measurements",
     "read_network",
     "save_network",
     "simulate",
     "write_measurements",
+    "write_report",
     "write_switches",
 ]

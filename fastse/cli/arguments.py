@@ -46,6 +46,7 @@ def add_scan_arguments(parser: argparse.ArgumentParser) -> Callable[..., object]
         type=float,
         help="the significant normalized residual (default: 1%% false alarms a scan)",
     )
+    add("--report", metavar="FILE", help="also write the result as one HTML page, with plots")
     return add
 
 
