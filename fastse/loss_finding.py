@@ -1,0 +1,73 @@
+"""Finding non-technical losses: meters that read too little, and loads tapped off lines."""
+
+from numbers import Real
+from typing import Any
+
+from fastse import options
+from fastse.errors import InputError
+from fastse.io import read_measurements
+from fastse.losses.forecast import Dynamics
+from fastse.losses.inquiry import Inquiry, Options
+from fastse.losses.pool import Pool
+from fastse.losses.result import Losses
+from fastse.measurements import Measurements
+from fastse.network import Network
+from fastse.progress import progress_bar
+from fastse.series import Series
+
+
+def find_losses(
+    network: Network,
+    measurements: Measurements,
+    forecast: Measurements | None = None,
+    *,
+    gain_std: float | None = None,
+    power_gain_std: float = 0.0,
+    model: str = "ac",
+    zero_injection: options.ZeroInjection = "auto",
+    threshold: float | None = None,
+    progress: bool = False,
+) -> Losses:
+    """Find under-metering and illegal connections, in one scan or a series.
+
+    Args:
+        forecast: forecasts of the buses' active powers, with their deviations, at the times of the scans.
+        gain_std: the spread of the voltmeters' constant gain errors, such as 0.001. By default it is
+            estimated from the series.
+        power_gain_std: the same for the power meters. It cannot be estimated, as it looks like theft.
+        model: only "ac"; the others lack the technical losses.
+        threshold: the normalized statistic that is significant. The default allows a 1% chance of any false
+            finding in the whole series.
+        progress: show a bar on standard error.
+    """
+    solver: dict[str, Any] = {
+        "method": "tableau",
+        "backend": "native",
+        "tolerance": 1e-6,
+        "max_iterations": 50,
+    }
+    settings = options.settings(
+        network, measurements, model=model, zero_injection=zero_injection, prior=None, **solver
+    )
+    if model != "ac":
+        raise InputError(f"finding losses needs the ac model, not {model!r}")
+    for name, spread in (
+        ("gain_std", 0 if gain_std is None else gain_std),
+        ("power_gain_std", power_gain_std),
+    ):
+        if not isinstance(spread, Real) or not 0 <= float(spread) < 1:
+            raise InputError(f"{name} must be a share from 0 to below 1, such as 0.001, not {spread!r}")
+    chosen = Options(options.checked_threshold(threshold), gain_std, power_gain_std)
+    pool = Pool(network, Series(measurements), settings)
+    dynamics, inquiry = Dynamics(pool, None if forecast is None else read_measurements(forecast)), None
+    if pool.typical.converged and not pool.signs_reversed:
+        with progress_bar(progress, 2 * len(pool.series), "Finding losses", "estimates") as bar:
+
+            def tick(scans: int) -> None:
+                bar.total += len(pool.series) * (bar.n + scans > bar.total)  # one more pass
+                bar.update(scans)
+
+            first = pool.estimate(None, None, tick)
+            if first.converged.any():
+                inquiry = Inquiry(pool, first, dynamics, chosen, tick)
+    return Losses(pool, dynamics, inquiry, chosen.threshold)

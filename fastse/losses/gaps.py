@@ -1,0 +1,55 @@
+"""Stand-ins for missing readings, so that one gap does not cost a scan its balance of power."""
+
+import numpy as np
+
+from fastse.columns import Floats
+from fastse.series import Series
+
+_ENOUGH = 20  # readings, to learn how a meter moves
+_MAD = 1.4826  # turns a median absolute deviation into a standard one
+
+
+def robust_spread(deviations: Floats) -> Floats:
+    """The standard deviation about zero along the first axis, whatever a few outliers do."""
+    return _MAD * np.median(np.abs(deviations), axis=0)
+
+
+def fill_gaps(series: Series) -> tuple[Floats, Floats]:
+    """Values and variances, (scans, meters). A meter that never reads stays NaN.
+
+    A gap is bridged by a straight line. Its errors may all have one sign, so each stand-in's variance is
+    multiplied by the gap's length: the gap as a whole then weighs no more than one reading.
+    """
+    missing = ~np.isfinite(series.value + series.std_dev)
+    value, variance = np.where(missing, np.nan, series.value), series.std_dev**2
+    clock = series_clock(series)
+    for meter in np.flatnonzero(missing.any(0) & ~missing.all(0)):
+        gap = missing[:, meter]
+        when, known = clock[~gap], value[~gap, meter]
+        value[gap, meter] = np.interp(clock[gap], when, known)
+        if known.size < _ENOUGH:
+            variance[gap, meter] += clock.size * (10 * np.abs(known).max()) ** 2
+            continue
+        after = np.searchsorted(when, clock[gap])
+        length = np.diff(when, prepend=-1, append=clock[-1] + 1)[after]
+        step = robust_spread(np.diff(known) / np.sqrt(np.diff(when))) ** 2
+        swing = 2 * robust_spread(known - np.median(known)) ** 2
+        variance[gap, meter] += length * np.minimum(length * step / 2, swing)
+    return value, variance
+
+
+def scan_step(series: Series) -> np.timedelta64:
+    """The usual time from one scan to the next."""
+    return np.sort(np.diff(series.time))[(len(series) - 2) // 2]
+
+
+def series_clock(series: Series) -> Floats:
+    """Each scan's time since the first, in usual steps."""
+    return (series.time - series.time[0]) / scan_step(series) if len(series) > 1 else np.zeros(1)
+
+
+def series_hours(series: Series) -> float:
+    """The time that a series stands for, its gaps included; NaN for one scan."""
+    if len(series) == 1:
+        return np.nan
+    return float((series.time[-1] - series.time[0] + scan_step(series)) / np.timedelta64(1, "h"))

@@ -1,0 +1,190 @@
+"""Suspects as findings, in figures and in words."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fastse.columns import Floats, Indices, listing
+from fastse.findings import Finding, meter_error, plus_minus
+from fastse.losses.gaps import series_hours
+from fastse.losses.hypotheses import CONNECTION, GAIN, IMPEDANCE, UNDER_METERING
+from fastse.losses.inquiry import Inquiry
+from fastse.losses.trial import Suspect, Suspects
+
+_WITHIN_CLASS = 2.0  # deviations of a single reading, up to which a meter is inaccurate and no more
+_PLACES_NAMED = 5
+
+
+@dataclass(frozen=True, kw_only=True)
+class Loss(Finding):
+    """A finding of unmetered consumption. Energies and times are None for a single scan.
+
+    `began` is the first scan with the theft, and `ended` the first after its last, if there is one.
+    """
+
+    position_interval: tuple[float, float] | None = None  # at 95%
+    consumption_mw: float | None = None  # of an under-metered bus: the reading plus `size`
+    energy_mwh: float | None = None
+    energy_std_mwh: float | None = None
+    began: str | None = None
+    ended: str | None = None
+
+    def to_dict(self) -> dict[str, Any]:
+        interval = self.position_interval
+        return super().to_dict() | {"position_interval": interval and list(interval)}
+
+
+class Case(NamedTuple):
+    """A finding, with the suspect behind it and those that it was fitted beside."""
+
+    finding: Finding
+    suspect: Suspect | None = None
+    beside: Suspects = ()
+    place: str = ""  # in a few words
+
+
+def cases_of(inquiry: Inquiry) -> list[Case]:
+    suspects, place, cases = inquiry.suspects, inquiry.ranker.place, []
+    accused = {place[suspect.hypothesis] for suspect in suspects}
+    for suspect, rivals in zip(suspects, inquiry.search.alternatives(suspects), strict=True):
+        case = _Wording(inquiry, suspect, tuple(other for other in suspects if other != suspect)).case()
+        findings = {(case.finding.kind, case.finding.element): case.finding}
+        places: dict[object, str] = {None: case.place}
+        for rival, beside in rivals:
+            other = _Wording(inquiry, rival, beside).case()
+            if (
+                findings.setdefault((other.finding.kind, other.finding.element), other.finding)
+                is other.finding
+            ):
+                grown = len(beside) >= len(suspects)  # two stand in for one
+                new = (rival, *(s for s in beside if grown and place[s.hypothesis] not in accused))
+                together = frozenset(place[s.hypothesis] for s in new)
+                places[together] = (
+                    f"{places[together]} together with {other.place}" if together in places else other.place
+                )
+        if alternatives := tuple(findings.values())[1:]:
+            text = _in_doubt(list(findings.values()), list(places.values()))
+            case = case._replace(finding=replace(case.finding, alternatives=alternatives, text=text))
+        cases.append(case)
+    return cases
+
+
+def _in_doubt(findings: list[Finding], places: list[str]) -> str:
+    more = [f"{len(places) - _PLACES_NAMED} more"] * (len(places) > _PLACES_NAMED)
+    candidates = f"It may be {', or '.join(places[:_PLACES_NAMED] + more)}."
+    losses = [finding for finding in findings if isinstance(finding, Loss)]
+    if not losses:
+        return f"Something other than theft is wrong. {candidates}"
+    amount = _amount(losses[0])
+    if len(losses) == len(findings):
+        return f"Unmetered consumption of {amount}. The data do not single out one place. {candidates}"
+    return f"Either an honest fault, or unmetered consumption of {amount}. The data cannot tell. {candidates}"
+
+
+def _amount(loss: Loss) -> str:
+    power = plus_minus(1e3 * loss.size, 1e3 * loss.size_std, "kW")
+    if loss.energy_mwh is None or loss.energy_std_mwh is None:
+        return power
+    energy = plus_minus(loss.energy_mwh, loss.energy_std_mwh, "MWh")
+    end = f"until {loss.ended}" if loss.ended else "on"
+    return f"{power} on average, {energy} in all, from {loss.began} {end}"
+
+
+def true_position(inquiry: Inquiry, line: int, share: Floats) -> Floats:
+    """A connection's current splits between the ends by its position, and its power by their voltages too."""
+    near, far = inquiry.pool.typical.state[inquiry.pool.plan.network._branch_ends[line], 1]
+    return share * near / (share * near + (1 - share) * far)
+
+
+def meters_of(inquiry: Inquiry, suspect: Suspect) -> Indices:
+    """The meters whose readings a suspect changes."""
+    meters = inquiry.catalogue.meter[inquiry.trial.effect(suspect, np.ones(2))[0]]
+    return meters[meters >= 0]
+
+
+class _Wording:
+    def __init__(self, inquiry: Inquiry, suspect: Suspect, beside: Suspects) -> None:
+        self._inquiry, self._suspect, self._beside = inquiry, suspect, beside
+        self._network, self._on = inquiry.pool.plan.network, inquiry.trial.pattern(suspect).on
+        traits, hypothesis = inquiry.trial.traits, suspect.hypothesis
+        self._kind, self._element = int(traits.kind[hypothesis]), int(traits.element[hypothesis])
+        self._entry = entry = inquiry.ranker.examine(suspect, beside)
+        self._size = float(entry.amount * traits.scale[hypothesis])
+        self._size_std = float(entry.deviation * abs(traits.scale[hypothesis]))
+
+    def case(self) -> Case:
+        wordings = {UNDER_METERING: self._fraud, CONNECTION: self._connection, IMPEDANCE: self._impedance}
+        finding, place = wordings.get(self._kind, self._meter_fault)(self._element)
+        return Case(finding, self._suspect, self._beside, place)
+
+    def _figures(self, unit: str, factor: float) -> dict[str, Any]:
+        sizes = {"size": self._size * factor, "size_std": self._size_std * abs(factor)}
+        return sizes | {"unit": unit, "statistic": float(self._entry.fall)}
+
+    def _loss(self, **where: Any) -> Loss:
+        loss, series = Loss(**where, **self._figures("MW", self._network.base_mva)), self._inquiry.pool.series
+        if len(series) == 1:
+            return loss
+        on, hours = np.flatnonzero(self._on), series_hours(series)
+        began, *ended = _minutes(np.append(series.time[on[0]], series.time[on[-1] + 1 :][:1]))
+        loss = replace(loss, energy_mwh=loss.size * hours, energy_std_mwh=loss.size_std * hours)
+        return replace(loss, began=began, ended=ended[0] if ended else None)
+
+    def _fraud(self, position: int) -> tuple[Finding, str]:
+        inquiry, catalogue = self._inquiry, self._inquiry.catalogue
+        row = np.flatnonzero((catalogue.bus == position) & catalogue.is_injection)[0]
+        while_on = self._size / self._on[inquiry.kept].mean()
+        if while_on < _WITHIN_CLASS * catalogue.deviation[row] and row in catalogue.loads:
+            return self._meter_fault(int(catalogue.meter[row]))
+        bus, read = self._network.buses.id[position].item(), -catalogue.mean[row] * self._network.base_mva
+        loss = self._loss(kind="under_metering", element_type="bus", element=bus)
+        text = f"Bus {bus} draws more than its meters read: {_amount(loss)}."
+        from_forecast = inquiry.trial.opinion[self._suspect.hypothesis, 1] / inquiry.trial.dispersion
+        if from_forecast * self._entry.deviation**2 > 0.5:
+            text += " This rests mainly on the forecast; a real fall in consumption would look much the same."
+        return replace(
+            loss, consumption_mw=float(read) + loss.size, text=text
+        ), f"under-metering at bus {bus}"
+
+    def _connection(self, line: int) -> tuple[Finding, str]:
+        branches, entry = self._network.branches, self._entry
+        branch, start = branches.id[line].item(), branches.from_bus[line]
+        shares = np.array([entry.position, entry.low, entry.high])
+        position, low, high = true_position(self._inquiry, line, shares).tolist()
+        loss = self._loss(kind="illegal_connection", element_type="branch", element=branch)
+        place = (
+            f"connection on branch {branch}, {position:.0%} ({low:.0%} to {high:.0%}) of the way "
+            f"from bus {start} to bus {branches.to_bus[line]}"
+        )
+        text = f"A {place}, draws {_amount(loss)}."
+        return replace(loss, position=position, position_interval=(low, high), text=text), f"a {place}"
+
+    def _impedance(self, line: int) -> tuple[Finding, str]:
+        branches = self._network.branches
+        branch, share = branches.id[line].item(), plus_minus(100 * abs(self._size), 100 * self._size_std, "%")
+        side = "above" if self._size > 0 else "below"
+        text = f"The impedance of branch {branch} is {share} {side} the model's."
+        figures = self._figures("pu", float(branches.x_pu[line] or branches.r_pu[line]))
+        finding = Finding(kind="impedance", element_type="branch", element=branch, text=text, **figures)
+        return finding, f"a wrong impedance of branch {branch}"
+
+    def _meter_fault(self, meter: int) -> tuple[Finding, str]:
+        meters, gain = self._inquiry.pool.plan.meters, 1 - float(self._entry.amount)
+        ids, scale = meters.scan.id[meters_of(self._inquiry, self._suspect)], float(meters.scale[meter])
+        finding = meter_error(
+            meters.scan, meter, self._size / scale, self._size_std / scale, float(self._entry.fall)
+        )
+        text, names = finding.text, f"meter{'s' * (ids.size > 1)} {listing(ids)}"
+        if self._kind == GAIN and abs(gain) > 1e-3:
+            text = f"M{names[1:]} read{'s' * (ids.size == 1)} {1 / gain:.5g} times the true value."
+        if not self._on.all():
+            first, last = _minutes(self._inquiry.pool.series.time[np.flatnonzero(self._on)[[0, -1]]])
+            text += f" The fault is in {self._on.sum():,} scans, from {first} to {last}."
+        return replace(finding, text=text), f"an error in {names}"
+
+
+def _minutes(times: np.ndarray) -> list[str]:
+    return np.datetime_as_string(times, "m").tolist()
