@@ -12,6 +12,7 @@ from fastse.meter_plans import group, table
 from fastse.network import Network
 
 _TOLERANCE = 1e-10
+_ROUNDING = 1e-14  # of a voltage; a very short branch magnifies it in the flows of the switches beside it
 
 
 def power_flow(network: Network, model: str) -> Solution:
@@ -23,7 +24,9 @@ def power_flow(network: Network, model: str) -> Solution:
         np.isnan(network.switches.closed),
         "a power flow needs the status of every switch, and this one is unknown",
     )
-    settings = Settings(model=model, tolerance=_TOLERANCE, zero_injection=np.zeros(0, int))
+    impedance = np.hypot(network.branches.r_pu, network.branches.x_pu)[network.branches.in_service]
+    tolerance = max(_TOLERANCE, _ROUNDING / impedance.min(initial=1.0))
+    settings = Settings(model=model, tolerance=tolerance, zero_injection=np.zeros(0, int))
     plan = Plan(network, _set_points(network), settings)
     values, buses = plan.meters.scan.value, network.buses
     stored = np.zeros((plan.places.variable_count, 2))
