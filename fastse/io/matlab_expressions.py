@@ -7,6 +7,7 @@ from typing import TypeAlias
 
 from fastse.io import matlab_arrays as arrays
 from fastse.io.matlab_arrays import Matrix, Subscript
+from fastse.io.matlab_budget import Budget
 from fastse.io.matlab_tokens import MatlabError, Token
 
 # A value that could not be worked out is held as its error, which is raised only if the value is needed.
@@ -29,8 +30,8 @@ _LEVELS = (
 class Evaluator:
     """A cursor over tokens. Each method consumes one construct and returns its value."""
 
-    def __init__(self, tokens: list[Token], variables: Struct) -> None:
-        self._tokens, self._variables = tokens, variables
+    def __init__(self, tokens: list[Token], variables: Struct, budget: Budget) -> None:
+        self._tokens, self._variables, self._budget = tokens, variables, budget
         self._position = 0
         self._ends: list[int] = []  # what `end` stands for in each enclosing subscript
 
@@ -72,6 +73,7 @@ class Evaluator:
                 value = arrays.span(value, right, self._expression(level + 1))
             else:
                 value = arrays.span(value, arrays.scalar(1), right)
+            self._budget.charge(value, self.line)
         return value
 
     def _signed(self, operand: Callable[[], Matrix]) -> Matrix:
@@ -79,14 +81,15 @@ class Evaluator:
         if not sign:
             return operand()
         value = self._signed(operand).astype(float)
-        return value if sign == "+" else -value if sign == "-" else value == 0
+        return self._budget.charge(value if sign == "+" else -value if sign == "-" else value == 0, self.line)
 
     def _power(self) -> Matrix:
         """Powers group from the left, and an exponent may carry a sign: 2^3^2 is 64, -2^-2 is -0.25."""
-        value = self._operand()
+        value = self._budget.charge(self._operand(), self.line)
         while operator := self._accept("^", ".^", "'", ".'"):
             transposed = operator.endswith("'")
             value = value.T if transposed else arrays.combine(operator, value, self._signed(self._operand))
+            self._budget.charge(value, self.line)
         return value
 
     def _operand(self) -> Matrix:
@@ -114,7 +117,7 @@ class Evaluator:
                 elements.append(self._expression())
                 if self._peek() not in (";", "]"):
                     self._expect(",")
-            row = arrays.join(elements, axis=1)
+            row = self._budget.charge(arrays.join(elements, axis=1), self.line)
             if row.size:
                 if rows and row.shape[1] != rows[0].shape[1]:
                     raise ValueError(f"this row has {row.shape[1]} values, the first has {rows[0].shape[1]}")

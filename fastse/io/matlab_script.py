@@ -14,12 +14,14 @@ from typing import TypeVar
 import numpy as np
 
 from fastse.io import matlab_arrays as arrays
+from fastse.io.matlab_budget import Budget, OverBudgetError
 from fastse.io.matlab_expressions import Evaluator, Struct, Value
 from fastse.io.matlab_tokens import MatlabError, Token, statements
 from fastse.io.matpower_columns import INDEX_FUNCTIONS
 
 T = TypeVar("T")
 
+_DEEPEST = 100
 _OTHER_BLOCKS = ("for", "parfor", "while", "switch", "try")
 _BLOCK_PARTS = ("case", "otherwise", "catch", "break", "continue")
 _BLOCK_ENDS = ("end", "endif", "endfor", "endwhile", "endswitch", "end_try_catch", "endfunction")
@@ -47,6 +49,7 @@ class _Script:
     def __init__(self) -> None:
         self._variables: Struct = {}
         self._blocks: list[_Block] = []
+        self._budget = Budget()
 
     def read(self, program: Iterator[list[Token]]) -> Struct:
         outputs: list[str] = []
@@ -74,6 +77,8 @@ class _Script:
     def _step(self, tokens: list[Token]) -> bool:
         """Follow one statement; False if the function returns there."""
         word, line, rest = tokens[0].text, tokens[0].line, tokens[1:]
+        if len(self._blocks) > _DEEPEST:
+            raise MatlabError("blocks are nested too deeply", line)
         if word in _BLOCK_ENDS and self._blocks:
             self._blocks.pop()
         elif word == "if":
@@ -166,6 +171,8 @@ class _Script:
             value = (
                 old if isinstance(old, MatlabError) else self._evaluate(subscripts, target[0].line, change)
             )
+            if isinstance(value, np.ndarray):
+                self._budget.charge(value, target[0].line)
         self._store(path, value)
 
     def _value(self, source: list[Token], line: int) -> Value:
@@ -181,9 +188,11 @@ class _Script:
     def _evaluate(self, tokens: list[Token], line: int, read: Callable[[Evaluator], T]) -> T | MatlabError:
         if not tokens:
             return MatlabError("the statement is incomplete", line)
-        evaluator = Evaluator(tokens, self._variables)
+        evaluator = Evaluator(tokens, self._variables, self._budget)
         try:
             return read(evaluator)
+        except OverBudgetError:
+            raise
         except MatlabError as error:
             return error
         except RecursionError:

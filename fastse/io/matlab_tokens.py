@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -39,6 +40,7 @@ _TOKEN = re.compile(
 _TABLE = re.compile(r"(?:[^\[\]%]++|%[^\n]*+)*+(?=\])")
 _BLOCK_COMMENT_MARK = re.compile(r"^[ \t]*%([{}])[ \t]*$", re.MULTILINE)
 _CLOSERS = {"(": ")", "[": "]", "{": "}"}
+MOST_TOKENS = 3_000_000  # a table of bare numbers counts as one
 
 
 def statements(source: str) -> Iterator[list[Token]]:
@@ -47,7 +49,11 @@ def statements(source: str) -> Iterator[list[Token]]:
     tokens: list[Token] = []
     opened: list[Token] = []
     position, line = 0, 1
-    while position < len(source):
+    for count in itertools.count():
+        if position >= len(source):
+            break
+        if count > MOST_TOKENS:
+            raise MatlabError(f"a file may have at most {MOST_TOKENS:,} tokens outside plain tables", line)
         match = _TOKEN.match(source, position)
         assert match  # any character is at least a symbol
         kind, spaced, start = str(match.lastgroup), bool(match["space"]), match.end("space")

@@ -12,6 +12,7 @@ import numpy as np
 from fastse.columns import Floats, Ids, Origin, listing
 from fastse.errors import InputError
 from fastse.io.files import decoding, read_bytes, read_text
+from fastse.io.matlab_binary import read_variables
 from fastse.io.matlab_script import read_script
 from fastse.io.matlab_tokens import MatlabError
 from fastse.io.matpower_columns import BRANCH, BUS, BUS_TYPES, DCLINE, GEN
@@ -27,22 +28,18 @@ def read_m(path: Path) -> Network:
         ) from None
 
 
-def read_mat(path: Path) -> Network:
-    from scipy.io import loadmat
-
+def read_mat(path: Path, most_bytes: int) -> Network:
     content = read_bytes(path)
     if content.startswith((b"MATLAB 7.3", b"\x89HDF")):
         raise InputError(f"{path}: MAT-files of version 7.3 are not supported; save it again with '-v7'")
     with decoding(path, "a MAT-file"):
-        variables = {name: _unwrap(value) for name, value in loadmat(io.BytesIO(content)).items()}
+        if 0 in content[:4]:  # version 4, which SciPy reads in plain Python
+            from scipy.io import loadmat
+
+            variables = loadmat(io.BytesIO(content))
+        else:
+            variables = read_variables(path, content, most_bytes)
     return _network(_find_case(variables, path), path)
-
-
-def _unwrap(value: Any) -> Any:
-    """SciPy gives a struct as a record array of one element."""
-    if isinstance(value, np.ndarray) and value.dtype.names and value.size == 1:
-        return {name: value.flat[0][name] for name in value.dtype.names}
-    return value
 
 
 def _find_case(variables: Mapping[str, Any], path: Path) -> Mapping[str, Any]:

@@ -10,7 +10,7 @@ from typing import Any
 
 from fastse.columns import Origin, Table, listing
 from fastse.errors import InputError
-from fastse.io.files import UNDECODED, FilePath, as_path, atomic_path, decoding, read_text
+from fastse.io.files import UNDECODED, FilePath, as_path, atomic_path
 from fastse.network import Branches, Buses, Generators, Network, Switches
 
 FORMAT = "fastse-network"
@@ -45,11 +45,7 @@ def _json_list(values: list[Any]) -> str:
     return json.dumps([spelled(value) for value in values], separators=(",", ":"))
 
 
-def read_native(path: Path) -> Network:
-    with decoding(path, "JSON"):
-        document = json.loads(read_text(path), object_pairs_hook=_without_repeats)
-    if not isinstance(document, dict) or document.get("format") != FORMAT:
-        raise InputError(f'{path}: not a fastse network, which has "format": "{FORMAT}"')
+def from_document(path: Path, document: dict[str, Any]) -> Network:
     version = document.get("version")
     if type(version) is not int or version < 1:
         raise InputError(f"{path}: the version must be a whole number from 1, not {version!r}")
@@ -65,15 +61,6 @@ def read_native(path: Path) -> Network:
     if not len(tables.get("buses", ())):
         raise InputError(f"{path}: there are no buses")
     return Network(**tables, base_mva=float(document["base_mva"]), name=str(document.get("name", path.stem)))
-
-
-def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    entries: dict[str, Any] = {}
-    for key, value in pairs:
-        if key in entries:
-            raise ValueError(f"{key!r} appears twice")
-        entries[key] = value
-    return entries
 
 
 def _refuse_unknown(entries: dict[str, Any], known: Any, place: str) -> None:

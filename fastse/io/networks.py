@@ -3,19 +3,29 @@
 from __future__ import annotations
 
 import os
+from functools import partial
 from importlib import resources
 from pathlib import Path
+from typing import TypeGuard
 
 from fastse.columns import listing
+from fastse.converters.pandapower import convert as pandapower
+from fastse.converters.pandapower.tables import Net
+from fastse.converters.pgm import convert as pgm
+from fastse.converters.pgm.dataset import Dataset
 from fastse.errors import InputError
-from fastse.io.files import FilePath, as_path
+from fastse.io import exchange, limits, native
+from fastse.io.documents import parse_json
+from fastse.io.files import FilePath, as_path, decoding, read_text
 from fastse.io.matpower import read_m, read_mat
-from fastse.io.native import read_native
 from fastse.io.switches import add_switches, read_switches
 from fastse.io.tables import TableSource
+from fastse.measurements import Measurements
 from fastse.network import Network
 
-_READERS = {".m": read_m, ".mat": read_mat, ".json": read_native}
+# Of a MATPOWER or JSON file. The largest public case, of 82,000 buses, takes a twentieth of this.
+FILE_BYTES = 500_000_000
+_SUFFIXES = (".m", ".mat", ".json", *exchange.SUFFIXES)
 _MATPOWER_NAMES = {
     "case14": "ieee14",
     "case24_ieee_rts": "ieee24",
@@ -28,19 +38,71 @@ _MATPOWER_NAMES = {
 
 
 def read_network(source: FilePath, switches: TableSource | None = None) -> Network:
-    """Read a MATPOWER `.m` or `.mat` case, a `.json` file from `save_network`, or a bundled case by name.
+    """Read a network file, whose suffix and content tell its format, or a bundled case by name.
+
+    The formats are MATPOWER, that of `save_network`, the JSON of pandapower and of power-grid-model, and with
+    the extra `pypowsybl` CGMES, PSS/E RAW, XIIDM and UCTE.
 
     `switches` is a switch table, as a file or a DataFrame. Its rows are added to the network's own
     switches; a row with the id of one of those replaces it.
     """
-    path = as_path(source)
-    if path.suffix.lower() in _READERS:
-        network = _READERS[path.suffix.lower()](path)
-    elif os.path.isfile(path):
-        raise InputError(f"{path}: a network file ends in {listing(_READERS)}")
-    else:
-        network = _read_bundled(path)
+    network, _ = _read(as_path(source))
     return network if switches is None else add_switches(network, read_switches(switches))
+
+
+def is_network_file(source: object) -> TypeGuard[FilePath]:
+    if not isinstance(source, str | os.PathLike):
+        return False
+    name = os.fspath(source).lower().removesuffix(".gz")
+    return Path(name).suffix in _SUFFIXES
+
+
+def measurements_in(source: FilePath) -> Measurements:
+    """The measurements that a network file holds, on the network that `read_network` makes of it."""
+    _, scan = _read(as_path(source))
+    if scan is None or not len(scan):
+        raise InputError(f"{source}: this network file holds no measurements")
+    return scan
+
+
+def _read(path: Path) -> tuple[Network, Measurements | None]:
+    suffix = path.suffix.lower()
+    if suffix in exchange.SUFFIXES or (os.path.isdir(path) and not _is_bundled(path)):
+        return exchange.read_exchange(path)
+    if os.path.isfile(path):
+        if suffix in (".p", ".pkl", ".pickle"):
+            raise InputError(
+                f"{path}: a pickle can run any code, and is never read; save the net with to_json"
+            )
+        if suffix not in _SUFFIXES:
+            raise InputError(f"{path}: a network file ends in {listing(_SUFFIXES, 20)}")
+        limits.require(path, os.path.getsize(path), FILE_BYTES, "bytes")
+    if suffix == ".json":
+        return _read_json(path)
+    if suffix in (".m", ".mat"):
+        return read_m(path) if suffix == ".m" else read_mat(path, FILE_BYTES), None
+    return _read_bundled(path), None
+
+
+def _read_json(path: Path) -> tuple[Network, Measurements | None]:
+    parse = partial(parse_json, path)
+    with decoding(path, "JSON"):
+        document = parse(read_text(path))
+    keys = document if isinstance(document, dict) else {}
+    if keys.get("format") == native.FORMAT:
+        return native.from_document(path, document), None
+    if keys.get("_class") == "pandapowerNet":
+        with decoding(path, "a pandapower net"):
+            network, scan = pandapower.convert(Net.of_json(str(path), document, parse))
+    elif "data" in keys and "type" in keys:
+        with decoding(path, "a power-grid-model dataset"):
+            network, scan = pgm.convert(Dataset.of_json(str(path), document))
+    else:
+        raise InputError(
+            f'{path}: not a fastse network, which has "format": "{native.FORMAT}", '
+            "nor one of pandapower or power-grid-model"
+        )
+    return network.replace(name=path.stem), scan
 
 
 def bundled_cases() -> list[str]:
@@ -49,9 +111,13 @@ def bundled_cases() -> list[str]:
     return sorted(name.removesuffix(".json") for name in names if name.endswith(".json"))
 
 
+def _is_bundled(source: Path) -> bool:
+    return _MATPOWER_NAMES.get(str(source), str(source)) in bundled_cases()
+
+
 def _read_bundled(source: Path) -> Network:
-    name, cases = _MATPOWER_NAMES.get(str(source), str(source)), bundled_cases()
-    if name not in cases:
-        raise InputError(f"{source}: no such file, nor a bundled case ({listing(cases, 20)})")
+    if not _is_bundled(source):
+        raise InputError(f"{source}: no such file, nor a bundled case ({listing(bundled_cases(), 20)})")
+    name = _MATPOWER_NAMES.get(str(source), str(source))
     with resources.as_file(resources.files("fastse_cases") / f"{name}.json") as path:
-        return read_native(path)
+        return _read_json(path)[0]

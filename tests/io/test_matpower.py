@@ -1,16 +1,20 @@
 import io
 import math
 import re
+import struct
+import zlib
 from contextlib import suppress
 
 import numpy as np
 import pytest
 from hypothesis import given
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy.io import savemat
+from scipy.io import loadmat, savemat
 
 from fastse.errors import InputError
 from fastse.io import read_network
+from fastse.io.matlab_binary import read_variables
 from tests.io.helpers import MATPOWER, assert_same_network, damaged, seeded, write
 
 CASE = """function grid = tiny
@@ -173,9 +177,9 @@ def matrices():
     return {"baseMVA": 100} | {name: listed_table(text, name) for name in ("bus", "gen", "branch")}
 
 
-def mat_bytes(variables):
+def mat_bytes(variables, **options):
     stream = io.BytesIO()
-    savemat(stream, variables, do_compression=True)
+    savemat(stream, variables, **{"do_compression": True} | options)
     return stream.getvalue()
 
 
@@ -208,6 +212,61 @@ def test_mat_file(tmp_path, variables):
 def test_bad_mat_file(tmp_path, content, message):
     with pytest.raises(InputError, match=f"bad.mat.*{message}"):
         read_network(write(tmp_path / "bad.mat", content))
+
+
+@pytest.mark.parametrize("options", [{}, {"format": "4"}])
+def test_mat_file_without_compression(tmp_path, options):
+    others = {"names": np.array(["a", "b"]), "z": 1j} | (
+        {} if options else {"cells": [[1], "a"], "s": {"t": {"u": 1}}}
+    )
+    content = mat_bytes(others | matrices(), do_compression=False, **options)
+    assert_same_network(
+        read_network(write(tmp_path / "case.mat", content)), read_network(MATPOWER / "data/case14.m")
+    )
+
+
+def test_mat_files_from_matlab_read_as_in_scipy():
+    paths = sorted(MATPOWER.rglob("*.mat"), key=lambda path: path.stat().st_size)[:20]
+    compared = 0
+    for path in paths:
+        ours = read_variables(path, path.read_bytes(), 10**8)
+        for name, expected in loadmat(path).items():
+            if isinstance(ours.get(name), np.ndarray):
+                assert_array_equal(ours[name], expected)
+                compared += 1
+    assert compared > 20
+
+
+def test_a_mat_file_that_inflates_beyond_the_limit(tmp_path):
+    packed = zlib.compress(struct.pack("<II", 14, 2**31))
+    content = mat_bytes({})[:128] + struct.pack("<II", 15, len(packed)) + packed
+    with pytest.raises(InputError, match=r"too large.*once unpacked"):
+        read_network(write(tmp_path / "bomb.mat", content))
+
+
+@seeded
+@given(st.lists(st.tuples(st.integers(120, 700), st.integers(0, 255)), min_size=1, max_size=4), st.booleans())
+def test_a_damaged_mat_file_gives_our_error_or_a_network(tmp_path, changes, compressed):
+    content = bytearray(mat_bytes({"mpc": matrices()}, do_compression=compressed))
+    for position, byte in changes:
+        content[position] = byte
+    with suppress(InputError):
+        read_network(write(tmp_path / "damaged.mat", bytes(content)))
+
+
+@pytest.mark.parametrize(
+    ("statements", "message"),
+    [
+        ("".join(f"a{k} = zeros(5000);" for k in range(9)), "may hold at most"),
+        ("a = zeros(5000); b = [" + "a(:, :); " * 9 + "];", "may hold at most"),
+        ("a = zeros(5000);" + "b = a;" * 50, "may compute at most"),
+        ("if 1\n" * 200, "nested too deeply"),
+    ],
+    ids=["variables", "temporaries", "work", "blocks"],
+)
+def test_a_short_script_cannot_ask_for_much(tmp_path, statements, message):
+    with pytest.raises(InputError, match=message):
+        read_network(write(tmp_path / "greedy.m", CASE + statements))
 
 
 @seeded

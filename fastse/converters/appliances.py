@@ -1,0 +1,86 @@
+"""Loads, generators and shunts, which a `Network` knows only by their sum at each bus."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fastse.columns import Floats, Indices, Origin, Texts, locate
+from fastse.converters.assembly import Growing
+from fastse.engine.arrays import flags
+from fastse.engine.topology import Topology
+from fastse.network import Generators, Network
+
+LOAD, GENERATOR, SHUNT = range(3)
+
+
+class Appliances(Growing):
+    """Several rows may share a `label`, as the parts of one element.
+
+    `power` is in MVA: drawn by a load, drawn at 1 pu by a shunt, and supplied by a generator. A generator
+    holds `vm` if it has one and is a reference if it has `va`; only one that `energises` keeps an island
+    alive. `at_bus_meter` says whether a meter of the bus's injection sees the row.
+    """
+
+    def __init__(self) -> None:
+        super().__init__(
+            label="",
+            role=LOAD,
+            bus=0,
+            power=0j,
+            on=True,
+            vm=np.nan,
+            va=np.nan,
+            energises=False,
+            at_bus_meter=True,
+        )
+
+    def add_loads(self, labels: Texts, bus: Indices, power: ArrayLike, on: ArrayLike) -> Indices:
+        return self.add(label=labels, role=LOAD, bus=bus, power=power, on=on)
+
+    def add_shunts(self, labels: Texts, bus: Indices, power: ArrayLike, on: ArrayLike) -> Indices:
+        return self.add(label=labels, role=SHUNT, bus=bus, power=power, on=on, at_bus_meter=False)
+
+    def add_generators(
+        self, labels: Texts, bus: Indices, power: ArrayLike, on: ArrayLike, **control: ArrayLike
+    ) -> Indices:
+        return self.add(label=labels, role=GENERATOR, bus=bus, power=power, on=on, **control)
+
+    def rows(self, labels: Texts) -> Indices:
+        """The first row under each label, or -1."""
+        return locate(self.label, labels)
+
+    def installed_in(self, skeleton: Network) -> Network:
+        buses, size = skeleton.buses, len(skeleton.buses)
+        is_generator = self.role == GENERATOR
+        sources = Generators(buses.id[self.bus[self.on & self.energises]])
+        supplied = Topology(skeleton.replace(generators=sources)).live[self.bus]
+        # A generator that cannot run alone must not make its island look alive.
+        stranded = self.on & is_generator & ~supplied
+        loads = (self.on & (self.role == LOAD)) | stranded
+
+        def total(rows: ArrayLike, values: Floats) -> Floats:
+            return np.bincount(self.bus, np.where(rows, values, 0.0), size).astype(float)
+
+        drawn = np.where(is_generator, -self.power, self.power)
+        shunts = self.on & (self.role == SHUNT)
+        references = np.flatnonzero(self.on & ~np.isnan(self.va))[::-1]
+        va_deg = buses.va_deg.copy()
+        va_deg[self.bus[references]] = self.va[references]
+        return skeleton.replace(
+            buses=buses.replace(
+                load_mw=total(loads, drawn.real),
+                load_mvar=total(loads, drawn.imag),
+                has_load=flags(size, self.bus[loads]),
+                shunt_mw=total(shunts, drawn.real),
+                shunt_mvar=total(shunts, -drawn.imag),
+                reference=flags(size, self.bus[references]),
+                va_deg=va_deg,
+            ),
+            generators=Generators(
+                buses.id[self.bus[is_generator]],
+                p_mw=self.power[is_generator].real,
+                q_mvar=self.power[is_generator].imag,
+                vm_pu=self.vm[is_generator],
+                in_service=(self.on & ~stranded)[is_generator],
+                origin=Origin(f"{skeleton.name} generators"),
+            ),
+        )

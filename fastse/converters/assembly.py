@@ -1,0 +1,172 @@
+"""A network in the making. Each converter adds its elements, and the assembly supplies the inner buses."""
+
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fastse.columns import Flags, Ids, Indices, Origin, Texts, as_ids
+from fastse.converters.records import Records
+from fastse.engine.grid import PiSections, Values
+from fastse.errors import InputError
+from fastse.network import Branches, Buses, Network, Switches
+
+_NO_IMPEDANCE = 1e-8j  # pu; stands in for none at all
+
+
+class Growing(SimpleNamespace):
+    """Columns that rows are added to. The constructor gives each one's type and default."""
+
+    def __init__(self, **defaults: Any) -> None:
+        super().__init__(**{name: np.full(0, default) for name, default in defaults.items()})
+        self._defaults, self.size = defaults, 0
+
+    def add(self, **columns: Any) -> Indices:
+        """The new rows' positions. The first column given says how many there are."""
+        count = len(next(iter(columns.values())))
+        for name, values in (self._defaults | columns).items():
+            setattr(self, name, np.concatenate([getattr(self, name), np.broadcast_to(values, count)]))
+        self.size += count
+        return np.arange(self.size - count, self.size)
+
+
+def sections_of(
+    impedance: Values,
+    from_shunt: ArrayLike = 0j,
+    to_shunt: ArrayLike = 0j,
+    *,
+    tap: ArrayLike = 1.0,
+    shift_deg: ArrayLike = 0.0,
+    asymmetry: ArrayLike = 0j,
+) -> PiSections:
+    return PiSections(*np.broadcast_arrays(impedance, asymmetry, from_shunt, to_shunt, tap, shift_deg))
+
+
+class Assembly:
+    """Elements refer to buses by position. Branch k has the ends 2k (from) and 2k + 1 (to).
+
+    What the source has no id for is numbered on from `highest_id`, or without one is named after its element.
+    """
+
+    def __init__(self, name: str, base_mva: float, highest_id: int | None = None) -> None:
+        self.name, self.base_mva, self._highest_id = name, base_mva, highest_id
+        self.buses = Growing(id="", kv=0.0, on=True, vm=np.nan, va=np.nan)
+        self.branches = Growing(id="", on=True, **dict.fromkeys(PiSections._fields, 0j))
+        self.switches = Growing(id="", start=0, end=0, closed=True, confidence=np.nan)
+        self.ends: Indices = np.zeros(0, int)
+
+    def new_ids(self, names: Texts) -> Ids:
+        if self._highest_id is None:
+            return names
+        self._highest_id += names.size
+        return np.arange(self._highest_id - names.size, self._highest_id) + 1
+
+    def add_inner_buses(self, names: Texts, kv: ArrayLike, on: ArrayLike = True) -> Indices:
+        return self.buses.add(id=self.new_ids(names), kv=kv, on=on)
+
+    def per_unit(self, ohmic: PiSections, start: Indices, end: Indices) -> PiSections:
+        """From ohms and siemens on the to side, and a `tap` that is the ratio of the voltages in kV."""
+        kv = self.buses.kv
+        base = kv[end] ** 2 / self.base_mva
+        return ohmic._replace(
+            impedance=ohmic.impedance / base,
+            from_shunt=ohmic.from_shunt * base,
+            to_shunt=ohmic.to_shunt * base,
+            tap=ohmic.tap * kv[end] / kv[start],
+        )
+
+    def add_branches(
+        self, records: Records, ids: Ids, start: Indices, end: Indices, sections: PiSections, on: ArrayLike
+    ) -> Indices:
+        """One branch for each of the `records`. Gives their ends, (2, branches)."""
+        sound = np.isfinite(sections).all(0) & (sections.tap > 0)
+        records.refuse(~sound, "its parameters give no finite impedance and positive ratio")
+        impedance = np.where(sections.impedance == 0, _NO_IMPEDANCE, sections.impedance)
+        rows = self.branches.add(id=ids, on=on, **sections._replace(impedance=impedance)._asdict())
+        self.ends = np.append(self.ends, np.column_stack([start, end]))
+        return 2 * rows + np.arange(2)[:, None]
+
+    def detach(self, ends: Indices) -> tuple[Indices, Indices]:
+        """Move branch ends to buses of their own. Gives the buses that they were at, and are at now.
+
+        An end that is listed twice moves twice, so that switches put in the gaps are in series.
+        """
+        old, new = (
+            self.ends[ends],
+            self.add_inner_buses(self._end_names(ends), self.buses.kv[self.ends[ends]]),
+        )
+        order = np.argsort(ends, kind="stable")
+        again = np.flatnonzero(np.diff(ends[order]) == 0)
+        old[order[again + 1]] = new[order[again]]
+        self.ends[ends] = new
+        return old, new
+
+    def _end_names(self, ends: Indices) -> Texts:
+        return self.branches.id[ends // 2] + np.array([":from", ":to"])[ends % 2]
+
+    def disconnect(self, ends: Indices, connected: Flags) -> None:
+        """Given each element's ends, (ends, elements): an open switch at some, out of service at all."""
+        self.branches.on[ends[:, ~connected.any(0)] // 2] = False
+        loose = ends[~connected & connected.any(0)]
+        start, end = self.detach(loose)
+        self.switches.add(id=self.new_ids(self._end_names(loose)), start=start, end=end, closed=False)
+
+    def add_sections(self, names: Texts, buses: Indices, on: ArrayLike = True) -> tuple[Indices, Indices]:
+        """Inner buses, and for each a switch to one of `buses` that is closed for certain."""
+        sections = self.add_inner_buses(names, self.buses.kv[buses], on)
+        return sections, self.switches.add(id=self.new_ids(names), start=sections, end=buses, confidence=1.0)
+
+    def part_loops(self) -> None:
+        """Give a second bus to each branch or switch that has both ends at one."""
+        ends = 2 * np.flatnonzero(self.ends[::2] == self.ends[1::2]) + 1
+        self.ends[ends] = self.add_sections(self._end_names(ends), self.ends[ends])[0]
+        loops = np.flatnonzero(self.switches.start == self.switches.end)
+        sections, _ = self.add_sections(self.switches.id[loops] + ":to", self.switches.end[loops])
+        self.switches.end[loops] = sections
+
+    def skeleton(self) -> Network:
+        """The network without loads, generators and shunts."""
+        buses, branches, switches, ids = self.buses, self.branches, self.switches, as_ids(self.buses.id)
+        if not ids.size:
+            raise InputError(f"{self.name}: there are no buses")
+        from_shunt, to_shunt = branches.from_shunt, branches.to_shunt
+        charging = np.where(from_shunt.imag == to_shunt.imag, to_shunt.imag, 0.0)
+        return Network(
+            Buses(
+                ids,
+                base_kv=buses.kv,
+                in_service=buses.on,
+                vm_pu=buses.vm,
+                va_deg=buses.va,
+                origin=Origin(f"{self.name} buses"),
+            ),
+            Branches(
+                ids[self.ends[::2]],
+                ids[self.ends[1::2]],
+                id=branches.id,
+                r_pu=branches.impedance.real,
+                x_pu=branches.impedance.imag,
+                b_pu=2 * charging,
+                tap=branches.tap.real,
+                shift_deg=branches.shift_deg.real,
+                in_service=branches.on,
+                g_from_pu=from_shunt.real,
+                b_from_pu=from_shunt.imag - charging,
+                g_to_pu=to_shunt.real,
+                b_to_pu=to_shunt.imag - charging,
+                r_asym_pu=branches.asymmetry.real,
+                x_asym_pu=branches.asymmetry.imag,
+                origin=Origin(f"{self.name} branches"),
+            ),
+            switches=Switches(
+                ids[switches.start],
+                ids[switches.end],
+                id=switches.id,
+                closed=switches.closed,
+                confidence=switches.confidence,
+                origin=Origin(f"{self.name} switches"),
+            ),
+            base_mva=self.base_mva,
+            name=self.name,
+        )

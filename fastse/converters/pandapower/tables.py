@@ -1,0 +1,94 @@
+"""A net's tables and settings, from the object or from its JSON."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from fastse.converters.records import Records, columns_of
+from fastse.errors import InputError
+
+_OLDEST = (2, 4)  # before this format, units and the sign of measurements differ
+_TABLE = ("DataFrame", "split")
+
+
+class Net:
+    """`net["line"]` is that table, empty if the net has none. `unpack` reads any of its `kinds`."""
+
+    def __init__(
+        self, name: str, entries: Mapping[str, Any], kinds: list[str], unpack: Callable[[str], Records]
+    ) -> None:
+        self.name, self._entries, self.kinds, self._unpack = name, entries, kinds, unpack
+        self._tables: dict[str, Records] = {}
+        version = str(entries.get("format_version") or entries.get("version"))
+        if tuple(int(part) if part.isdecimal() else 0 for part in version.split(".")[:2]) < _OLDEST:
+            raise InputError(
+                f"{name}: pandapower's format {version[:20]} is too old; "
+                "load the net in pandapower, which updates it"
+            )
+        options = entries.get("user_pf_options")
+        self.options: Mapping[str, Any] = options if isinstance(options, Mapping) else {}
+
+    @classmethod
+    def of_object(cls, net: Any) -> "Net":
+        import pandas as pd
+
+        if not isinstance(net, Mapping) or not isinstance(net.get("bus"), pd.DataFrame):
+            raise InputError(
+                f"expected a pandapower net, not {type(net).__name__}; read_network takes a file"
+            )
+        name = str(net.get("name") or "pandapower net")
+        kinds = [kind for kind, entry in net.items() if isinstance(entry, pd.DataFrame)]
+        return cls(name, net, kinds, lambda kind: Records.of_frame(name, kind, net[kind]))
+
+    @classmethod
+    def of_json(cls, name: str, document: dict[str, Any], parse: Callable[[str], Any]) -> "Net":
+        """Unlike pandapower's loader, this imports no module and opens no path that the file names."""
+
+        def content(entry: Any) -> Any:
+            return parse(entry["_object"]) if isinstance(entry["_object"], str) else entry["_object"]
+
+        def unpack(kind: str) -> Records:
+            table = content(entries[kind])
+            if len(table["index"]) != len(table["data"]):
+                raise InputError(f"{name}: {kind} has not one index for each row")
+            index = np.fromiter(table["index"], object)
+            return Records(name, kind, index, columns_of(table["columns"], table["data"]))
+
+        entries = content(document)
+        wrapped = {key: entry for key, entry in entries.items() if isinstance(entry, dict)}
+        entries |= {
+            key: entry["_object"] for key, entry in wrapped.items() if entry.get("_module") == "numpy"
+        }
+        kinds = [
+            key for key, entry in wrapped.items() if (entry.get("_class"), entry.get("orient")) == _TABLE
+        ]
+        return cls(name, entries, kinds, unpack)
+
+    def __getitem__(self, kind: str) -> Records:
+        if kind not in self.kinds:
+            if self._entries.get(kind) is not None:
+                raise InputError(f"{self.name}: {kind} is not a table")
+            return Records(self.name, kind, [], {})
+        if kind not in self._tables:
+            self._tables[kind] = self._unpack(kind)
+        return self._tables[kind]
+
+    def number(self, name: str) -> float:
+        try:
+            value = float(self._entries[name])
+        except (KeyError, TypeError, ValueError):
+            value = np.nan
+        if not 0 < value < np.inf:
+            raise InputError(f"{self.name}: {name} must be a positive number")
+        return value
+
+    def table_rows(self, elements: Records, step: str, kind: str) -> Records:
+        """For each element, the row of a characteristic table that its id and its present step select."""
+        table = self[kind]
+        keys = zip(table.numbers("id_characteristic"), table.numbers("step"), strict=True)
+        row_of = {key: row for row, key in enumerate(keys)}
+        wanted = zip(elements.numbers("id_characteristic_table"), elements.numbers(step), strict=True)
+        rows = np.array([row_of.get(key, -1) for key in wanted], int)
+        elements.refuse(rows < 0, f"{kind} has no row for its {step}")
+        return table.select(rows)

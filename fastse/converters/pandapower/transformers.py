@@ -1,0 +1,158 @@
+"""Two- and three-winding transformers, as pandapower's power flow models them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fastse.columns import Flags, Floats, Indices
+from fastse.converters.appliances import Appliances
+from fastse.converters.assembly import Assembly, sections_of
+from fastse.converters.pandapower.tables import Net
+from fastse.converters.records import Records
+from fastse.engine.grid import PiSections, Values
+
+WINDINGS = ("hv", "mv", "lv")
+
+
+class _Pair(NamedTuple):
+    """Two windings. Their voltages are in kV, complex so as to carry the tap changers' shifts."""
+
+    high: Values
+    low: Values
+    leakage: Values  # per unit on 1 MVA, as is the next
+    magnetising: Values
+    shift_deg: Floats
+    high_share: Values = np.array(0.5 + 0.5j)  # of the resistance, and of the reactance
+
+    def ohmic(self, net: Net) -> PiSections:
+        base = np.abs(self.low) ** 2
+        series, across = self.leakage * base, self.magnetising / base
+        at_high = at_low = across / 2
+        if net.options.get("trafo_model", "t") != "pi":
+            high = series.real * self.high_share.real + 1j * series.imag * self.high_share.imag
+            low, series = series - high, series + high * (series - high) * across
+            at_high, at_low = (np.where(series == 0, 0.5, part / series) * across for part in (low, high))
+        ratio = self.high / self.low
+        return sections_of(
+            series, at_high, at_low, tap=np.abs(ratio), shift_deg=self.shift_deg + np.angle(ratio, deg=True)
+        )
+
+
+def add_transformers(net: Net, assembly: Assembly) -> Indices:
+    """Gives the branch ends, (hv and lv, transformers)."""
+    trafos = net["trafo"]
+    voltage = {side: trafos.positive(f"vn_{side}_kv") + 0j for side in ("hv", "lv")}
+    for changer in ("tap", "tap2"):
+        factor, tapped = _tap_factor(net, trafos, changer), trafos.texts(f"{changer}_side")
+        voltage = {side: np.where(tapped == side, kv * factor, kv) for side, kv in voltage.items()}
+    rating, parallel = trafos.positive("sn_mva"), trafos.numbers("parallel", 1.0)
+    pair = _Pair(
+        voltage["hv"],
+        voltage["lv"],
+        _leakage(net, trafos, "") / (rating * parallel),
+        _magnetising(trafos, rating) * parallel,
+        trafos.numbers("shift_degree", 0.0),
+        trafos.complexes("leakage_resistance_ratio_hv", "leakage_reactance_ratio_hv", 0.5),
+    )
+    high, low = (trafos.positions(f"{side}_bus", net["bus"]) for side in ("hv", "lv"))
+    sections = assembly.per_unit(pair.ohmic(net), high, low)
+    return assembly.add_branches(trafos, trafos.labels, high, low, sections, trafos.flags("in_service"))
+
+
+def add_three_winding(net: Net, assembly: Assembly, appliances: Appliances) -> Indices:
+    """Three branches round a star point. Gives the outer ends, (hv, mv and lv, transformers)."""
+    trafos = net["trafo3w"]
+    on, buses = trafos.flags("in_service"), [trafos.positions(f"{side}_bus", net["bus"]) for side in WINDINGS]
+    star = assembly.add_inner_buses(trafos.labels, assembly.buses.kv[buses[0]], on)
+    rating = np.array([trafos.positive(f"sn_{side}_mva") for side in WINDINGS])
+    # The short-circuit voltages named hv, mv and lv are between that winding and the next.
+    between = np.array([_leakage(net, trafos, f"_{side}") for side in WINDINGS])
+    between /= np.minimum(rating, np.roll(rating, -1, 0))
+    leakage = between.sum(0) / 2 - np.roll(between, -1, 0)
+
+    magnetising, star_kv = _magnetising(trafos, rating[0]), trafos.positive("vn_hv_kv")
+    default_side = str(net.options.get("trafo3w_losses", "hv")).lower()
+    lossy = trafos.texts("loss_side") if "loss_side" in trafos else np.full(len(trafos), default_side)
+    at_star = magnetising.conj() * (assembly.buses.kv[star] / star_kv) ** 2
+    appliances.add_shunts(trafos.labels, star, at_star, on & (lossy == "star"))
+
+    factor, inside = _tap_factor(net, trafos, "tap"), trafos.flags("tap_at_star_point", False)
+    # pandapower's power flow ignores a tap at the star point that has no step in degrees.
+    factor[inside & np.isnan(trafos.numbers("tap_step_degree", np.nan)) & ~_tabulated(trafos)] = 1
+    ends = []
+    for k, side in enumerate(WINDINGS):
+        tapped = np.where(trafos.texts("tap_side") == side, factor, 1)
+        outer = trafos.positive(f"vn_{side}_kv") * np.where(inside, 1, tapped)
+        inner = star_kv / np.where(inside, tapped, 1)
+        (high, start), (low, end) = [(outer, buses[k]), (inner, star)][:: -1 if k else 1]
+        losses = magnetising if side == "hv" else _magnetising(trafos, rating[k])
+        pair = _Pair(
+            high, low, leakage[k], losses * (lossy == side), trafos.numbers(f"shift_{side}_degree", 0.0)
+        )
+        sections = assembly.per_unit(pair.ohmic(net), start, end)
+        ends.append(
+            assembly.add_branches(trafos, trafos.labels + f":{side}", start, end, sections, on)[min(k, 1)]
+        )
+    return np.array(ends)
+
+
+def _tabulated(trafos: Records) -> Flags:
+    return trafos.flags("tap_dependency_table", False)
+
+
+def _at_tap(net: Net, trafos: Records, name: str, otherwise: Floats) -> Floats:
+    """A column of the characteristic table, for the transformers that follow one."""
+    values, rows = otherwise.copy(), _tabulated(trafos)
+    if rows.any():
+        values[rows] = net.table_rows(trafos.select(rows), "tap_pos", "trafo_characteristic_table").numbers(
+            name
+        )
+    return values
+
+
+def _leakage(net: Net, trafos: Records, side: str) -> Values:
+    trafos.refuse(
+        trafos.flags("tap_dependent_impedance", False) & ("tap_dependency_table" not in trafos),
+        "spline characteristics are not supported; use pandapower 3's trafo_characteristic_table",
+    )
+    size, resistance = (
+        _at_tap(net, trafos, name, trafos.numbers(name)) / 100
+        for name in (f"vk{side}_percent", f"vkr{side}_percent")
+    )
+    trafos.refuse(np.abs(resistance) > np.abs(size), f"vkr{side}_percent exceeds vk{side}_percent")
+    return resistance + 1j * np.sign(size) * np.sqrt(size**2 - resistance**2)
+
+
+def _magnetising(trafos: Records, rating: Floats) -> Values:
+    losses, size = trafos.numbers("pfe_kw") / 1e3, trafos.numbers("i0_percent") / 100 * rating
+    return losses - 1j * np.sqrt(np.maximum(size**2 - losses**2, 0))
+
+
+def _tap_factor(net: Net, trafos: Records, changer: str) -> Values:
+    """What a tap changer multiplies its winding's voltage by."""
+    if f"{changer}_changer_type" in trafos:
+        kind = trafos.choices(
+            f"{changer}_changer_type", ("", "None", "nan", "Ratio", "Symmetrical", "Ideal", "Tabular")
+        )
+    else:  # before pandapower 3
+        kind = np.where(trafos.flags(f"{changer}_phase_shifter", False), "Ideal", "Ratio")
+    steps = np.nan_to_num(
+        trafos.numbers(f"{changer}_pos", np.nan) - trafos.numbers(f"{changer}_neutral", np.nan)
+    )
+    size = trafos.numbers(f"{changer}_step_percent", 0.0) / 100
+    angle = np.radians(trafos.numbers(f"{changer}_step_degree", 0.0))
+    tabulated = _tabulated(trafos) & (changer == "tap")
+    trafos.refuse(
+        (kind == "Ideal") & (size != 0) & (angle != 0) & ~tabulated,
+        "an ideal phase shifter has a step in percent or in degrees, not both",
+    )
+    factor = np.select(
+        [kind == "Ideal", np.isin(kind, ("Ratio", "Symmetrical"))],
+        [
+            np.exp(1j * (steps * angle + 2 * np.arcsin(steps * size / 2))),
+            1 + steps * size * np.exp(1j * angle),
+        ],
+        1,
+    )
+    ratio, shift = (_at_tap(net, trafos, name, size) for name in ("voltage_ratio", "angle_deg"))
+    return np.where(tabulated, ratio * np.exp(1j * np.radians(shift)), factor)

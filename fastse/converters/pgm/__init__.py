@@ -1,0 +1,1 @@
+"""power-grid-model datasets. Only their arrays are read, so the library is never imported."""

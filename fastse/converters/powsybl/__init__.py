@@ -1,0 +1,1 @@
+"""pypowsybl networks, and through them CGMES, PSS/E RAW, XIIDM and UCTE files."""

@@ -1,0 +1,87 @@
+"""The buses of bus-breaker voltage levels and the nodes of node-breaker ones, with the switches between."""
+
+from typing import Any
+
+import numpy as np
+
+from fastse.columns import Indices, Texts, locate
+from fastse.converters.assembly import Assembly
+from fastse.converters.records import Records
+from fastse.engine.arrays import components, first_of_each
+
+
+class Grid:
+    """`grid["lines"]` is the table that `get_lines` gives."""
+
+    def __init__(self, name: str, network: Any) -> None:
+        self.name, self.network = name, network
+        self._tables: dict[str, Records] = {}
+
+    def __getitem__(self, kind: str) -> Records:
+        if kind not in self._tables:
+            frame = getattr(self.network, f"get_{kind}")(all_attributes=True)
+            self._tables[kind] = Records.of_frame(self.name, kind.replace("_", " "), frame)
+        return self._tables[kind]
+
+    def extension(self, name: str) -> Records:
+        return Records.of_frame(self.name, name, self.network.get_extensions(name))
+
+
+class Nodes:
+    """Adds the buses and switches to an assembly, and then finds the bus of any terminal.
+
+    Node 3 of voltage level VL is the bus "VL_3". Nodes with an internal connection are one bus, under the
+    lowest number. pypowsybl names its buses by the same rule, so each of them has a namesake here.
+    """
+
+    def __init__(self, grid: Grid, assembly: Assembly) -> None:
+        levels, view = grid["voltage_levels"], grid["bus_breaker_view_buses"]
+        in_detail = levels.texts("topology_kind") == "NODE_BREAKER"
+        plain = ~in_detail[view.positions("voltage_level_id", levels)]
+        names, level = [view.id[plain].astype(str)], [view.positions("voltage_level_id", levels)[plain]]
+        joints = [np.zeros((0, 2), str)]
+        for k in np.flatnonzero(in_detail):
+            topology, prefix = grid.network.get_node_breaker_topology(str(levels.id[k])), f"{levels.id[k]}_"
+            names.append(prefix + np.sort(topology.nodes.index.to_numpy()).astype(str))
+            level.append(np.full(names[-1].size, k))
+            joints.append(
+                prefix + topology.internal_connections[["node1", "node2"]].to_numpy(int).astype(str)
+            )
+        self._names: Texts = np.strings.strip(np.concatenate(names))
+        self._bus = components(self._names.size, locate(self._names, np.concatenate(joints)))
+        first = first_of_each(self._bus, np.arange(self._bus.size))
+        assembly.buses.add(
+            id=self._names[first], kv=levels.positive("nominal_v")[np.concatenate(level)[first]]
+        )
+
+        solved = self.named(view)
+        assembly.buses.vm[solved] = view.numbers("v_mag", np.nan) / assembly.buses.kv[solved]
+        assembly.buses.va[solved] = view.numbers("v_angle", np.nan)
+        switches = grid["switches"]
+        start, end = (self._find(switches, "", side) for side in "12")
+        assembly.switches.add(id=switches.id, start=start, end=end, closed=~switches.flags("open"))
+        self._spread_voltages(assembly)
+
+    def named(self, buses: Records) -> Indices:
+        """For the buses of pypowsybl's bus-breaker view."""
+        return self._bus[locate(self._names, buses.id)]
+
+    def of(self, elements: Records, side: str = "") -> Indices:
+        return self._find(elements, side, side)
+
+    def _find(self, elements: Records, level_side: str, side: str) -> Indices:
+        node = elements.numbers(f"node{side}", -1).astype(int)
+        in_detail = elements.texts(f"voltage_level{level_side}_id") + "_" + node.astype(str)
+        found = locate(
+            self._names, np.where(node >= 0, in_detail, elements.texts(f"bus_breaker_bus{side}_id"))
+        )
+        elements.refuse(found < 0, "it is at no bus")
+        return self._bus[found]
+
+    @staticmethod
+    def _spread_voltages(assembly: Assembly) -> None:
+        """Give the stored voltages to all the nodes that closed switches join."""
+        buses, switches = assembly.buses, assembly.switches
+        joined = components(buses.size, np.column_stack([switches.start, switches.end])[switches.closed])
+        best = first_of_each(joined, np.argsort(np.isnan(buses.vm), kind="stable"))[joined]
+        buses.vm, buses.va = buses.vm[best], buses.va[best]

@@ -1,0 +1,57 @@
+"""From a pypowsybl network to a network and its measurements."""
+
+import copy
+from typing import Any
+
+import numpy as np
+
+from fastse.converters.appliances import Appliances
+from fastse.converters.assembly import Assembly
+from fastse.converters.powsybl.branches import add_branches
+from fastse.converters.powsybl.buses import Grid, Nodes
+from fastse.converters.powsybl.injections import add_injections
+from fastse.converters.powsybl.meters import read_meters
+from fastse.converters.readings import finish
+from fastse.errors import InputError
+from fastse.measurements import Measurements
+from fastse.network import Network
+
+_CONVERTED = (
+    *("NETWORK", "SUBSTATION", "AREA", "VOLTAGE_LEVEL", "BUS", "BUSBAR_SECTION", "SWITCH"),
+    *("LINE", "TWO_WINDINGS_TRANSFORMER", "THREE_WINDINGS_TRANSFORMER", "BOUNDARY_LINE", "TIE_LINE"),
+    *("GENERATOR", "BATTERY", "LOAD", "SHUNT_COMPENSATOR", "STATIC_VAR_COMPENSATOR"),
+    *("HVDC_LINE", "HVDC_CONVERTER_STATION"),
+)
+_WITHOUT_FLOW = ("GROUND", "OVERLOAD_MANAGEMENT_SYSTEM")
+
+
+def from_pypowsybl(network: Any) -> tuple[Network, Measurements]:
+    """A pypowsybl network in its node-breaker detail, and the rows of its `measurements` extension.
+
+    Buses, branches and switches keep their ids, and node 3 of voltage level VL is the bus "VL_3". The network
+    is left as it is.
+    """
+    if not hasattr(network, "get_node_breaker_topology"):
+        raise InputError(
+            f"expected a pypowsybl network, not {type(network).__name__}; read_network takes a file"
+        )
+    if network.per_unit:
+        network = copy.deepcopy(network)
+        network.per_unit = False
+    return convert(Grid(network.name or network.id, network))
+
+
+@np.errstate(all="ignore")  # what is not finite is refused, with its element
+def convert(grid: Grid) -> tuple[Network, Measurements]:
+    everything = grid["identifiables"]
+    types = everything.texts("type")
+    everything.refuse(
+        ~np.isin(types, _CONVERTED + _WITHOUT_FLOW), lambda row: f"a {types[row]} is not supported"
+    )
+    for name in _WITHOUT_FLOW:
+        everything.warn(types == name, f"a {name} is not supported, and is left out")
+    assembly, appliances = Assembly(grid.name, 100.0), Appliances()
+    nodes = Nodes(grid, assembly)
+    ends = add_branches(grid, nodes, assembly, appliances)
+    add_injections(grid, nodes, assembly, appliances)
+    return finish(assembly, appliances, read_meters(grid, nodes, ends, appliances))

@@ -1,0 +1,117 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from power_grid_model import PowerGridModel
+from power_grid_model.utils import json_serialize
+
+import fastse
+from fastse.converters import ConversionWarning, from_power_grid_model, power_grid_model_results
+from fastse.io.networks import measurements_in
+from tests.converters.pgm_data import component, everything, power_flow, with_sensors
+from tests.io.helpers import assert_same_network, assert_same_table, write
+
+pytestmark = pytest.mark.filterwarnings("error::fastse.converters.ConversionWarning")
+
+
+def estimated(data, **options):
+    result = fastse.estimate(*from_power_grid_model(data, **options), tolerance=1e-10)
+    assert result.complete
+    return power_grid_model_results(result, data)
+
+
+def assert_output(tables, expected, watts):
+    assert set(tables) == {
+        "node",
+        "line",
+        "link",
+        "generic_branch",
+        "transformer",
+        "three_winding_transformer",
+        "shunt",
+    }
+    for kind, table in tables.items():
+        for name, column in table.items():
+            tolerance = {"u_pu": 1e-7, "u_angle": 1e-7, "u": 1e-3}.get(
+                name, watts / 1e4 if name[0] == "i" else watts
+            )
+            assert_allclose(
+                np.nan_to_num(column), expected[kind][name], atol=tolerance, err_msg=f"{kind}.{name}"
+            )
+
+
+def test_exact_sensors_and_the_simulator_give_back_the_power_flow():
+    data = with_sensors(everything())
+    before, flow = json_serialize(data), power_flow(data)
+    assert_output(estimated(data), flow, watts=1)
+    truth = fastse.simulate(from_power_grid_model(data)[0]).truth
+    assert_allclose(np.nan_to_num(truth.vm_pu[:11]), flow["node"]["u_pu"], rtol=0, atol=1e-7)
+    assert json_serialize(data) == before
+
+
+def test_noisy_sensors_match_its_estimator():
+    data = everything()
+    # A link has a tiny impedance there, which its estimator does not take well.
+    data["link"]["to_status"], data["line"]["to_node"][4], data["line"]["to_status"][4] = 0, 8, 1
+    data = with_sensors(data, seed=0)
+    expected = PowerGridModel(data).calculate_state_estimation(
+        calculation_method="newton_raphson", error_tolerance=1e-11
+    )
+    nodes = estimated(data)["node"].fillna(0)
+    assert_allclose(
+        nodes[["u_pu", "u_angle"]].T, [expected["node"]["u_pu"], expected["node"]["u_angle"]], atol=1e-7
+    )
+
+
+def test_the_frequency_sets_the_charging():
+    data = everything()
+    flow = PowerGridModel(data, system_frequency=60).calculate_power_flow(error_tolerance=1e-8)
+    truth = fastse.simulate(from_power_grid_model(data, frequency_hz=60)[0]).truth
+    assert_allclose(np.nan_to_num(truth.vm_pu[:11]), flow["node"]["u_pu"], rtol=0, atol=1e-7)
+
+
+@pytest.mark.parametrize("form", ["columns", "json", "compact json"])
+def test_every_form_gives_the_same(tmp_path, form):
+    data = with_sensors(everything())
+    if form == "columns":
+        network, scan = from_power_grid_model(
+            {kind: {c: rows[c] for c in rows.dtype.names} for kind, rows in data.items()}
+        )
+    else:
+        path = write(tmp_path / "input.json", json_serialize(data, use_compact_list=form != "json"))
+        network, scan = fastse.read_network(path), measurements_in(path)
+    expected = from_power_grid_model(data)
+    assert_same_network(network, expected[0])
+    assert_same_table(scan, expected[1])
+
+
+def test_what_is_not_supported():
+    data = everything()
+    sensor = component("asym_voltage_sensor", 5000, measured_object=[1])
+    with pytest.warns(ConversionWarning, match="asym_voltage_sensor 5000: left out"):
+        from_power_grid_model(data | {"asym_voltage_sensor": sensor})
+    with pytest.raises(fastse.InputError, match="asym_line 5000: this kind of component is not supported"):
+        from_power_grid_model(data | {"asym_line": component("asym_line", 5000, from_node=[1])})
+    with pytest.raises(fastse.InputError, match="not a batch"):
+        from_power_grid_model(data | {"line": data["line"].reshape(1, -1)})
+
+
+@pytest.mark.parametrize(
+    ("kind", "name", "value", "message"),
+    [
+        ("line", "to_node", 99, "line 101: to_node is '99', but there is no such node"),
+        ("line", "from_status", -128, "line 101: from_status is missing"),
+        ("shunt", "id", 1, "component 1: the id is used twice"),
+        (
+            "sym_power_sensor",
+            "measured_terminal_type",
+            4,
+            "3001: there is no component 101 with a terminal of type 4",
+        ),
+        ("sym_voltage_sensor", "u_sigma", np.nan, "2001: the deviation is missing"),
+    ],
+)
+def test_faults_name_the_component(kind, name, value, message):
+    data = with_sensors(everything())
+    data[kind][name][0] = value
+    with pytest.raises(fastse.InputError, match=message):
+        from_power_grid_model(data)
