@@ -1,10 +1,11 @@
 """Finding the element of the network that each measurement names."""
 
 from collections import defaultdict
+from functools import partial
 
 import numpy as np
 
-from fastse.columns import Coded, Flags, Indices, describe_ids, is_empty, listing, locate
+from fastse.columns import Coded, Flags, Ids, Indices, describe_ids, is_empty, listing, locate
 from fastse.faults import all_faults
 from fastse.measurements import NEEDS_SIDE, Measurements, bus_pairs
 from fastse.network import Branches, Buses, Network, Switches
@@ -15,36 +16,41 @@ def bind(network: Network, scan: Measurements) -> tuple[Measurements, Indices]:
 
     An analysis that changes the ends of branches must bind first, as a name like "4-7" would not last.
     """
-    position, bus = np.full(len(scan), -1), np.full(len(scan), -1)
-    element, side = scan.element, scan.side
+    position, bus = np.full((2, len(scan)), -1)
+    element, side, given = scan.element, scan.side, ~is_empty(scan.element)
+    at_to, sideless = side == "to", side == ""
+    kinds: list[tuple[str, Buses | Branches | Switches, Indices]] = [
+        ("bus", network.buses, np.arange(len(network.buses)).repeat(2).reshape(-1, 2)),
+        ("branch", network.branches, network._branch_ends),
+        ("switch", network.switches, network._switch_ends),
+    ]
     with all_faults():
-        rows = (scan.element_type == "bus") & ~is_empty(element)
-        position[rows] = bus[rows] = locate(network.buses.id, element[rows])
-        scan.refuse(rows & (position < 0), lambda row: _unknown("bus", scan.element[row], network.buses))
-
-        for element_type, table, ends in (
-            ("branch", network.branches, network._branch_ends),
-            ("switch", network.switches, network._switch_ends),
-        ):
-            rows = (scan.element_type == element_type) & ~is_empty(scan.element)
-            position[rows] = locate(table.id, scan.element[rows])
-            at_to, paired = scan.side == "to", rows & (position < 0)
-            if (sideless := rows & ~paired & (scan.side == "")).any():  # an id that looked like two buses
-                sideless[sideless] = [bool(bus_pairs(str(name))) for name in scan.element[sideless]]
-                scan.refuse(sideless, NEEDS_SIDE)
-            if paired.any():
-                position[paired], reverse = _between_buses(scan, paired, element_type, table, network.buses)
-                at_to[paired] ^= reverse
-                names = np.append(table.id.astype(str), "")[position.clip(max=len(table))]
-                element = np.where(paired, names, element.astype(str))
-                side = np.where(paired, np.where(at_to, "to", "from"), side)
+        for element_type, table, ends in kinds:
+            rows = (scan.element_type == element_type) & given
+            if not rows.any():
+                continue
+            names = Coded.of(scan.element[rows])
+            found = locate(table.id, names.labels)
+            if element_type != "bus" and sideless[rows].any():  # an id may have passed for two buses
+                like_pairs = np.array([bool(bus_pairs(str(name))) for name in names.labels]) & (found >= 0)
+                scan.refuse(sideless & _spread(like_pairs, names, rows), NEEDS_SIDE)
+            if (found < 0).any():
+                reverse, causes = _between_buses(network, element_type, table.id, ends, names.labels, found)
+                at_to ^= _spread(reverse, names, rows)
+                scan.refuse(_spread(found < 0, names, rows), partial(_cause, causes, scan))
+                if element_type != "bus":
+                    side = np.where(rows, np.where(at_to, "to", "from"), side)
+            position[rows] = found[names.codes]
+            if (found >= 0).all() and not _same(table.id[found], names.labels):
+                ids = table.id.astype(str)[np.where(rows, position, 0)]
+                element = np.where(rows, ids, element.astype(str))
             rows &= position >= 0
             bus[rows] = ends[position[rows], at_to[rows].astype(int)]
 
         if (baseless := (bus >= 0) & (network.buses.base_kv[bus] == 0)).any():
             baseless &= np.isin(scan.unit, ("V", "kV", "A", "kA")) & np.isfinite(scan.value + scan.std_dev)
             refuse_without_base(scan, baseless, network.buses, bus)
-    if element is scan.element or (position < 0).any():
+    if element is scan.element:
         return scan, position
     return Measurements._of_checked(
         scan.origin, scan.columns() | {"element": element, "side": side}
@@ -61,36 +67,48 @@ def refuse_without_base(scan: Measurements, rows: Flags, buses: Buses, bus: Indi
     )
 
 
-def _unknown(element_type: str, name: object, table: Buses | Branches | Switches) -> str:
-    return f"{element_type} {name} is not in the network ({describe_ids(table.id)})"
+def _spread(of_name: Flags, names: Coded, rows: Flags) -> Flags:
+    """From the distinct names in these rows to all rows."""
+    marked = rows.copy()
+    marked[rows] = of_name[names.codes]
+    return marked
+
+
+def _same(ids: Ids, names: Ids) -> bool:
+    return ids.dtype.kind == names.dtype.kind == "i" or np.array_equal(ids.astype(str), names.astype(str))
+
+
+def _cause(causes: dict[str, str], scan: Measurements, row: int) -> str:
+    return causes[str(scan.element[row])]
 
 
 def _between_buses(
-    scan: Measurements, rows: Flags, element_type: str, table: Branches | Switches, buses: Buses
-) -> tuple[Indices, Flags]:
-    """For rows that name no id: the one element between their buses or -1, and whether they reverse it."""
+    network: Network, element_type: str, ids: Ids, ends: Indices, names: Ids, found: Indices
+) -> tuple[Flags, dict[str, str]]:
+    """Fills in `found` where a name is no id, but one element joins its two buses.
+
+    Gives which names reverse their element, and why any is still not found.
+    """
     joining = defaultdict(list)
-    for k, ends in enumerate(zip(table.from_bus.astype(str), table.to_bus.astype(str), strict=True)):
-        joining[ends].append((k, False))
-        joining[ends[::-1]].append((k, True))
-    names = Coded.of(scan.element[rows].astype(str))
-    matches = {
-        name: [match for pair in bus_pairs(name) for match in joining.get(pair, ())]
-        for name in names.labels.tolist()
-    }
-    position, reverse = np.array([m[0] if len(m) == 1 else (-1, 0) for m in matches.values()])[names.codes].T
-
-    def cause(row: int) -> str:
-        name = str(scan.element[row])
-        if matches[name]:
-            parallel = listing(table.id[[k for k, _ in matches[name]]])
-            return f"{element_type} {name} could be any of {parallel}, which are parallel; name it by its id"
-        for pair in bus_pairs(name):
-            if (locate(buses.id, pair) >= 0).all():
-                return f"no {element_type} joins buses {pair[0]} and {pair[1]}"
-        return _unknown(element_type, name, table)
-
-    faulty = rows.copy()
-    faulty[rows] = position < 0
-    scan.refuse(faulty, cause)
-    return position, reverse == 1
+    for k, (start, end) in enumerate(ends.tolist() if element_type != "bus" else ()):
+        joining[start, end].append((k, False))
+        joining[end, start].append((k, True))
+    missing = {int(k): str(names[k]) for k in np.flatnonzero(found < 0)}
+    ways = [(k, pair) for k, name in missing.items() for pair in bus_pairs(name) if element_type != "bus"]
+    buses = locate(network.buses.id, [bus for _, pair in ways for bus in pair]).reshape(-1, 2).tolist()
+    known = describe_ids(ids)
+    causes = {name: f"{element_type} {name} is not in the network ({known})" for name in missing.values()}
+    matches: dict[int, list[tuple[int, bool]]] = defaultdict(list)
+    reverse = np.zeros(names.size, bool)
+    for (k, pair), (start, end) in zip(ways, buses, strict=True):
+        matches[k] += joining.get((start, end), [])
+        if min(start, end) >= 0:
+            causes[missing[k]] = f"no {element_type} joins buses {pair[0]} and {pair[1]}"
+    for k, options in matches.items():
+        if len(options) == 1:
+            found[k], reverse[k] = options[0]
+        elif options:
+            parallel = listing(ids[[position for position, _ in options]])
+            doubt = f"could be any of {parallel}, which are parallel; name it by its id"
+            causes[missing[k]] = f"{element_type} {missing[k]} {doubt}"
+    return reverse, causes

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import unicodedata
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -110,17 +111,29 @@ def is_empty(ids: Ids) -> Flags:
 
 
 def locate(ids: Ids, labels: ArrayLike) -> Indices:
-    """The position of each label in `ids`, or -1."""
+    """The position of each label in `ids`, or -1. Failing an equal id, one that looks the same will do."""
     wanted = as_ids(labels)
     if ids.size == 0:
         return np.full(wanted.shape, -1)
     if wanted.dtype.kind != ids.dtype.kind:
         ids, wanted = ids.astype(str), wanted.astype(str)
     found = _search(ids, wanted)
-    if ids.dtype.kind == "U" and (found < 0).any() and max(code_points(t).max() for t in (ids, wanted)) > 127:
-        alike = np.vectorize(as_seen, [object])
-        return np.where(found < 0, _search(alike(ids), alike(wanted)), found)
+    if ids.dtype.kind == "U" and (missed := found < 0).any():
+        rest = Coded.of(wanted[missed])
+        found[missed] = _search(_loosely(ids), _loosely(rest.labels))[rest.codes]
     return found
+
+
+def _loosely(texts: Texts) -> Texts:
+    """A column of whole numbers with a gap is often written as 7.0."""
+    odd = (
+        (code_points(texts) > 127).any(1)
+        | np.strings.endswith(texts, ".0")
+        | np.strings.endswith(texts, ",0")
+    )
+    plain = texts.copy()
+    plain[odd] = [re.sub(r"^(-?\d+)[.,]0$", r"\1", as_seen(text)) for text in texts[odd].tolist()]
+    return plain
 
 
 def as_seen(text: str) -> str:

@@ -43,7 +43,7 @@ def test_refusal(element, message):
         bound(element)
 
 
-def test_table_by_buses_gives_the_estimate_of_the_table_by_ids():
+def test_table_by_buses_gives_the_estimate_of_the_table_by_ids(tmp_path):
     network = fastse.read_network("ieee14")
     scan = fastse.simulate(network, "full")
     frame, flows = scan.to_frame(), scan.element_type == "branch"
@@ -52,9 +52,22 @@ def test_table_by_buses_gives_the_estimate_of_the_table_by_ids():
     frame = frame.drop(columns=["element", "side"]).assign(
         from_bus=np.where(flows, near, scan.element), to_bus=pd.Series(far).where(flows)
     )
+    frame.to_csv(tmp_path / "scan.csv")  # where the gaps make pandas write bus 7 as 7.0
+    assert_same_table(fastse.read_measurements(tmp_path / "scan.csv", network=network), scan)
     by_buses = fastse.estimate(network, fastse.read_measurements(frame))
     assert_array_equal(by_buses.vm_pu, fastse.estimate(network, scan).vm_pu)
     assert_same_table(fastse.read_measurements(frame, network=network), scan)
+
+
+@pytest.mark.parametrize("analyse", [fastse.coestimate, fastse.diagnose])
+def test_wrong_status_is_found_with_switches_named_by_their_buses(analyse):
+    scan = fastse.simulate(fastse.read_network("ieee24_b"), wrong_statuses=["D5"])
+    switches = scan.reported.switches
+    pairs = {
+        str(k): f"{a}-{b}" for k, a, b in zip(switches.id, switches.from_bus, switches.to_bus, strict=True)
+    }
+    renamed = scan.replace(element=[pairs.get(name, name) for name in scan.element.tolist()])
+    assert [finding.element for finding in analyse(scan.reported, renamed).findings] == ["D5"]
 
 
 def test_estimate_lists_every_fault_against_the_network():

@@ -37,6 +37,10 @@ def test_locate_ignores_how_an_accent_is_stored():
     assert locate(as_ids(["Nord", "Su\N{COMBINING DIAERESIS}d"]), ["Süd", "Söd"]).tolist() == [1, -1]
 
 
+def test_locate_takes_a_whole_number_with_a_point_unless_that_is_an_id():
+    assert locate(as_ids(["7", "8", "8.0"]), ["7.0", "8.0", "7.5", "7.00"]).tolist() == [0, 2, -1, -1]
+
+
 @pytest.mark.parametrize("colliding", [False, True])
 def test_coded_column_has_each_text_once(monkeypatch, colliding):
     if colliding:

@@ -52,6 +52,7 @@ def read_measurements(
         if plan is None:
             return _bound(_read(source, (*_PLACE, *_NUMBERS), encoding, date_order), network)
         meters = read_plan(plan, network=network, encoding=encoding, date_order=date_order)
+        meters.refuse(np.isnan(meters.std_dev), "the plan needs a std_dev for this meter")
     with all_faults():
         return read_series(source, meters, encoding, date_order)
 

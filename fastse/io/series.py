@@ -25,7 +25,6 @@ def read_series(
     """Wide, with a column a meter; or long, with a row a reading."""
     if np.unique(plan.time).size > 1:
         raise InputError(f"{plan.origin.name}: a plan has one row a meter, but this is a series")
-    plan.refuse(np.isnan(plan.std_dev), "the plan needs a std_dev for this meter")
     grid = read_grid(source, ["time", *plan.id.astype(str), "value", *_ID_NAMES, *_TIME_NAMES[1:]], encoding)
     header = [grids.column_name(heading) for heading in grid.headings]
     clock = {name: header.index(name) for name in _TIME_NAMES if name in header}

@@ -24,6 +24,8 @@ if TYPE_CHECKING:
 
 TableSource: TypeAlias = "FilePath | pd.DataFrame | Table"
 
+_HARMLESS = 0.75  # as a reading, a deviation or a confidence
+
 
 def read_table(
     source: TableSource, required: Sequence[str], optional: Sequence[str] = (), encoding: str | None = None
@@ -148,7 +150,7 @@ class Cells:
         for name, texts in zip(names, columns, strict=True):
             own = [next(meanings) for _ in texts.labels]
             self._refuse(name, texts, {k: cause for k, cause in enumerate(own) if isinstance(cause, str)}, of)
-            values = np.array([1.0 if isinstance(value, str) else value for value in own])
+            values = np.array([_HARMLESS if isinstance(value, str) else value for value in own])
             found[name] = values[texts.codes].reshape(self._columns[name].shape)
         return found
 

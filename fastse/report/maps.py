@@ -184,14 +184,15 @@ class Map:
             )
             return f"{name}: {colouring.tip(bus[node])}" if colouring else name
 
-        dead, known = ~self.topology.live[bus], np.isfinite(value[bus]) & ~blind[bus]
+        dead = ~self.topology.live[bus]
+        known = np.isfinite(value[bus]) & ~blind[bus] & ~dead
         for marker, shaped in (("o", sections == 1), ("s", sections > 1)):
             fill = colouring.scale.to_rgba(value[bus][known & shaped]) if colouring else None
             for key, chosen, face, edge, width in (
-                ("", known & ~dead, fill, INK, 0.7),
+                ("", known, fill, INK, 0.7),
                 ("", ~known & ~dead & ~blind[bus], "white", WIRE, 0.9),
                 ("unobservable", blind[bus], "white", CAUTION, 2.2),
-                ("dead", dead & ~known, SOFT, "white", 0.5),
+                ("dead", dead, SOFT, "white", 0.5),
             ):
                 nodes = np.flatnonzero(chosen & shaped)
                 look = {
