@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 from fastse import options
 from fastse.errors import InputError, MissingExtraError
 from fastse.io.files import FilePath, as_path, atomic_path, require_writable
+from fastse.losses.result import Losses
 from fastse.result import Result
 
 if TYPE_CHECKING:
@@ -66,8 +67,10 @@ def _require_matplotlib(purpose: str) -> None:
 
 
 def _page(result: object) -> Page:
-    from fastse.report import estimate_page
+    from fastse.report import estimate_page, losses_page
 
+    if isinstance(result, Losses):
+        return losses_page.compose(result)
     if isinstance(result, Result):
         return estimate_page.compose(result)
     raise InputError(f"expected the result of an analysis, not {type(result).__name__}")

@@ -6,19 +6,19 @@ from functools import partial
 
 import numpy as np
 
-from fastse.columns import Indices, listing, locate
+from fastse.columns import listing, locate
 from fastse.diagnosis import Diagnosis
 from fastse.engine.significance import chi2_limit
 from fastse.findings import Finding
 from fastse.network import Network
 from fastse.report import substations
-from fastse.report.maps import Map, Mark
-from fastse.report.page import Fact, Listing, Page, Plot, Section, Tone, counted, fixed
+from fastse.report.maps import Map, Mark, Zone
+from fastse.report.page import Fact, Listing, Page, Part, Plot, Section, Tone, counted, fixed
 from fastse.report.residuals import Residuals
 from fastse.report.voltages import Voltages
 from fastse.result import Result
 
-_MOST_ISLANDS = 20
+_MOST_ISLANDS = _MOST_MARKS = 20
 
 
 def compose(result: Result) -> Page:
@@ -31,7 +31,7 @@ def compose(result: Result) -> Page:
     tone, verdict, explanation = _verdict(result)
     findings = [finding.text for finding in result.findings]
     return Page(
-        title, tone, verdict, explanation, findings, result.messages, _facts(result), _sections(result)
+        title, tone, verdict, explanation, findings, result.messages, _facts(result), sections(result)
     )
 
 
@@ -95,61 +95,64 @@ def size_fact(network: Network) -> Fact:
     return "Network", counted(len(network.buses), "bus"), counted(len(network.branches), "branch"), *switches
 
 
-def _marks(result: Result, findings: Sequence[Finding]) -> list[Mark]:
-    network, meters, marks = result.network, result._plan.meters, []
+def marks(result: Result, findings: Sequence[Finding]) -> list[Mark]:
+    network, meters, found = result.network, result._plan.meters, []
     ids = {"bus": network.buses.id, "branch": network.branches.id, "switch": network.switches.id}
-    for number, finding in enumerate(findings, 1):
+    for number, finding in enumerate(findings[:_MOST_MARKS], 1):
         k = int(locate(ids.get(finding.element_type, meters.scan.id), [finding.element])[0])
         if finding.element_type == "branch":
-            marks.append(Mark(number, network._branch_ends[k, 0], k))
+            share = 0.5 if finding.position is None else finding.position
+            found.append(Mark(number, network._branch_ends[k, 0], k, share))
         elif finding.element_type != "measurement":
-            marks.append(Mark(number, network._switch_ends[k, 0] if finding.element_type == "switch" else k))
+            found.append(Mark(number, network._switch_ends[k, 0] if finding.element_type == "switch" else k))
         elif meters.scan.element_type[k] == "branch":
-            marks.append(
-                Mark(number, meters.bus[k], meters.element[k], 0.3 if meters.scan.side[k] == "from" else 0.7)
-            )
+            share = 0.3 if meters.scan.side[k] == "from" else 0.7
+            found.append(Mark(number, meters.bus[k], meters.element[k], share))
         else:
-            marks.append(Mark(number, meters.bus[k]))
-    return marks
+            found.append(Mark(number, meters.bus[k]))
+    return found
 
 
-def _zone(result: Result) -> Indices:
-    zones = result.zones if isinstance(result, Diagnosis) and result.findings else ()
-    return locate(result.network.branches.id, [branch for zone in zones for branch in zone.branches])
+def _zone(result: Result) -> Zone:
+    zones = (
+        result.zones if isinstance(result, Diagnosis) and (result.findings or not result.chi2_passed) else ()
+    )
+    branches = locate(result.network.branches.id, [branch for zone in zones for branch in zone.branches])
+    return Zone("anomaly zone", branches, branches[:0])
 
 
-def _sections(result: Result) -> list[Section]:
-    topology, marks = result._plan.topology, _marks(result, result.findings[:20])
+def sections(result: Result) -> list[Section]:
+    topology, places = result._plan.topology, marks(result, result.findings)
     blind = topology.live & ~result._setup.estimated
-    around = "the findings" if marks else "the unobservable ones" if blind.any() else ""
+    around = "the findings" if places else "the unobservable ones" if blind.any() else ""
     if not result.converged:
-        chart = Map(topology, marks, np.flatnonzero(blind)[:1])
+        chart = Map(topology, places, np.flatnonzero(blind)[:1])
         caption = "The network as modelled." + chart.extent(around or "the first")
         plot = Plot("network", caption, partial(chart.draw, None, blind=blind))
         return [Section("Network", [plot]), _islands(result)]
 
     residuals, voltages = Residuals(result), Voltages(result)
-    wrong = bool(marks) or not result.chi2_passed
+    wrong = bool(places) or not result.chi2_passed
     worst = result._plan.meters.bus[residuals.largest[:1]]
     focus = (
         worst[:0]
-        if marks
+        if places
         else np.flatnonzero(blind)[:1]
         if blind.any()
         else worst
         if wrong
         else voltages.known[:1]
     )
-    chart = Map(topology, marks, focus)
+    chart = Map(topology, places, focus)
     extent = chart.extent(around or ("the largest residual" if wrong else "the lowest voltage"))
     draw = partial(chart.draw, blind=blind, zone=_zone(result))
     when = " before any correction" if residuals.before else ""
 
     caption = f"The largest normalized residual at each bus and on each branch{when}.{extent}"
-    misfit: list[str | Plot | Listing] = [
+    misfit: list[Part] = [
         Plot("residuals", caption, lambda: draw(residuals.colouring), "" if wrong else "On the map")
     ]
-    state: list[str | Plot | Listing] = [
+    state: list[Part] = [
         Plot(
             "voltages",
             f"The estimate. Point at a bus for its figures.{extent}",
@@ -158,7 +161,7 @@ def _sections(result: Result) -> list[Section]:
     ]
     if chart.shown.size < chart.count:
         state.append(Plot("histogram", "All estimated buses.", voltages.draw_histogram))
-    largest: list[str | Plot | Listing] = ["No meter is checked by the others."]
+    largest: list[Part] = ["No meter is checked by the others."]
     if residuals.largest.size:
         caption = (
             f"How far each reading is from what the others imply{when}. Beyond the limit, noise is unlikely."
@@ -168,12 +171,12 @@ def _sections(result: Result) -> list[Section]:
         Section("Where the readings disagree with the model", misfit),
         Section("Voltages", [*state, voltages.table()]),
     )
-    sections = (
+    ordered = (
         [at_fault, substations.section(result), Section("Largest residuals", largest), voltage]
         if wrong
         else [voltage, substations.section(result), Section("Residuals", [*largest, *misfit])]
     )
-    return [*filter(None, sections), _islands(result)]
+    return [*filter(None, ordered), _islands(result)]
 
 
 def _islands(result: Result) -> Section:

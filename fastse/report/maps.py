@@ -32,6 +32,15 @@ class Mark:
 
 
 @dataclass(frozen=True)
+class Zone:
+    """Branches and buses to set on a coloured band."""
+
+    name: str
+    branches: Indices
+    buses: Indices
+
+
+@dataclass(frozen=True)
 class Colouring:
     """Values by bus and by branch, NaN where there is none. A substation shows its most `telling` bus."""
 
@@ -85,7 +94,7 @@ class Map:
                 | flags(drawn.size + 1, np.array([m.branch for m in self._marks], int))[:-1]
             )
             root = int(np.append(self.station[self.topology.references], 0)[0])
-            points = fitted(layout.feeder(size, in_use, root), FULL_WIDTH - 2 * _MARGIN, 760, (60, 38))
+            points = fitted(layout.feeder(size, in_use, root), FULL_WIDTH - 2 * _MARGIN, 760, (60, 44))
         else:
             height = np.clip(48 * np.sqrt(size), 200, 540)
             points = fitted(layout.mesh(size, links[drawn]), FULL_WIDTH - 2 * _MARGIN, height, (100, 70))
@@ -119,17 +128,18 @@ class Map:
         colouring: Colouring | None,
         *,
         blind: Flags,
-        zone: Indices | None = None,
+        zone: Zone | None = None,
         doubtful: Flags | None = None,
     ) -> Figure:
-        """`blind` marks unobservable buses, `zone` lists branches, and `doubtful` marks unobservable ones."""
+        """`blind` marks unobservable buses, and `doubtful` unobservable branches."""
         points, routes, drawn = self._geometry
         canvas, on = Canvas(points[:, 1].max()), self.topology.branch_on
         dot = float(np.clip(95 / np.sqrt(len(points)), 8.5, 15))
-        if zone is not None:
-            canvas.lines(
-                routes[zone[drawn[zone]]], "anomaly zone", solid=False, color=ZONE, lw=2.4 * dot, zorder=0
-            )
+        if zone:
+            nodes = self._node[self.station[zone.buses]]
+            spots = points[nodes[nodes >= 0], None] + np.array([[-0.5, 0], [0, 0], [0.5, 0]])
+            band = np.vstack([routes[zone.branches[drawn[zone.branches]]], spots])
+            canvas.lines(band, zone.name, solid=False, color=ZONE, lw=2.2 * dot, zorder=0)
         doubtful = np.zeros_like(on) if doubtful is None else doubtful
         canvas.lines(routes[drawn & on & ~doubtful], color=WIRE, lw=1.2, zorder=1)
         canvas.lines(routes[drawn & ~on], "out of service", color=WIRE, lw=1, ls=(0, (3, 3)), zorder=1)
@@ -145,7 +155,7 @@ class Map:
         self._draw_nodes(canvas, colouring, blind, dot)
 
         marked = set()
-        for mark in self._marks[:20]:
+        for mark in self._marks:
             if mark.branch >= 0 and drawn[mark.branch]:
                 point = along(routes[mark.branch], mark.share)
                 canvas.dots(point[None], 7, marker="D", facecolors=FAULT, edgecolors="white", zorder=4)

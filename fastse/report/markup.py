@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from html import escape, unescape
 from importlib import resources
 
-from fastse.report.page import Listing, Page, Plot
+from fastse.report.page import Listing, Page, Part, Plot
 from fastse.report.style import printable, styled
 
 _MOST_FINDINGS = 100
@@ -69,7 +69,7 @@ def _around(name: str, elements: Iterable[str]) -> str:
     return inner and f"<{name}>\n{inner}\n</{name}>\n"
 
 
-def _part(part: str | Plot | Listing) -> str:
+def _part(part: Part) -> str:
     if isinstance(part, Plot):
         drawing = f'<div class="scrolls" role="img" aria-label="{_text(part.caption)}">{_svg(part)}</div>'
         shown = f'<figure id="{part.name}">{drawing}{_tag("figcaption", part.caption)}</figure>'

@@ -34,10 +34,13 @@ class Listing:
     folded: str = ""
 
 
+Part = str | Plot | Listing
+
+
 @dataclass(frozen=True)
 class Section:
     title: str
-    parts: Sequence[str | Plot | Listing]
+    parts: Sequence[Part]
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,14 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
-from matplotlib import style
+import numpy as np
+from matplotlib import colormaps, style
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import BoundaryNorm, ListedColormap
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from fastse.columns import Floats
 
 INK, SOFT, WIRE, FAINT = "#1f2933", "#5f6b7a", "#8793a1", "#d5dae0"
 FAULT, CAUTION, ZONE, CALM = "#c62828", "#e08a00", "#ddd0f7", "#3b7ab8"
@@ -56,6 +62,15 @@ class Drawing(Figure):
 
 def new_figure(height: float, *, arranged: bool = True) -> Figure:
     return Drawing(figsize=(WIDTH, height), layout="constrained" if arranged else None)
+
+
+def graded(values: Floats, least_span: float, *, dark_is_low: bool = True) -> ScalarMappable:
+    """Colours for round steps over these values."""
+    low, high = np.nanmin(values), np.nanmax(values)
+    bounds = MaxNLocator(9, steps=[1, 2, 5, 10]).tick_values(low, max(high, low + least_span))
+    shades = np.linspace(0.06, 0.88, len(bounds) - 1)
+    colours = ListedColormap(colormaps["YlGnBu"](shades[::-1] if dark_is_low else shades))
+    return ScalarMappable(BoundaryNorm(np.round(bounds, 9), colours.N), colours)
 
 
 def printable(text: str) -> str:

@@ -13,7 +13,7 @@ from fastse.network import Network
 from fastse.report import layout
 from fastse.report.bays import Bays
 from fastse.report.canvas import FULL_WIDTH, Canvas
-from fastse.report.page import Listing, Plot, Section, fixed
+from fastse.report.page import Listing, Part, Plot, Section, fixed
 from fastse.report.style import CALM, CAUTION, FAULT, INK, SOFT, WIRE, label
 from fastse.result import Result
 
@@ -40,7 +40,7 @@ def section(result: Result) -> Section | None:
     station = components(len(network.buses), network._switch_ends)
     of_switch, suspect = station[network._switch_ends[:, 0]], flags(len(switches), suspects)
     stations = list(dict.fromkeys(of_switch[suspects].tolist()))
-    parts: list[str | Plot | Listing] = []
+    parts: list[Part] = []
     for count, chosen in enumerate(stations[:_MOST_STATIONS], 1):
         seeds = network._switch_ends[suspect & (of_switch == chosen)][:3].ravel()
         whole = np.flatnonzero(station == chosen)

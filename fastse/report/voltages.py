@@ -1,27 +1,15 @@
 """The estimated voltages; in the DC model, the angles."""
 
 import numpy as np
-from matplotlib import colormaps
-from matplotlib.cm import ScalarMappable
-from matplotlib.colors import BoundaryNorm, ListedColormap
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 
-from fastse.columns import Flags, Floats, Indices
+from fastse.columns import Flags, Indices
 from fastse.report.maps import Colouring
 from fastse.report.page import Listing, decimals_for, fixed
-from fastse.report.style import CALM, new_figure
+from fastse.report.style import CALM, graded, new_figure
 from fastse.result import Result
 
 _LISTED = 300
-
-
-def graded(values: Floats, least_span: float) -> ScalarMappable:
-    """Round steps from dark for the lowest to light for the highest."""
-    low, high = np.nanmin(values), np.nanmax(values)
-    bounds = MaxNLocator(9, steps=[1, 2, 5, 10]).tick_values(low, max(high, low + least_span))
-    colours = ListedColormap(colormaps["YlGnBu"](np.linspace(0.88, 0.06, len(bounds) - 1)))
-    return ScalarMappable(BoundaryNorm(np.round(bounds, 9), colours.N), colours)
 
 
 class Voltages:

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import fastse
+from fastse.loss_finding import find_losses
 from tests.engine.builders import case, changed
 
 ONE_BUS = fastse.Network(fastse.Buses([1], reference=True))
@@ -92,3 +93,36 @@ def test_ids_stay_text(opened):
     assert {"<b>", "$x^$", "\"'&amp;", "变电站"} <= set(texts(page, "#voltages text"))
     assert {tip.split(":")[0] for tip in texts(page, "#voltages title")} >= {f"Bus {n}" for n in names[:4]}
     assert "<i>=1+1" in texts(page, "td")
+
+
+def test_losses_show_the_evidence_along_the_line_and_over_time(opened):
+    network = fastse.read_network("feeder33")
+    planted = {"connections": {13: (0.5, 0.2)}, "theft_start": "2024-01-01T12:00", "forecast_std": 0.1}
+    series = fastse.simulate(
+        network, "feeder", vm_std_pu=1e-4, power_std_share=0.01, days=1, step_minutes=60, **planted
+    )
+    result = find_losses(network, series, series.forecast)
+    page, theft = opened(result), result.findings[0]
+    assert "kW of unmetered consumption" in texts(page, "h1")[0]
+    assert {"bus 13", "bus 14", f"best fit, at {theft.position:.0%}"} <= set(
+        texts(page, "#along_line_1 text")
+    )
+    assert "began 2024-01-01 12:00" in texts(page, "#over_time_1 text")
+    assert page.locator("#forecast, #detectable").count() == 2
+    curve = fastse.plot(result, "along_line_1").axes[0].lines[0]
+    assert curve.get_xdata()[curve.get_ydata().argmax()] == pytest.approx(theft.position, abs=0.02)
+
+
+@pytest.mark.parametrize(
+    ("spoil", "verdict"),
+    [
+        (lambda scan: scan, "No theft was found"),
+        (lambda scan: scan.replace(std_dev=scan.std_dev / 5), "The readings do not fit the model"),
+        (lambda scan: scan.select([0]), "No theft could show"),
+        (lambda scan: scan.select([]), "Theft could not be sought"),
+    ],
+    ids=["clean", "misfit", "blind", "empty"],
+)
+def test_verdict_on_losses(opened, spoil, verdict):
+    network = fastse.read_network("feeder33")
+    assert texts(opened(find_losses(network, spoil(fastse.simulate(network, "feeder")))), "h1") == [verdict]

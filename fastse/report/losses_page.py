@@ -1,0 +1,196 @@
+"""The report of a search for non-technical losses."""
+
+from functools import partial
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from fastse.engine.significance import ABOUT_AS_WELL
+from fastse.losses.result import Losses
+from fastse.losses.wording import Loss
+from fastse.report import estimate_page
+from fastse.report.maps import Colouring, Map, Zone
+from fastse.report.page import Fact, Listing, Page, Part, Plot, Section, Tone, counted, decimals_for, fixed
+from fastse.report.style import CALM, FAULT, SOFT, ZONE, graded, label, new_figure
+from fastse.report.voltages import Voltages
+from fastse.result import Columns
+
+_MOST_THEFTS, _MOST_BARS = 6, 10
+_ITEMS = {
+    "delivered": "Delivered",
+    "metered": "Metered at the loads",
+    "estimated": "Estimated at loads without meters",
+    "technical": "Lost in the network",
+    "non_technical": "Unaccounted for",
+    "located": "Located by the findings",
+}
+
+
+def compose(result: Losses) -> Page:
+    thefts = {index: finding for index, finding in enumerate(result.findings) if isinstance(finding, Loss)}
+    title = f"Non-technical losses in {result.network.name or 'the network'}"
+    findings = [finding.text for finding in result.findings]
+    facts, sections = _facts(result), _sections(result, thefts)
+    return Page(title, *_verdict(result, list(thefts.values())), findings, result.messages, facts, sections)
+
+
+def _kw(megawatts: float, digits: int = 3) -> str:
+    return fixed(1e3 * megawatts, decimals_for(10 ** (5 - digits) * abs(megawatts)))
+
+
+def _verdict(result: Losses, thefts: list[Loss]) -> tuple[Tone, str, str]:
+    if not result._scans[1]:
+        return "bad", "Theft could not be sought", "No scan gives a usable estimate."
+    if any("fails the chi-squared test" in message for message in result.messages):
+        return "bad", "The readings do not fit the model", "Treat any finding as a lead, and no more."
+    if thefts:
+        verdict = f"{_kw(sum(theft.size for theft in thefts), 2)} kW of unmetered consumption"
+        rivals = [other for theft in thefts for other in theft.alternatives]
+        if not all(isinstance(other, Loss) for other in rivals):
+            return "warning", f"Possibly {verdict}", "An honest fault could explain some of it as well."
+        doubt = "; the data leave some doubt about where" * bool(rivals)
+        return "warning", f"About {verdict}", f"It is drawn at {counted(len(thefts), 'place')}{doubt}."
+    if np.isnan(result._detectable).all():
+        return "warning", "No theft could show", "The meters do not check one another."
+    least = f"The smallest that would show is {_kw(np.nanmin(result._detectable))} kW"
+    least += f" at the best watched bus, and {_kw(np.nanmax(result._detectable))} kW at the worst."
+    if result.findings:
+        return "warning", f"No theft was found, but {counted(len(result.findings), 'other problem')}", least
+    return "good", "No theft was found", least
+
+
+def _facts(result: Losses) -> list[Fact]:
+    (scans, used), balance = result._scans, result._own_tables["balance"]
+    facts = [estimate_page.size_fact(result.network), ("Scans in use", f"{used:,}", f"of {scans:,}")]
+    delivered = balance["power_mw"][0]
+    for item, power, deviation in zip(
+        balance["item"], balance["power_mw"], balance["power_std_mw"], strict=True
+    ):
+        if delivered > 0 and item in ("delivered", "technical", "non_technical"):
+            remarks = [f"± {_kw(deviation, 2)} kW"] * bool(np.isfinite(deviation))
+            remarks += [f"{power / delivered:.2%} of delivery"] * (item != "delivered")
+            facts.append((_ITEMS[item], f"{_kw(power)} kW", *remarks))
+    return facts
+
+
+def _sections(result: Losses, thefts: dict[int, Loss]) -> list[Section]:
+    if not result.converged:
+        return estimate_page.sections(result)
+    topology, voltages = result._plan.topology, Voltages(result)
+    marks = estimate_page.marks(result, result.findings)
+    rivals = estimate_page.marks(result, [other for f in result.findings for other in f.alternatives])
+    zone = Zone(
+        "fits about as well",
+        np.array([mark.branch for mark in rivals if mark.branch >= 0], int),
+        np.array([mark.bus for mark in rivals if mark.branch < 0], int),
+    )
+    chart = Map(topology, marks, voltages.known[: not marks])
+    draw = partial(chart.draw, blind=topology.live & ~result._setup.estimated, zone=zone)
+    extent = chart.extent("the findings" if marks else "the lowest voltage")
+    caption = f"The network, coloured by its voltages{' in one scan' * (result._scans[0] > 1)}.{extent}"
+    network = Plot("voltages", caption, lambda: draw(voltages.colouring(chart.buses)))
+    sections = [Section("Where" if marks else "Network", [network])]
+    sections += [_evidence(result, index, theft) for index, theft in list(thefts.items())[:_MOST_THEFTS]]
+    sections.append(Section("Balance", _balance(result)))
+
+    if (innovations := result._own_tables["innovations"])["bus"].size:
+        caption = "The loads that read furthest below their forecasts."
+        sections.append(
+            Section("Forecast", [Plot("forecast", caption, partial(_draw_forecast, innovations))])
+        )
+    if np.isfinite(least := 1e3 * result._detectable)[chart.buses].any():
+
+        def tip(bus: int) -> str:
+            return "no theft would show" if np.isnan(least[bus]) else f"{_kw(least[bus] / 1e3)} kW"
+
+        scale = graded(least[chart.buses], 1e-3, dark_is_low=False)
+        colouring = Colouring("Smallest theft that would show, kW", scale, least, tip)
+        caption = f"A lone theft of this size would be noticed nine times in ten.{extent}"
+        plot = Plot("detectable", caption, lambda: draw(colouring, zone=None))
+        sections.append(Section("What could be missed", [plot]))
+    return [section for section in sections if section.parts]
+
+
+def _evidence(result: Losses, index: int, theft: Loss) -> Section:
+    along, over = (
+        {name: column[table["finding"] == index] for name, column in table.items()}
+        for table in (result._own_tables["along_lines"], result._own_tables["over_time"])
+    )
+    parts: list[Part] = []
+    if along["position"].size:
+        caption = "How much better the readings fit with the connection at each point of the line."
+        parts.append(Plot(f"along_line_{index + 1}", caption, partial(_draw_line, result, theft, along)))
+    if over["time"].size:
+        caption = (
+            "The unmetered power as each period alone gives it, with two deviations, and as fitted to all."
+        )
+        parts.append(Plot(f"over_time_{index + 1}", caption, partial(_draw_time, theft, over)))
+    return Section(f"Evidence for finding {index + 1}, at {theft.element_type} {theft.element}", parts)
+
+
+def _draw_line(result: Losses, theft: Loss, along: Columns) -> Figure:
+    branches = result.network.branches
+    k = branches.id.tolist().index(theft.element)
+    figure = new_figure(2.6)
+    axes = figure.subplots()
+    axes.plot(along["position"], along["statistic"], color=CALM, lw=2)
+    if theft.position_interval and theft.position is not None:
+        axes.axvspan(*theft.position_interval, color=ZONE, lw=0, zorder=0, label="95% interval")
+        axes.axvline(theft.position, color=FAULT, lw=1.5, label=f"best fit, at {theft.position:.0%}")
+    start, end = (f"bus {label(bus)}" for bus in (branches.from_bus[k], branches.to_bus[k]))
+    axes.set_xticks(np.linspace(0, 1, 5), [start, "25%", "50%", "75%", end])
+    best, worst = along["statistic"].max(), along["statistic"].min()
+    depth = max(best - worst, 2 * ABOUT_AS_WELL)  # so that a curve that says nothing looks flat
+    axes.set(xlim=(0, 1), ylim=(best - 1.05 * depth, best + 0.1 * depth), ylabel="Fall in the objective")
+    axes.grid(axis="y")
+    figure.legend(loc="outside upper right", ncols=2)
+    return figure
+
+
+def _draw_time(theft: Loss, over: Columns) -> Figure:
+    figure = new_figure(2.8)
+    axes, time = figure.subplots(), over["time"].astype("datetime64[m]")
+    start = time[0]
+    if time.size > 1:
+        time = time + np.diff(time).min() // 2  # the middle of each period
+    size, deviation, fitted = (1e3 * over[name] for name in ("size_mw", "size_std_mw", "fitted_mw"))
+    axes.errorbar(time, size, 2 * deviation, fmt="o", ms=3, color=CALM, ecolor="#b5cde4", label="each period")
+    axes.plot(time, fitted, color=FAULT, lw=1.8, marker="_" * (time.size == 1), label="the finding", zorder=3)
+    axes.axhline(0, color=SOFT, lw=0.8)
+    if theft.began and np.datetime64(theft.began) > start:
+        began = f"began {theft.began.replace('T', ' ')}"
+        axes.axvline(np.datetime64(theft.began), color=SOFT, lw=1, ls="--", label=began)  # type: ignore[arg-type]
+    axes.set_ylabel("kW")
+    axes.grid(axis="y")
+    figure.legend(loc="outside upper right", ncols=3)
+    return figure
+
+
+def _draw_forecast(innovations: Columns) -> Figure:
+    lowest = np.argsort(-innovations["mean"], kind="stable")[:_MOST_BARS]
+    figure = new_figure(0.7 + 0.22 * lowest.size)
+    axes, rows = figure.subplots(), np.arange(lowest.size)
+    axes.barh(rows, innovations["mean"][lowest], 0.7, color=CALM)
+    axes.set_yticks(rows, [f"bus {label(bus)}" for bus in innovations["bus"][lowest]])
+    axes.set(xlabel="Mean shortfall, in standard deviations", ylim=(lowest.size - 0.4, -0.6))
+    axes.grid(axis="x")
+    return figure
+
+
+def _balance(result: Losses) -> list[Part]:
+    table = result._own_tables["balance"]
+    if np.isnan(table["power_mw"]).all():
+        return []
+    columns = {">kW": 1e3 * table["power_mw"], ">± kW": 1e3 * table["power_std_mw"]}
+    if result._scans[0] > 1:
+        columns |= {">MWh": table["energy_mwh"], ">± MWh": table["energy_std_mwh"]}
+    decimals = [decimals_for(abs(value[0]) / 2000) for value in list(columns.values())[::2] for _ in range(2)]
+    rows = [
+        (
+            _ITEMS[item],
+            *(fixed(column[k], places) for column, places in zip(columns.values(), decimals, strict=True)),
+        )
+        for k, item in enumerate(table["item"].tolist())
+        if item != "estimated" or table["power_mw"][k]
+    ]
+    return [Listing(("", *columns), rows)]
