@@ -67,7 +67,7 @@ class Canvas:
                 dots.set_urls([printable(tip) for tip in tips])
             self._take(points[:, None] + 0.35 * size * _DIRECTIONS, 3)
             if key:
-                colours = {"mfc": look["facecolors"], "mec": look["edgecolors"]}
+                colours = {"mfc": dots.get_facecolor()[0], "mec": look["edgecolors"], "mew": 1.5}
                 self._key[key] = Line2D([], [], ls="", marker=look.get("marker", "o"), ms=8, **colours)
 
     def _free_spot(self, point: Floats, half: Floats, gap: float, prefer: str = "above") -> Floats:

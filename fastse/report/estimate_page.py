@@ -1,7 +1,6 @@
 """The report of an estimate, a coestimate or a diagnosis."""
 
 from collections import Counter
-from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
@@ -9,16 +8,15 @@ import numpy as np
 from fastse.columns import listing, locate
 from fastse.diagnosis import Diagnosis
 from fastse.engine.significance import chi2_limit
-from fastse.findings import Finding
-from fastse.network import Network
 from fastse.report import substations
-from fastse.report.maps import Map, Mark, Zone
-from fastse.report.page import Fact, Listing, Page, Part, Plot, Section, Tone, counted, fixed
+from fastse.report.maps import Map
+from fastse.report.marks import Mark, Zone, finding_marks
+from fastse.report.page import Fact, Listing, Page, Part, Plot, Section, Tone, counted, fixed, size_fact
 from fastse.report.residuals import Residuals
 from fastse.report.voltages import Voltages
 from fastse.result import Result
 
-_MOST_ISLANDS = _MOST_MARKS = 20
+_MOST_ISLANDS = 20
 
 
 def compose(result: Result) -> Page:
@@ -90,60 +88,38 @@ def _facts(result: Result) -> list[Fact]:
     return facts
 
 
-def size_fact(network: Network) -> Fact:
-    switches = [counted(len(network.switches), "switch")] * bool(len(network.switches))
-    return "Network", counted(len(network.buses), "bus"), counted(len(network.branches), "branch"), *switches
-
-
-def marks(result: Result, findings: Sequence[Finding]) -> list[Mark]:
-    network, meters, found = result.network, result._plan.meters, []
-    ids = {"bus": network.buses.id, "branch": network.branches.id, "switch": network.switches.id}
-    for number, finding in enumerate(findings[:_MOST_MARKS], 1):
-        k = int(locate(ids.get(finding.element_type, meters.scan.id), [finding.element])[0])
-        if finding.element_type == "branch":
-            share = 0.5 if finding.position is None else finding.position
-            found.append(Mark(number, network._branch_ends[k, 0], k, share))
-        elif finding.element_type != "measurement":
-            found.append(Mark(number, network._switch_ends[k, 0] if finding.element_type == "switch" else k))
-        elif meters.scan.element_type[k] == "branch":
-            share = 0.3 if meters.scan.side[k] == "from" else 0.7
-            found.append(Mark(number, meters.bus[k], meters.element[k], share))
-        else:
-            found.append(Mark(number, meters.bus[k]))
-    return found
-
-
-def _zone(result: Result) -> Zone:
-    zones = (
-        result.zones if isinstance(result, Diagnosis) and (result.findings or not result.chi2_passed) else ()
+def _zone(result: Result) -> Zone | None:
+    if not isinstance(result, Diagnosis) or (result.chi2_passed and not result.findings):
+        return None
+    branches = locate(
+        result.network.branches.id, [branch for zone in result.zones for branch in zone.branches]
     )
-    branches = locate(result.network.branches.id, [branch for zone in zones for branch in zone.branches])
-    return Zone("anomaly zone", branches, branches[:0])
+    return Zone("anomaly zone", [Mark(0, result.network._branch_ends[k, 0], k) for k in branches.tolist()])
 
 
 def sections(result: Result) -> list[Section]:
-    topology, places = result._plan.topology, marks(result, result.findings)
+    topology, marks = result._plan.topology, finding_marks(result, result.findings)
     blind = topology.live & ~result._setup.estimated
-    around = "the findings" if places else "the unobservable ones" if blind.any() else ""
+    around = "the findings" if marks else "the unobservable ones" if blind.any() else ""
     if not result.converged:
-        chart = Map(topology, places, np.flatnonzero(blind)[:1])
+        chart = Map(topology, marks, np.flatnonzero(blind)[:1])
         caption = "The network as modelled." + chart.extent(around or "the first")
         plot = Plot("network", caption, partial(chart.draw, None, blind=blind))
         return [Section("Network", [plot]), _islands(result)]
 
     residuals, voltages = Residuals(result), Voltages(result)
-    wrong = bool(places) or not result.chi2_passed
+    wrong = bool(marks) or not result.chi2_passed
     worst = result._plan.meters.bus[residuals.largest[:1]]
     focus = (
         worst[:0]
-        if places
+        if marks
         else np.flatnonzero(blind)[:1]
         if blind.any()
         else worst
         if wrong
         else voltages.known[:1]
     )
-    chart = Map(topology, places, focus)
+    chart = Map(topology, marks, focus)
     extent = chart.extent(around or ("the largest residual" if wrong else "the lowest voltage"))
     draw = partial(chart.draw, blind=blind, zone=_zone(result))
     when = " before any correction" if residuals.before else ""

@@ -9,8 +9,21 @@ from fastse.engine.significance import ABOUT_AS_WELL
 from fastse.losses.result import Losses
 from fastse.losses.wording import Loss
 from fastse.report import estimate_page
-from fastse.report.maps import Colouring, Map, Zone
-from fastse.report.page import Fact, Listing, Page, Part, Plot, Section, Tone, counted, decimals_for, fixed
+from fastse.report.maps import Colouring, Map
+from fastse.report.marks import Zone, finding_marks
+from fastse.report.page import (
+    Fact,
+    Listing,
+    Page,
+    Part,
+    Plot,
+    Section,
+    Tone,
+    counted,
+    decimals_for,
+    fixed,
+    size_fact,
+)
 from fastse.report.style import CALM, FAULT, SOFT, ZONE, graded, label, new_figure
 from fastse.report.voltages import Voltages
 from fastse.result import Columns
@@ -61,7 +74,7 @@ def _verdict(result: Losses, thefts: list[Loss]) -> tuple[Tone, str, str]:
 
 def _facts(result: Losses) -> list[Fact]:
     (scans, used), balance = result._scans, result._own_tables["balance"]
-    facts = [estimate_page.size_fact(result.network), ("Scans in use", f"{used:,}", f"of {scans:,}")]
+    facts = [size_fact(result.network), ("Scans in use", f"{used:,}", f"of {scans:,}")]
     delivered = balance["power_mw"][0]
     for item, power, deviation in zip(
         balance["item"], balance["power_mw"], balance["power_std_mw"], strict=True
@@ -77,13 +90,9 @@ def _sections(result: Losses, thefts: dict[int, Loss]) -> list[Section]:
     if not result.converged:
         return estimate_page.sections(result)
     topology, voltages = result._plan.topology, Voltages(result)
-    marks = estimate_page.marks(result, result.findings)
-    rivals = estimate_page.marks(result, [other for f in result.findings for other in f.alternatives])
-    zone = Zone(
-        "fits about as well",
-        np.array([mark.branch for mark in rivals if mark.branch >= 0], int),
-        np.array([mark.bus for mark in rivals if mark.branch < 0], int),
-    )
+    marks = finding_marks(result, result.findings)
+    rivals = [other for finding in result.findings for other in finding.alternatives]
+    zone = Zone("fits about as well", finding_marks(result, rivals))
     chart = Map(topology, marks, voltages.known[: not marks])
     draw = partial(chart.draw, blind=topology.live & ~result._setup.estimated, zone=zone)
     extent = chart.extent("the findings" if marks else "the lowest voltage")

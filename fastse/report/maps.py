@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 from matplotlib.cm import ScalarMappable
+from matplotlib.colors import to_rgba
 from matplotlib.figure import Figure
 
 from fastse.columns import Flags, Floats, Indices, listing
@@ -14,30 +15,12 @@ from fastse.engine.arrays import components, first_of_each, flags
 from fastse.engine.topology import Topology
 from fastse.report import layout
 from fastse.report.canvas import FULL_WIDTH, Canvas, along, fitted
+from fastse.report.marks import Mark, Zone
 from fastse.report.page import counted
 from fastse.report.style import CAUTION, FAINT, FAULT, INK, SOFT, WIRE, ZONE, label
 
 _WHOLE, _NEIGHBOURHOOD, _MOST_SEEDS = 150, 70, 5
 _MARGIN = 45
-
-
-@dataclass(frozen=True)
-class Mark:
-    """The place of a finding: a bus, or `share` of the way along a branch from its from end."""
-
-    number: int
-    bus: int
-    branch: int = -1
-    share: float = 0.5
-
-
-@dataclass(frozen=True)
-class Zone:
-    """Branches and buses to set on a coloured band."""
-
-    name: str
-    branches: Indices
-    buses: Indices
 
 
 @dataclass(frozen=True)
@@ -136,9 +119,10 @@ class Map:
         canvas, on = Canvas(points[:, 1].max()), self.topology.branch_on
         dot = float(np.clip(95 / np.sqrt(len(points)), 8.5, 15))
         if zone:
-            nodes = self._node[self.station[zone.buses]]
+            nodes = self._node[self.station[[spot.bus for spot in zone.spots if spot.branch < 0]]]
+            branches = [spot.branch for spot in zone.spots if spot.branch >= 0 and drawn[spot.branch]]
             spots = points[nodes[nodes >= 0], None] + np.array([[-0.5, 0], [0, 0], [0.5, 0]])
-            band = np.vstack([routes[zone.branches[drawn[zone.branches]]], spots])
+            band = np.vstack([routes[branches], spots])
             canvas.lines(band, zone.name, solid=False, color=ZONE, lw=2.2 * dot, zorder=0)
         doubtful = np.zeros_like(on) if doubtful is None else doubtful
         canvas.lines(routes[drawn & on & ~doubtful], color=WIRE, lw=1.2, zorder=1)
@@ -194,21 +178,19 @@ class Map:
             )
             return f"{name}: {colouring.tip(bus[node])}" if colouring else name
 
-        dead = ~self.topology.live[bus]
-        known = np.isfinite(value[bus]) & ~blind[bus] & ~dead
+        dead, known = ~self.topology.live[bus], np.isfinite(value[bus])
+        fill = np.ones((bus.size, 4))
+        if colouring:
+            fill[known] = colouring.scale.to_rgba(value[bus][known])
+        fill[dead] = to_rgba(SOFT)
         for marker, shaped in (("o", sections == 1), ("s", sections > 1)):
-            fill = colouring.scale.to_rgba(value[bus][known & shaped]) if colouring else None
-            for key, chosen, face, edge, width in (
-                ("", known, fill, INK, 0.7),
-                ("", ~known & ~dead & ~blind[bus], "white", WIRE, 0.9),
-                ("unobservable", blind[bus], "white", CAUTION, 2.2),
-                ("dead", dead, SOFT, "white", 0.5),
+            for key, chosen, edge, width in (
+                ("", known & ~dead & ~blind[bus], INK, 0.7),
+                ("", ~known & ~dead & ~blind[bus], WIRE, 0.9),
+                ("unobservable", blind[bus], CAUTION, 2.2),
+                ("dead", dead, "white", 0.5),
             ):
                 nodes = np.flatnonzero(chosen & shaped)
-                look = {
-                    "marker": "X" if key == "dead" else marker,
-                    "facecolors": face,
-                    "edgecolors": edge,
-                    "linewidths": width,
-                }
-                canvas.dots(points[nodes], dot, key, [tip(node) for node in nodes.tolist()], **look)
+                look = {"facecolors": fill[nodes], "edgecolors": edge, "linewidths": width}
+                tips = [tip(node) for node in nodes.tolist()]
+                canvas.dots(points[nodes], dot, key, tips, marker="X" if key == "dead" else marker, **look)

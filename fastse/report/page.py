@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
+from fastse.network import Network
+
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
@@ -61,6 +63,11 @@ class Page:
 def counted(count: int, noun: str) -> str:
     """Such as "1 bus" and "2,000 buses"."""
     return f"{count:,} {noun}" + ("" if count == 1 else "es" if noun.endswith(("s", "ch")) else "s")
+
+
+def size_fact(network: Network) -> Fact:
+    switches = [counted(len(network.switches), "switch")] * bool(len(network.switches))
+    return "Network", counted(len(network.buses), "bus"), counted(len(network.branches), "branch"), *switches
 
 
 def fixed(value: float, decimals: int) -> str:

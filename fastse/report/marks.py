@@ -1,0 +1,53 @@
+"""Places on a map."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from fastse.columns import Indices, locate
+from fastse.findings import Finding
+from fastse.measurements import Measurements
+from fastse.network import Network
+from fastse.result import Result
+
+_MOST_MARKS = 20
+
+
+@dataclass(frozen=True)
+class Mark:
+    """A bus, or `share` of the way along a branch from its from end. `number` is that in the page's list."""
+
+    number: int
+    bus: int
+    branch: int = -1
+    share: float = 0.5
+
+
+@dataclass(frozen=True)
+class Zone:
+    """Places to set on a coloured band."""
+
+    name: str
+    spots: Sequence[Mark]
+
+
+def meter_mark(network: Network, scan: Measurements, element: Indices, row: int, number: int = 0) -> Mark:
+    """`element` is each row's position in its table."""
+    k, end = int(element[row]), int(scan.side[row] == "to")
+    if scan.element_type[row] == "branch":
+        return Mark(number, network._branch_ends[k, end], k, (0.3, 0.7)[end])
+    return Mark(number, network._switch_ends[k, end] if scan.element_type[row] == "switch" else k)
+
+
+def finding_marks(result: Result, findings: Sequence[Finding]) -> list[Mark]:
+    network, meters, marks = result.network, result._plan.meters, []
+    ids = {"bus": network.buses.id, "branch": network.branches.id, "switch": network.switches.id}
+    for number, finding in enumerate(findings[:_MOST_MARKS], 1):
+        k = int(locate(ids.get(finding.element_type, meters.scan.id), [finding.element])[0])
+        if finding.element_type == "measurement":
+            marks.append(meter_mark(network, meters.scan, meters.element, k, number))
+        elif finding.element_type == "branch":
+            share = 0.5 if finding.position is None else finding.position
+            marks.append(Mark(number, network._branch_ends[k, 0], k, share))
+        else:
+            marks.append(Mark(number, network._switch_ends[k, 0] if finding.element_type == "switch" else k))
+    return marks
