@@ -97,7 +97,7 @@ def test_ids_stay_text(opened):
 
 def test_losses_show_the_evidence_along_the_line_and_over_time(opened):
     network = fastse.read_network("feeder33")
-    planted = {"connections": {13: (0.5, 0.2)}, "theft_start": "2024-01-01T12:00", "forecast_std": 0.1}
+    planted = {"connections": {13: (0.5, 0.2)}, "forecast_std": 0.1}
     series = fastse.simulate(
         network, "feeder", vm_std_pu=1e-4, power_std_share=0.01, days=1, step_minutes=60, **planted
     )
@@ -107,7 +107,9 @@ def test_losses_show_the_evidence_along_the_line_and_over_time(opened):
     assert {"bus 13", "bus 14", f"best fit, at {theft.position:.0%}"} <= set(
         texts(page, "#along_line_1 text")
     )
-    assert "began 2024-01-01 12:00" in texts(page, "#over_time_1 text")
+    assert {"each period", "kW", "12:00"} <= set(texts(page, "#over_time_1 text"))
+    periods = fastse.plot(result, "over_time_1").axes[0].lines[0].get_ydata()
+    assert list(periods) == pytest.approx(1e3 * result.over_time.query("finding == 0").size_mw.to_numpy())
     assert page.locator("#forecast, #detectable").count() == 2
     curve = fastse.plot(result, "along_line_1").axes[0].lines[0]
     assert curve.get_xdata()[curve.get_ydata().argmax()] == pytest.approx(theft.position, abs=0.02)
@@ -119,7 +121,7 @@ def test_losses_show_the_evidence_along_the_line_and_over_time(opened):
         (lambda scan: scan, "No theft was found"),
         (lambda scan: scan.replace(std_dev=scan.std_dev / 5), "The readings do not fit the model"),
         (lambda scan: scan.select([0]), "No theft could show"),
-        (lambda scan: scan.select([]), "Theft could not be sought"),
+        (lambda scan: scan.replace(value=np.nan), "Theft could not be sought"),
     ],
     ids=["clean", "misfit", "blind", "empty"],
 )
