@@ -19,7 +19,7 @@ from fastse.report.marks import Mark, Zone
 from fastse.report.page import counted
 from fastse.report.style import CAUTION, FAINT, FAULT, INK, SOFT, WIRE, ZONE, label
 
-_WHOLE, _NEIGHBOURHOOD, _MOST_SEEDS = 150, 70, 5
+_WHOLE, _NEIGHBOURHOOD, _MOST_SEEDS = 200, 70, 5
 _MARGIN = 45
 
 
