@@ -40,14 +40,17 @@ class Coded:
     @classmethod
     def of(cls, column: NDArray[Any]) -> Coded:
         """Like `np.unique` with its inverse, but for text many times faster and in no particular order."""
-        keys = _hashes(column) if column.dtype.kind in "SU" else column
-        ordered = np.sort(keys.view(np.int64) if keys.dtype.kind == "M" else keys)
+        is_text = column.dtype.kind in "SU"
+        keys = _hashes(column) if is_text else column.view(np.int64) if column.dtype.kind == "M" else column
+        ordered = np.sort(keys)
         distinct = ordered[np.append(True, ordered[1:] != ordered[:-1])[: column.size]]
-        codes = np.searchsorted(distinct, keys.view(distinct.dtype)).astype(np.int32)
+        if distinct.size == column.size:
+            return cls(column, np.arange(column.size, dtype=np.int32))
+        codes = np.searchsorted(distinct, keys).astype(np.int32)
         example = np.zeros(distinct.size, int)
         example[codes] = np.arange(column.size)
         labels = column[example]
-        if keys is not column and not np.array_equal(labels[codes], column):  # two texts share a hash
+        if is_text and not np.array_equal(labels[codes], column):  # two texts share a hash
             return cls(*np.unique(column, return_inverse=True))
         return cls(labels, codes)
 

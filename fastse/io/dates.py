@@ -23,6 +23,8 @@ _SPELLED = re.compile(
     """,
     re.VERBOSE,
 )
+# Python's own reader is quick, but passes over some letters, such as a PM before an offset.
+_ISO = re.compile(r"\d{4}-?(W\d\d(-?\d)?|\d\d-?\d\d)([T _][-+\d:., ]+Z?)?")
 _SPREADSHEET_EPOCH, _UNIX_EPOCH = datetime(1899, 12, 30), datetime(1970, 1, 1)
 
 
@@ -36,7 +38,7 @@ def readings(cell: str) -> dict[str, datetime]:
     with suppress(ValueError, OverflowError):
         if re.fullmatch(r"\d+([.,]\d+)?", cell):
             return dict.fromkeys(ORDERS, _counted(cell.replace(",", ".")))
-        if re.match(r"\d{4}-?(W|\d\d-?\d\d($|[Tt ]))", cell):
+        if _ISO.fullmatch(cell.upper()):
             return dict.fromkeys(ORDERS, _in_utc(datetime.fromisoformat(cell.upper())))
     if not (match := _SPELLED.fullmatch(cell.lower())):
         return {}

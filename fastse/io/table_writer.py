@@ -117,6 +117,11 @@ def _write_parquet(columns: Columns, path: Path) -> None:
     import pyarrow as pa
     import pyarrow.parquet as pq
 
-    table = pa.table({name: pa.array(column, from_pandas=True) for name, column in columns.items()})
+    def array(column: NDArray[Any]) -> Any:
+        return pa.array(
+            column.astype("datetime64[us]") if column.dtype.kind == "M" else column, from_pandas=True
+        )
+
+    table = pa.table({name: array(column) for name, column in columns.items()})
     with atomic_path(path) as scratch:
         pq.write_table(table, scratch)
