@@ -8,6 +8,8 @@ from fastse.findings import Finding
 from fastse.io import read_measurements, read_network, save_network, write_measurements, write_switches
 from fastse.measurements import Measurements
 from fastse.network import Branches, Buses, Generators, Network, Switches
+from fastse.observability.placement import Placement
+from fastse.observation import Observability, observe
 from fastse.prior import Prior
 from fastse.report import plot, write_report
 from fastse.result import Result
@@ -26,6 +28,8 @@ __all__ = [
     "Measurements",
     "MissingExtraError",
     "Network",
+    "Observability",
+    "Placement",
     "PowerFlowError",
     "Prior",
     "Result",
@@ -35,6 +39,7 @@ __all__ = [
     "diagnose",
     "estimate",
     "expand_substations",
+    "observe",
     "plot",
     "read_measurements",
     "read_network",

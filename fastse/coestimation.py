@@ -51,7 +51,6 @@ def coestimate(
         tolerance=tolerance,
         max_iterations=max_iterations,
         zero_injection=zero_injection,
-        prior=None,
     )
     options.choice("identify", identify, tuple(IDENTIFICATIONS))
     return coestimate_with(network, measurements, settings, identify, options.checked_threshold(threshold))

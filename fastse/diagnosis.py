@@ -14,9 +14,10 @@ from fastse.causes.reduction import cut_out
 from fastse.causes.search import Conclusion, search
 from fastse.causes.stage_one import Anomaly
 from fastse.causes.stage_two import stage_one
-from fastse.columns import Id, Indices, locate
+from fastse.columns import Id, Indices
 from fastse.engine.bad_data import Suspect, injections_look_reversed
 from fastse.engine.consistency import require_consistent
+from fastse.engine.names import row_names
 from fastse.engine.significance import chi2_limit
 from fastse.engine.solution import Solution
 from fastse.findings import Finding
@@ -123,13 +124,10 @@ def _zone(view: Solution, anomaly: Anomaly) -> Zone:
     plan = view.setup.plan
     buses, branches = plan.network.buses.id, plan.network.branches.id
 
+    named = row_names(plan)
+
     def names(rows: Indices) -> tuple[Id, ...]:
-        meters = locate(plan.rows.of_meter, rows)
-        at = buses[plan.places.home[plan.rows.place[rows // 2]]]
-        return tuple(
-            plan.meters.scan.id[meter].item() if meter >= 0 else f"{'pq'[row % 2]}_zero{bus}"
-            for row, meter, bus in zip(rows, meters, at, strict=True)
-        )
+        return tuple(named[rows].tolist())
 
     network, measurements = cut_out(view, anomaly.relevant)
     return Zone(
@@ -172,7 +170,6 @@ def diagnose(
         tolerance=tolerance,
         max_iterations=max_iterations,
         zero_injection=zero_injection,
-        prior=None,
     )
     options.choice("identify", identify, IDENTIFICATIONS)
     measurements = bind(network, measurements)[0]  # a split would move the buses that name a branch

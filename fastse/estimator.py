@@ -16,6 +16,7 @@ from fastse.engine.solution import solve
 from fastse.errors import InputError
 from fastse.measurements import Measurements
 from fastse.network import Network
+from fastse.observability.restoration import Restorer
 from fastse.prior import Prior
 from fastse.result import Result
 
@@ -24,7 +25,7 @@ class Estimator:
     """An estimator prepared for one network and one meter plan. Threads may share it.
 
     Args:
-        model: "ac", or "dc" for angles and active powers only.
+        model: "ac"; "dc" for angles and active powers only; or "pmu", which is linear and reads only phasors.
         estimator: "wls" for weighted least squares, or the robust "lav" or "huber".
         method: "tableau" keeps injections as rows of an augmented matrix; "normal" folds them into the gain.
         backend: "native" for our block LDLᵀ, or "cholmod".
@@ -32,6 +33,7 @@ class Estimator:
         zero_injection: "auto", "none" or a list of buses whose injection is exactly zero.
         prior: a priori information on the states.
         remove_bad_data: leave out bad meters and estimate again.
+        pseudo_measurements: where meters are missing, add the fewest stand-ins from the network's loads.
         threshold: the normalized residual that is significant. The default allows a 1% chance of any false
             alarm in a scan.
     """
@@ -50,6 +52,7 @@ class Estimator:
         zero_injection: options.ZeroInjection = "auto",
         prior: Prior | None = None,
         remove_bad_data: bool = False,
+        pseudo_measurements: bool = False,
         threshold: float | None = None,
     ) -> None:
         settings = options.settings(
@@ -65,8 +68,13 @@ class Estimator:
         )
         self._remove_bad_data, self._threshold = remove_bad_data, options.checked_threshold(threshold)
         self._estimator = options.choice("estimator", estimator, options.ESTIMATORS)
+        if pseudo_measurements and model == "pmu":
+            raise InputError(
+                "pseudo-measurements are powers, which the PMU model cannot read; use the AC model"
+            )
+        self._restorer = Restorer() if pseudo_measurements else None
         self._plan = Plan(network, measurements, settings)
-        self._latest = self._plan.setup(self._plan.rows.present(measurements.value))
+        self._latest = self._plan.prepare(measurements.value)[0]
 
     def estimate(self, values: ArrayLike | None = None, *, start: Result | None = None) -> Result:
         """Estimate from the scan's own values, or from `values`: one a row, in its unit, NaN if missing.
@@ -76,7 +84,9 @@ class Estimator:
         plan = self._plan
         readings = plan.meters.scan.value if values is None else self._checked(values)
         self._latest = setup = self._latest.for_scan(readings)
-        target, state = plan.rows.targets(readings), self._start_state(start)
+        if self._restorer:
+            setup, readings = self._restorer.restore(setup, readings)
+        target, state = setup.plan.rows.targets(readings), _start_state(start, setup.plan)
         solution = (
             solve(setup, target, state)
             if self._estimator == "wls"
@@ -105,12 +115,13 @@ class Estimator:
         meters.require_scales(readings)
         return frozen(readings)
 
-    def _start_state(self, start: Result | None) -> Floats | None:
-        if start is None:
-            return None
-        if not isinstance(start, Result):
-            raise InputError(f"start must be an earlier Result, not {type(start).__name__}")
-        return start._solution.state_for(self._plan)
+
+def _start_state(start: Result | None, plan: Plan) -> Floats | None:
+    if start is None:
+        return None
+    if not isinstance(start, Result):
+        raise InputError(f"start must be an earlier Result, not {type(start).__name__}")
+    return start._solution.state_for(plan)
 
 
 def estimate(network: Network, measurements: Measurements, **options: Any) -> Result:

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import textwrap
 from collections import Counter
+from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from fastse.columns import Floats, listing
+from fastse.columns import Flags, Floats, Ids, listing
 from fastse.engine.consistency import unmet
+from fastse.engine.plan import Plan, Setup
 from fastse.engine.significance import chi2_limit
 from fastse.engine.solution import Solution
 from fastse_kernels.problem import EXHAUSTED, STALLED
@@ -23,11 +25,18 @@ _CLEARLY_NOT_ZERO = 10.0  # standard deviations
 
 def explain(solution: Solution, values: Floats, signs_reversed: bool) -> list[str]:
     """Why part of the estimate is missing, or should not be trusted."""
-    notes = [*_coverage(solution), *_live_readings_on_dead_parts(solution, values)]
+    notes = [*coverage(solution.setup), *_live_readings_on_dead_parts(solution, values)]
     plan = solution.setup.plan
+    notes += not_phasors(plan, np.isfinite(values + plan.meters.scan.std_dev))
+    if plan.is_pseudo.any():
+        buses = plan.network.buses.id[np.unique(plan.meters.bus[plan.is_pseudo])]
+        notes.append(
+            f"The estimate leans on {counting(plan.is_pseudo.sum(), 'pseudo-measurement')} "
+            f"from the network's data at {naming('bus', buses)}."
+        )
     if (silent := plan.rows.without_voltage(values)).any():
         notes.append(
-            f"No voltmeter reads a voltage in the island of {_buses(plan.network.buses.id[silent])}."
+            f"No voltmeter reads a voltage in the island of {naming('bus', plan.network.buses.id[silent])}."
         )
     if not solution.converged and solution.setup.estimated.any():
         notes.append(_failure(solution))
@@ -45,26 +54,59 @@ def explain(solution: Solution, values: Floats, signs_reversed: bool) -> list[st
     return notes
 
 
-def _coverage(solution: Solution) -> list[str]:
-    setup, plan = solution.setup, solution.setup.plan
+def coverage(setup: Setup) -> list[str]:
+    """Which buses and meters have no part in the estimate, and why."""
+    plan = setup.plan
     ids, live, notes = plan.network.buses.id, plan.topology.live, []
     if not live.all():
-        notes.append(f"Dead, with no path to a generator or reference bus: {_buses(ids[~live])}.")
+        notes.append(f"Dead, with no path to a generator or reference bus: {naming('bus', ids[~live])}.")
     blind = live & ~setup.estimated
     if blind.any():
-        notes.append(f"Unobservable: {_buses(ids[blind])}.")
-        if not plan.dc and not (setup.present[plan.rows.of_meter] & (plan.meters.scan.kind == "vm")).any():
+        notes.append(f"Unobservable: {naming('bus', ids[blind])}.")
+        if plan.pmu:
+            notes.append(
+                "The PMU model needs a voltage phasor in every island, and currents that lead from it."
+            )
+        elif not plan.dc and not (setup.present[plan.rows.of_meter] & (plan.meters.scan.kind == "vm")).any():
             notes.append("The AC model needs a voltage magnitude meter in every island.")
         elif setup.estimated.sum() <= setup.references.size < blind.sum() - 1:
             notes.append(
-                f"No meters tie the rest to the reference ({_buses(ids[setup.references])}). "
+                f"No meters tie the rest to the reference ({naming('bus', ids[setup.references])}). "
                 "If it is the reference that lacks them, make another bus the reference."
             )
     return notes
 
 
-def _buses(ids: np.ndarray) -> str:
-    return f"bus{'es' * (ids.size > 1)} {listing(ids)}"
+def not_phasors(plan: Plan, reading: Flags) -> list[str]:
+    """The rows with a reading that the PMU model cannot use."""
+    if not plan.pmu:
+        return []
+    scan = plan.meters.scan
+    is_power = (scan.kind == "p") | (scan.kind == "q")
+    lone = reading & ~is_power & ~plan.rows.on_dead_part & ~plan.rows.given(reading)[plan.rows.of_meter]
+    causes = {
+        "Unpaired, so unused, as a phasor takes a magnitude and an angle at one place": lone,
+        "Unused, as the PMU model reads no powers and the AC model does": reading & is_power,
+    }
+    return [f"{cause}: {listing(scan.id[rows])}." for cause, rows in causes.items() if rows.any()]
+
+
+def naming(element_type: str, ids: Ids) -> str:
+    """Such as "buses 4, 7"."""
+    return f"{_plural(element_type, ids.size)} {listing(ids)}"
+
+
+def counting(count: int, thing: str) -> str:
+    """Such as "1,200 branches"."""
+    return f"{count:,} {_plural(thing, count)}"
+
+
+def _plural(word: str, count: int) -> str:
+    return word if count == 1 else word + ("es" if word.endswith(("s", "ch")) else "s")
+
+
+def paragraphs(lines: Iterable[str]) -> str:
+    return "\n".join(textwrap.fill(line, 100, subsequent_indent="    ") for line in lines)
 
 
 def _live_readings_on_dead_parts(solution: Solution, values: Floats) -> list[str]:
@@ -96,15 +138,17 @@ def _stiff_branch(solution: Solution) -> list[str]:
     ]
 
 
+def heading(plan: Plan, job: str) -> str:
+    network = plan.network
+    sizes = [counting(len(network.buses), "bus"), counting(len(network.branches), "branch")]
+    sizes += [counting(len(network.switches), "switch")] * bool(len(network.switches))
+    sizes.append(counting(len(plan.meters.scan), "measurement"))
+    return f"{plan.settings.model.upper()} {job} of {network.name or 'the network'}: {', '.join(sizes)}."
+
+
 def summarize(result: Result) -> str:
     plan, setup = result._plan, result._setup
-    network = plan.network
-    sizes = [f"{len(network.buses):,} buses", f"{len(network.branches):,} branches"]
-    sizes += [f"{len(network.switches):,} switches"] * bool(len(network.switches))
-    sizes.append(f"{len(plan.meters.scan):,} measurements")
-    lines = [
-        f"{plan.settings.model.upper()} estimate of {network.name or 'the network'}: {', '.join(sizes)}."
-    ]
+    network, lines = plan.network, [heading(plan, "estimate")]
     if result.converged:
         which = "least squares " if result._solution.robust else ""
         verdict = "passes" if result.chi2_passed else "FAILS"
@@ -135,4 +179,4 @@ def summarize(result: Result) -> str:
         lines += ["Findings:", *(f"  - {finding}" for finding in result.findings[:_FINDINGS_SHOWN])]
     if len(result.findings) > _FINDINGS_SHOWN:
         lines.append(f"  and {len(result.findings) - _FINDINGS_SHOWN} more.")
-    return "\n".join(textwrap.fill(line, 100, subsequent_indent="    ") for line in lines)
+    return paragraphs(lines)

@@ -12,7 +12,7 @@ from fastse.measurements import Measurements
 from fastse.network import Network, find
 from fastse.prior import Prior
 
-MODELS = ("ac", "dc")
+MODELS = ("ac", "dc", "pmu")
 ESTIMATORS = ("wls", "lav", "huber")
 METHODS = ("tableau", "normal")
 BACKENDS = ("native", "cholmod")
@@ -32,6 +32,12 @@ def positive(name: str, value: float) -> float:
     return float(value)
 
 
+def whole(name: str, value: int, least: int = 1) -> int:
+    if not isinstance(value, Integral) or value < least:
+        raise InputError(f"{name} must be a whole number from {least} up, not {value!r}")
+    return int(value)
+
+
 def checked_threshold(threshold: float | None) -> float | None:
     return None if threshold is None else positive("threshold", threshold)
 
@@ -47,19 +53,17 @@ def settings(
     measurements: Measurements,
     *,
     model: str,
-    method: str,
-    backend: str,
-    tolerance: float,
-    max_iterations: int,
     zero_injection: ZeroInjection,
-    prior: Prior | None,
+    method: str = Settings.method,
+    backend: str = Settings.backend,
+    tolerance: float = Settings.tolerance,
+    max_iterations: int = Settings.max_iterations,
+    prior: Prior | None = None,
 ) -> Settings:
     require(network, Network)
     require(measurements, Measurements)
     if prior is not None:
         require(prior, Prior)
-    if not isinstance(max_iterations, Integral) or max_iterations < 1:
-        raise InputError(f"max_iterations must be a positive whole number, not {max_iterations!r}")
     if isinstance(zero_injection, Iterable) and not isinstance(zero_injection, str):
         zero_buses = np.unique(find(network.buses.id, list(zero_injection), "bus"))
     elif choice("zero_injection, unless a list of buses,", zero_injection, ("auto", "none")) == "none":
@@ -71,7 +75,7 @@ def settings(
         method=choice("method", method, METHODS),
         backend=choice("backend", backend, BACKENDS),
         tolerance=positive("tolerance", tolerance),
-        max_iterations=int(max_iterations),
+        max_iterations=whole("max_iterations", max_iterations),
         zero_injection=zero_buses,
         prior=None if prior is None else prior._per_unit(network),
     )

@@ -13,7 +13,7 @@ from fastse import messages
 from fastse.columns import Floats, Id, Indices, frozen
 from fastse.engine import readout
 from fastse.engine.arrays import flags
-from fastse.engine.bad_data import Suspect, injections_look_reversed, next_suspects, remove_bad_data
+from fastse.engine.bad_data import Suspect, credible_suspects, injections_look_reversed, remove_bad_data
 from fastse.engine.rows import both_rows
 from fastse.engine.significance import chi2_limit
 from fastse.engine.solution import Solution
@@ -152,10 +152,11 @@ class Result:
             return self._bad_data
         if self._signs_reversed or not self._setup.estimated.any():
             return []
-        return next_suspects(self._solution, self._threshold)
+        return credible_suspects(self._solution, self._threshold)
 
     def _without_bad_data(self) -> Result:
-        if not self._suspects:
+        rescuable = not self.converged and self._setup.estimated.any() and not self._signs_reversed
+        if not (rescuable or self._suspects):
             return self
         cleaned, found = remove_bad_data(self._solution, self._threshold)
         return Result(cleaned, self._values, self._threshold, found, self._given_review) if found else self
@@ -299,6 +300,7 @@ class Result:
             "normalized_residual": self.normalized_residuals,
             "status": np.select(list(conditions.values()), list(conditions), "critical"),
             "used": analysis.used[rows.of_meter],
+            "pseudo": plan.is_pseudo,
         }
 
     @cached_property

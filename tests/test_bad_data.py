@@ -95,3 +95,9 @@ def test_twenty_errors_of_25_deviations_on_case9241pegase(seed):
     removed, planted = set(with_status(result.measurements, "bad")), set(scan.truth.bad_data)
     assert removed >= planted
     assert len(removed - planted) <= 1
+
+
+def test_a_clean_scan_that_is_not_allowed_to_converge_blames_no_meter():
+    network = fastse.read_network("ieee14")
+    result = fastse.estimate(network, fastse.simulate(network), max_iterations=1, remove_bad_data=True)
+    assert (result.converged, result.findings) == (False, ())

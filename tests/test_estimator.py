@@ -187,7 +187,7 @@ def test_inputs_are_left_as_they_were(solver):
         ({"backend": None}, "backend must be one of native, cholmod"),
         ({"tolerance": 0}, "tolerance must be a positive number"),
         ({"tolerance": np.nan}, "tolerance must be a positive number"),
-        ({"max_iterations": 2.5}, "max_iterations must be a positive whole number"),
+        ({"max_iterations": 2.5}, "max_iterations must be a whole number from 1 up"),
         ({"threshold": -3}, "threshold must be a positive number"),
         ({"zero_injection": "all"}, "zero_injection"),
         ({"zero_injection": None}, "zero_injection"),

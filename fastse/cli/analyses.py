@@ -16,6 +16,11 @@ def register(command: NewCommand) -> None:
     add = add_analysis_arguments(command("estimate", _estimate, "estimate the state from a scan"))
     add("--estimator", choices=options.ESTIMATORS, default="wls", help="lav and huber resist bad data")
     add("--remove-bad-data", action="store_true", help="leave out bad meters and estimate again")
+    add(
+        "--pseudo-measurements",
+        action="store_true",
+        help="stand in for missing meters with the network's loads",
+    )
 
     add = add_analysis_arguments(
         command("coestimate", _coestimate, "estimate the state and the switch statuses")
@@ -38,7 +43,7 @@ def register(command: NewCommand) -> None:
 
 
 def _estimate(arguments: argparse.Namespace) -> int:
-    return _analyse(arguments, fastse.estimate, "estimator", "remove_bad_data")
+    return _analyse(arguments, fastse.estimate, "estimator", "remove_bad_data", "pseudo_measurements")
 
 
 def _coestimate(arguments: argparse.Namespace) -> int:

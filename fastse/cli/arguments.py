@@ -8,7 +8,8 @@ from pathlib import Path
 import fastse
 from fastse import options
 from fastse.cli.output import refuse_overwriting
-from fastse.io import dates, read_switches
+from fastse.io import dates, read_plan, read_switches
+from fastse.observation import no_measurements
 
 Run = Callable[[argparse.Namespace], int]
 NewCommand = Callable[[str, Run, str], argparse.ArgumentParser]  # from its name, function and job
@@ -28,9 +29,14 @@ def add_network_arguments(parser: argparse.ArgumentParser) -> Callable[..., obje
     return add
 
 
-def add_scan_arguments(parser: argparse.ArgumentParser) -> Callable[..., object]:
+def add_scan_arguments(parser: argparse.ArgumentParser, *, optional: bool = False) -> Callable[..., object]:
     add = add_network_arguments(parser)
-    add("measurements", metavar="MEASUREMENTS", help="a .csv, .xlsx or .parquet table")
+    add(
+        "measurements",
+        metavar="MEASUREMENTS",
+        nargs="?" if optional else None,
+        help="a .csv, .xlsx or .parquet table",
+    )
     add("--plan", metavar="FILE", help="describes the meters, if MEASUREMENTS has only their readings")
     add("--encoding", metavar="NAME", help="the code page of tables that are not UTF-8, such as cp1252")
     add("--date-order", choices=dates.ORDERS, help="where the dates leave it in doubt")
@@ -59,12 +65,18 @@ def add_analysis_arguments(parser: argparse.ArgumentParser) -> Callable[..., obj
     return add
 
 
-def read_inputs(arguments: argparse.Namespace) -> tuple[fastse.Network, fastse.Measurements]:
+def read_inputs(
+    arguments: argparse.Namespace, *, values_needed: bool = True
+) -> tuple[fastse.Network, fastse.Measurements]:
     refuse_overwriting(arguments)
     switches = read_switches(arguments.switches, encoding=arguments.encoding) if arguments.switches else None
     network = fastse.read_network(arguments.network, switches)
-    how = {name: getattr(arguments, name) for name in ("plan", "encoding", "date_order")}
-    return network, fastse.read_measurements(arguments.measurements, network=network, **how)
+    if arguments.measurements is None:
+        return network, no_measurements()
+    how = {"network": network, "encoding": arguments.encoding, "date_order": arguments.date_order}
+    if values_needed or arguments.plan:
+        return network, fastse.read_measurements(arguments.measurements, plan=arguments.plan, **how)
+    return network, read_plan(arguments.measurements, **how)
 
 
 def _file_or_folder(text: str) -> Path:

@@ -56,14 +56,14 @@ def analyse(
     the rows in its own block. If a prior on every state has `backed` the rows, nothing is dropped or held
     for being unobservable.
     """
-    sites, rank, order = rows.sites, schedule.rank, np.argsort(schedule.rank)
+    sites, rank, order = rows.generic_sites, schedule.rank, np.argsort(schedule.rank)
     due = np.repeat(2 * np.arange(rank.size), 2)
     exact, yielding = rows.firm, rows.variance > 0
     used, redundant, blind = present & ~rows.implied, present & rows.implied, np.zeros(rank.size, bool)
     to_keep = used & (exact | np.repeat(~schedule.folded, 2))
     time = _give_times(sites, schedule, any_row(to_keep))
     while True:
-        counted = _counted(rows, used)
+        counted = counted_rows(rows, used)
         ready = np.repeat(np.where(schedule.folded, -1, time if block_pivots else time | 1), 2)
         unknown = ~(fixed | blind[:, None])[order].ravel()
         cover = echelon(matrix, counted, unknown, ready, due)
@@ -109,7 +109,7 @@ def analyse(
     )
 
 
-def _counted(rows: Rows, used: Flags) -> Flags:
+def counted_rows(rows: Rows, used: Flags) -> Flags:
     """The rows that make states observable. A current's magnitude without its angle leaves a sign open."""
     counted = used & ~rows.is_prior
     counted[1::2] &= (rows.sites.quantity != CURRENT) | used[::2]

@@ -85,9 +85,18 @@ def next_suspects(solution: Solution, threshold: float | None) -> list[Suspect]:
     """
     if solution.converged:
         found = suspects(solution.covariance, threshold)
-        if not found or found[0].statistic < _GROSS or solution.setup.plan.dc:
+        if not found or found[0].statistic < _GROSS or solution.setup.plan.settings.model != "ac":
             return found
     return suspects(linear_fit(solution.setup, solution.problem.target), threshold, most=1)
+
+
+def credible_suspects(solution: Solution, threshold: float | None) -> list[Suspect]:
+    """Without convergence, a suspect may be only the linear model's own error, unless it is gross or its
+    removal brings convergence."""
+    found = next_suspects(solution, threshold)
+    if solution.converged or not found or found[0].statistic > _GROSS:
+        return found
+    return found if solve(leaving_out(solution.setup, found), solution.problem.target).converged else []
 
 
 def _critical_set(setup: Setup, watched: Indices, top: int, correlation: Floats) -> Flags:
@@ -146,6 +155,8 @@ def remove_bad_data(solution: Solution, threshold: float | None) -> tuple[Soluti
         return solution, []
 
     limit = least_fall(int(current.setup.analysis.used[plan.rows.of_meter].sum()), 1, threshold)
+    if plan.pmu:  # a phasor goes whole, and either half may be the wrong one
+        out = list({row: replace(s, row=row) for s in out for row in (s.row ^ 1, s.row)}.values())
     judged = [_judge_left_out(current, suspect) for suspect in out]
     judged = [replace(s, removed=not s.in_critical_set) for s in judged if s.statistic > limit]
     removed = [suspect for suspect in judged if suspect.removed]
@@ -154,7 +165,10 @@ def remove_bad_data(solution: Solution, threshold: float | None) -> tuple[Soluti
 
 def _spared(setup: Setup, found: list[Suspect]) -> list[Suspect]:
     """The first of these that can go together. None is critical alone, but several may be."""
-    while len(found) > 1 and leaving_out(setup, found).dof != setup.dof - len(found):
+    while len(found) > 1:
+        rest = leaving_out(setup, found)
+        if setup.dof - rest.dof == setup.present.sum() - rest.present.sum():
+            break
         found = found[: len(found) // 2]
     return found
 

@@ -12,6 +12,8 @@ from fastse_kernels.equations import CURRENT, HOME, MINUS, Sites
 from fastse_kernels.jit import Integers
 from fastse_kernels.rank import PRIME, Echelon, Matrix, eliminate
 
+_OTHER_SEEDS = 10  # the seeds from here up are not used for the matrix itself
+
 
 def _random(seed: int, count: int) -> Integers:
     return np.random.default_rng(seed).integers(1, PRIME, count)
@@ -36,25 +38,53 @@ def generic_jacobian(sites: Sites, rank: Indices) -> sparse.csr_array:
         entries.append((row + mixture // 2, column + mixture % 2, value * share % PRIME))
 
     row, column, value = (np.concatenate(parts) for parts in zip(*entries, strict=True))
-    matrix = sparse.csr_array((value, (row, column)), shape=(2 * sites.quantity.size, 2 * rank.size))
+    return modulo(sparse.csr_array((value, (row, column)), shape=(2 * sites.quantity.size, 2 * rank.size)))
+
+
+def restricted(matrix: sparse.csr_array, rows: Flags, columns: Flags) -> sparse.csr_array:
+    """A copy with the other rows and columns empty."""
+    part = matrix.copy()
+    part.data *= np.repeat(rows, np.diff(part.indptr)) & columns[part.indices]
+    part.eliminate_zeros()
+    return part
+
+
+def modulo(matrix: sparse.csr_array) -> sparse.csr_array:
+    """Bring a matrix of integers, in place, to the form that the elimination takes."""
+    matrix.sum_duplicates()
     matrix.data %= PRIME
     matrix.eliminate_zeros()
     return matrix
 
 
+def nonempty(matrix: sparse.csr_array) -> tuple[Indices, sparse.csr_array]:
+    """The rows with any entry: their numbers, and themselves."""
+    rows = np.flatnonzero(np.diff(matrix.indptr))
+    return rows, matrix[rows]
+
+
+def compressed(matrix: sparse.csr_array | sparse.csc_array) -> Matrix:
+    return Matrix(matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64), matrix.data)
+
+
+def _eliminate(matrix: sparse.csr_array, ready: Indices, due: Indices, weights: Integers) -> Echelon:
+    return eliminate(
+        compressed(matrix), compressed(matrix.tocsc()), ready.astype(np.int64), due.astype(np.int64), weights
+    )
+
+
 def echelon(matrix: sparse.csr_array, rows: Flags, columns: Flags, ready: Indices, due: Indices) -> Echelon:
     """Eliminate the part of `matrix` in these rows and columns. Indices stay those of the whole."""
-    part = matrix.copy()
-    part.data *= np.repeat(rows, np.diff(part.indptr)) & columns[part.indices]
-    part.eliminate_zeros()
-    by_row, by_column = (
-        Matrix(m.indptr.astype(np.int64), m.indices.astype(np.int64), m.data) for m in (part, part.tocsc())
-    )
-    found = eliminate(
-        by_row, by_column, ready.astype(np.int64), due.astype(np.int64), _random(1, max(part.shape))
-    )
+    found = _eliminate(restricted(matrix, rows, columns), ready, due, _random(1, max(matrix.shape)))
     found.null[~columns] = 0
     return found
+
+
+def null_vectors(matrix: sparse.csr_array, seed: int, only: Flags | bool = True) -> Echelon:
+    """Eliminate with the sparsest pivots. The null vector moves `only` these of the free columns."""
+    weights = _random(_OTHER_SEEDS + seed, max(matrix.shape))
+    weights[: matrix.shape[1]] *= only
+    return _eliminate(matrix, np.full(matrix.shape[0], -1), np.zeros(matrix.shape[1], int), weights)
 
 
 def moves_with(matrix: sparse.csr_array, null: Indices) -> Flags:

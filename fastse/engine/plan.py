@@ -29,6 +29,7 @@ from fastse_kernels.problem import Problem
 
 _LAYOUTS_KEPT = 4
 _UNFORESEEN_FOLDS = 30  # injections that may be folded late before a cautious order has less fill
+_MAY_BE_ZERO = 4.0  # deviations; the linear model has no second pass to give such a phasor its angle
 _FAINT = 0.25  # a current estimated below this share of its reading has no reliable angle
 
 
@@ -41,6 +42,7 @@ class Settings:
     max_iterations: int = 50
     zero_injection: Indices | None = None  # None for the automatic rule
     prior: PriorStates | None = None
+    pseudo_count: int = 0  # the last meters, which are guesses
 
 
 class Tableau:
@@ -74,6 +76,7 @@ class Plan:
         in_doubt: Flags | None = None,
     ) -> None:
         self.network, self.settings, self.dc = network, settings, settings.model == "dc"
+        self.pmu = settings.model == "pmu"
         self._solver = Solver
         if settings.backend == "cholmod":
             require_cholmod()
@@ -82,8 +85,15 @@ class Plan:
         self.places = Places(self.topology)
         self.grid = build_grid(network, self.topology.branch_on, settings.model)
         self.meters = scan if isinstance(scan, Meters) else Meters(network, scan, self.places)
+        self.is_pseudo: Flags = np.arange(len(self.meters.scan))[::-1] < settings.pseudo_count
         self.rows = Rows(
-            self.topology, self.places, self.meters, self.grid, settings.zero_injection, settings.prior
+            self.topology,
+            self.places,
+            self.meters,
+            self.grid,
+            settings.zero_injection,
+            settings.prior,
+            self.pmu,
         )
 
         self._orders: dict[bool, tuple[Schedule, sparse.csr_array]] = {}
@@ -97,10 +107,14 @@ class Plan:
         """The setup and the targets for one value a meter."""
         return self.setup(self.rows.present(values)), self.rows.targets(values)
 
+    def known(self, references: Indices) -> Flags:
+        """The states (variables, 2) that need no meter: dead, beyond the model, or a reference's angle."""
+        known = np.repeat(~self.places.alive[self.places.of_variable, None], 2, axis=1)
+        known[references, 0] = True
+        known[:, 1] |= self.dc
+        return known
+
     def analyse(self, present: Flags, references: Indices) -> Analysis:
-        fixed = np.repeat(~self.places.alive[self.places.of_variable, None], 2, axis=1)
-        fixed[references, 0] = True
-        fixed[:, 1] |= self.dc
         for cautious in (False, True):
             schedule, generic = self._order(cautious)
             analysis = analyse(
@@ -108,7 +122,7 @@ class Plan:
                 generic,
                 schedule,
                 present,
-                fixed,
+                self.known(references),
                 self.topology.size,
                 backed=self.topology.provisional,
                 block_pivots=self._solver.BLOCK_PIVOTS,
@@ -125,7 +139,7 @@ class Plan:
             schedule = first_schedule(
                 self.topology, self.places, self.rows, present, method, cautious=cautious
             )
-            self._orders[cautious] = schedule, generic_jacobian(self.rows.sites, schedule.rank)
+            self._orders[cautious] = schedule, generic_jacobian(self.rows.generic_sites, schedule.rank)
         return self._orders[cautious]
 
     def tableau(self, schedule: Schedule) -> Tableau:
@@ -143,7 +157,8 @@ class Setup:
     """One choice of rows: what they determine, and the problem that the kernels solve for them."""
 
     def __init__(self, plan: Plan, present: Flags) -> None:
-        self.plan, self.present = plan, present
+        self.plan = plan
+        self.present = present = plan.rows.paired(present)
         topology, meters, rows = plan.topology, plan.meters, plan.rows
         angle_meters = np.flatnonzero(meters.is_angle & present[rows.of_meter])
         metered = flags(topology.size, topology.island[meters.bus[angle_meters]])
@@ -216,20 +231,25 @@ class Setup:
             firm=rows.firm & analysis.used,
             pinned=narrow(np.flatnonzero(analysis.held[rows.sites.variable])),
             diagonal=layout.diagonal(analysis.held),
+            faint=_MAY_BE_ZERO * plan.pmu,
             tolerance=float(plan.settings.tolerance),
             max_iterations=int(plan.settings.max_iterations),
         )
 
     @cached_property
     def phasors(self) -> Indices:
-        """The sites at which a current's angle and magnitude are both in use."""
-        used = self.analysis.used
-        return np.flatnonzero((self.plan.rows.sites.quantity == CURRENT) & used[::2] & used[1::2])
+        """The sites at which a current's angle and magnitude are both in use; for PMU, a voltage's too."""
+        rows, used = self.plan.rows, self.analysis.used
+        metered = flags(rows.place.size, rows.of_meter // 2)
+        return np.flatnonzero(
+            (metered if self.plan.pmu else rows.sites.quantity == CURRENT) & used[::2] & used[1::2]
+        )
 
     def problem(self, grid: Grid, target: Floats) -> Problem:
-        """Current phasors are in rectangular form, which is safe however far the state is from the answer."""
+        """Phasors are in rectangular form, which is safe however far the state is from the answer."""
         problem = self._template._replace(grid=grid, target=target)
-        return problem if grid.linear else _with_quantity(problem, self.phasors, RECTANGULAR)
+        as_powers = grid.linear and not grid.rectangular
+        return problem if as_powers else _with_quantity(problem, self.phasors, RECTANGULAR)
 
     def in_polar_form(self, problem: Problem, residual: Floats) -> Problem:
         """Near the answer, the problem as measured. A current that comes out near zero has no angle to

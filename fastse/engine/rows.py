@@ -51,6 +51,7 @@ class Rows:
         grid: Grid,
         zero_injection: Indices | None,
         prior: PriorStates | None,
+        phasors_only: bool,
     ) -> None:
         self.meters, self._island = meters, topology.island
         self._switch_count = topology.closed.size
@@ -76,6 +77,10 @@ class Rows:
         _, self.zero_sites, self.status_sites, prior_sites = np.split(np.arange(bounds[-1]), bounds[1:-1])
         self.count = 2 * self.place.size
         self.quantity: Indices = np.repeat(self.sites.quantity, 2)
+        self._phasor_sites = np.arange(meter_places.size * phasors_only)
+        # For observability: a current phasor is linear in the voltage phasors, as a power is when decoupled.
+        as_power = np.where(self.sites.quantity == CURRENT, POWER, self.sites.quantity)
+        self.generic_sites = self.sites._replace(quantity=as_power) if phasors_only else self.sites
         self.is_prior = flags(self.count, both_rows(prior_sites))
         self.in_doubt = flags(
             self.count, both_rows(self.status_sites[topology.in_doubt[self.known_switches]])
@@ -106,7 +111,14 @@ class Rows:
         if grid.linear:  # the DC model knows only angles and active powers
             self.representable &= (np.arange(self.count) % 2 == 0) & (self.quantity != CURRENT)
         self.usable = self.representable & np.isfinite(self.variance)
-        powers = self.usable & (self.quantity == POWER) & (self.variance > 0) & ~self.is_prior
+        flows = self.quantity == POWER
+        if phasors_only:
+            self.usable[self.of_meter] &= ~flows[self.of_meter]
+            self.usable, flows = (
+                self.paired(self.usable),
+                (self.quantity == CURRENT) & (np.arange(self.count) % 2 == 1),
+            )
+        powers = self.usable & flows & (self.variance > 0) & ~self.is_prior
         self.power_weight = 1 / float(np.median(self.variance[powers])) if powers.any() else _USUAL_WEIGHT
         self.usual_weight, self.stiff = self._usual_weights(topology, grid)
         # A row far more precise than the rest would swamp the gain, so it is solved as an exact one is.
@@ -115,7 +127,7 @@ class Rows:
     def _usual_weights(self, topology: Topology, grid: Grid) -> tuple[Floats, Flags]:
         """The weight that makes each row about as stiff as an ordinary power meter; and the stiff sites."""
         admittance, usual = np.abs(grid.series), usual_admittance(grid, topology.branch_on)
-        scale = np.where(self.sites.quantity == POWER, 1.0, usual)
+        scale = np.where(self.generic_sites.quantity == POWER, 1.0, usual)
         on_stiff = np.flatnonzero(np.append(admittance > STIFF * usual, False)[self.sites.term.clip(-1)])
         stiff = site_of_entry(self.sites)[on_stiff]
         scale[stiff] = usual / admittance[self.sites.term[on_stiff]]
@@ -149,6 +161,14 @@ class Rows:
             )
         return present
 
+    def paired(self, rows: Flags) -> Flags:
+        """These rows, without any that the PMU model cannot use for lack of their phasor's other half."""
+        if not self._phasor_sites.size:
+            return rows
+        pairs = rows.reshape(-1, 2).copy()
+        pairs[self._phasor_sites] &= pairs[self._phasor_sites, ::-1]
+        return pairs.ravel()
+
     def given(self, reading: Flags) -> Flags:
         """The rows that there are with these meters, whatever they read."""
         present = self.usable.copy()
@@ -158,7 +178,7 @@ class Rows:
                 self.zero_buses
             ]
             present[both_rows(self.zero_sites[metered])] = False
-        return present
+        return self.paired(present)
 
     def without_voltage(self, values: Floats) -> Flags:
         """The buses of islands whose voltmeters all read nothing, as behind a generator that has stopped."""

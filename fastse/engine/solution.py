@@ -7,12 +7,13 @@ import numpy as np
 
 from fastse.columns import Floats, locate
 from fastse.engine.covariance import Covariance, objective
+from fastse.engine.phasors import as_polar, fit_rectangular
 from fastse.engine.plan import Plan, Setup
 from fastse.engine.significance import chi2_limit
 from fastse.engine.solver import Solver
 from fastse.engine.start import linear_problem, make_plausible, no_load_state
 from fastse_kernels import gauss_newton
-from fastse_kernels.problem import CONVERGED, Problem
+from fastse_kernels.problem import CONVERGED, Problem, linearize
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,6 +91,8 @@ class Solution:
 
 def solve(setup: Setup, target: Floats, start: Floats | None = None) -> Solution:
     """From `start` (variables, 2) where that works, and otherwise from cold."""
+    if setup.plan.pmu and setup.plan.settings.prior is None:
+        return _solve_linear(setup, target)
     cold = no_load_state(setup, target)
     with setup.tableau.borrow_solver() as solver:
         state, iterations = solver.work.state, 0
@@ -97,12 +100,12 @@ def solve(setup: Setup, target: Floats, start: Floats | None = None) -> Solution
         def iterate(problem: Problem) -> int:
             nonlocal iterations
             outcome = solver.run(gauss_newton, problem, solver.history)
-            iterations += int(solver.history.progress["iterations"][0])
+            iterations += solver.iterations
             return outcome
 
         def finish(problem: Problem) -> Solution:
             outcome = iterate(problem)
-            if setup.phasors.size and outcome == CONVERGED:
+            if setup.phasors.size and not setup.plan.pmu and outcome == CONVERGED:
                 rough = Solution.left_in(solver, setup, problem, outcome, iterations)
                 problem = setup.in_polar_form(problem, rough.residual)
                 if iterate(problem) != CONVERGED:
@@ -126,6 +129,16 @@ def solve(setup: Setup, target: Floats, start: Floats | None = None) -> Solution
         make_plausible(setup, target, state)
         solution = finish(problem)
     return warm if warm and warm.converged and not solution.converged else solution
+
+
+def _solve_linear(setup: Setup, target: Floats) -> Solution:
+    """The PMU model. Its optimum is the same in polar form, in which every other analysis takes it."""
+    with setup.tableau.borrow_solver() as solver:
+        outcome = fit_rectangular(setup, target, solver)
+        problem = setup.problem(setup.plan.grid, target)
+        solver.work.state[:] = as_polar(setup, solver.work.state)
+        linearize(problem, solver.work)
+        return Solution.left_in(solver, setup, problem, outcome, solver.iterations)
 
 
 def linear_fit(setup: Setup, target: Floats) -> Covariance:

@@ -42,6 +42,11 @@ class Solver:
         """Run one of the kernels' iterations from `work.state` to its outcome."""
         return int(iteration.run(problem, self.work, memory, self.layout.pattern))
 
+    @property
+    def iterations(self) -> int:
+        """Of the latest Gauss-Newton run."""
+        return int(self.history.progress["iterations"][0])
+
     def factorize(self) -> bool:
         """Factor the tableau in `work.blocks`. False if it is singular."""
         return ldl.factorize(self.layout.pattern, self.work.blocks, self.work.where)

@@ -28,8 +28,13 @@ def no_load_state(setup: Setup, target: Floats) -> Floats:
 
 
 def linear_problem(setup: Setup, target: Floats, state: Floats) -> Problem:
-    """The problem on the model linearized at no load: for DC the whole problem, and for AC its start."""
+    """The problem on the model linearized at no load: for DC the whole problem, and for AC its start.
+
+    Phasors alone need no simpler model.
+    """
     plan, rows = setup.plan, setup.plan.rows
+    if plan.pmu:
+        return setup.problem(plan.grid, target)
     problem = setup.problem(linear_near(plan.grid, plan.network, state[:, 0]), target)
     currents = np.flatnonzero((rows.sites.quantity == CURRENT) & any_row(setup.analysis.used))
     if not currents.size:

@@ -2,7 +2,8 @@
 
 Everything comes in pairs. A *variable* is a bus voltage (θ, V) or a switch flow (P, Q). A *site* is a pair of
 quantities at one place, such as (P, Q) at a branch end, and its two *rows* are 2·site and 2·site + 1. A pair
-is computed as one complex number, and stored as two floats.
+is computed as one complex number, and stored as two floats. On a `rectangular` grid the variables are the
+real and imaginary parts of voltages and currents, and every site is linear in them.
 
 A site is a sum of terms, one for each of its entries in the Jacobian.
 """
@@ -21,7 +22,7 @@ SHUNT = -4  # as HOME, and adds the bus's shunt
 
 # What a site measures.
 VOLTAGE, POWER = 0, 1  # (angle, magnitude), (P, Q)
-CURRENT, RECTANGULAR = 2, 3  # a current as (angle, magnitude), or as (real, imaginary)
+CURRENT, RECTANGULAR = 2, 3  # a current as (angle, magnitude); a current or voltage as (real, imaginary)
 
 NO_CURRENT = 1e-10  # pu; below this a current has no direction, and so no derivative
 
@@ -36,6 +37,7 @@ class Grid(NamedTuple):
     rotation: Complexes  # (ends) exp(-j shift)
     shunt: Complexes  # (buses)
     linear: bool  # linearize each branch at no load, and read currents as powers
+    rectangular: bool = False  # with `linear`: the exact model of phasors, whose flows are currents
 
 
 class Sites(NamedTuple):
@@ -48,25 +50,30 @@ class Sites(NamedTuple):
 @inlined
 def _branch_flow(
     grid: Grid, end: int, near: int, far: int, state: Floats, phasor: Complexes
-) -> tuple[complex, complex, complex, complex]:
-    """S, ∂S/∂θ, ∂S/∂V and ∂S/∂V' into a branch end, where the prime marks the far end; ∂S/∂θ' = -∂S/∂θ.
+) -> tuple[complex, complex, complex, complex, complex]:
+    """The flow into a branch end, and its derivatives by both parts of the near and of the far voltage.
 
     With u = V·ratio and δ = θ - θ' - shift:   S = (y + y_c) u² - y u u' exp(jδ)
     and linearized at u = u' = 1, δ = 0:       S = y (u - u' - jδ) + y_c
+    and as a current, for complex u and u':    I = ratio ((y + y_c)* u - y* u' exp(j shift))
     """
     y, ratio, far_ratio = grid.series[end], grid.ratio[end], grid.ratio[end ^ 1]
+    if grid.rectangular:
+        own = (y + grid.charging[end]).conjugate() * ratio**2
+        mutual = (y * grid.rotation[end]).conjugate() * -(ratio * far_ratio)
+        current = own * complex(state[near, 0], state[near, 1]) + mutual * complex(
+            state[far, 0], state[far, 1]
+        )
+        return current, own, 1j * own, mutual, 1j * mutual
     u, far_u = state[near, 1] * ratio, state[far, 1] * far_ratio
     if grid.linear:
         delta = state[near, 0] - state[far, 0] - grid.shift[end]
-        return y * complex(u - far_u, -delta) + grid.charging[end], -1j * y, y * ratio, -y * far_ratio
+        flow = y * complex(u - far_u, -delta) + grid.charging[end]
+        return flow, -1j * y, y * ratio, 1j * y, -y * far_ratio
     mutual = y * phasor[near] * phasor[far].conjugate() * grid.rotation[end]
     own, across = (y + grid.charging[end]) * u, mutual * far_u
-    return (
-        (own - across) * u,
-        across * complex(0.0, -u),
-        (own + own - across) * ratio,
-        mutual * -(u * far_ratio),
-    )
+    by_theta = across * complex(0.0, -u)
+    return (own - across) * u, by_theta, (own + own - across) * ratio, -by_theta, mutual * -(u * far_ratio)
 
 
 @inlined
@@ -121,15 +128,19 @@ def evaluate(
         for entry in range(first, end):
             term, variable = sites.term[entry], sites.variable[entry]
             if term >= 0:
-                flow, d_theta, d_vm, d_far_vm = _branch_flow(
+                flow, d_theta, d_vm, d_far_theta, d_far_vm = _branch_flow(
                     grid, term, sites.variable[first], variable, state, phasor
                 )
                 total, by_theta, by_vm = total + flow, by_theta + d_theta, by_vm + d_vm
-                derivative[entry, 0], derivative[entry, 1] = -d_theta, d_far_vm
+                derivative[entry, 0], derivative[entry, 1] = d_far_theta, d_far_vm
             elif term >= MINUS:
                 sign = 1.0 if term == PLUS else -1.0
                 total += complex(sign * state[variable, 0], sign * state[variable, 1])
                 derivative[entry, 0], derivative[entry, 1] = sign, complex(0.0, sign)
+            elif term == SHUNT and grid.rectangular:
+                admittance = grid.shunt[variable].conjugate()
+                total += admittance * complex(state[variable, 0], state[variable, 1])
+                by_theta, by_vm = by_theta + admittance, by_vm + 1j * admittance
             elif term == SHUNT and grid.linear:
                 total += grid.shunt[variable]
             elif term == SHUNT:
@@ -142,4 +153,8 @@ def evaluate(
                 total = _to_current(total, state[home, 0], state[home, 1], derivative, first, end)
             elif quantity == RECTANGULAR:
                 total = _to_rectangular(total, phasor[home], state[home, 1], derivative, first, end)
+        elif sites.quantity[site] == RECTANGULAR and not grid.linear:  # a voltage
+            turn = phasor[sites.variable[first]]
+            total = turn * total.imag
+            derivative[first, 0], derivative[first, 1] = 1j * total, turn
         values[site] = total

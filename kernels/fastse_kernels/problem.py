@@ -29,6 +29,7 @@ class Problem(NamedTuple):
     firm: Flags  # (rows) exact, or nearly so
     pinned: Indices  # 2·entry + part, for the derivatives by states that are held fixed
     diagonal: Floats  # (4n) 1 at fixed states and unused places
+    faint: float  # a rectangular phasor within so many deviations of zero has no direction
     tolerance: float
     max_iterations: int
 
@@ -54,11 +55,27 @@ def wrap(angle: float) -> float:
 
 
 @inlined
+def lever(size: float, angle_variance: float, size_variance: float, faint: float) -> float:
+    """The length that turns a phasor's error in angle into its error across the reading.
+
+    That is the true magnitude, and 3σ² more under the root makes the weight unbiased for a noisy one. A
+    reading that may be zero has no direction, and is as uncertain across as along.
+    """
+    squared = size**2 + 3.0 * size_variance
+    if size**2 < faint**2 * size_variance and angle_variance > 0.0:
+        squared = max(squared, size_variance / angle_variance)
+    return float(np.sqrt(squared + 1e-12))
+
+
+@inlined
 def _resolve_along_reading(problem: Problem, work: Work, site: int) -> None:
-    """Express a rectangular current in the angle and magnitude rows, linearized at the measured phasor."""
+    """Express a rectangular phasor in its angle and magnitude rows: across and along the reading.
+
+    These are the axes of the 2x2 covariance that polar errors give, so each row keeps its own variance.
+    """
     angle, size = problem.target[2 * site], problem.target[2 * site + 1]
     back = complex(np.cos(angle), -np.sin(angle))
-    per_radian = 1.0 / np.sqrt(size**2 + problem.variance[2 * site + 1] + 1e-12)
+    per_radian = 1.0 / lever(size, problem.variance[2 * site], problem.variance[2 * site + 1], problem.faint)
     value = complex(work.residual[2 * site], work.residual[2 * site + 1]) * back
     work.residual[2 * site], work.residual[2 * site + 1] = angle + value.imag * per_radian, value.real
     for entry in range(problem.sites.start[site], problem.sites.start[site + 1]):

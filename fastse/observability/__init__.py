@@ -1,0 +1,1 @@
+"""What a meter plan can see, where it is fragile, and what to add."""

@@ -1,0 +1,30 @@
+"""Observable islands, and the flows between them that the meters leave open."""
+
+import numpy as np
+
+from fastse.columns import Flags, Indices
+from fastse.engine.generic import null_vectors
+from fastse.observability.structure import Structure, labels, members
+
+
+class Islands:
+    """Two buses share an island if no undetectable change of the state moves one against the other."""
+
+    def __init__(self, structure: Structure) -> None:
+        setup, topology = structure.setup, structure.plan.topology
+        size, live = topology.size, topology.live
+        # Two vectors, as among thousands of buses two could agree by chance in one.
+        null = np.column_stack([null_vectors(structure.matrix, seed).null for seed in range(2)])
+        moves = structure.by_variable(null * structure.floating[:, None]).reshape(-1, 4)
+
+        self.blind_buses: Flags = live & ~setup.estimated
+        self.of_bus: Indices = np.full(size, -1)
+        self.of_bus[live] = labels(topology.island[live], self.blind_buses[live] * 1, moves[:size][live])
+        self.members = members(self.of_bus[live], np.flatnonzero(live))
+        from_island, to_island = self.of_bus[topology.network._branch_ends].T
+        self.blind_branches: Flags = topology.branch_on & (from_island != to_island)
+        self.blind_switches: Flags = moves[size:].sum(1) > 0
+
+    @property
+    def observable(self) -> bool:
+        return not (self.blind_buses.any() or self.blind_switches.any())
