@@ -1,6 +1,14 @@
 """Power system state estimation that says what is wrong."""
 
 from fastse.coestimation import coestimate
+from fastse.converters import (
+    ConversionWarning,
+    from_pandapower,
+    from_power_grid_model,
+    from_pypowsybl,
+    pandapower_results,
+    power_grid_model_results,
+)
 from fastse.diagnosis import Diagnosis, Zone, diagnose
 from fastse.errors import FastSEError, InputError, MissingExtraError, PowerFlowError
 from fastse.estimator import Estimator, estimate
@@ -19,6 +27,7 @@ from fastse.substations import expand_substations
 __all__ = [
     "Branches",
     "Buses",
+    "ConversionWarning",
     "Diagnosis",
     "Estimator",
     "FastSEError",
@@ -39,8 +48,13 @@ __all__ = [
     "diagnose",
     "estimate",
     "expand_substations",
+    "from_pandapower",
+    "from_power_grid_model",
+    "from_pypowsybl",
     "observe",
+    "pandapower_results",
     "plot",
+    "power_grid_model_results",
     "read_measurements",
     "read_network",
     "save_network",

@@ -3,6 +3,7 @@
 import argparse
 import os
 import sys
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -18,7 +19,8 @@ from fastse.cli.output import BAD_INPUT, DONE, NO_ESTIMATE
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
     try:
-        with _announcing_compilation():
+        with _announcing_compilation(), warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: print(f"fastse: {message}", file=sys.stderr)
             status = arguments.run(arguments)
         sys.stdout.flush()
     except fastse.FastSEError as error:

@@ -98,9 +98,9 @@ class Rows:
         self._target = np.zeros(self.count)
         self.variance: Floats = np.full(self.count, np.inf)
         self.variance[both_rows(self.zero_sites)] = self.variance[both_rows(self.status_sites)] = 0.0
-        self.variance[self.of_meter] = np.nan_to_num(
-            (meters.scan.std_dev * meters.scale) ** 2, nan=np.inf, posinf=np.inf
-        )
+        with np.errstate(over="ignore"):  # a deviation of 1e300 is as good as infinite
+            variance = (meters.scan.std_dev * meters.scale) ** 2
+        self.variance[self.of_meter] = np.nan_to_num(variance, nan=np.inf, posinf=np.inf)
         if prior:
             self._target[both_rows(prior_sites)] = np.nan_to_num(prior.mean[informed])
             self.variance[both_rows(prior_sites)] = prior.variance[informed]

@@ -102,7 +102,7 @@ def decoding(path: Path, description: str) -> Iterator[None]:
     """Blame the file for whatever a library raises on it: damage surfaces as errors of any type."""
     try:
         yield
-    except InputError:
+    except (InputError, UserWarning):  # a warning is raised only if the user has asked for that
         raise
     except Exception as error:
         raise InputError(

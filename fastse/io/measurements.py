@@ -13,6 +13,7 @@ from fastse.errors import InputError
 from fastse.faults import all_faults
 from fastse.io import dates, grids
 from fastse.io.files import FilePath
+from fastse.io.networks import is_network_file, measurements_in
 from fastse.io.series import read_series
 from fastse.io.table_writer import write_table
 from fastse.io.tables import Cells, TableSource, read_grid
@@ -34,6 +35,8 @@ def read_measurements(
 ) -> Measurements:
     """Read a scan, or a series of scans, from a CSV, Excel or Parquet file or from a DataFrame.
 
+    A network file of pandapower, power-grid-model or pypowsybl gives the measurements that it holds.
+
     Args:
         plan: a measurement table that describes the meters, and needs no values. `source` then holds only
             readings: a column a meter beside one of times, or the columns `time`, `id` and `value`.
@@ -49,6 +52,8 @@ def read_measurements(
         options.require(network, Network)
 
     with all_faults():
+        if plan is None and is_network_file(source):
+            return _bound(measurements_in(source), network)
         if plan is None:
             return _bound(_read(source, (*_PLACE, *_NUMBERS), encoding, date_order), network)
         meters = read_plan(plan, network=network, encoding=encoding, date_order=date_order)
