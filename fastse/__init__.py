@@ -14,6 +14,8 @@ from fastse.errors import FastSEError, InputError, MissingExtraError, PowerFlowE
 from fastse.estimator import Estimator, estimate
 from fastse.findings import Finding
 from fastse.io import read_measurements, read_network, save_network, write_measurements, write_switches
+from fastse.loss_finding import find_losses
+from fastse.losses.result import Losses
 from fastse.measurements import Measurements
 from fastse.network import Branches, Buses, Generators, Network, Switches
 from fastse.observability.placement import Placement
@@ -34,6 +36,7 @@ __all__ = [
     "Finding",
     "Generators",
     "InputError",
+    "Losses",
     "Measurements",
     "MissingExtraError",
     "Network",
@@ -48,6 +51,7 @@ __all__ = [
     "diagnose",
     "estimate",
     "expand_substations",
+    "find_losses",
     "from_pandapower",
     "from_power_grid_model",
     "from_pypowsybl",
