@@ -1,6 +1,6 @@
 """An estimate's values, looked up by the ids that a converter gave."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,7 +22,10 @@ class Readback:
     def __init__(self, result: Result) -> None:
         options.require(result, Result)
         self.result, self.network = result, result.network
-        self._branches, self._switches = result.branches, result.switches
+        branches, switches = result.branches, result.switches
+        # MVA into each element, (elements, from and to).
+        self._into_branch = np.column_stack([_power(branches, side) for side in ("_from", "_to")])
+        self._into_switch = np.column_stack([_power(switches), -_power(switches)])
 
     def find(self, table: str, ids: Ids) -> Indices:
         found = locate(getattr(self.network, table).id, ids)
@@ -33,14 +36,12 @@ class Readback:
         return found
 
     def branch_ends(self, ids: Ids, side: str) -> Terminals:
-        rows = self.find("branches", ids)
-        p, q = self._branches[[f"p_{side}_mw", f"q_{side}_mvar"]].to_numpy()[rows].T
-        return self._terminals(p + 1j * q, self.network._branch_ends[rows, int(side == "to")])
+        end = self.find("branches", ids), int(side == "to")
+        return self._terminals(self._into_branch[end], self.network._branch_ends[end])
 
     def switch_ends(self, ids: Ids, side: str) -> Terminals:
-        rows = self.find("switches", ids)
-        p, q = self._switches[["p_mw", "q_mvar"]].to_numpy()[rows].T * (1 if side == "from" else -1)
-        return self._terminals(p + 1j * q, self.network._switch_ends[rows, int(side == "to")])
+        end = self.find("switches", ids), int(side == "to")
+        return self._terminals(self._into_switch[end], self.network._switch_ends[end])
 
     def _terminals(self, power: Values, buses: Indices) -> Terminals:
         vm, va = self.result.vm_pu[buses], self.result.va_deg[buses]
@@ -49,23 +50,21 @@ class Readback:
 
     def supplied(self, bus_ids: Ids, switch_ids: Ids) -> Values:
         """The MVA that each bus's appliances supply, shunts included. The ids are all the source's own."""
-        network, buses = self.network, self.result.buses
-        p, q = self._switches[["p_mw", "q_mvar"]].to_numpy().T
-        by_switch = (p + 1j * q)[:, None] * [1, -1]
-        p, q = (self._branches[[f"{s}_from_{unit}", f"{s}_to_{unit}"]].to_numpy() for s, unit in _POWERS)
+        network = self.network
         # Appliances that moved to sections of their own feed the bus through switches that were added.
         added = locate(switch_ids, network.switches.id) < 0
         added &= ~np.isin(network._switch_ends[:, 0], network._branch_ends)
         shunt = network.buses.shunt_mw - 1j * network.buses.shunt_mvar
 
-        inward = buses["p_mw"].to_numpy() + 1j * buses["q_mvar"].to_numpy()
-        inward -= shunt * np.nan_to_num(self.result.vm_pu) ** 2
-        np.subtract.at(inward, network._switch_ends[added], by_switch[added])
+        inward = _power(self.result.buses) - shunt * np.nan_to_num(self.result.vm_pu) ** 2
+        np.subtract.at(inward, network._switch_ends[added], self._into_switch[added])
         # How the power divides among those may be unknown, while its sum is not.
         outward = np.zeros_like(inward)
-        np.add.at(outward, network._branch_ends, p + 1j * q)
-        np.add.at(outward, network._switch_ends[~added], by_switch[~added])
+        np.add.at(outward, network._branch_ends, self._into_branch)
+        np.add.at(outward, network._switch_ends[~added], self._into_switch[~added])
         return np.where(np.isnan(inward), outward, inward)[self.find("buses", bus_ids)]
 
 
-_POWERS = (("p", "mw"), ("q", "mvar"))
+def _power(table: Any, side: str = "") -> Values:
+    """With a NaN in one part alone, as the DC model gives, the other stays."""
+    return np.ascontiguousarray(table[[f"p{side}_mw", f"q{side}_mvar"]], float).view(complex)[:, 0]

@@ -5,7 +5,7 @@ import numpy as np
 from fastse.columns import Ids, Indices, locate
 from fastse.converters.appliances import Appliances
 from fastse.converters.assembly import Assembly, sections_of
-from fastse.converters.powsybl.buses import Grid, Nodes
+from fastse.converters.powsybl.buses import Grid, Nodes, attached
 from fastse.converters.records import Records
 from fastse.engine.grid import PiSections
 
@@ -17,10 +17,14 @@ def add_branches(grid: Grid, nodes: Nodes, assembly: Assembly, appliances: Appli
     def add(table: Records, ids: Ids, start: Indices, end: Indices, ohmic: PiSections) -> Indices:
         return assembly.add_branches(table, ids, start, end, assembly.per_unit(ohmic, start, end), True)
 
+    def disconnect(table: Records, ends: Indices, sides: str) -> tuple[Ids, Indices]:
+        assembly.disconnect(ends, np.array([attached(table, side) for side in sides]))
+        return table.id, ends
+
     lines, pairs = grid["lines"], grid["2_windings_transformers"]
     ohmic = sections_of(lines.complexes("r", "x"), lines.complexes("g1", "b1"), lines.complexes("g2", "b2"))
     ends = [
-        (table, add(table, table.id, nodes.of(table, "1"), nodes.of(table, "2"), sections))
+        disconnect(table, add(table, table.id, nodes.of(table, "1"), nodes.of(table, "2"), sections), "12")
         for table, sections in ((lines, ohmic), (pairs, _winding(pairs, "")))
     ]
 
@@ -28,26 +32,13 @@ def add_branches(grid: Grid, nodes: Nodes, assembly: Assembly, appliances: Appli
     names = triples.id.astype(str)
     star = assembly.add_inner_buses(names + ":star", triples.positive("rated_u0"))
     legs = [add(triples, names + f":{k}", nodes.of(triples, k), star, _winding(triples, k))[0] for k in "123"]
-    ends.append((triples, np.array(legs)))
+    ends.append(disconnect(triples, np.array(legs), "123"))
 
     halves = grid["boundary_lines"]
-    near = nodes.of(halves)
-    ohmic = sections_of(halves.complexes("r", "x"), halves.complexes("g", "b"))
-    ends.append(
-        (halves, add(halves, halves.id, near, _add_boundaries(grid, near, assembly, appliances), ohmic)[:1])
-    )
-
-    # In node-breaker detail it is a switch that disconnects a terminal, and that is in the network already.
-    for table, terminals in ends:
-        sides = "123"[: len(terminals)] if len(terminals) > 1 else [""]
-        attached = [table.flags(f"connected{k}") | (table.numbers(f"node{k}", -1) >= 0) for k in sides]
-        if table is halves:  # the boundary's end is always attached
-            terminals, attached = (
-                np.vstack([terminals, terminals + 1]),
-                [*attached, np.ones(len(table), bool)],
-            )
-        assembly.disconnect(terminals, np.array(attached))
-    return [(table.id, terminals) for table, terminals in ends]
+    near, ohmic = nodes.of(halves), sections_of(halves.complexes("r", "x"), halves.complexes("g", "b"))
+    both = add(halves, halves.id, near, _add_boundaries(grid, near, assembly, appliances), ohmic)
+    assembly.disconnect(both, np.array([attached(halves), np.ones(len(halves), bool)]))
+    return [*ends, (halves.id, both)]
 
 
 def _winding(table: Records, side: str) -> PiSections:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from fastse.columns import Indices, Texts, locate
+from fastse.columns import Flags, Indices, Texts, locate
 from fastse.converters.assembly import Assembly
 from fastse.converters.records import Records
 from fastse.engine.arrays import components, first_of_each
@@ -25,6 +25,11 @@ class Grid:
 
     def extension(self, name: str) -> Records:
         return Records.of_frame(self.name, name, self.network.get_extensions(name))
+
+
+def attached(elements: Records, side: str = "") -> Flags:
+    """In node-breaker detail a terminal always is: what disconnects it there is an open switch."""
+    return elements.flags(f"connected{side}") | (elements.numbers(f"node{side}", -1) >= 0)
 
 
 class Nodes:

@@ -9,7 +9,7 @@ import numpy as np
 from fastse.columns import Flags, Floats, Indices, Texts, locate
 from fastse.converters.appliances import Appliances
 from fastse.converters.assembly import Assembly
-from fastse.converters.powsybl.buses import Grid, Nodes
+from fastse.converters.powsybl.buses import Grid, Nodes, attached
 from fastse.converters.records import Records
 from fastse.engine.arrays import first_of_each
 from fastse.engine.grid import Values
@@ -17,8 +17,7 @@ from fastse.engine.grid import Values
 
 def add_injections(grid: Grid, nodes: Nodes, assembly: Assembly, appliances: Appliances) -> None:
     def placed(table: Records, power: Values) -> tuple[Texts, Indices, Values, Flags]:
-        attached = table.flags("connected") | (table.numbers("node", -1) >= 0)
-        return table.id.astype(str), nodes.of(table), power, attached
+        return table.id.astype(str), nodes.of(table), power, attached(table)
 
     def add_sources(
         table: Records, p: Floats | float, q: Floats, regulating: Flags, energises: bool
