@@ -1,12 +1,15 @@
 """Nets for the tests, with pandapower's own power flow as the reference."""
 
 import copy
+import sys
+import warnings
 from functools import cache
 
 import numpy as np
 import pandapower as pp
 import pandapower.networks as examples
 import pandas as pd
+import pytest
 
 SIDES = {
     "line": ("from", "to"),
@@ -24,7 +27,11 @@ def solved(net):
 
 @cache
 def _built(name):
-    return solved(BUILDERS[name]())
+    with warnings.catch_warnings(), pytest.MonkeyPatch.context() as patch:
+        warnings.simplefilter("ignore", DeprecationWarning)  # of its own stored examples
+        for module in ("mv_oberrhein", "create_examples"):  # their own power flows would compile with Numba
+            patch.setattr(sys.modules[f"pandapower.networks.{module}"], "runpp", lambda *_, **__: None)
+        return solved(BUILDERS[name]())
 
 
 def net_named(name):
