@@ -76,14 +76,26 @@ class Estimator:
         self._plan = Plan(network, measurements, settings)
         self._latest = self._plan.prepare(measurements.value)[0]
 
-    def estimate(self, values: ArrayLike | None = None, *, start: Result | None = None) -> Result:
+    def estimate(
+        self,
+        values: ArrayLike | None = None,
+        *,
+        start: Result | None = None,
+        std_dev: ArrayLike | None = None,
+    ) -> Result:
         """Estimate from the scan's own values, or from `values`: one a row, in its unit, NaN if missing.
 
         `start` is an earlier result to iterate from. It changes the time taken, and not the answer.
+        `std_dev` gives this scan deviations of its own.
         """
         plan = self._plan
         readings = plan.meters.scan.value if values is None else self._checked(values)
+        deviations = None if std_dev is None else self._checked_deviations(std_dev)
+        if deviations is not None:
+            readings = frozen(np.where(np.isfinite(deviations), readings, np.nan))
         self._latest = setup = self._latest.for_scan(readings)
+        if deviations is not None:
+            setup = setup.for_scan(readings, deviations)
         if self._restorer:
             setup, readings = self._restorer.restore(setup, readings)
         target, state = setup.plan.rows.targets(readings), _start_state(start, setup.plan)
@@ -103,17 +115,26 @@ class Estimator:
             solution = solve_robustly(setup, target, self._estimator)
         return Result(solution, readings, self._threshold, outliers)
 
-    def _checked(self, values: ArrayLike) -> Floats:
-        meters = self._plan.meters
+    def _as_row(self, name: str, numbers: ArrayLike) -> Floats:
+        scan = self._plan.meters.scan
         try:
-            readings = np.array(values, dtype=float)
+            row = np.array(numbers, dtype=float)
         except (TypeError, ValueError) as error:
-            raise InputError(f"values must be numbers: {error}") from None
-        if readings.shape != meters.scan.value.shape:
-            raise InputError(f"values has shape {readings.shape}, but the scan has {len(meters.scan)} rows")
+            raise InputError(f"{name} must be numbers: {error}") from None
+        if row.shape != scan.value.shape:
+            raise InputError(f"{name} has shape {row.shape}, but the scan has {len(scan)} rows")
+        return frozen(row)
+
+    def _checked(self, values: ArrayLike) -> Floats:
+        meters, readings = self._plan.meters, self._as_row("values", values)
         meters.scan.refuse(np.isinf(readings), "the value is infinite; use NaN to mark it as missing")
         meters.require_scales(readings)
-        return frozen(readings)
+        return readings
+
+    def _checked_deviations(self, std_dev: ArrayLike) -> Floats:
+        deviations = self._as_row("std_dev", std_dev)
+        self._plan.meters.scan.refuse(deviations < 0, "std_dev is negative")
+        return deviations
 
 
 def _start_state(start: Result | None, plan: Plan) -> Floats | None:

@@ -1,6 +1,5 @@
 """Suspect substations, switch by switch: as reported, and as the scan has it."""
 
-
 import numpy as np
 
 from fastse.columns import Flags, Indices, listing, locate
