@@ -10,6 +10,7 @@ from fastse import options
 from fastse.errors import InputError, MissingExtraError
 from fastse.io.files import FilePath, as_path, atomic_path, require_writable
 from fastse.losses.result import Losses
+from fastse.observation import Observability
 from fastse.result import Result
 
 if TYPE_CHECKING:
@@ -67,8 +68,10 @@ def _require_matplotlib(purpose: str) -> None:
 
 
 def _page(result: object) -> Page:
-    from fastse.report import estimate_page, losses_page
+    from fastse.report import estimate_page, losses_page, observability_page
 
+    if isinstance(result, Observability):
+        return observability_page.compose(result)
     if isinstance(result, Losses):
         return losses_page.compose(result)
     if isinstance(result, Result):

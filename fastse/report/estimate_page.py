@@ -8,10 +8,11 @@ import numpy as np
 from fastse.columns import listing, locate
 from fastse.diagnosis import Diagnosis
 from fastse.engine.significance import chi2_limit
+from fastse.messages import counting
 from fastse.report import substations
 from fastse.report.maps import Map
 from fastse.report.marks import Mark, Zone, finding_marks
-from fastse.report.page import Fact, Listing, Page, Part, Plot, Section, Tone, counted, fixed, size_fact
+from fastse.report.page import Fact, Listing, Page, Part, Plot, Section, Tone, fixed, size_fact
 from fastse.report.residuals import Residuals
 from fastse.report.voltages import Voltages
 from fastse.result import Result
@@ -39,9 +40,9 @@ def _verdict(result: Result) -> tuple[Tone, str, str]:
         why = "The solver did not converge" if estimated.any() else "The meters in use determine no bus"
         leads = " The findings come from an unfinished estimate, and are only leads." * bool(result.findings)
         return "bad", "No estimate", f"{why}, so there are no voltages or flows.{leads}"
-    share = f"{estimated.sum():,} of the {counted(live.sum(), 'energised bus')}"
+    share = f"{estimated.sum():,} of the {counting(live.sum(), 'energised bus')}"
     partial = "" if result.complete else f" The estimate covers {share}."
-    found = f"{counted(len(result.findings), 'problem')} found"
+    found = f"{counting(len(result.findings), 'problem')} found"
     if not result.chi2_passed:
         advice = "" if isinstance(result, Diagnosis) else " fastse diagnose looks for the cause."
         misfit = (
@@ -59,6 +60,12 @@ def _verdict(result: Result) -> tuple[Tone, str, str]:
         return "warning", found, f"The final estimate fits the scan.{partial}"
     if not result.complete:
         return "warning", "Only part of the network is estimated", f"{partial} Nothing was found wrong there."
+    if result._plan.is_pseudo.any():
+        return (
+            "warning",
+            "Estimated partly from assumed loads",
+            "The meters alone do not determine every bus.",
+        )
     if result.dof <= 0:
         return "warning", "Estimated, but unchecked", "There is no meter to spare, so no error could show."
     if any(verdict is None for verdict in result._review.verdict):

@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from fastse.engine.significance import ABOUT_AS_WELL
 from fastse.losses.result import Losses
 from fastse.losses.wording import Loss
+from fastse.messages import counting
 from fastse.report import estimate_page
 from fastse.report.maps import Colouring, Map
 from fastse.report.marks import Zone, finding_marks
@@ -19,7 +20,6 @@ from fastse.report.page import (
     Plot,
     Section,
     Tone,
-    counted,
     decimals_for,
     fixed,
     size_fact,
@@ -62,13 +62,13 @@ def _verdict(result: Losses, thefts: list[Loss]) -> tuple[Tone, str, str]:
         if not all(isinstance(other, Loss) for other in rivals):
             return "warning", f"Possibly {verdict}", "An honest fault could explain some of it as well."
         doubt = "; the data leave some doubt about where" * bool(rivals)
-        return "warning", f"About {verdict}", f"It is drawn at {counted(len(thefts), 'place')}{doubt}."
+        return "warning", f"About {verdict}", f"It is drawn at {counting(len(thefts), 'place')}{doubt}."
     if np.isnan(result._detectable).all():
         return "warning", "No theft could show", "The meters do not check one another."
     least = f"The smallest that would show is {_kw(np.nanmin(result._detectable))} kW"
     least += f" at the best watched bus, and {_kw(np.nanmax(result._detectable))} kW at the worst."
     if result.findings:
-        return "warning", f"No theft was found, but {counted(len(result.findings), 'other problem')}", least
+        return "warning", f"No theft was found, but {counting(len(result.findings), 'other problem')}", least
     return "good", "No theft was found", least
 
 

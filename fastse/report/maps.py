@@ -13,10 +13,10 @@ from matplotlib.figure import Figure
 from fastse.columns import Flags, Floats, Indices, listing
 from fastse.engine.arrays import components, first_of_each, flags
 from fastse.engine.topology import Topology
+from fastse.messages import counting
 from fastse.report import layout
 from fastse.report.canvas import FULL_WIDTH, Canvas, along, fitted
 from fastse.report.marks import Mark, Zone
-from fastse.report.page import counted
 from fastse.report.style import CAUTION, FAINT, FAULT, INK, SOFT, WIRE, ZONE, label
 
 _WHOLE, _NEIGHBOURHOOD, _MOST_SEEDS = 200, 70, 5
@@ -63,7 +63,7 @@ class Map:
         if self.shown.size == self.count:
             return merged
         buses = self.buses.sum()
-        return f" Only {buses} of {counted(self.topology.size, 'bus')} are shown, around {around}.{merged}"
+        return f" Only {buses} of {counting(self.topology.size, 'bus')} are shown, around {around}.{merged}"
 
     @cached_property
     def _geometry(self) -> tuple[Floats, Floats, Flags]:

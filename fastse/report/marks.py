@@ -9,7 +9,7 @@ from fastse.measurements import Measurements
 from fastse.network import Network
 from fastse.result import Result
 
-_MOST_MARKS = 20
+MOST_MARKS = 10
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ def meter_mark(network: Network, scan: Measurements, element: Indices, row: int,
 def finding_marks(result: Result, findings: Sequence[Finding]) -> list[Mark]:
     network, meters, marks = result.network, result._plan.meters, []
     ids = {"bus": network.buses.id, "branch": network.branches.id, "switch": network.switches.id}
-    for number, finding in enumerate(findings[:_MOST_MARKS], 1):
+    for number, finding in enumerate(findings[:MOST_MARKS], 1):
         k = int(locate(ids.get(finding.element_type, meters.scan.id), [finding.element])[0])
         if finding.element_type == "measurement":
             marks.append(meter_mark(network, meters.scan, meters.element, k, number))

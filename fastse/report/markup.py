@@ -6,6 +6,7 @@ from collections.abc import Iterable, Sequence
 from html import escape, unescape
 from importlib import resources
 
+from fastse.report.marks import MOST_MARKS
 from fastse.report.page import Listing, Page, Part, Plot
 from fastse.report.style import printable, styled
 
@@ -16,8 +17,12 @@ _SYMBOLS = {"good": "✓", "warning": "!", "bad": "✕"}
 
 def document(page: Page, inputs: Sequence[str]) -> str:
     findings = [_tag("li", text) for text in page.findings[:_MOST_FINDINGS]]
-    if (rest := len(page.findings) - _MOST_FINDINGS) > 0:
-        findings.append(_tag("li", f"and {rest:,} more, which the JSON output lists.", "rest"))
+    if (unlisted := len(page.findings) - _MOST_FINDINGS) > 0:
+        findings.append(_tag("li", _rest(unlisted), "rest"))
+    further = _around("ol", findings[MOST_MARKS:])
+    if further:
+        summary = _tag("summary", f"{len(page.findings) - MOST_MARKS:,} more")
+        further = f'<details style="--listed: {MOST_MARKS}">{summary}{further}</details>'
     facts = (
         _around(
             "div", [_tag("dt", name), _tag("dd", value), *(_tag("dd", line, "remark") for line in remarks)]
@@ -42,7 +47,7 @@ def document(page: Page, inputs: Sequence[str]) -> str:
 {_tag("p", page.title, "subject")}
 <h1 data-symbol="{_SYMBOLS[page.tone]}">{_text(page.verdict)}</h1>
 {_tag("p", page.explanation)}
-{_around("ol", findings)}
+{_around("ol", findings[:MOST_MARKS])}{further}
 {_around("ul", (_tag("li", note) for note in page.notes))}
 </header>
 {_around("dl", facts)}
@@ -52,6 +57,10 @@ def document(page: Page, inputs: Sequence[str]) -> str:
 </body>
 </html>
 """
+
+
+def _rest(count: int) -> str:
+    return f"and {count:,} more, which the JSON output lists."
 
 
 def _text(content: object) -> str:
@@ -92,7 +101,7 @@ def _table(table: Listing) -> str:
     body = _around("tbody", (row("td", cells, mark) for cells, mark in zip(table.rows, marks, strict=True)))
     shown = f'<div class="scrolls"><table>{head}{body}</table></div>'
     if table.omitted > 0:
-        shown += _tag("p", f"and {table.omitted:,} more, which the JSON output lists.", "remark")
+        shown += _tag("p", _rest(table.omitted), "remark")
     return shown
 
 

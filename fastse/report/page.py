@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
+from fastse.messages import counting
 from fastse.network import Network
 
 if TYPE_CHECKING:
@@ -60,14 +61,14 @@ class Page:
         return {part.name: part for s in self.sections for part in s.parts if isinstance(part, Plot)}
 
 
-def counted(count: int, noun: str) -> str:
-    """Such as "1 bus" and "2,000 buses"."""
-    return f"{count:,} {noun}" + ("" if count == 1 else "es" if noun.endswith(("s", "ch")) else "s")
-
-
 def size_fact(network: Network) -> Fact:
-    switches = [counted(len(network.switches), "switch")] * bool(len(network.switches))
-    return "Network", counted(len(network.buses), "bus"), counted(len(network.branches), "branch"), *switches
+    switches = [counting(len(network.switches), "switch")] * bool(len(network.switches))
+    return (
+        "Network",
+        counting(len(network.buses), "bus"),
+        counting(len(network.branches), "branch"),
+        *switches,
+    )
 
 
 def fixed(value: float, decimals: int) -> str:

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 import fastse
-from fastse.loss_finding import find_losses
 from tests.engine.builders import case, changed
 
 ONE_BUS = fastse.Network(fastse.Buses([1], reference=True))
@@ -101,7 +100,7 @@ def test_losses_show_the_evidence_along_the_line_and_over_time(opened):
     series = fastse.simulate(
         network, "feeder", vm_std_pu=1e-4, power_std_share=0.01, days=1, step_minutes=60, **planted
     )
-    result = find_losses(network, series, series.forecast)
+    result = fastse.find_losses(network, series, series.forecast)
     page, theft = opened(result), result.findings[0]
     assert "kW of unmetered consumption" in texts(page, "h1")[0]
     assert {"bus 13", "bus 14", f"best fit, at {theft.position:.0%}"} <= set(
@@ -127,4 +126,24 @@ def test_losses_show_the_evidence_along_the_line_and_over_time(opened):
 )
 def test_verdict_on_losses(opened, spoil, verdict):
     network = fastse.read_network("feeder33")
-    assert texts(opened(find_losses(network, spoil(fastse.simulate(network, "feeder")))), "h1") == [verdict]
+    assert texts(opened(fastse.find_losses(network, spoil(fastse.simulate(network, "feeder")))), "h1") == [
+        verdict
+    ]
+
+
+def test_observability_names_the_islands_and_the_meters_to_add(opened):
+    network = case("ieee14")
+    flows = fastse.simulate(network, "flows", model="dc")
+    found = fastse.observe(network, flows.select(~np.isin(flows.element, [12, 13, 20])), model="dc")
+    page, (bus,) = opened(found), found.missing_meters.element
+    assert (texts(page, "h1"), texts(page, "ol li")) == (["Not observable"], [f"Measure p at bus {bus}."])
+    assert {"Bus 1: island 1", "Bus 12: island 2", "Bus 13: island 2"} <= set(texts(page, "#islands title"))
+    assert {"flow unobservable", "unobservable"} <= set(texts(page, "#islands text"))
+    assert "12, 13" in texts(page, "td")
+
+
+def test_long_placement_folds_away(opened):
+    found = fastse.observe(case("ieee118"), model="pmu", place="pmus")
+    page = opened(found)
+    assert texts(page, "ol li") == [f"Put a PMU at bus {bus}." for bus in found.placement.buses]
+    assert page.locator("ol li:visible").count() == 10

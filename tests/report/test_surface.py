@@ -40,7 +40,7 @@ def test_import_leaves_matplotlib_alone():
     )
 
 
-@pytest.mark.parametrize("command", ["estimate", "coestimate", "diagnose"])
+@pytest.mark.parametrize("command", ["estimate", "coestimate", "diagnose", "observe", "losses"])
 def test_flag(command, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     main(["simulate", "ieee14", "--out", "scan.csv"])
