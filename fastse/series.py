@@ -51,6 +51,11 @@ class Series:
         ]
 
 
+def is_series(measurements: Measurements) -> bool:
+    time = measurements.time
+    return bool(time.size and not np.isnat(time[0]) and (time != time[0]).any())
+
+
 def _meters(series: Measurements, scan: Indices) -> tuple[Indices, Indices]:
     """Each row's meter, numbered by first appearance, and each meter's first row."""
     columns = (series.kind, series.element_type, series.element, series.side, series.unit)

@@ -7,13 +7,16 @@ from typing import Any
 
 import fastse
 from fastse import demo, diagnosis, options
+from fastse.batch.chunks import Scans
 from fastse.cli.arguments import SOLVER_OPTIONS, NewCommand, add_analysis_arguments, read_inputs
 from fastse.cli.output import DONE, as_json, deliver, exit_status
+from fastse.cli.series import estimate_series
 from fastse.coestimation import IDENTIFICATIONS
+from fastse.series import Series, is_series
 
 
 def register(command: NewCommand) -> None:
-    add = add_analysis_arguments(command("estimate", _estimate, "estimate the state from a scan"))
+    add = add_analysis_arguments(command("estimate", _estimate, "estimate the state from a scan or a series"))
     add("--estimator", choices=options.ESTIMATORS, default="wls", help="lav and huber resist bad data")
     add("--remove-bad-data", action="store_true", help="leave out bad meters and estimate again")
     add(
@@ -21,6 +24,8 @@ def register(command: NewCommand) -> None:
         action="store_true",
         help="stand in for missing meters with the network's loads",
     )
+    add("--workers", type=int, metavar="N", help="threads for a series (1)")
+    add("--scheduler", metavar="ADDRESS", help="estimate a series on this Dask cluster")
 
     add = add_analysis_arguments(
         command("coestimate", _coestimate, "estimate the state and the switch statuses")
@@ -43,7 +48,13 @@ def register(command: NewCommand) -> None:
 
 
 def _estimate(arguments: argparse.Namespace) -> int:
-    return _analyse(arguments, fastse.estimate, "estimator", "remove_bad_data", "pseudo_measurements")
+    chosen = _chosen(arguments, "estimator", "remove_bad_data", "pseudo_measurements")
+    network, measurements = read_inputs(arguments)
+    if not is_series(measurements):
+        return _delivered(fastse.estimate(network, measurements, **chosen), arguments)
+    series = Series(measurements)
+    estimator = fastse.Estimator(network, series.plan, **chosen)
+    return estimate_series(arguments, estimator, [Scans.of(series)], len(series))
 
 
 def _coestimate(arguments: argparse.Namespace) -> int:
@@ -63,8 +74,14 @@ def _diagnose(arguments: argparse.Namespace) -> int:
 
 
 def _analyse(arguments: argparse.Namespace, analysis: Callable[..., fastse.Result], *own_options: str) -> int:
-    chosen = {name: getattr(arguments, name) for name in (*SOLVER_OPTIONS, *own_options)}
-    result = analysis(*read_inputs(arguments), **chosen)
+    return _delivered(analysis(*read_inputs(arguments), **_chosen(arguments, *own_options)), arguments)
+
+
+def _chosen(arguments: argparse.Namespace, *own_options: str) -> dict[str, Any]:
+    return {name: getattr(arguments, name) for name in (*SOLVER_OPTIONS, *own_options)}
+
+
+def _delivered(result: fastse.Result, arguments: argparse.Namespace) -> int:
     deliver(result, arguments)
     return exit_status(result.converged, result.complete)
 
