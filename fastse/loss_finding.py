@@ -7,7 +7,8 @@ from fastse import options
 from fastse.errors import InputError
 from fastse.io import read_measurements
 from fastse.losses.forecast import Dynamics
-from fastse.losses.inquiry import Inquiry, Options
+from fastse.losses.inquiry import Inquiry
+from fastse.losses.nuisance import Stated
 from fastse.losses.pool import Pool
 from fastse.losses.result import Losses
 from fastse.measurements import Measurements
@@ -57,7 +58,7 @@ def find_losses(
     ):
         if not isinstance(spread, Real) or not 0 <= float(spread) < 1:
             raise InputError(f"{name} must be a share from 0 to below 1, such as 0.001, not {spread!r}")
-    chosen = Options(options.checked_threshold(threshold), gain_std, power_gain_std)
+    threshold = options.checked_threshold(threshold)
     pool = Pool(network, Series(measurements), settings)
     dynamics, inquiry = Dynamics(pool, None if forecast is None else read_measurements(forecast)), None
     if pool.typical.converged and not pool.signs_reversed:
@@ -69,5 +70,5 @@ def find_losses(
 
             first = pool.estimate(None, None, tick)
             if first.converged.any():
-                inquiry = Inquiry(pool, first, dynamics, chosen, tick)
-    return Losses(pool, dynamics, inquiry, chosen.threshold)
+                inquiry = Inquiry(pool, first, dynamics, Stated(gain_std, power_gain_std), threshold, tick)
+    return Losses(pool, dynamics, inquiry, threshold)

@@ -1,9 +1,13 @@
 """The one estimate that goes with the findings."""
 
+from typing import NamedTuple
+
 import numpy as np
 
+from fastse.columns import Floats, Indices, locate
 from fastse.engine.bad_data import Suspect, leaving_out
 from fastse.engine.consistency import require_consistent
+from fastse.engine.plan import Setup
 from fastse.engine.solution import Solution, solve
 from fastse.losses.hypotheses import CONNECTION, IMPEDANCE
 from fastse.losses.inquiry import Inquiry
@@ -11,42 +15,53 @@ from fastse.losses.pool import Pool
 from fastse.losses.wording import meters_of
 
 
-def final_estimate(pool: Pool, inquiry: Inquiry | None) -> tuple[int, Solution, list[Suspect], int]:
-    """A scan, its estimate with its own deviations, the rows at fault, and the unknowns fitted to it alone.
+class Final(NamedTuple):
+    scan: int
+    solution: Solution
+    faulty: list[Suspect]
+    fitted: int  # unknowns that were fitted to this scan alone
+    bridged: bool  # whether stand-ins fill its gaps
 
-    In a lone scan those are left out, if the rest can do without them. A series has measured their errors
-    better than one scan could, and they are corrected.
+
+def final_estimate(pool: Pool, inquiry: Inquiry | None) -> Final:
+    """The last of the fullest scans, with its own deviations.
+
+    The readings at fault are left out of a lone scan, if the rest can do without them. Otherwise they are
+    corrected: a series has measured their errors better than one scan could.
     """
-    series, plan = pool.series, pool.plan
+    series, lone = pool.series, len(pool.series) == 1
     readings = np.isfinite(series.value + series.std_dev).sum(1) * (inquiry.kept if inquiry else 1)
     scan = int(np.flatnonzero(readings == readings.max())[-1])
-    setup = pool.setup.for_scan(series.value[scan], series.std_dev[scan])
-    rows = setup.plan.rows
-    target, faulty = (
-        rows.targets(series.value[scan]),
-        [int(np.argmax(plan.rows.of_meter == s.row)) for s in pool.left_out],
-    )
+    faulty = locate(pool.plan.rows.of_meter, [suspect.row for suspect in pool.left_out])
+    setup, values = _setup(pool, series.value[scan], series.std_dev[scan], faulty)
+    if bridged := setup.estimated.sum() < pool.setup.estimated.sum():
+        setup, values = _setup(pool, pool.value[scan], np.sqrt(pool.vagueness[scan]), faulty)
 
-    def suspects(meters: list[int]) -> list[Suspect]:
-        return [Suspect(int(row), np.nan, np.nan, np.nan, removed=True) for row in rows.of_meter[meters]]
-
-    setup = leaving_out(setup, suspects(faulty)) if faulty else setup
-    fitted = 0
+    rows, fitted = setup.plan.rows, 0
+    correction = np.zeros(rows.count)
     if inquiry is not None:
+        renumbered = np.arange(rows.count)
+        renumbered[pool.plan.rows.of_meter] = rows.of_meter
+        correction[renumbered[inquiry.catalogue.rows]] = inquiry.correction.readings[:, scan]
         kind = inquiry.trial.traits.kind
         blamed = [s for s in inquiry.suspects if kind[s.hypothesis] not in (CONNECTION, IMPEDANCE)]
-        meters = [meter for suspect in blamed for meter in meters_of(inquiry, suspect).tolist()]
-        correction, renumbered = np.zeros(rows.count), np.arange(rows.count)
-        renumbered[plan.rows.of_meter] = rows.of_meter
-        correction[renumbered[inquiry.catalogue.rows]] = inquiry.correction[:, scan]
-        corrected = list(inquiry.suspects)
-        if meters and len(series) == 1:
-            without = leaving_out(setup, suspects(meters))
-            if without.dof == setup.dof - len(set(meters)):
-                setup, correction[rows.of_meter[meters]] = without, 0
-                corrected = [s for s in corrected if s not in blamed]
-        fitted = inquiry.unknowns(corrected) * (len(series) == 1)
-        target, faulty = target - correction, faulty + meters
-    solution = solve(setup, target)
+        meters = np.unique(np.concatenate([faulty[:0], *(meters_of(inquiry, suspect) for suspect in blamed)]))
+        faulty, fitted = np.append(faulty, meters), inquiry.unknowns(inquiry.suspects) * lone
+        if lone and (without := leaving_out(setup, _suspects(setup, meters))).dof == setup.dof - meters.size:
+            setup, fitted = without, fitted - inquiry.unknowns(blamed)
+            correction[rows.of_meter[meters]] = 0
+    solution = solve(setup, rows.targets(values) - correction)
     require_consistent(solution)
-    return scan, solution, suspects(faulty), fitted
+    return Final(scan, solution, _suspects(setup, faulty), fitted, bool(bridged))
+
+
+def _setup(pool: Pool, values: Floats, std_dev: Floats, left_out: Indices) -> tuple[Setup, Floats]:
+    values = np.where(np.isfinite(std_dev), values, np.nan)
+    setup = pool.setup.for_scan(values, std_dev)
+    return leaving_out(setup, _suspects(setup, left_out)) if left_out.size else setup, values
+
+
+def _suspects(setup: Setup, meters: Indices) -> list[Suspect]:
+    return [
+        Suspect(int(row), np.nan, np.nan, np.nan, removed=True) for row in setup.plan.rows.of_meter[meters]
+    ]

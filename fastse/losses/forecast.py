@@ -12,7 +12,7 @@ from fastse.errors import InputError
 from fastse.losses.gaps import robust_spread
 from fastse.losses.hypotheses import UNDER_METERING, Hypotheses, Pattern
 from fastse.losses.pool import Pool
-from fastse.losses.timing import Trace, segment, switched
+from fastse.losses.traces import Trace, segment, switched
 from fastse.measurements import Measurements
 from fastse.series import Series
 

@@ -4,23 +4,29 @@ They are random effects. Each kind has one spread, which is stated or else the l
 every hypothesis is tested with all of them free to move by about that much.
 """
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, NamedTuple
+from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
 
 from fastse.columns import Floats, Indices
 from fastse.engine.significance import ABOUT_AS_WELL, fall
-from fastse.losses.hypotheses import Catalogue
+from fastse.losses.catalogue import Catalogue
+from fastse.losses.evidence import Groups, Sheet
+from fastse.losses.hypotheses import gains_and_lengths
 
-if TYPE_CHECKING:
-    from fastse.losses.evidence import Groups
-
-_GAINS = np.append(0, 2.0 ** np.arange(-8, 7, 0.5))  # in a voltmeter's deviations
-_LENGTHS = (0.0, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2)
+_GAINS = np.append(0, 2.0 ** np.arange(-8, 10, 0.5))  # in a voltmeter's deviations
+_LENGTHS = (0.0, 0.003, 0.01, 0.03, 0.1)
+_COMMON = 3.0  # times one line's spread, for all lines at once, as from the temperature
 _ON_THE_SAFE_SIDE = 1.0  # of the spreads this close to the likeliest, the widest is taken
+
+
+class Stated(NamedTuple):
+    """The spreads of gain errors that the user knows."""
+
+    voltmeters: float | None
+    powers: float
 
 
 class Spreads(NamedTuple):
@@ -31,63 +37,52 @@ class Spreads(NamedTuple):
 
 
 class Nuisance:
-    """The effects' columns, which take each shape at its mean in a group of scans."""
-
-    def __init__(
-        self, catalogue: Catalogue, groups: Groups, gain_std: float | None, power_gain_std: float
-    ) -> None:
-        self._groups, self._stated, self._scans = groups, gain_std, int(groups.kept.sum())
+    def __init__(self, catalogue: Catalogue, groups: Groups, stated: Stated, *, lines_too: bool) -> None:
+        self._stated, self._scans = stated.voltmeters, int(groups.kept.sum())
+        self.lines_too = lines_too
         relative = catalogue.deviation / np.maximum(catalogue.magnitude, 1e-30)
-        power = np.where(catalogue.vague, relative.clip(max=1), power_gain_std) * catalogue.is_power
-        power *= np.where(catalogue.vague, np.sqrt(1 - 1 / self._scans), 1)
+        of_guesses = relative.clip(max=1) * np.sqrt(1 - 1 / self._scans)
+        power = np.where(catalogue.vague, of_guesses, stated.powers) * catalogue.is_power
         voltmeters, powers = np.flatnonzero(catalogue.is_voltmeter), np.flatnonzero(power)
-        meters, lines = np.append(voltmeters, powers), catalogue.lines
-        self._kind = np.repeat([0, 1, 2, 1], [voltmeters.size, lines.size, powers.size, 1])
-        self.voltmeter_unit: Floats = relative[voltmeters] if gain_std is None else np.ones(voltmeters.size)
-        self._unit = np.concatenate([self.voltmeter_unit, np.ones(lines.size), power[powers], [1.0]])
-
-        ends = catalogue.at_ends[:, (4 * lines[:, None] + np.arange(4)).ravel()]
-        by_line = sparse.kron(sparse.eye_array(lines.size), np.ones((4, 1)), format="csr")
-        own = sparse.eye_array(catalogue.rows.size, format="csc")[:, meters]
-        self._columns = []
-        for members in groups.members:
-            share = 1 / max(members.size, 1)
-            gains = own * (share * catalogue.readings[meters].take(members, axis=1).sum(1))
-            gains = sparse.csc_array(gains)
-            lengths = (ends * (-share * catalogue.flows.take(members, axis=1).sum(1))) @ by_line
-            # The last effect is on all lines at once, as from the temperature.
-            parts = [
-                gains[:, : voltmeters.size],
-                lengths,
-                gains[:, voltmeters.size :],
-                lengths.sum(1)[:, None],
-            ]
-            self._columns.append(sparse.hstack([sparse.csc_array(part) for part in parts], format="csc"))
-        self._seen = np.array([a.T @ v for a, v in zip(self._columns, groups.covariance, strict=True)])
-        self._information = sum(
-            members.size * (seen @ a)
-            for members, seen, a in zip(groups.members, self._seen, self._columns, strict=True)
+        lines = catalogue.lines.size * lines_too
+        self._sheet = Sheet(gains_and_lengths(catalogue, np.append(voltmeters, powers), lines_too), groups)
+        self._kind = np.repeat([0, 2, 1], [voltmeters.size, powers.size, lines + 1])
+        self.count = self._kind.size
+        self.voltmeter_unit: Floats = (
+            relative[voltmeters] if self._stated is None else np.ones(voltmeters.size)
         )
+        self._unit = np.concatenate([self.voltmeter_unit, power[powers], np.ones(lines), [_COMMON]])
+        # Each effect is one of the sheet's hypotheses, but the last, which is the sum of the lines'.
+        self._effects = sparse.vstack(
+            [sparse.eye_array(self._sheet.count), (self._kind[None, :-1] == 1) * 1.0]
+        ).tocsr()
+        self._information = self._effects @ self.with_slots(self._sheet)[:, ::4].T
 
-    def with_terms(self, row: Indices, sums: Floats) -> Floats:
-        """The information (effects, terms), from each term's row and its shape's sum in each group."""
-        return sum(seen.T[row] * of_group[:, None] for seen, of_group in zip(self._seen, sums, strict=True)).T
+    def with_slots(self, sheet: Sheet) -> Floats:
+        """The information between the effects and a sheet's slots."""
+        return self._effects @ self._sheet.information(4 * np.arange(self._sheet.count), sheet)
 
     def pull(self, multiplier: list[Floats]) -> Floats:
-        return np.sum([own.sum(1) @ a for own, a in zip(multiplier, self._columns, strict=True)], axis=0)
+        return self._effects @ self._sheet.pull(multiplier)[:, 0]
 
-    def whitener(self, spreads: Spreads) -> tuple[Indices, Floats, float]:
-        """The effects in play, W with WᵀW their covariance given the data, and the cost of the prior."""
+    def effect(self, amounts: Floats) -> tuple[Indices, Floats]:
+        """The rows that these amounts of the effects move, and by how much in each scan."""
+        amounts = amounts @ self._effects
+        moved = np.flatnonzero(amounts)
+        return self._sheet.effect(4 * moved, amounts[moved])
+
+    def _factor(self, spreads: Spreads) -> tuple[Indices, Floats, Floats]:
+        """The effects in play, their spreads D, and the Cholesky factor of I + D·information·D."""
         spread = self._unit * np.array([*spreads, 1.0])[self._kind]
         live = np.flatnonzero(spread)
-        if not live.size:
-            return live, np.zeros((0, 0)), 0.0
-        spread = spread[live]
-        scaled = spread[:, None] * self._information[np.ix_(live, live)] * spread
-        scaled[np.diag_indices(live.size)] += 1 + 1e-10 * np.abs(scaled).max()
-        factor = linalg.cholesky(scaled, lower=True, check_finite=False)
-        inverse = linalg.lapack.dtrtri(factor, lower=True)[0]
-        return live, inverse * spread, 2 * float(np.log(factor.diagonal()).sum())
+        scaled = spread[live, None] * self._information[live][:, live] * spread[live]
+        scaled[np.diag_indices(live.size)] += 1 + 1e-12 * scaled.diagonal().max(initial=0)
+        return live, spread[live], np.linalg.cholesky(scaled)
+
+    def whitener(self, spreads: Spreads) -> tuple[Indices, Floats]:
+        """The effects in play, and W with WᵀW their covariance given the data."""
+        live, spread, factor = self._factor(spreads)
+        return live, _solved(factor, np.diag(spread))
 
     def likeliest(
         self, pull: Floats, own_pull: Floats, own: Floats, between: Floats, last: Spreads
@@ -96,29 +91,37 @@ class Nuisance:
 
         One scan cannot tell a constant error from noise, and a short series only a little.
         """
+        both = np.column_stack([pull, between])
 
+        @cache
         def deviance(spreads: Spreads) -> float:
-            live, whitener, cost = self.whitener(spreads)
-            absorbed, shared = whitener @ pull[live], whitener @ between[live]
+            live, spread, factor = self._factor(spreads)
+            whitened = _solved(factor, spread[:, None] * both[live])
+            absorbed, shared = whitened[:, 0], whitened[:, 1:]
             explained = fall(own_pull - absorbed @ shared, own - shared.T @ shared) if own.size else 0.0
-            return cost - float(absorbed @ absorbed + explained)
+            cost = 2 * np.log(factor.diagonal()).sum() + ABOUT_AS_WELL * bool(spreads.lines)
+            return float(cost - absorbed @ absorbed - explained)
 
         def gain(lines: float) -> float:
             if self._stated is not None:
                 return self._stated
-            grid = _GAINS[np.sqrt(self._scans - 1) >= _GAINS]
-            coarse = 3 * int(np.argmin([deviance(Spreads(g, lines)) for g in grid[::3]]))
-            grid = grid[max(coarse - 2, 0) : coarse + 5]
-            fits = np.array([deviance(Spreads(g, lines)) for g in grid])
-            return float(grid[fits <= fits.min() + _ON_THE_SAFE_SIDE][-1])
+            grid = _GAINS[: np.searchsorted(_GAINS, self._scans - 1, "right")].tolist()
 
-        if self._scans == 1:
-            return Spreads(self._stated or 0.0)
+            def misfit(index: int) -> float:
+                return deviance(Spreads(grid[index], lines)) if 0 <= index < len(grid) else np.inf
+
+            best = min(range(0, len(grid), 4), key=misfit)
+            for stride in (2, 1):
+                best = min(best, best - stride, best + stride, key=misfit)
+            widest = best
+            while misfit(widest + 1) <= misfit(best) + _ON_THE_SAFE_SIDE:
+                widest += 1
+            return grid[widest]
+
         voltmeters = gain(last.lines)
-        fits = [deviance(Spreads(voltmeters, length)) + ABOUT_AS_WELL * bool(length) for length in _LENGTHS]
-        lines = _LENGTHS[int(np.argmin(fits))]
+        lines = min(_LENGTHS if self.lines_too else [0.0], key=lambda x: deviance(Spreads(voltmeters, x)))
         return Spreads(voltmeters if lines == last.lines else gain(lines), lines)
 
-    def effect(self, amounts: Floats) -> Floats:
-        """(rows, scans): what these amounts of the effects add to the readings."""
-        return np.array([a @ amounts for a in self._columns]).T.take(self._groups.of_scan, axis=1)
+
+def _solved(factor: Floats, right: Floats) -> Floats:
+    return linalg.solve_triangular(factor, right, lower=True, check_finite=False) if factor.size else right

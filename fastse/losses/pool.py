@@ -10,23 +10,23 @@ from dataclasses import dataclass
 import numpy as np
 
 from fastse.columns import Flags, Floats, Indices
-from fastse.engine import bad_data
 from fastse.engine.covariance import Covariance
 from fastse.engine.places import evaluate_sites
 from fastse.engine.plan import Plan, Settings, Setup
-from fastse.engine.solution import Solution, solve
+from fastse.engine.solution import solve
 from fastse.losses.gaps import fill_gaps, robust_spread
+from fastse.losses.gross import without_gross_errors
 from fastse.network import Network
 from fastse.series import Series
 from fastse_kernels import gauss_newton
 from fastse_kernels.problem import CONVERGED
 
-_LEVELS = 8  # of load
-_VAGUER = (1.5, 4.0, 30.0, 1000.0)  # scans whose powers have so many times the usual variance go apart
+_KINDS = 10  # of loading
+_SAMPLED = 128  # meters that tell them apart
+_VAGUER = (2.5, 10.0, 100.0)  # scans whose powers have so many times the usual variance go apart
 _UNREAD = 1e6  # times its variance, for a voltmeter in a gap
-_GROSS = 1e6  # a thousand deviations
-_OUTLYING = 6.0  # deviations
-_MOST_LEFT_OUT = 10  # meters
+_OUTLYING = 7.0  # deviations
+_TOLERANCE = 1e-4  # on the last step; what it leaves is about its square
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,11 +42,12 @@ class Estimates:
 class Pool:
     """`target` and `filled` are (scans, rows), and `variance` is (groups, rows).
 
+    `value` and `vagueness` are each reading or its stand-in, and their variance, in the meters' units.
     `typical` is the estimate from each meter's median, without the meters `left_out` as grossly wrong.
     """
 
     def __init__(self, network: Network, series: Series, settings: Settings) -> None:
-        value, variance = fill_gaps(series)
+        self.value, self.vagueness = value, variance = fill_gaps(series)
         self.series, missing = series, ~np.isfinite(series.value + series.std_dev) & ~np.isnan(value)
         kind = series.plan.kind
         self.group = _groups(value, variance, np.isin(kind, ("p", "q")) & ~np.isnan(value[0]))
@@ -55,15 +56,15 @@ class Pool:
         # Voltmeters check one another, so a missing one needs no stand-in.
         unread = missing & (kind == "vm")
         shared = self._means(np.where(unread, series.std_dev**2, variance))
-        shared = np.maximum(shared, 1e-6 * np.median(shared, axis=0))
-        shared[:, (shared == 0).any(0)] += 1e-12 * shared.max(0)[(shared == 0).any(0)]
+        usual = np.median(shared, axis=0)
+        shared = np.maximum(shared, 1e-6 * np.where(usual > 0, usual, shared.max(0)))  # exact always or never
         middle = np.median(value, axis=0)
         self.plan = plan = Plan(
             network, series.plan.replace(value=middle, std_dev=np.sqrt(shared.min(0))), settings
         )
         setup, target = plan.prepare(middle)
-        usual = setup.with_deviations(np.sqrt(np.median(shared, axis=0)))
-        self.typical, self.left_out, self.signs_reversed = _without_gross_errors(solve(usual, target))
+        setup = setup.with_deviations(np.sqrt(np.median(shared, axis=0)))
+        self.typical, self.left_out, self.signs_reversed = without_gross_errors(solve(setup, target))
 
         rows, self.setup = plan.rows, self.typical.setup
         self.used: Flags = self.setup.analysis.used
@@ -94,32 +95,45 @@ class Pool:
     ) -> Estimates:
         """Estimate every scan, with `correction` (scans, rows) taken off its readings."""
         count, targets = len(self.target), self.target if correction is None else self.target - correction
-        converged, state = np.zeros(count, bool), np.empty((count, *self.typical.state.shape))
-        residual, multiplier = np.zeros((2, *targets.shape))
+        state = np.tile(self.typical.state, (count, 1, 1))
+        found = Estimates(np.zeros(count, bool), state, *np.zeros((2, *targets.shape)))
         for setup, members in zip(self._setups, self._members, strict=True):
-            shared = setup.problem(setup.plan.grid, targets[0].copy())
-            problem = shared._replace(variance=shared.variance.copy(), weight=shared.weight.copy())
-            latest, gaps = self.typical.state, self._unread[members].any()
-            with setup.tableau.borrow_solver() as solver:
-                work = solver.work
-                for scan in members[self.observable[members]]:
-                    problem.target[:] = targets[scan]
-                    if gaps:
-                        vagueness = np.where(self._unread[scan], _UNREAD, 1.0)
-                        problem.variance[:], problem.weight[:] = (
-                            shared.variance * vagueness,
-                            shared.weight / vagueness,
-                        )
-                    work.state[:] = start.state[scan] if start and start.converged[scan] else latest
-                    if solver.run(gauss_newton, problem, solver.history) == CONVERGED:
-                        converged[scan], state[scan], residual[scan] = True, work.state, work.residual
-                        multiplier[scan] = np.where(
-                            work.split.keep, work.multiplier, work.split.fold * work.residual
-                        )
-                        latest = state[scan]
+            self._estimate_group(setup, members[self.observable[members]], targets, start, found)
             tick(members.size)
-        state[~converged] = self.typical.state
-        return Estimates(converged, state, residual, multiplier)
+        return found
+
+    def _estimate_group(
+        self, setup: Setup, scans: Indices, targets: Floats, start: Estimates | None, found: Estimates
+    ) -> None:
+        if not scans.size:
+            return
+        middle = solve(setup, np.median(targets[scans[:: scans.size // 32 + 1]], axis=0), self.typical.state)
+        shared, gaps = setup.problem(setup.plan.grid, middle.problem.target.copy()), self._unread[scans].any()
+        problem = shared._replace(
+            variance=shared.variance.copy(), weight=shared.weight.copy(), tolerance=_TOLERANCE
+        )
+        with setup.tableau.borrow_solver() as solver:
+            work = solver.work
+
+            def converges(state: Floats) -> bool:
+                work.state[:] = state
+                return solver.run(gauss_newton, problem, solver.history) == CONVERGED
+
+            for scan in scans:
+                problem.target[:] = targets[scan]
+                if gaps:
+                    factor = np.where(self._unread[scan], _UNREAD, 1.0)
+                    problem.variance[:], problem.weight[:] = shared.variance * factor, shared.weight / factor
+                near = start.state[scan] if start and start.converged[scan] else middle.state
+                if converges(near) or converges(solve(setup, targets[scan]).state):
+                    found.converged[scan], found.state[scan], found.residual[scan] = (
+                        True,
+                        work.state,
+                        work.residual,
+                    )
+                    found.multiplier[scan] = np.where(
+                        work.split.keep, work.multiplier, work.split.fold * work.residual
+                    )
 
     def covariances(self, estimates: Estimates) -> list[Covariance]:
         """Of each group, at its median state. A voltmeter weighs by the share of scans that it reads in."""
@@ -141,7 +155,7 @@ class Pool:
         return np.array([evaluate_sites(self.plan.grid, sites, state)[0] for state in estimates.state])
 
     def outlying(self, estimates: Estimates, covariances: list[Covariance]) -> Floats:
-        """How far each scan's worst normalized residual is from its meter's usual,; 1 is the limit."""
+        """How far each scan's worst normalized residual is from its meter's usual; 1 is the limit."""
         deviation = np.sqrt([covariance.multiplier_variance for covariance in covariances])
         normalized = np.nan_to_num(estimates.multiplier / deviation[self.group], copy=False)
         sample = normalized[estimates.converged]
@@ -154,33 +168,23 @@ class Pool:
 
 
 def _groups(value: Floats, variance: Floats, powers: Flags) -> Indices:
-    """Each scan's group, by its load and by how vague its powers are. In a short series each has its own."""
+    """Each scan's group, by its loads and by how vague its powers are. In a short series each has its own."""
     count = len(value)
-    if count <= 2 * _LEVELS:
-        return np.arange(count)
-    size = np.abs(value[:, powers])
-    load = np.log(size + 0.1 * size.mean(0) + 1e-30).sum(1)
-    level = np.argsort(np.argsort(load, kind="stable")) * _LEVELS // count
-    total = variance[:, powers].sum(1)
-    usual = np.array([np.quantile(total[level == k], 0.25) for k in range(_LEVELS)])[level]
-    vagueness = (total[:, None] > usual[:, None] * _VAGUER).sum(1)
-    # Vague scans are few and weigh little, so they need fewer levels.
-    return np.unique(vagueness * _LEVELS + np.where(vagueness > 1, level // 4, level), return_inverse=True)[1]
+    if count <= 2 * _KINDS or not powers.any():
+        return np.arange(count) if count <= 2 * _KINDS else np.zeros(count, int)
+    size = np.abs(value[:, np.flatnonzero(powers)[:: powers.sum() // _SAMPLED + 1]])
+    usual = np.median(size[:: count // 256 + 1], axis=0) + 1e-30
+    loads = np.log((size / usual).clip(0.1, 10))
+    loads -= loads.mean(0)
+    scores = loads @ np.linalg.eigh(loads.T @ loads)[1][:, -4:]  # the main ways in which the loads move
+    kinds = [np.arange(count)]
+    while len(kinds) < _KINDS:
+        widest = kinds.pop(int(np.argmax([scores[k].var(0).max() * k.size + 1e-9 * k.size for k in kinds])))
+        order = np.argsort(scores[widest, scores[widest].var(0).argmax()], kind="stable")
+        kinds += np.array_split(widest[order], 2)
 
-
-def _without_gross_errors(solution: Solution) -> tuple[Solution, list[bad_data.Suspect], bool]:
-    """Leave out meters that are too wrong for any linear test. Also, whether all signs look reversed."""
-    setup: Setup = solution.setup
-    if not setup.estimated.any():
-        return solution, [], False
-    if not (solution.converged and solution.objective < 10 * setup.dof) and bad_data.injections_look_reversed(
-        solution
-    ):
-        return solution, [], True
-    current, out = solution, list[bad_data.Suspect]()
-    while len(out) < _MOST_LEFT_OUT and not (current.converged and current.objective < _GROSS):
-        if not (worst := bad_data.next_suspects(current, None)[:1]):
-            break
-        out += worst
-        current = solve(bad_data.leaving_out(setup, out), solution.problem.target)
-    return (current, out, False) if current.converged else (solution, [], False)
+    total, group = variance[:, powers].sum(1), np.empty(count, int)
+    for kind, scans in enumerate(kinds):
+        vagueness = (total[scans, None] > np.median(total[scans]) * np.array(_VAGUER)).sum(1)
+        group[scans] = np.where(vagueness, _KINDS + vagueness, kind)  # vague scans are few, and weigh little
+    return np.unique(group, return_inverse=True)[1]

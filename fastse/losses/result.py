@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
+_BRIDGED = "No scan has enough readings of its own, so this estimate bridges its gaps from other scans."
 _LENIENCE = 1.25  # over a series, χ² would notice deviations that are only slightly off
 
 
@@ -33,8 +34,9 @@ class Losses(Result):
     def __init__(
         self, pool: Pool, dynamics: Dynamics, inquiry: Inquiry | None, threshold: float | None
     ) -> None:
-        scan, solution, faulty, self._fitted = final_estimate(pool, inquiry)
-        super().__init__(solution, pool.series.value[scan], threshold, faulty)
+        final = final_estimate(pool, inquiry)
+        super().__init__(final.solution, pool.series.value[final.scan], threshold, final.faulty)
+        self._fitted, self._time = final.fitted, pool.series.time[final.scan]
         cases = [Case(found) for found in meter_findings(pool.plan, pool.left_out, {})]
         cases = sorted(
             cases + (cases_of(inquiry) if inquiry else []), key=lambda case: -case.finding.statistic
@@ -51,7 +53,7 @@ class Losses(Result):
         }
         self._dynamics = dynamics
         self._scans = len(pool.series), int(inquiry.kept.sum()) if inquiry else 0
-        self._notes = _notes(pool, inquiry, self._detectable)
+        self._notes = [*[_BRIDGED] * final.bridged, *_notes(pool, inquiry, self._detectable)]
         self._gain_std = _gain_std(inquiry)
 
     @cached_property
@@ -162,7 +164,11 @@ def _gain_std(inquiry: Inquiry | None) -> float:
 
 def _notes(pool: Pool, inquiry: Inquiry | None, detectable: Floats) -> Iterator[str]:
     if inquiry is None:
-        reason = "the signs look reversed" if pool.signs_reversed else "no scan has an estimate"
+        reason = (
+            "the signs look reversed (a load is negative)"
+            if pool.signs_reversed
+            else "no scan has an estimate"
+        )
         yield f"Theft was not sought, because {reason}."
         return
     blind = np.isnan(detectable) & pool.plan.topology.live

@@ -167,8 +167,20 @@ class Search:
                 if traits.unknowns[first] == traits.unknowns[second] == 1
             ]
             floor = self._trial.joint(suspects).fall - ABOUT_AS_WELL
-            fitting = [s for s in pairs if self._trial.joint(s).fall >= floor and np.isfinite(self._score(s))]
+            fitting = [
+                both
+                for both in pairs
+                if self._trial.joint(both).fall >= floor
+                and np.isfinite(self._score(both))
+                and self._even(both)
+            ]
             yield from sorted(fitting, key=self._score)[-1:]
+
+    def _even(self, suspects: Suspects) -> bool:
+        """Whether each of the last two has a fair part of their total size."""
+        scale = self._trial.traits.scale[[suspect.hypothesis for suspect in suspects[-2:]]]
+        sizes = self._trial.joint(suspects).amounts[-4::2] * scale
+        return bool(sizes.min() > 0.15 * sizes.sum())
 
 
 def _without(suspects: Suspects, *indices: int) -> Suspects:

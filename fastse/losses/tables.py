@@ -10,7 +10,7 @@ from fastse.losses.gaps import series_hours
 from fastse.losses.hypotheses import CONNECTION, GAIN, OFFSET
 from fastse.losses.inquiry import Inquiry
 from fastse.losses.ranking import tested
-from fastse.losses.timing import traces
+from fastse.losses.traces import trace_of
 from fastse.losses.wording import Case, Loss, true_position
 from fastse.network import Network
 from fastse.result import Columns
@@ -37,14 +37,12 @@ def _flows_of_power(inquiry: Inquiry) -> tuple[Floats, Floats]:
     pool, trial, kept = inquiry.pool, inquiry.trial, inquiry.kept
     plan, meters, topology = pool.plan, pool.plan.meters, pool.plan.topology
     reading = pool.target.mean(0, where=kept[:, None])
-    for suspect, amounts in zip(
-        inquiry.suspects, trial.joint(inquiry.suspects).amounts.reshape(-1, 2), strict=True
-    ):
+    for suspect, amounts in trial.fitted(inquiry.suspects):
         if trial.traits.kind[suspect.hypothesis] in (GAIN, OFFSET):
             rows, effect = trial.effect(suspect, amounts)
             reading[inquiry.catalogue.rows[rows]] -= (effect * trial.pattern(suspect).on).mean(1, where=kept)
     variance = np.bincount(pool.group, kept) @ pool.variance / kept.sum() ** 2
-    variance += (inquiry.options.power_gain_std * reading) ** 2
+    variance += (inquiry.stated.powers * reading) ** 2
 
     active = first_of_each(
         meters.place, np.flatnonzero((meters.scan.kind == "p") & pool.used[plan.rows.of_meter])
@@ -133,13 +131,11 @@ def over_time(inquiry: Inquiry | None, cases: list[Case]) -> Columns:
         origin = time[0].astype("datetime64[D]")
         numbers, period = np.unique((time - origin) // length, return_inverse=True)
         amounts, curve = (
-            inquiry.trial.joint(inquiry.suspects).amounts.reshape(-1, 2),
+            dict(inquiry.trial.fitted(inquiry.suspects)),
             inquiry.catalogue.feeder_curve,
         )
         for index, suspect, finding in thefts:
-            _, trace, fitted = traces(
-                inquiry.trial, suspect, amounts[inquiry.suspects.index(suspect)], inquiry.residual, curve
-            )
+            trace, fitted = trace_of(inquiry.trial, suspect, amounts[suspect], inquiry.residual, curve)
             pull, weight, fit, level, count = (
                 np.bincount(period, a * inquiry.kept) for a in (*trace, fitted, curve, 1)
             )

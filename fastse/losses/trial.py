@@ -38,6 +38,13 @@ class Joint(NamedTuple):
     covariance: Floats
 
 
+class Correction(NamedTuple):
+    """What the suspects and the nuisance add, (rows, scans)."""
+
+    readings: Floats
+    multipliers: Floats
+
+
 def along(position: Floats | float) -> Floats:
     """(..., 4, 2): the slots that make up each unknown's column at these positions."""
     share = np.asarray(position)[..., None, None]
@@ -52,6 +59,7 @@ class Trial:
         self.sheets: list[Sheet] = []
         self._opinions: list[Floats] = []
         self.spreads, self.dispersion = Spreads(), 1.0
+        self._with_nuisance = np.zeros((nuisance.count, 0))
 
     def observe(self, multiplier: Floats) -> None:
         """Take the multipliers (rows, scans) of the readings as given."""
@@ -61,7 +69,7 @@ class Trial:
         self._pulls = [sheet.pull(self._by_group) for sheet in self.sheets]
 
     def add(self, hypotheses: Hypotheses) -> None:
-        sheet = Sheet(hypotheses, self.groups, self.nuisance)
+        sheet = Sheet(hypotheses, self.groups)
         self.sheets.append(sheet)
         self._settled_for = None
         self._pulls.append(sheet.pull(self._by_group))
@@ -70,7 +78,7 @@ class Trial:
         self.traits = Traits(
             *map(np.concatenate, zip(*(s.hypotheses.traits for s in self.sheets), strict=True))
         )
-        self._with_nuisance = np.hstack([sheet.with_nuisance for sheet in self.sheets])
+        self._with_nuisance = np.hstack([self._with_nuisance, self.nuisance.with_slots(sheet)])
         self._raw_rows: dict[int, Floats] = {}
         self.opinion: Floats = np.concatenate(self._opinions)
         self._extra = np.zeros((self._start[-1], 4, 4))  # each hypothesis's information that no row gives
@@ -103,7 +111,7 @@ class Trial:
         if current and spreads == self.spreads:
             return False
         self.spreads = spreads
-        self._live, self._whitener, _ = self.nuisance.whitener(self.spreads)
+        self._live, self._whitener = self.nuisance.whitener(self.spreads)
         self._absorbed = self._whitener @ self._nuisance_pull[self._live]
         self._shared = self._whitener @ self._with_nuisance[self._live]
         self._pull = pull - (self._absorbed @ self._shared).reshape(-1, 4)
@@ -129,21 +137,25 @@ class Trial:
     def _stacked(self, suspects: Suspects, row: Callable[[int], Floats]) -> Floats:
         return np.vstack([np.zeros((0, 4 * self._start[-1])), *(row(s.hypothesis) for s in suspects)])
 
-    def _fitted(self, suspects: Suspects) -> tuple[Floats, Floats, Floats]:
+    def _system(self, suspects: Suspects) -> tuple[Floats, Floats, Floats]:
         """The suspects' pull, their information, and that between them and every slot."""
         slots, basis = _slots_and_basis(suspects)
         between = basis.T @ self._stacked(suspects, self._row)
         return self._pull.ravel()[slots] @ basis, between[:, slots] @ basis, between
 
     def joint(self, suspects: Suspects) -> Joint:
-        pull, information, _ = self._fitted(suspects)
+        pull, information, _ = self._system(suspects)
         covariance = _inverse(information)
         fallen = float(fall(pull, information)) if suspects else 0.0
         return Joint(fallen / self.dispersion, covariance @ pull, covariance * self.dispersion)
 
+    def fitted(self, suspects: Suspects) -> list[tuple[Suspect, Floats]]:
+        """Each suspect with the amounts of its two unknowns."""
+        return list(zip(suspects, self.joint(suspects).amounts.reshape(-1, 2), strict=True))
+
     def _taken_by(self, suspects: Suspects) -> tuple[Floats, Floats]:
         """Every slot's pull once the suspects are fitted, and B with BᵀB the information they take."""
-        pull, information, between = self._fitted(suspects)
+        pull, information, between = self._system(suspects)
         root = _inverse_root(information)
         taken = root @ between
         return self._pull - ((root @ pull) @ taken).reshape(-1, 4), taken
@@ -165,18 +177,22 @@ class Trial:
         self, suspect: Suspect, amounts: Floats, shape: Floats | None = None
     ) -> tuple[Indices, Floats]:
         sheet, index = self.locate(suspect.hypothesis)
-        return sheet.effect(index, along(suspect.position) @ amounts, shape)
+        return sheet.effect(4 * index + np.arange(4), along(suspect.position) @ amounts, shape)
 
-    def correction(self, suspects: Suspects) -> Floats:
-        """(rows, scans): what the suspects and the nuisance add to the readings."""
+    def correction(self, suspects: Suspects) -> Correction:
         amounts, (slots, basis) = self.joint(suspects).amounts, _slots_and_basis(suspects)
-        effects = np.zeros(self._nuisance_pull.size)
+        effects = np.zeros(self.nuisance.count)
         effects[self._live] = (self._absorbed - self._shared[:, slots] @ basis @ amounts) @ self._whitener
-        total = self.nuisance.effect(effects)
-        for suspect, own in zip(suspects, amounts.reshape(-1, 2), strict=True):
-            rows, effect = self.effect(suspect, own)
-            total[rows] += effect * self.pattern(suspect).on
-        return total
+        readings, (rows, effect) = (
+            np.zeros((self.groups.covariance.shape[1], self.groups.kept.size)),
+            self.nuisance.effect(effects),
+        )
+        readings[rows] = effect
+        for suspect, own in self.fitted(suspects):
+            moved, effect = self.effect(suspect, own)
+            readings[moved] += effect * self.pattern(suspect).on
+            rows = np.union1d(rows, moved)
+        return Correction(readings, self.groups.times(rows, readings[rows]))
 
 
 def _slots_and_basis(suspects: Sequence[Suspect]) -> tuple[Indices, Floats]:

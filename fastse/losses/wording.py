@@ -15,6 +15,7 @@ from fastse.losses.inquiry import Inquiry
 from fastse.losses.trial import Suspect, Suspects
 
 _WITHIN_CLASS = 2.0  # deviations of a single reading, up to which a meter is inaccurate and no more
+_HOPELESS = 3.0  # times the misfit that noise gives
 _PLACES_NAMED = 5
 
 
@@ -51,6 +52,8 @@ def cases_of(inquiry: Inquiry) -> list[Case]:
     accused = {place[suspect.hypothesis] for suspect in suspects}
     for suspect, rivals in zip(suspects, inquiry.search.alternatives(suspects), strict=True):
         case = _Wording(inquiry, suspect, tuple(other for other in suspects if other != suspect)).case()
+        if _is_noise(inquiry, case):
+            continue
         findings = {(case.finding.kind, case.finding.element): case.finding}
         places: dict[object, str] = {None: case.place}
         for rival, beside in rivals:
@@ -70,6 +73,17 @@ def cases_of(inquiry: Inquiry) -> list[Case]:
             case = case._replace(finding=replace(case.finding, alternatives=alternatives, text=text))
         cases.append(case)
     return cases
+
+
+def _is_noise(inquiry: Inquiry, case: Case) -> bool:
+    """A theft that explains less than is left unexplained."""
+    finding = case.finding
+    hopeless = inquiry.misfit > _HOPELESS * max(inquiry.dof, 1)
+    return (
+        isinstance(finding, Loss)
+        and hopeless
+        and finding.statistic * inquiry.trial.dispersion < inquiry.misfit
+    )
 
 
 def _in_doubt(findings: list[Finding], places: list[str]) -> str:
@@ -135,7 +149,7 @@ class _Wording:
 
     def _fraud(self, position: int) -> tuple[Finding, str]:
         inquiry, catalogue = self._inquiry, self._inquiry.catalogue
-        row = np.flatnonzero((catalogue.bus == position) & catalogue.is_injection)[0]
+        row = np.flatnonzero((catalogue.bus == position) & catalogue.at_customer)[0]
         while_on = self._size / self._on[inquiry.kept].mean()
         if while_on < _WITHIN_CLASS * catalogue.deviation[row] and row in catalogue.loads:
             return self._meter_fault(int(catalogue.meter[row]))
@@ -172,14 +186,19 @@ class _Wording:
         return finding, f"a wrong impedance of branch {branch}"
 
     def _meter_fault(self, meter: int) -> tuple[Finding, str]:
-        meters, gain = self._inquiry.pool.plan.meters, 1 - float(self._entry.amount)
+        meters, share = self._inquiry.pool.plan.meters, float(self._entry.amount)
         ids, scale = meters.scan.id[meters_of(self._inquiry, self._suspect)], float(meters.scale[meter])
         finding = meter_error(
             meters.scan, meter, self._size / scale, self._size_std / scale, float(self._entry.fall)
         )
         text, names = finding.text, f"meter{'s' * (ids.size > 1)} {listing(ids)}"
-        if self._kind == GAIN and abs(gain) > 1e-3:
-            text = f"M{names[1:]} read{'s' * (ids.size == 1)} {1 / gain:.5g} times the true value."
+        if (
+            self._kind == GAIN
+            and abs(1 - share) > 1e-3
+            and self._inquiry.trial.pattern(self._suspect).level is None
+        ):
+            gain = 1 + share if meters.scan.kind[meter] == "vm" else 1 / (1 - share)  # a share of its shape
+            text = f"M{names[1:]} read{'s' * (ids.size == 1)} {gain:.5g} times the true value."
         if not self._on.all():
             first, last = _minutes(self._inquiry.pool.series.time[np.flatnonzero(self._on)[[0, -1]]])
             text += f" The fault is in {self._on.sum():,} scans, from {first} to {last}."

@@ -1,0 +1,80 @@
+"""The rows of the region under test: what each one is, and the shapes that its errors may have."""
+
+import numpy as np
+from scipy import sparse
+
+from fastse.causes.columns import ends_to_rows
+from fastse.columns import Flags, Floats, Indices
+from fastse.engine.arrays import first_of_each
+from fastse.losses.pool import Estimates, Pool
+from fastse.losses.shapes import common_curves, denoised
+from fastse_kernels.equations import POWER
+
+_VAGUE = 0.1  # a reading with a larger relative deviation is a guess, whose errors do not average out
+
+
+class Catalogue:
+    """Arrays have one value, or one series of values, for each of `rows`, and indices count among those.
+
+    `at_buses` and `at_ends` mark the rows that see extra P and Q at each bus and at each branch end.
+    """
+
+    def __init__(self, pool: Pool, first: Estimates, kept: Flags, region: Flags) -> None:
+        self.plan, self.kept, plan = pool.plan, kept, pool.plan
+        network, rows, places = plan.network, plan.rows, plan.places
+        region, home = region & pool.setup.estimated, places.home[rows.place].repeat(2)
+        self.lines: Indices = np.flatnonzero(plan.topology.branch_on & region[network._branch_ends].all(1))
+        self.rows: Indices = np.flatnonzero(pool.used & region[home] & ~rows.is_prior)
+        self.bus: Indices = home[self.rows]
+        meter = np.full(rows.count, -1)
+        meter[rows.of_meter] = np.arange(rows.of_meter.size)
+        self.meter: Indices = meter[self.rows]
+
+        each, part, power = np.arange(self.rows.size), self.rows % 2, rows.quantity[self.rows] == POWER
+        injection = power & (rows.place[self.rows // 2] == places.injection[self.bus])
+        seen = np.ones(injection.sum()), (each[injection], (2 * self.bus + part)[injection])
+        self.at_buses = sparse.csc_array(seen, shape=(each.size, 2 * region.size))
+        self.at_ends = sparse.csc_array(ends_to_rows(pool.setup).tocsr()[self.rows])
+        self.is_voltmeter: Flags = np.append(plan.meters.scan.kind == "vm", False)[self.meter]
+        self.is_power: Flags = power & (self.meter >= 0)
+        self.at_customer: Flags = injection & self.is_power & (part == 0) & ~network.buses.reference[self.bus]
+        # The Q of each P, or -1.
+        self.partner: Indices = np.where(
+            np.append(np.diff(self.rows) == 1, False) & (part == 0), each + 1, -1
+        )
+
+        readings = pool.target.T[self.rows]
+        noise = np.bincount(pool.group, kept) @ pool.noise[:, self.rows] / kept.sum()
+        self.mean: Floats = readings @ kept / kept.sum()
+        self.magnitude: Floats = np.sqrt(readings**2 @ kept / kept.sum())
+        self.deviation: Floats = np.sqrt(noise)
+        self.vague: Flags = self.deviation >= _VAGUE * self.magnitude
+        self.drawing: Flags = self.at_customer & (self.mean < 0)
+        self.loads: Indices = first_of_each(self.bus, np.flatnonzero(self.drawing & ~self.vague))
+        self.flows: Floats = self.flows_of(pool, first)
+
+        # Estimates, unlike readings, are independent of the multipliers.
+        drawn = (first.residual[:, self.rows[self.drawing]] - readings[self.drawing].T).T
+        total = drawn.sum(0) if drawn.size else np.ones(kept.size)
+        self.feeder_curve: Floats = np.where(kept, total / total.mean(where=kept), 1.0)
+        self.curves: Floats = common_curves(drawn, kept)
+        self.shapes, self.follows = self._shapes(readings, noise)
+        self.shapes[self.is_voltmeter] = first.state[:, self.bus[self.is_voltmeter], 1].T
+
+    def flows_of(self, pool: Pool, estimates: Estimates) -> Floats:
+        """(4·lines, scans): P and Q at the from end, then at the to end."""
+        return pool.values(estimates, self.plan.places.branch_end[self.lines].ravel()).T
+
+    def _shapes(self, readings: Floats, noise: Floats) -> tuple[Floats, sparse.csr_array]:
+        """Each row's own shape, and its derivatives by the readings. A voltmeter's will be the estimate."""
+        noisy = np.append(self.is_power & (noise > 0), False)
+        paired = noisy[:-1] & noisy[self.partner]
+        first = np.flatnonzero(noisy[:-1] & ~np.roll(paired, 1))
+        pairs = np.column_stack([first, np.where(paired[first], first + 1, first)])
+        shapes, slope = denoised(
+            readings, noise, pairs, np.vstack([self.curves, self.feeder_curve]), self.kept
+        )
+        slope[~paired[first], 1] = 0
+        where = (index.ravel() for index in np.broadcast_arrays(pairs[:, :, None], pairs[:, None]))
+        follows = sparse.csr_array((slope.ravel(), tuple(where)), shape=(noise.size, noise.size))
+        return shapes, sparse.csr_array(follows + sparse.diags_array(1.0 * ~(noisy[:-1] | self.is_voltmeter)))

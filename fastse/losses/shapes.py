@@ -1,0 +1,37 @@
+"""Shapes in time, taken from the readings."""
+
+import numpy as np
+
+from fastse.columns import Flags, Floats, Indices
+
+_COMPONENTS = 4
+_ENOUGH = 32  # scans, to tell a load's own movements from its meter's noise
+
+
+def common_curves(curves: Floats, kept: Flags) -> Floats:
+    """A constant and the principal components of some curves (curves, scans), the weakest first."""
+    curves = curves * kept
+    curves /= np.linalg.norm(curves, axis=1, keepdims=True).clip(1e-300)
+    return np.vstack([np.ones(kept.size), np.linalg.eigh(curves @ curves.T)[1].T[-_COMPONENTS:] @ curves])
+
+
+def denoised(
+    readings: Floats, noise: Floats, pairs: Indices, basis: Floats, kept: Flags
+) -> tuple[Floats, Floats]:
+    """The expected true values behind pairs of readings, and their derivatives (pairs, 2, 2) by these.
+
+    A theft is a share of the true load. With the reading in its place, a second suspect could gain by
+    cancelling the noise. So what the `basis` leaves of each pair goes through a Wiener filter, I - R C⁻¹.
+    `noise` is R, and a pair may name one reading twice.
+    """
+    if kept.sum() < _ENOUGH:
+        return readings, np.tile(np.eye(2), (len(pairs), 1, 1))
+    own, shapes = readings[pairs], readings.copy()
+    common = (own @ np.linalg.pinv(basis * kept, rtol=1e-8)) @ basis
+    deviation = np.sqrt(noise[pairs])[..., None]
+    rest = (own - common) / deviation
+    rest[pairs[:, 0] == pairs[:, 1], 1] = 0
+    values, vectors = np.linalg.eigh((rest * kept) @ rest.mT / (kept.sum() - len(basis)))
+    passed = (vectors * (1 - 1 / values.clip(1))[:, None]) @ vectors.mT
+    shapes[pairs[:, 1]], shapes[pairs[:, 0]] = (common + deviation * (passed @ rest)).transpose(1, 0, 2)[::-1]
+    return shapes, deviation * passed / deviation.mT
