@@ -1,5 +1,6 @@
 """Power system state estimation that says what is wrong."""
 
+from fastse.batch.result import Batch
 from fastse.coestimation import coestimate
 from fastse.converters import (
     ConversionWarning,
@@ -27,6 +28,7 @@ from fastse.simulation import simulate
 from fastse.substations import expand_substations
 
 __all__ = [
+    "Batch",
     "Branches",
     "Buses",
     "ConversionWarning",

@@ -1,12 +1,16 @@
 """State estimation."""
 
+from copy import deepcopy
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fastse import options
+from fastse.batch.chunks import Scans
+from fastse.batch.result import Batch, estimate_many
 from fastse.columns import Floats, frozen
 from fastse.engine import bad_data
 from fastse.engine.consistency import require_consistent
@@ -19,10 +23,13 @@ from fastse.network import Network
 from fastse.observability.restoration import Restorer
 from fastse.prior import Prior
 from fastse.result import Result
+from fastse.series import Series, is_series
 
 
 class Estimator:
     """An estimator prepared for one network and one meter plan. Threads may share it.
+
+    Given a series, the plan has every meter that any of its scans has.
 
     Args:
         model: "ac"; "dc" for angles and active powers only; or "pmu", which is linear and reads only phasors.
@@ -55,6 +62,7 @@ class Estimator:
         pseudo_measurements: bool = False,
         threshold: float | None = None,
     ) -> None:
+        given = {name: value for name, value in locals().items() if name != "self"}
         settings = options.settings(
             network,
             measurements,
@@ -73,6 +81,14 @@ class Estimator:
                 "pseudo-measurements are powers, which the PMU model cannot read; use the AC model"
             )
         self._restorer = Restorer() if pseudo_measurements else None
+        self._series = Series(measurements) if is_series(measurements) else None
+        measurements = self._series.plan if self._series else measurements
+        # What another process plans from. The caller may yet change a list or an array that it gave.
+        given["measurements"] = measurements
+        given["prior"] = deepcopy(prior)
+        if settings.zero_injection is not None:
+            given["zero_injection"] = network.buses.id[settings.zero_injection]
+        self._recipe = partial(Estimator, **given)
         self._plan = Plan(network, measurements, settings)
         self._latest = self._plan.prepare(measurements.value)[0]
 
@@ -89,6 +105,11 @@ class Estimator:
         `std_dev` gives this scan deviations of its own.
         """
         plan = self._plan
+        if values is None and self._series:
+            raise InputError(
+                f"{plan.meters.scan.origin.name} is a series of {len(self._series)} scans: use "
+                "Estimator.estimate_many(), or select the rows of one time, as Measurements.scans() does"
+            )
         readings = plan.meters.scan.value if values is None else self._checked(values)
         deviations = None if std_dev is None else self._checked_deviations(std_dev)
         if deviations is not None:
@@ -114,6 +135,35 @@ class Estimator:
             setup = bad_data.leaving_out(setup, [suspect for suspect in outliers if suspect.removed])
             solution = solve_robustly(setup, target, self._estimator)
         return Result(solution, readings, self._threshold, outliers)
+
+    def estimate_many(
+        self,
+        values: ArrayLike | None = None,
+        *,
+        std_dev: ArrayLike | None = None,
+        workers: int | None = None,
+        executor: Any = None,
+        progress: bool = False,
+    ) -> Batch:
+        """Estimate the series that was given, or `values`: one scan a row. A failed scan marks only itself.
+
+        Args:
+            std_dev: each scan's own deviations, in the shape of `values`.
+            workers: the number of threads, by default one. No result depends on it.
+            executor: a `concurrent.futures` executor or a Dask client, to do the work instead.
+            progress: show a bar on standard error.
+        """
+        plan = self._plan.meters.scan
+        if values is not None:
+            scans = Scans.given(values, std_dev, len(plan))
+        elif std_dev is None:
+            scans = Scans.of(self._series) if self._series else Scans.given(plan.value[None], None, len(plan))
+        else:
+            raise InputError("std_dev needs values of the same shape")
+        return estimate_many(self, scans, workers, executor, progress)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self._recipe, (), {"_series": self._series}
 
     def _as_row(self, name: str, numbers: ArrayLike) -> Floats:
         scan = self._plan.meters.scan

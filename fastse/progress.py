@@ -3,7 +3,7 @@
 from typing import Any
 
 
-def progress_bar(shown: bool, total: int, job: str, unit: str) -> Any:
+def progress_bar(shown: bool, total: int | None, job: str, unit: str) -> Any:
     """A tqdm bar on standard error. It appears only once the job has taken a second, and leaves nothing."""
     from tqdm import tqdm
 
