@@ -68,15 +68,25 @@ def add_analysis_arguments(parser: argparse.ArgumentParser) -> Callable[..., obj
 def read_inputs(
     arguments: argparse.Namespace, *, values_needed: bool = True
 ) -> tuple[fastse.Network, fastse.Measurements]:
+    network = network_of(arguments)
+    return network, measurements_of(arguments, network, values_needed=values_needed)
+
+
+def network_of(arguments: argparse.Namespace) -> fastse.Network:
     refuse_overwriting(arguments)
     switches = read_switches(arguments.switches, encoding=arguments.encoding) if arguments.switches else None
-    network = fastse.read_network(arguments.network, switches)
+    return fastse.read_network(arguments.network, switches)
+
+
+def measurements_of(
+    arguments: argparse.Namespace, network: fastse.Network, *, values_needed: bool = True
+) -> fastse.Measurements:
     if arguments.measurements is None:
-        return network, no_measurements()
+        return no_measurements()
     how = {"network": network, "encoding": arguments.encoding, "date_order": arguments.date_order}
     if values_needed or arguments.plan:
-        return network, fastse.read_measurements(arguments.measurements, plan=arguments.plan, **how)
-    return network, read_plan(arguments.measurements, **how)
+        return fastse.read_measurements(arguments.measurements, plan=arguments.plan, **how)
+    return read_plan(arguments.measurements, **how)
 
 
 def _file_or_folder(text: str) -> Path:

@@ -24,7 +24,10 @@ _QUOTE, _NEWLINE = b'"\n'
 
 
 def read_delimited(path: Path, names: Sequence[str], encoding: str | None) -> grids.Grid:
-    text = read_utf8(path, encoding)
+    return split_text(read_utf8(path, encoding), path, names)
+
+
+def split_text(text: bytes, path: Path, names: Sequence[str]) -> grids.Grid:
     limits.require(path, text.count(b"\n"), limits.ROWS + grids.MOST_TITLE_ROWS, "rows")
     # Each line is tried alone, so that a stray quote in a title cannot swallow the header.
     heads = list(islice(re.finditer(rb"(?m)^.*", text), grids.MOST_TITLE_ROWS))

@@ -66,7 +66,10 @@ def read_text(path: Path) -> str:
 
 def read_utf8(path: Path, encoding: str | None = None) -> bytes:
     """The file's text in UTF-8, with "\\n" for line ends. Without `encoding`, a code page's bytes stay."""
-    content = read_bytes(path)
+    return as_utf8(read_bytes(path), path, encoding)
+
+
+def as_utf8(content: bytes, path: Path, encoding: str | None) -> bytes:
     try:
         if (marked := _encoding(content)) != "utf-8":
             encoding = marked

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from itertools import islice
@@ -29,6 +30,13 @@ class Grid:
     take: Take
     origin: Origin
     delimiter: str = ""  # of a text file
+
+
+class Piece(ABC):
+    """Some rows of a file, with its header, to be read as a table of their own."""
+
+    @abstractmethod
+    def grid(self, names: Sequence[str]) -> Grid: ...
 
 
 def column_name(heading: object) -> str:

@@ -22,7 +22,7 @@ from fastse.io.workbooks import read_workbook
 if TYPE_CHECKING:
     import pandas as pd
 
-TableSource: TypeAlias = "FilePath | pd.DataFrame | Table"
+TableSource: TypeAlias = "FilePath | pd.DataFrame | Table | grids.Piece"
 
 _HARMLESS = 0.75  # as a reading, a deviation or a confidence
 
@@ -35,6 +35,8 @@ def read_table(
 
 def read_grid(source: TableSource, names: Sequence[str], encoding: str | None) -> grids.Grid:
     """The header is the row with the most of these names."""
+    if isinstance(source, grids.Piece):
+        return source.grid(names)
     if isinstance(source, Table):
         source = source.to_frame()
     if not isinstance(source, str | os.PathLike):
