@@ -22,6 +22,7 @@ from fastse.network import Branches, Buses, Generators, Network, Switches
 from fastse.observability.placement import Placement
 from fastse.observation import Observability, observe
 from fastse.prior import Prior
+from fastse.profiling import Profile, profile
 from fastse.report import plot, write_report
 from fastse.result import Result
 from fastse.simulation import simulate
@@ -46,6 +47,7 @@ __all__ = [
     "Placement",
     "PowerFlowError",
     "Prior",
+    "Profile",
     "Result",
     "Switches",
     "Zone",
@@ -61,6 +63,7 @@ __all__ = [
     "pandapower_results",
     "plot",
     "power_grid_model_results",
+    "profile",
     "read_measurements",
     "read_network",
     "save_network",

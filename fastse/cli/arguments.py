@@ -29,7 +29,10 @@ def add_network_arguments(parser: argparse.ArgumentParser) -> Callable[..., obje
     return add
 
 
-def add_scan_arguments(parser: argparse.ArgumentParser, *, optional: bool = False) -> Callable[..., object]:
+def add_scan_arguments(
+    parser: argparse.ArgumentParser, *, optional: bool = False, judging: bool = True
+) -> Callable[..., object]:
+    """A command that is not `judging` the scan has no threshold and no report."""
     add = add_network_arguments(parser)
     add(
         "measurements",
@@ -47,6 +50,8 @@ def add_scan_arguments(parser: argparse.ArgumentParser, *, optional: bool = Fals
         help="a JSON file, the main table, or a folder for all tables",
     )
     add("--zero-injection", type=_rule_or_buses, default="auto", metavar="auto|none|BUS,...")
+    if not judging:
+        return add
     add(
         "--threshold",
         type=float,
@@ -60,9 +65,14 @@ def add_analysis_arguments(parser: argparse.ArgumentParser) -> Callable[..., obj
     add = add_scan_arguments(parser)
     add("--method", choices=options.METHODS, default="tableau")
     add("--backend", choices=options.BACKENDS, default="native")
+    add_iteration_arguments(parser)
+    return add
+
+
+def add_iteration_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
     add("--tolerance", type=float, default=1e-6, help="on the largest state update, in pu and radians")
     add("--max-iterations", type=int, default=50, metavar="N")
-    return add
 
 
 def read_inputs(
