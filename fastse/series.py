@@ -1,6 +1,9 @@
 """A series of scans as one meter plan and a table of readings."""
 
+from typing import Any
+
 import numpy as np
+from numpy.typing import NDArray
 
 from fastse.columns import Coded, Floats, Indices, frozen
 from fastse.measurements import Measurements
@@ -22,7 +25,7 @@ class Series:
         if self.time.size <= 1:
             return
 
-        self.meter, first = _meters(measurements, scan)
+        self.meter, first = _meters(_identity(measurements), scan)
         value, std_dev = np.full((2, self.time.size, first.size), np.nan)
         read = np.isfinite(measurements.value + measurements.std_dev)
         value[scan[read], self.meter[read]] = measurements.value[read]
@@ -41,6 +44,19 @@ class Series:
     def __len__(self) -> int:
         return len(self.value)
 
+    def in_terms_of(self, plan: Measurements) -> tuple[Floats, Floats] | None:
+        """`value` and `std_dev` with a column for each meter of another plan, or None if that lacks one."""
+        both = [np.concatenate(pair) for pair in zip(_identity(plan), _identity(self.plan), strict=True)]
+        column = _meters(both, np.repeat([0, 1], [len(plan), len(self.plan)]))[0][len(plan) :]
+        read = np.isfinite(self.value + self.std_dev)
+        own = np.flatnonzero(read.any(0))
+        if (column[own] >= len(plan)).any() or not np.isfinite(plan.std_dev[column[own]]).all():
+            return None
+        value, std_dev = np.full((len(self), len(plan)), np.nan), np.tile(plan.std_dev, (len(self), 1))
+        value[:, column[own]] = np.where(read, self.value, np.nan)[:, own]
+        std_dev[:, column[own]] = np.where(read[:, own], self.std_dev[:, own], plan.std_dev[column[own]])
+        return value, std_dev
+
     def scans(self) -> list[Measurements]:
         """Each scan, with a row for every meter."""
         if len(self) == 1:
@@ -56,16 +72,19 @@ def is_series(measurements: Measurements) -> bool:
     return bool(time.size and not np.isnat(time[0]) and (time != time[0]).any())
 
 
-def _meters(series: Measurements, scan: Indices) -> tuple[Indices, Indices]:
+def _identity(rows: Measurements) -> list[NDArray[Any]]:
+    return [rows.kind, rows.element_type, rows.element, rows.side, rows.unit]
+
+
+def _meters(columns: list[NDArray[Any]], scan: Indices) -> tuple[Indices, Indices]:
     """Each row's meter, numbered by first appearance, and each meter's first row."""
-    columns = (series.kind, series.element_type, series.element, series.side, series.unit)
     size = int((scan == scan[0]).sum())
     if scan.size % size == 0 and (scan.reshape(-1, size) == scan[::size, None]).all():
         in_step = np.unique(scan[::size]).size * size == scan.size
         if in_step and all((column.reshape(-1, size) == column[:size]).all() for column in columns):
             return np.arange(scan.size) % size, np.arange(size)  # the usual file needs no sorting
 
-    quantity = np.zeros(len(series), int)
+    quantity = np.zeros(scan.size, int)
     for column in columns:
         coded = Coded.of(column)
         quantity = Coded.of(quantity * coded.labels.size + coded.codes).codes.astype(int)

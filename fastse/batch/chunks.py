@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import zlib
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import repeat
 from typing import TYPE_CHECKING, Any
 
@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from fastse.columns import Floats
 from fastse.errors import FastSEError, InputError
+from fastse.measurements import Measurements
 from fastse.result import Columns, Result
 from fastse.series import Series
 
@@ -42,8 +43,12 @@ class Scans:
 
     @classmethod
     def of(cls, series: Series) -> Scans:
-        usual = (series.std_dev == series.plan.std_dev) | np.isnan(series.value)
-        return cls(series.value, None if usual.all() else series.std_dev, series.time)
+        return cls(series.value, series.std_dev, series.time).against(series.plan)
+
+    def against(self, plan: Measurements) -> Scans:
+        """Without deviations of their own, if those are the plan's."""
+        usual = (self.std_dev == plan.std_dev) | np.isnan(self.value)
+        return replace(self, std_dev=None) if usual.all() else self
 
     def __len__(self) -> int:
         return len(self.value)
@@ -104,6 +109,7 @@ def blank(scans: int, buses: int) -> Columns:
     }
 
 
+@np.errstate(all="ignore")  # a wild reading overflows, and its scan is marked
 def estimates(estimator: Estimator, chunk: Scans) -> Columns:
     kept = blank(len(chunk), len(estimator._plan.network.buses))
     kept["time"][:], kept["checksum"][:] = chunk.time, chunk.checksums()
@@ -122,6 +128,7 @@ def estimates(estimator: Estimator, chunk: Scans) -> Columns:
     return kept
 
 
+@np.errstate(all="ignore")
 def normalized_residuals(estimator: Estimator, chunk: Scans) -> Columns:
     residuals = np.full(chunk.value.shape, np.nan)
     for row, result in zip(residuals, _results(estimator, chunk), strict=True):

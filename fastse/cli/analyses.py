@@ -7,12 +7,10 @@ from typing import Any
 
 import fastse
 from fastse import demo, diagnosis, options
-from fastse.batch.chunks import Scans
 from fastse.cli.arguments import SOLVER_OPTIONS, NewCommand, add_analysis_arguments, read_inputs
+from fastse.cli.estimate import estimate_file
 from fastse.cli.output import DONE, as_json, deliver, exit_status
-from fastse.cli.series import estimate_series
 from fastse.coestimation import IDENTIFICATIONS
-from fastse.series import Series, is_series
 
 
 def register(command: NewCommand) -> None:
@@ -48,13 +46,7 @@ def register(command: NewCommand) -> None:
 
 
 def _estimate(arguments: argparse.Namespace) -> int:
-    chosen = _chosen(arguments, "estimator", "remove_bad_data", "pseudo_measurements")
-    network, measurements = read_inputs(arguments)
-    if not is_series(measurements):
-        return _delivered(fastse.estimate(network, measurements, **chosen), arguments)
-    series = Series(measurements)
-    estimator = fastse.Estimator(network, series.plan, **chosen)
-    return estimate_series(arguments, estimator, [Scans.of(series)], len(series))
+    return estimate_file(arguments, _chosen(arguments, "estimator", "remove_bad_data", "pseudo_measurements"))
 
 
 def _coestimate(arguments: argparse.Namespace) -> int:
@@ -74,16 +66,13 @@ def _diagnose(arguments: argparse.Namespace) -> int:
 
 
 def _analyse(arguments: argparse.Namespace, analysis: Callable[..., fastse.Result], *own_options: str) -> int:
-    return _delivered(analysis(*read_inputs(arguments), **_chosen(arguments, *own_options)), arguments)
+    result = analysis(*read_inputs(arguments), **_chosen(arguments, *own_options))
+    deliver(result, arguments)
+    return exit_status(result.converged, result.complete)
 
 
 def _chosen(arguments: argparse.Namespace, *own_options: str) -> dict[str, Any]:
     return {name: getattr(arguments, name) for name in (*SOLVER_OPTIONS, *own_options)}
-
-
-def _delivered(result: fastse.Result, arguments: argparse.Namespace) -> int:
-    deliver(result, arguments)
-    return exit_status(result.converged, result.complete)
 
 
 def _demo(arguments: argparse.Namespace) -> int:

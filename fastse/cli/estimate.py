@@ -1,36 +1,77 @@
-"""`fastse estimate` on a series: scans stream from the file, through the workers, into the output."""
+"""`fastse estimate`. The scans of a series stream from the file, through the workers, into the output."""
 
 import argparse
 import shutil
 import sys
 import tempfile
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager, suppress
 from typing import IO, Any
 
 import fastse
 from fastse.batch import chunks, tally
 from fastse.batch.chunks import Scans
 from fastse.batch.workers import engaged
-from fastse.cli.output import _refuse_clashes, as_json, exit_status
+from fastse.cli.arguments import measurements_of, network_of
+from fastse.cli.output import _refuse_clashes, as_json, deliver, exit_status
 from fastse.engine.plan import Plan
 from fastse.errors import InputError, MissingExtraError
 from fastse.io import atomic_path
+from fastse.io.pieces import ReadWholeInstead, read_pieces
 from fastse.io.table_stream import Append, appending
 from fastse.io.table_writer import SUFFIXES
+from fastse.options import whole
 from fastse.progress import progress_bar
 from fastse.result import Columns
+from fastse.series import Series, is_series
 
 _SPOOLED_BYTES = 1 << 22
 _CONNECT_SECONDS = 10
 
 
-def estimate_series(
-    arguments: argparse.Namespace, estimator: fastse.Estimator, pieces: Iterable[Scans], total: int | None
+def estimate_file(arguments: argparse.Namespace, options: dict[str, Any]) -> int:
+    """One scan, or a series: in pieces if the file allows, and otherwise afresh from all of it."""
+    if arguments.workers is not None:
+        whole("--workers", arguments.workers)
+    network = network_of(arguments)
+    how = {name: getattr(arguments, name) for name in ("plan", "encoding", "date_order")}
+    with (
+        suppress(ReadWholeInstead),
+        closing(read_pieces(arguments.measurements, network=network, **how)) as pieces,
+    ):
+        return _estimate(arguments, options, network, next(pieces), pieces)
+    return _estimate(arguments, options, network, measurements_of(arguments, network))
+
+
+def _estimate(
+    arguments: argparse.Namespace,
+    options: dict[str, Any],
+    network: fastse.Network,
+    first: fastse.Measurements,
+    later: Iterable[fastse.Measurements] | None = None,
 ) -> int:
-    """`total` is the number of scans, if that is known."""
+    if not is_series(first):
+        result = fastse.estimate(network, first, **options)
+        deliver(result, arguments)
+        return exit_status(result.converged, result.complete)
     if arguments.report:
         raise InputError("--report shows one scan, and this is a series; --out writes a table of it")
+    series = Series(first)
+
+    def work() -> Iterator[Scans]:
+        yield from Scans.of(series).chunks()
+        for piece in map(Series, later or ()):
+            if (readings := piece.in_terms_of(series.plan)) is None:
+                raise ReadWholeInstead
+            yield from Scans(*readings, piece.time).against(series.plan).chunks()
+
+    estimator = fastse.Estimator(network, series.plan, **options)
+    return _stream(arguments, estimator, work(), None if later else len(series))
+
+
+def _stream(
+    arguments: argparse.Namespace, estimator: fastse.Estimator, work: Iterable[Scans], total: int | None
+) -> int:
     plan = estimator._plan
     with tempfile.SpooledTemporaryFile(_SPOOLED_BYTES, "w+") as records:
         with ExitStack() as stack:
@@ -38,7 +79,6 @@ def estimate_series(
             client = stack.enter_context(_connected(arguments.scheduler)) if arguments.scheduler else None
             workers = stack.enter_context(engaged(estimator, arguments.workers, client))
             bar = stack.enter_context(progress_bar(sys.stderr.isatty(), total, "Estimating", "scans"))
-            work = (chunk for piece in pieces for chunk in piece.chunks())
             for kept in stack.enter_context(closing(workers.map(chunks.estimates, work))):
                 output.add(kept)
                 bar.update(len(kept["time"]))
