@@ -10,7 +10,7 @@ from fastse.measurements import Measurements
 
 
 class Series:
-    """A meter is known by what it measures, and among twins by its order within the scan.
+    """A meter is known by what it measures, and among twins by its id or else its order within the scan.
 
     `value` and `std_dev` are (scans, meters), with a NaN value wherever a scan has no reading. `plan` has a
     row for each meter, with its first reading and its median deviation. `meter` is that of each given row.
@@ -73,11 +73,12 @@ def is_series(measurements: Measurements) -> bool:
 
 
 def _identity(rows: Measurements) -> list[NDArray[Any]]:
-    return [rows.kind, rows.element_type, rows.element, rows.side, rows.unit]
+    return [rows.id, rows.kind, rows.element_type, rows.element, rows.side, rows.unit]
 
 
-def _meters(columns: list[NDArray[Any]], scan: Indices) -> tuple[Indices, Indices]:
+def _meters(identity: list[NDArray[Any]], scan: Indices) -> tuple[Indices, Indices]:
     """Each row's meter, numbered by first appearance, and each meter's first row."""
+    ids, *columns = identity
     size = int((scan == scan[0]).sum())
     if scan.size % size == 0 and (scan.reshape(-1, size) == scan[::size, None]).all():
         in_step = np.unique(scan[::size]).size * size == scan.size
@@ -93,4 +94,8 @@ def _meters(columns: list[NDArray[Any]], scan: Indices) -> tuple[Indices, Indice
     twin = np.empty_like(order)
     twin[order] = np.arange(order.size) - np.searchsorted(key[order], key[order])
     _, first, meter = np.unique(quantity * (twin.max() + 1) + twin, return_index=True, return_inverse=True)
+    if twin.any() and (named := Coded.of(ids)).labels.size == first.size:
+        _, first_named, of_name = np.unique(named.codes, return_index=True, return_inverse=True)
+        if (quantity == quantity[first_named][of_name]).all():  # the ids name meters, and not rows
+            first, meter = first_named, of_name
     return np.argsort(np.argsort(first))[meter], np.sort(first)

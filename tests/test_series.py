@@ -46,3 +46,11 @@ def test_other_deviations_give_the_estimate_of_a_new_plan(exact):
     assert (other.plan.places is setup.plan.places) != exact
     assert solution.objective == pytest.approx(fresh.objective)
     np.testing.assert_allclose(solution.state[:, 1], fresh.vm_pu, atol=1e-9)
+
+
+def test_twins_keep_their_ids_when_one_is_left_out():
+    times = np.array([0, 0, 1, 2, 2], "datetime64[s]")
+    rows = fastse.Measurements("vm", "bus", 1, id=list("abbba"), value=[1, 2, 2, 2, 1], std_dev=1, time=times)
+    series = Series(rows)
+    assert series.plan.id.tolist() == ["a", "b"]
+    np.testing.assert_array_equal(series.value, [[1, 2], [np.nan, 2], [1, 2]])

@@ -151,4 +151,5 @@ def _results(estimator: Estimator, chunk: Scans) -> Iterator[Result | str]:
 
 
 def _messages(result: Result) -> tuple[str, ...]:
-    return result.messages if result._setup.estimated.any() else ("No estimate: no bus is observable.",)
+    blind = () if result._setup.estimated.any() else ("No estimate: no bus is observable.",)
+    return (*blind, *result.messages)

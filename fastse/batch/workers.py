@@ -8,7 +8,7 @@ import pickle
 import sys
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
-from concurrent.futures import BrokenExecutor, Executor, Future, ThreadPoolExecutor
+from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import partial
 from threading import Lock
@@ -94,7 +94,10 @@ class _Cluster(_Processes):
 
     def __init__(self, estimator: Estimator, client: Any, count: int) -> None:
         super().__init__(estimator, client, count)
-        client.run(_receive, self._key, self._recipe, on_error="ignore")
+        # A worker that does not answer asks later, if it comes back.
+        for address, answer in client.run(_receive, self._key, self._recipe, on_error="return").items():
+            if isinstance(answer, ImportError):
+                raise FastSEError(f"the worker at {address} needs fastse, in this version: {answer}")
         self._unserved = 0
 
     def _send(self, *call: Any) -> Future[Any]:
@@ -131,7 +134,8 @@ def _cores() -> int:
 
 def _lost_workers() -> tuple[type[Exception], ...]:
     dask = sys.modules.get("distributed")
-    return (BrokenExecutor, dask.KilledWorker, dask.CancelledError) if dask else (BrokenExecutor,)
+    of_dask = (dask.KilledWorker, dask.comm.CommClosedError) if dask else ()
+    return (BrokenExecutor, CancelledError, *of_dask)
 
 
 # The rest runs in the other process.

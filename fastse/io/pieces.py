@@ -22,7 +22,7 @@ from fastse.io.files import FilePath, as_path, as_utf8, decoding
 from fastse.io.measurements import read_measurements, read_plan
 from fastse.measurements import Measurements
 
-_PIECE_BYTES, _PIECE_CELLS = 1 << 21, 300_000
+_PIECE_BYTES, _PIECE_CELLS = 1 << 21, 200_000
 _REREAD_BYTES = 100_000_000  # a faulty file up to this size is read whole, which lists all its faults
 _TEXT_SUFFIXES = (".csv", ".tsv", ".txt")
 
@@ -42,10 +42,9 @@ def read_pieces(
     meters = None if plan is None else read_plan(plan, encoding=encoding, **how)
     with ExitStack() as stack:
         window = _opened(path, encoding, stack)
-        if not window.extend():
+        if not (more := window.extend()):
             raise ReadWholeInstead
         while True:
-            more = window.extend()
             try:
                 piece = read_measurements(window, plan=meters, encoding=encoding, **how)
             except InputError as error:
@@ -69,6 +68,7 @@ def read_pieces(
                 window.drop_before(piece.origin, last)
                 columns = {name: column[:last] for name, column in piece.columns().items()}
                 yield Measurements._of_checked(piece.origin.of_rows(np.arange(last)), columns)
+            more = window.extend()
 
 
 class _Window(grids.Piece):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import csv
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -11,6 +11,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from fastse.columns import Coded
 from fastse.errors import InputError
 from fastse.io import limits
 from fastse.io.files import FilePath, as_path, atomic_path
@@ -33,14 +34,23 @@ def appending(path: FilePath) -> Iterator[Append]:
 @contextmanager
 def _csv(path: Path) -> Iterator[Append]:
     with atomic_path(path) as scratch, scratch.open("w", encoding="utf-8", newline="") as file:
-        writer, started = csv.writer(file, lineterminator="\n"), False
+        writer, started, fractions = csv.writer(file, lineterminator="\n"), False, False
+
+        def cells(column: NDArray[Any]) -> Iterable[object]:
+            """Once a time has had a fraction of a second all do, as some readers want one form throughout."""
+            nonlocal fractions
+            if column.dtype.kind != "M":
+                return _csv_cells(column)
+            times = Coded.of(column)
+            fractions |= bool((times.labels != times.labels.astype("datetime64[s]")).any())
+            return np.datetime_as_string(times.labels, "us" if fractions else "s").astype(object)[times.codes]
 
         def append(columns: Columns) -> None:
             nonlocal started
             if not started:
                 writer.writerow(columns)
             started = True
-            writer.writerows(zip(*map(_csv_cells, columns.values()), strict=True))
+            writer.writerows(zip(*map(cells, columns.values()), strict=True))
 
         yield append
 
