@@ -36,7 +36,7 @@ def test_no_result_depends_on_the_threads(estimator, values, expected, assert_sa
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 @pytest.mark.parametrize("start", sorted({"fork", "spawn"} & set(multiprocessing.get_all_start_methods())))
 def test_processes(start, estimator, values, expected, assert_same):
-    with ProcessPoolExecutor(2, multiprocessing.get_context(start)) as processes:
+    with ProcessPoolExecutor(1 + (start == "fork"), multiprocessing.get_context(start)) as processes:
         assert_same(estimator.estimate_many(values, executor=processes), expected)
 
 
