@@ -30,6 +30,11 @@ def frozen(array: NDArray[Any]) -> NDArray[Any]:
     return array
 
 
+def restore_frozen(owner: object, state: dict[str, Any]) -> None:
+    """A `__setstate__`: arrays come out of a pickle writable."""
+    vars(owner).update({name: frozen(v) if isinstance(v, np.ndarray) else v for name, v in state.items()})
+
+
 @dataclass(frozen=True, eq=False)
 class Coded:
     """A column as its distinct values and each row's choice of them, so that each is worked on once."""
@@ -294,6 +299,9 @@ class Table:
 
     def __len__(self) -> int:
         return len(getattr(self, next(iter(self.COLUMNS))))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        restore_frozen(self, state)
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError(f"{type(self).__name__} cannot be changed in place; use replace({name}=...)")

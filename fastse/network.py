@@ -10,7 +10,19 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastse.columns import Flags, Floats, Id, Ids, Indices, Origin, Table, describe_ids, frozen, locate
+from fastse.columns import (
+    Flags,
+    Floats,
+    Id,
+    Ids,
+    Indices,
+    Origin,
+    Table,
+    describe_ids,
+    frozen,
+    locate,
+    restore_frozen,
+)
 from fastse.errors import InputError
 
 
@@ -230,6 +242,9 @@ class Network:
             _switch_ends=self._ends(self.switches),
             _generator_bus=self._positions(self.generators, self.generators.bus),
         )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        restore_frozen(self, state)
 
     def _positions(self, table: Table, buses: Ids) -> Indices:
         positions = locate(self.buses.id, buses)

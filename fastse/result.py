@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastse import messages
-from fastse.columns import Floats, Id, Indices, frozen
+from fastse.columns import Floats, Id, Indices, frozen, restore_frozen
 from fastse.engine import readout
 from fastse.engine.arrays import flags
 from fastse.engine.bad_data import Suspect, credible_suspects, injections_look_reversed, remove_bad_data
@@ -227,6 +227,9 @@ class Result:
     def summary(self) -> str:
         """A few lines for a person."""
         return messages.summarize(self)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        restore_frozen(self, state)
 
     def __repr__(self) -> str:
         state = "converged" if self.converged else "not converged"

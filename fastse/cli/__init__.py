@@ -11,7 +11,7 @@ from typing import Any
 from numba.core import event
 
 import fastse
-from fastse.cli import analyses, losses, observe, profile, simulate
+from fastse.cli import analyses, compile, losses, observe, profile, simulate
 from fastse.cli.arguments import Run
 from fastse.cli.output import BAD_INPUT, DONE, NO_ESTIMATE
 
@@ -49,7 +49,7 @@ def _parser() -> argparse.ArgumentParser:
         subparser.set_defaults(run=run)
         return subparser
 
-    for module in (analyses, observe, losses, profile, simulate):
+    for module in (analyses, observe, losses, profile, simulate, compile):
         module.register(command)
     return parser
 

@@ -52,6 +52,9 @@ class Tableau:
         self.layout, self._solver, self._bus_count = layout, solver, bus_count
         self._idle: list[Solver] = []
 
+    def __reduce__(self) -> tuple[object, ...]:
+        return Tableau, (self.layout, self._solver, self._bus_count)
+
     def new_solver(self) -> Solver:
         return self._solver(self.layout, self._bus_count)
 

@@ -44,6 +44,10 @@ class Solution:
             work.multiplier.copy(),
         )
 
+    def __getstate__(self) -> dict[str, object]:
+        """Without the factors, which are found again on first use."""
+        return {name: part for name, part in vars(self).items() if not isinstance(part, Covariance)}
+
     @property
     def converged(self) -> bool:
         return self.outcome == CONVERGED and bool(self.setup.estimated.any())

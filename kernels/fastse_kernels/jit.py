@@ -1,12 +1,17 @@
 """The one compile policy, and the array types that kernels exchange."""
 
 import hashlib
+import pickle
+import tempfile
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeAlias, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.core import caching
+from numba.misc.appdirs import AppDirs
 from numpy.typing import NDArray
 
 Floats: TypeAlias = NDArray[np.float64]
@@ -23,17 +28,83 @@ _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
 _SOURCES = hashlib.sha256(
     b"".join(p.read_bytes() for p in sorted(Path(__file__).parent.glob("*.py")))
 ).digest()
+_UNUSABLE = (OSError, EOFError, pickle.UnpicklingError)
+
+
+def _writable(folder: Path) -> bool:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError:
+        return False
+    return True
+
+
+def _cache_folders() -> tuple[list[Path], Path | None]:
+    """The folders to read kernels from, and the one to write them to: the first of Numba's that can be."""
+    own = f"fastse-{_SOURCES.hex()[:12]}"
+    folders = [Path(numba.config.CACHE_DIR, own)] if numba.config.CACHE_DIR else []
+    folders += [Path(__file__).parent / "__pycache__", Path(AppDirs("numba", False).user_cache_dir, own)]
+    for count, folder in enumerate(folders, 1):
+        if folder.parts[0] != "~" and _writable(folder):  # a user may have no home
+            return folders[:count], folder
+    return folders, None
+
+
+READ_FROM, WRITTEN_TO = _cache_folders()
+
+
+class _Locator:
+    def __init__(self, function: Callable[..., Any], file: str) -> None:
+        self._py_file, self._line = file, function.__code__.co_firstlineno
+
+    @classmethod
+    def from_function(cls, function: Callable[..., Any], file: str) -> "_Locator":
+        return cls(function, file)
+
+    def get_cache_path(self) -> str:
+        return str(READ_FROM[-1])
+
+    def ensure_cache_path(self) -> None:
+        READ_FROM[-1].mkdir(parents=True, exist_ok=True)
+
+    def get_source_stamp(self) -> bytes:
+        return _SOURCES
+
+    def get_disambiguator(self) -> str:
+        return str(self._line)
+
+
+class _Cache(caching.FunctionCache):  # type: ignore[misc]
+    """Numba's own would miss an edit to a callee in another file, pass over a full cache that has been made
+    read-only, and fail on a damaged file or a full disk."""
+
+    class _impl_class(caching.CompileResultCacheImpl):  # type: ignore[misc]
+        _locator_classes = (_Locator,)
+
+    def _load_overload(self, signature: Any, context: Any) -> Any:
+        key = self._index_key(signature, context.codegen())
+        for folder in READ_FROM:
+            with suppress(*_UNUSABLE):
+                index = caching.IndexDataCacheFile(str(folder), self._impl.filename_base, _SOURCES)
+                if (code := index.load(key)) is not None:
+                    return self._impl.rebuild(context, code)
+        return None
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        if WRITTEN_TO is None:
+            return
+        with suppress(OSError):
+            try:
+                super().save_overload(signature, compiled)
+            except _UNUSABLE:
+                self.flush()
+                super().save_overload(signature, compiled)
 
 
 def _compile(function: _Function, **options: Any) -> _Function:
-    try:
-        compiled = numba.njit(cache=True, **_OPTIONS, **options)(function)
-    except RuntimeError:  # no folder to cache in
-        compiled = numba.njit(**_OPTIONS, **options)(function)
-    # Numba dates a cached kernel by its own file, and would miss an edit to a callee in another.
-    index = getattr(getattr(compiled, "_cache", None), "_cache_file", None)
-    if index is not None:
-        index._source_stamp = _SOURCES
+    compiled = numba.njit(**_OPTIONS, **options)(function)
+    compiled._cache = _Cache(function)
     return cast(_Function, compiled)
 
 
