@@ -66,7 +66,7 @@ class Catalogue:
         return pool.values(estimates, self.plan.places.branch_end[self.lines].ravel()).T
 
     def _shapes(self, readings: Floats, noise: Floats) -> tuple[Floats, sparse.csr_array]:
-        """Each row's own shape, and its derivatives by the readings. A voltmeter's will be the estimate."""
+        """Each row's own shape, and for powers its derivatives by the readings."""
         noisy = np.append(self.is_power & (noise > 0), False)
         paired = noisy[:-1] & noisy[self.partner]
         first = np.flatnonzero(noisy[:-1] & ~np.roll(paired, 1))
@@ -77,4 +77,4 @@ class Catalogue:
         slope[~paired[first], 1] = 0
         where = (index.ravel() for index in np.broadcast_arrays(pairs[:, :, None], pairs[:, None]))
         follows = sparse.csr_array((slope.ravel(), tuple(where)), shape=(noise.size, noise.size))
-        return shapes, sparse.csr_array(follows + sparse.diags_array(1.0 * ~(noisy[:-1] | self.is_voltmeter)))
+        return shapes, follows

@@ -9,7 +9,7 @@ from fastse.engine.bad_data import Suspect, leaving_out
 from fastse.engine.consistency import require_consistent
 from fastse.engine.plan import Setup
 from fastse.engine.solution import Solution, solve
-from fastse.losses.hypotheses import CONNECTION, IMPEDANCE
+from fastse.losses.hypotheses import CONNECTION, IMPEDANCE, TIE
 from fastse.losses.inquiry import Inquiry
 from fastse.losses.pool import Pool
 from fastse.losses.wording import meters_of
@@ -44,7 +44,7 @@ def final_estimate(pool: Pool, inquiry: Inquiry | None) -> Final:
         renumbered[pool.plan.rows.of_meter] = rows.of_meter
         correction[renumbered[inquiry.catalogue.rows]] = inquiry.correction.readings[:, scan]
         kind = inquiry.trial.traits.kind
-        blamed = [s for s in inquiry.suspects if kind[s.hypothesis] not in (CONNECTION, IMPEDANCE)]
+        blamed = [s for s in inquiry.suspects if kind[s.hypothesis] not in (CONNECTION, IMPEDANCE, TIE)]
         meters = np.unique(np.concatenate([faulty[:0], *(meters_of(inquiry, suspect) for suspect in blamed)]))
         faulty, fitted = np.append(faulty, meters), inquiry.unknowns(inquiry.suspects) * lone
         if lone and (without := leaving_out(setup, _suspects(setup, meters))).dof == setup.dof - meters.size:

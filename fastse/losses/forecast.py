@@ -94,8 +94,8 @@ class Dynamics:
         """
         expected = self.given
         if expected is None:
-            since = self._time - self._time[0]
-            expected = self._from_history(since < min(_HISTORY, since[-1] / 2))
+            since = self._time - self._time[:1]
+            expected = self._from_history((since < _HISTORY) & (2 * since < since[-1:]))
         return (expected.value - self._read) / (expected.std_dev + self._deviation + 1e-30)
 
     def shortfall(self, on: Flags) -> tuple[Floats, Floats]:

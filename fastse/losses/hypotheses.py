@@ -16,7 +16,7 @@ from fastse.columns import Flags, Floats, Indices
 from fastse.engine.arrays import expand
 from fastse.losses.catalogue import Catalogue
 
-UNDER_METERING, CONNECTION, GAIN, OFFSET, IMPEDANCE = range(5)
+UNDER_METERING, CONNECTION, GAIN, OFFSET, IMPEDANCE, TIE = range(6)
 _USUAL_THEFT = 0.7  # of the metered load
 
 
@@ -44,7 +44,7 @@ class Traits(NamedTuple):
     """One value a hypothesis."""
 
     kind: Indices
-    element: Indices  # a bus, a branch, or the first meter
+    element: Indices  # a bus, a branch, or the first meter; switches follow the branches
     unknowns: Indices
     sign: Floats  # that the first unknown must have, or 0
     typical: Floats  # its likeliest magnitude
@@ -85,6 +85,7 @@ def hypotheses(catalogue: Catalogue, pattern: Pattern) -> Hypotheses:
         builder.thefts_of_shape(shape)
     if always:
         builder.impedances(steady + 1)
+        builder.ties(feeder)
     return builder.finished(frauds, voltmeters)
 
 
@@ -147,6 +148,7 @@ class _Builder:
         self._add(UNDER_METERING, buses, [(0, at, p, -1)], cost=3, **traits)
         if self.shapes_differ:
             self._add(UNDER_METERING, buses, [(k, at + k, p, -1) for k in range(2)], cost=0, **traits)
+            self._thefts_behind_generation()
 
         load_at = np.full(len(self._network.buses), -1)
         load_at[buses] = p
@@ -160,6 +162,21 @@ class _Builder:
         if self.shapes_differ:
             self._add(CONNECTION, lines, [(k, at + k, p, -1) for k in range(4)], **traits)
         return frauds
+
+    def _thefts_behind_generation(self) -> None:
+        """Where a generator hides a load's P, its Q still shows the load's shape."""
+        catalogue, network = self._catalogue, self._network
+        p = np.flatnonzero(catalogue.at_customer & (catalogue.partner >= 0))
+        buses, q = catalogue.bus[p], catalogue.partner[p]
+        hidden = (np.isin(buses, network._generator_bus) | ~catalogue.drawing[p]) & (
+            network.buses.load_mw[buses] > 0
+        )
+        chosen = hidden & (catalogue.mean[q] < 0) & ~catalogue.vague[q]
+        buses, q = buses[chosen], q[chosen]
+        terms: list[Term] = [(k, self._at_bus + 2 * buses + k, q, -1) for k in range(2)]
+        self._add(
+            UNDER_METERING, buses, terms, sign=1, typical=2 * _USUAL_THEFT, scale=-self._means[q], cost=0
+        )
 
     def thefts_of_shape(self, shape: int) -> None:
         """A load of its own with any power factor: bypassing a customer's meters, or tapped off a line."""
@@ -178,19 +195,21 @@ class _Builder:
         """Offsets and gains. A load's meter that reads too little is under-metering, so not among them."""
         catalogue = self._catalogue
         meter, partner, drawing = catalogue.meter, catalogue.partner, 1.0 * catalogue.drawing
+        # A load's Q meter seldom fails by itself.
+        lone = np.where(np.isin(np.arange(meter.size), partner[catalogue.drawing]), 4.5, 2)
         rows = np.flatnonzero((meter >= 0) & (catalogue.deviation > 0))
-        traits = {"sign": -drawing[rows], "typical": 20 * catalogue.deviation[rows]}
-        self._add(OFFSET, meter[rows], [(0, rows, steady, 1)], scale=self._means[steady], cost=2, **traits)
+        traits = {"sign": -drawing[rows], "typical": 20 * catalogue.deviation[rows], "cost": lone[rows]}
+        self._add(OFFSET, meter[rows], [(0, rows, steady, 1)], scale=self._means[steady], **traits)
 
         rows = rows[~catalogue.plan.meters.is_angle[meter[rows]] & ~catalogue.vague[rows]]
-        alone, powers = self.gains(rows, cost=2), rows[catalogue.is_power[rows]]
+        alone, powers = self.gains(rows, cost=lone[rows]), rows[catalogue.is_power[rows]]
         self.gains(pairs := powers[partner[powers] >= 0], partner[pairs], cost=1)
         for head in np.intersect1d(catalogue.plan.topology.references, catalogue.bus):
             if (at_head := powers[catalogue.bus[powers] == head]).size > 2:  # they may share transformers
                 self.gains(*at_head[:, None], cost=1)
         return alone[catalogue.is_voltmeter[rows]]
 
-    def gains(self, *together: Indices, cost: float) -> Indices:
+    def gains(self, *together: Indices, cost: ArrayLike) -> Indices:
         """One share of their own shapes, for the meters of these rows."""
         catalogue, first = self._catalogue, together[0]
         relative = catalogue.deviation[first] / catalogue.magnitude[first].clip(1e-30)
@@ -206,3 +225,17 @@ class _Builder:
         flows = first_flow + 4 * np.arange(lines.size)
         terms: list[Term] = [(0, self._at_line + 4 * lines + k, flows + k, -1) for k in range(4)]
         self._add(IMPEDANCE, lines, terms, sign=0, typical=0.2, scale=1, cost=2)
+
+    def ties(self, shape: int) -> None:
+        """A branch or switch that the model has open carries power, which looks stolen at its sending end."""
+        catalogue, network, topology = self._catalogue, self._network, self._catalogue.plan.topology
+        ends = np.vstack([network._branch_ends, network._switch_ends])
+        ties = np.flatnonzero(
+            np.append(~topology.branch_on, topology.open) & np.isin(ends, catalogue.bus).all(1)
+        )
+        at = self._at_bus + 2 * ends[ties]
+        terms: list[Term] = [(k, at[:, end] + k, shape, 1 - 2 * end) for end in range(2) for k in range(2)]
+        typical = (
+            np.quantile(catalogue.magnitude[catalogue.is_power], 0.75) if catalogue.is_power.any() else 1.0
+        )
+        self._add(TIE, ties, terms, sign=0, typical=typical + 1e-9, scale=self._means[shape], cost=3)

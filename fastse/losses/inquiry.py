@@ -11,7 +11,7 @@ from fastse.engine.significance import chi2_limit, least_fall
 from fastse.losses.catalogue import Catalogue
 from fastse.losses.evidence import Groups
 from fastse.losses.forecast import Dynamics
-from fastse.losses.hypotheses import CONNECTION, IMPEDANCE, Pattern, hypotheses
+from fastse.losses.hypotheses import CONNECTION, IMPEDANCE, TIE, Pattern, hypotheses
 from fastse.losses.nuisance import Nuisance, Stated
 from fastse.losses.pool import Estimates, Pool
 from fastse.losses.ranking import Ranker
@@ -25,6 +25,7 @@ _PASSES = 5  # over all scans
 _LINEAR = 400.0  # a correction that changes the objective by less than this needs no new estimates
 _MOST_PATTERNS, _AT_ONCE = 16, 3
 _DOUBTFUL = 12.0  # the fall in the objective from one line's length
+_PLAINLY = 25.0  # better than any other explanation
 _LASTING = 3  # scans in a row, from which outliers may be a theft
 _BLOCKS = (1, 4, 16, 96)  # lengths of time over which a suspect's evidence must agree
 
@@ -67,6 +68,17 @@ class Inquiry:
 
     def limit(self, unknowns: int) -> float:
         return least_fall(int(self.pool.setup.estimated.sum()), unknowns, self._threshold)
+
+    @property
+    def miswired(self) -> bool:
+        """Whether a tie is plainly closed. Its losses and the shape of its flow would pass for theft."""
+        ties = self.trial.traits.kind == TIE
+        for suspect in (suspect for suspect in self.suspects if ties[suspect.hypothesis]):
+            beside = tuple(other for other in self.suspects if other != suspect)
+            score = self.ranker.rank(beside).score
+            if score[ties].max() > score[~ties].max(initial=0) + _PLAINLY:
+                return True
+        return False
 
     def unknowns(self, suspects: Sequence[Suspect]) -> int:
         traits, chosen = self.trial.traits, [suspect.hypothesis for suspect in suspects]
@@ -117,6 +129,8 @@ class Inquiry:
     def _investigate(self) -> None:
         for passes_left in reversed(range(_PASSES)):
             self._grow()
+            if self.miswired:
+                break
             if (self._change < _LINEAR or not passes_left) and self._explain(thorough=True):
                 self._grow()
             if not passes_left:
@@ -131,6 +145,8 @@ class Inquiry:
                 break
         self.misfit, self.dof = self._systematic_misfit()
         fails = self.dof and self.misfit > chi2_limit(self.dof)
+        if self.miswired:
+            return
         if (dispersion := max([self.misfit / self.dof if fails else 1.0, *self._disagreements()])) > 1:
             self.trial.discount(dispersion)
             self._explain(len(self.suspects), thorough=True)
@@ -141,6 +157,8 @@ class Inquiry:
         while True:
             most = len(self.suspects) + 1
             changed = self._explain(most if self._timing else MOST_SUSPECTS)
+            if self.miswired:
+                return
             while changed and self._offer_courses():
                 self._explain(most)
             done = len(self.suspects) < most

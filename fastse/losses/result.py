@@ -36,7 +36,7 @@ class Losses(Result):
     ) -> None:
         final = final_estimate(pool, inquiry)
         super().__init__(final.solution, pool.series.value[final.scan], threshold, final.faulty)
-        self._fitted, self._time = final.fitted, pool.series.time[final.scan]
+        self._fitted = final.fitted
         cases = [Case(found) for found in meter_findings(pool.plan, pool.left_out, {})]
         cases = sorted(
             cases + (cases_of(inquiry) if inquiry else []), key=lambda case: -case.finding.statistic
@@ -170,6 +170,9 @@ def _notes(pool: Pool, inquiry: Inquiry | None, detectable: Floats) -> Iterator[
             else "no scan has an estimate"
         )
         yield f"Theft was not sought, because {reason}."
+        return
+    if inquiry.miswired:
+        yield "Theft was not sought further, because a status is wrong. Correct the network and run again."
         return
     blind = np.isnan(detectable) & pool.plan.topology.live
     blind[pool.plan.topology.references] = False

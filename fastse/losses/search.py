@@ -83,12 +83,12 @@ class Search:
         for index, suspect in enumerate(suspects):
             rest, partner = _without(suspects, index), int(correlation[index].argmax())
             yield from ((*rest, *pair) for pair in self._best_pairs(rest, suspect))
+            others = _without(suspects, index, partner)
+            yield self._extended(others)
             if correlation[index, partner] < _TANGLED:
                 continue
-            others = _without(suspects, index, partner)
             for runner_up in self._leaders(rest, 1 + _RUNNERS_UP)[1:]:
                 yield self._extended((*others, runner_up))
-            yield self._extended(others)
             for pair in self._best_pairs(others, suspect):
                 yield (*others, *pair)
                 yield self._polished((*others, *pair), len(others))

@@ -25,7 +25,7 @@ def denoised(
     `noise` is R, and a pair may name one reading twice.
     """
     if kept.sum() < _ENOUGH:
-        return readings, np.tile(np.eye(2), (len(pairs), 1, 1))
+        return readings, np.zeros((len(pairs), 2, 2))  # nor does the noise add up to anything
     own, shapes = readings[pairs], readings.copy()
     common = (own @ np.linalg.pinv(basis * kept, rtol=1e-8)) @ basis
     deviation = np.sqrt(noise[pairs])[..., None]

@@ -7,7 +7,7 @@ import numpy as np
 from fastse.columns import Flags, Floats
 from fastse.engine.significance import ABOUT_AS_WELL
 from fastse.losses.catalogue import Catalogue
-from fastse.losses.hypotheses import CONNECTION, IMPEDANCE, UNDER_METERING, Pattern
+from fastse.losses.hypotheses import CONNECTION, IMPEDANCE, TIE, UNDER_METERING, Pattern
 from fastse.losses.traces import Trace, best_windows, segment, switched, trace_of
 from fastse.losses.trial import Suspect, Trial
 from fastse.simulated_series import Times
@@ -35,7 +35,7 @@ class Timing:
     def for_suspect(self, trial: Trial, suspect: Suspect, amounts: Floats, residual: Floats) -> list[Pattern]:
         """Better spans, levels or shapes; failing those, the theft's very course, if the meters show it."""
         kind, now = trial.traits.kind[suspect.hypothesis], trial.pattern(suspect)
-        if kind == IMPEDANCE:
+        if kind in (IMPEDANCE, TIE):
             return []
         own, known = (
             trace_of(trial, suspect, amounts, residual)[0],

@@ -10,7 +10,7 @@ import numpy as np
 from fastse.columns import Floats, Indices, listing
 from fastse.findings import Finding, meter_error, plus_minus
 from fastse.losses.gaps import series_hours
-from fastse.losses.hypotheses import CONNECTION, GAIN, IMPEDANCE, UNDER_METERING
+from fastse.losses.hypotheses import CONNECTION, GAIN, IMPEDANCE, TIE, UNDER_METERING
 from fastse.losses.inquiry import Inquiry
 from fastse.losses.trial import Suspect, Suspects
 
@@ -76,14 +76,12 @@ def cases_of(inquiry: Inquiry) -> list[Case]:
 
 
 def _is_noise(inquiry: Inquiry, case: Case) -> bool:
-    """A theft that explains less than is left unexplained."""
+    """What is found beside a closed tie, and a theft that explains less than is left unexplained."""
     finding = case.finding
+    if inquiry.miswired:
+        return not finding.kind.endswith("status")
     hopeless = inquiry.misfit > _HOPELESS * max(inquiry.dof, 1)
-    return (
-        isinstance(finding, Loss)
-        and hopeless
-        and finding.statistic * inquiry.trial.dispersion < inquiry.misfit
-    )
+    return isinstance(finding, Loss) and hopeless and finding.statistic < inquiry.misfit / 4
 
 
 def _in_doubt(findings: list[Finding], places: list[str]) -> str:
@@ -130,7 +128,12 @@ class _Wording:
         self._size_std = float(entry.deviation * abs(traits.scale[hypothesis]))
 
     def case(self) -> Case:
-        wordings = {UNDER_METERING: self._fraud, CONNECTION: self._connection, IMPEDANCE: self._impedance}
+        wordings = {
+            UNDER_METERING: self._fraud,
+            CONNECTION: self._connection,
+            IMPEDANCE: self._impedance,
+            TIE: self._tie,
+        }
         finding, place = wordings.get(self._kind, self._meter_fault)(self._element)
         return Case(finding, self._suspect, self._beside, place)
 
@@ -184,6 +187,21 @@ class _Wording:
         figures = self._figures("pu", float(branches.x_pu[line] or branches.r_pu[line]))
         finding = Finding(kind="impedance", element_type="branch", element=branch, text=text, **figures)
         return finding, f"a wrong impedance of branch {branch}"
+
+    def _tie(self, tie: int) -> tuple[Finding, str]:
+        branches, switches = self._network.branches, self._network.switches
+        what, ids = (
+            ("branch", branches.id[tie:])
+            if tie < len(branches)
+            else ("switch", switches.id[tie - len(branches) :])
+        )
+        name, figures = f"{what} {ids[0]}", self._figures("MW", self._network.base_mva)
+        flow = plus_minus(abs(figures["size"]), figures["size_std"], "MW")
+        text = f"The model has {name} open, but it carries {flow}."
+        finding = Finding(
+            kind=f"{what}_status", element_type=what, element=ids[0].item(), text=text, **figures
+        )
+        return finding, f"a wrong status of {name}"
 
     def _meter_fault(self, meter: int) -> tuple[Finding, str]:
         meters, share = self._inquiry.pool.plan.meters, float(self._entry.amount)
