@@ -14,6 +14,8 @@ from fastse.batch.result import Batch, estimate_many
 from fastse.columns import Floats, frozen
 from fastse.engine import bad_data
 from fastse.engine.consistency import require_consistent
+from fastse.engine.frames import solve_frame
+from fastse.engine.intake import Intake
 from fastse.engine.plan import Plan
 from fastse.engine.robust import solve_robustly
 from fastse.engine.solution import solve
@@ -43,6 +45,8 @@ class Estimator:
         pseudo_measurements: where meters are missing, add the fewest stand-ins from the network's loads.
         threshold: the normalized residual that is significant. The default allows a 1% chance of any false
             alarm in a scan.
+        load_std: how uncertain the network's loads are, as a share of each. It counts only in the
+            deviation of the generation.
     """
 
     def __init__(
@@ -61,6 +65,7 @@ class Estimator:
         remove_bad_data: bool = False,
         pseudo_measurements: bool = False,
         threshold: float | None = None,
+        load_std: ArrayLike = 0.1,
     ) -> None:
         given = {name: value for name, value in locals().items() if name != "self"}
         settings = options.settings(
@@ -73,6 +78,7 @@ class Estimator:
             max_iterations=max_iterations,
             zero_injection=zero_injection,
             prior=prior,
+            load_std=load_std,
         )
         self._remove_bad_data, self._threshold = remove_bad_data, options.checked_threshold(threshold)
         self._estimator = options.choice("estimator", estimator, options.ESTIMATORS)
@@ -85,12 +91,13 @@ class Estimator:
         measurements = self._series.plan if self._series else measurements
         # What another process plans from. The caller may yet change a list or an array that it gave.
         given["measurements"] = measurements
-        given["prior"] = deepcopy(prior)
+        given["prior"], given["load_std"] = deepcopy(prior), settings.load_std
         if settings.zero_injection is not None:
             given["zero_injection"] = network.buses.id[settings.zero_injection]
         self._recipe = partial(Estimator, **given)
         self._plan = Plan(network, measurements, settings)
-        self._latest = self._plan.prepare(measurements.value)[0]
+        self._intake = Intake(self._plan.prepare(measurements.value)[0])
+        self._in_frames = model == "pmu" and prior is None
 
     def estimate(
         self,
@@ -110,21 +117,23 @@ class Estimator:
                 f"{plan.meters.scan.origin.name} is a series of {len(self._series)} scans: use "
                 "Estimator.estimate_many(), or select the rows of one time, as Measurements.scans() does"
             )
-        readings = plan.meters.scan.value if values is None else self._checked(values)
+        readings = plan.meters.scan.value if values is None else self._as_row("values", values)
         deviations = None if std_dev is None else self._checked_deviations(std_dev)
         if deviations is not None:
             readings = frozen(np.where(np.isfinite(deviations), readings, np.nan))
-        self._latest = setup = self._latest.for_scan(readings)
-        if deviations is not None:
-            setup = setup.for_scan(readings, deviations)
+        usual, target = self._intake.take(readings)
+        setup = usual if deviations is None else usual.for_scan(readings, deviations)
         if self._restorer:
             setup, readings = self._restorer.restore(setup, readings)
-        target, state = setup.plan.rows.targets(readings), _start_state(start, setup.plan)
-        solution = (
-            solve(setup, target, state)
-            if self._estimator == "wls"
-            else solve_robustly(setup, target, self._estimator)
-        )
+        if setup is not usual:
+            target = setup.plan.rows.targets(readings)
+        state = _start_state(start, setup.plan)
+        if self._estimator != "wls":
+            solution = solve_robustly(setup, target, self._estimator)
+        elif self._in_frames and values is not None and setup is usual:
+            solution = solve_frame(setup, target)
+        else:
+            solution = solve(setup, target, state)
         require_consistent(solution)
         if self._estimator == "wls":
             result = Result(solution, readings, self._threshold)
@@ -174,12 +183,6 @@ class Estimator:
         if row.shape != scan.value.shape:
             raise InputError(f"{name} has shape {row.shape}, but the scan has {len(scan)} rows")
         return frozen(row)
-
-    def _checked(self, values: ArrayLike) -> Floats:
-        meters, readings = self._plan.meters, self._as_row("values", values)
-        meters.scan.refuse(np.isinf(readings), "the value is infinite; use NaN to mark it as missing")
-        meters.require_scales(readings)
-        return readings
 
     def _checked_deviations(self, std_dev: ArrayLike) -> Floats:
         deviations = self._as_row("std_dev", std_dev)

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from fastse.result import Result
 
 _FINDINGS_SHOWN = 10
+_BEYOND_THE_TABLEAU = 2e9  # pu of admittance
 _CLEARLY_NOT_ZERO = 10.0  # standard deviations
 
 
@@ -128,9 +129,11 @@ def _failure(solution: Solution) -> str:
 
 def _stiff_branch(solution: Solution) -> list[str]:
     plan = solution.setup.plan
-    if not plan.rows.stiff.any() or (solution.converged and plan.settings.method == "tableau"):
+    if not plan.rows.stiff.any():
         return []
     admittance = np.abs(plan.grid.series[::2]) * plan.topology.branch_on
+    if solution.converged and plan.settings.method == "tableau" and admittance.max() < _BEYOND_THE_TABLEAU:
+        return []
     return [
         f"Branch {plan.network.branches.id[admittance.argmax()]} has an impedance of only "
         f"{1 / admittance.max():.1e} pu, which costs the solve its digits. Model it as a closed switch"
@@ -174,6 +177,8 @@ def summarize(result: Result) -> str:
             if verdicts[word]
         )
         lines.append(f"Switch statuses: {', '.join(counts) or 'in doubt'}.")
+    if plan.pmu and (unlisted := result.unlisted_generation):
+        lines.append(f"Generation that the network does not list: at {naming('bus', np.array(unlisted))}.")
     lines += result.messages
     if result.findings:
         lines += ["Findings:", *(f"  - {finding}" for finding in result.findings[:_FINDINGS_SHOWN])]

@@ -5,10 +5,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastse.columns import Ids
+from fastse.columns import Ids, Indices
+from fastse.engine.arrays import flags
+from fastse.engine.meters import Meters
+from fastse.engine.places import Places
 from fastse.engine.topology import Topology
 from fastse.measurements import Measurements
 from fastse.network import Network
+from fastse.observability.pmus import pmu_channels
 
 # Plan -> whether it meters injections, and the branch ends that it meters.
 PLANS = {
@@ -30,6 +34,18 @@ def group(kind: str, element_type: str, elements: Ids, side: str, value: ArrayLi
 def table(groups: list[Group]) -> Measurements:
     kind, element_type, element, side, value, std_dev = (np.concatenate(c) for c in zip(*groups, strict=True))
     return Measurements(kind, element_type, element, side=side, value=value, std_dev=std_dev)
+
+
+def pmu_plan(network: Network, buses: Indices, std_pu: float, std_rad: float) -> Measurements:
+    """Meters without values, in a group for each PMU."""
+    topology = Topology(network)
+    places = Places(topology)
+    meters = pmu_channels(topology, places, flags(topology.size, buses))
+    located = Meters(network, meters, places)
+    return meters.replace(
+        std_dev=np.where(located.is_angle, std_rad, std_pu) / located.scale,
+        group="pmu" + network.buses.id[located.bus].astype(str),
+    )
 
 
 def meter_plan(

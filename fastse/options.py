@@ -1,11 +1,13 @@
 """Checking the options that the estimators share."""
 
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from numbers import Integral, Real
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from fastse.columns import Id, listing
+from fastse.columns import Floats, Id, listing
 from fastse.engine.plan import Settings
 from fastse.errors import InputError
 from fastse.measurements import Measurements
@@ -48,6 +50,14 @@ def require(value: object, kind: type) -> None:
         raise InputError(f"expected a fastse.{kind.__name__}, not {type(value).__name__}{hint}")
 
 
+def _shares(name: str, shares: ArrayLike, count: int) -> Floats:
+    with suppress(TypeError, ValueError):
+        checked = np.broadcast_to(np.array(shares, float), count)
+        if ((checked >= 0) & (checked < np.inf)).all():
+            return checked
+    raise InputError(f"{name} must be a share from 0 up, or one for each of the {count} buses")
+
+
 def settings(
     network: Network,
     measurements: Measurements,
@@ -59,6 +69,7 @@ def settings(
     tolerance: float = Settings.tolerance,
     max_iterations: int = Settings.max_iterations,
     prior: Prior | None = None,
+    load_std: ArrayLike = Settings.load_std,
 ) -> Settings:
     require(network, Network)
     require(measurements, Measurements)
@@ -77,5 +88,6 @@ def settings(
         tolerance=positive("tolerance", tolerance),
         max_iterations=whole("max_iterations", max_iterations),
         zero_injection=zero_buses,
+        load_std=_shares("load_std", load_std, len(network.buses)),
         prior=None if prior is None else prior._per_unit(network),
     )

@@ -18,6 +18,7 @@ from fastse.engine.rows import both_rows
 from fastse.engine.significance import chi2_limit
 from fastse.engine.solution import Solution
 from fastse.findings import Finding, meter_findings
+from fastse.generation import Generation, generation
 from fastse.network import Network, find
 from fastse.statuses.verdicts import Review, review_reported
 
@@ -90,7 +91,9 @@ class Result:
 
     @cached_property
     def _voltages(self) -> Floats:
-        return frozen((readout.voltages(self._solution) * [180 / np.pi, 1]).T.copy())
+        voltages = readout.voltages(self._solution).T
+        voltages[0] *= 180 / np.pi
+        return frozen(voltages)
 
     @property
     def va_deg(self) -> Floats:
@@ -103,18 +106,7 @@ class Result:
     @property
     def normalized_residuals(self) -> Floats:
         """In row order and signed; NaN for a row that is unused or that nothing else checks."""
-        return frozen(self._normalized[self._plan.rows.of_meter])
-
-    @cached_property
-    def _normalized(self) -> Floats:
-        solution = self._solution
-        if not self.converged:
-            return np.full(solution.residual.size, np.nan)
-        covariance = solution.covariance
-        if not solution.robust:
-            return covariance.normalized
-        own = solution.problem.weight * solution.residual / np.sqrt(covariance.multiplier_variance)
-        return np.where(solution.problem.firm, covariance.normalized, own)
+        return frozen(self._solution.normalized_meters)
 
     def multiplier_covariance(
         self, measurements: Sequence[Id] = (), constraints: Sequence[int] = ()
@@ -222,6 +214,7 @@ class Result:
             "chi2_passed": self.chi2_passed,
             "messages": list(self.messages),
             "findings": [finding.to_dict() for finding in self.findings],
+            "unlisted_generation": self.unlisted_generation,
         } | {name: _records(columns) for name, columns in self._tables().items()}
 
     def summary(self) -> str:
@@ -242,9 +235,26 @@ class Result:
         return {f"p{name}_mw": p, f"q{name}_mvar": q, f"p{name}_std_mw": p_std, f"q{name}_std_mvar": q_std}
 
     @cached_property
+    def _injections(self) -> Floats:
+        return readout.values(self._solution, self._plan.places.injection).T * self.network.base_mva
+
+    @cached_property
+    def _generation(self) -> Generation:
+        return generation(self._solution, self._injections[0], self._threshold)
+
+    @property
+    def unlisted_generation(self) -> list[Id]:
+        """The buses whose generation is significant, though the network has no source there.
+
+        A scan that is far from fitting lists none.
+        """
+        fits = self.converged and self._least_objective < 2 * chi2_limit(self.dof)
+        return self.network.buses.id[self._generation.unlisted & fits].tolist()
+
+    @cached_property
     def _bus_columns(self) -> Columns:
         places, buses, live = self._plan.places, self.network.buses, self._plan.topology.live
-        p, q = readout.values(self._solution, places.injection).T * self.network.base_mva
+        p, q = self._injections
         va_std, vm_std = np.where(live, readout.deviations(self._solution, places.voltage).T, np.nan)
         return {
             "id": buses.id,
@@ -254,7 +264,9 @@ class Result:
             "va_std_deg": np.degrees(va_std),
             "p_mw": p,
             "q_mvar": q,
-            "generation_mw": p + buses.load_mw * live,
+            "p_std_mw": self._generation.injection_std,
+            "generation_mw": self._generation.power,
+            "generation_std_mw": self._generation.std,
             "status": np.select([self._setup.estimated, live], ["estimated", "unobservable"], "dead"),
         }
 
@@ -289,7 +301,7 @@ class Result:
             return flags(rows.count, np.array([suspect.row for suspect in chosen], int))[rows.of_meter]
 
         in_sets = [member for s in self._suspects if s.in_critical_set for member in (s, *s.alternatives)]
-        unchecked = analysis.used & np.isnan(self._normalized) & self.converged
+        unchecked = analysis.used & np.isnan(self._solution.normalized) & self.converged
         conditions = {
             "critical": marked(in_sets),
             "bad": marked(self._suspects),
@@ -326,7 +338,7 @@ class Result:
     @cached_property
     def _constraint_columns(self) -> Columns:
         row, names, scale = self._constraint_rows
-        analysis, normalized = self._setup.analysis, self._normalized[row]
+        analysis, normalized = self._setup.analysis, self._solution.normalized[row]
         multiplier = self._solution.covariance.multiplier[row] if self.converged else normalized
         conditions = [analysis.redundant[row], ~analysis.used[row], np.isnan(normalized) & self.converged]
         return names | {

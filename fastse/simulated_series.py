@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from datetime import datetime
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -33,6 +34,18 @@ def scan_times(days: float | None, step_minutes: float, start: Time) -> Times:
     step = options.positive("step_minutes", step_minutes)
     count = max(round(options.positive("days", days) * 1440 / step), 1)
     return as_time("start", start) + (np.arange(count) * step * 6e7).astype("timedelta64[us]")
+
+
+def frame_times(frames: int, frame_rate: float, start: Time) -> Times:
+    seconds = np.arange(options.whole("frames", frames)) / options.positive("frame_rate", frame_rate)
+    return as_time("start", start) + np.rint(seconds * 1e6).astype("timedelta64[us]")
+
+
+def turned_by(off_nominal_hz: float, time: Times) -> Floats:
+    """The angle that all phasors have gained at each time, in radians."""
+    if not isinstance(off_nominal_hz, Real) or not np.isfinite(off_nominal_hz):
+        raise InputError(f"off_nominal_hz must be a number, not {off_nominal_hz!r}")
+    return 2 * np.pi * off_nominal_hz * np.nan_to_num((time - time[0]) / np.timedelta64(1, "s"))
 
 
 def follow_loads(flow: Solution, factors: Floats, time: Times) -> Floats:

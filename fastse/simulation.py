@@ -13,8 +13,9 @@ from fastse.engine.meters import Meters
 from fastse.errors import InputError
 from fastse.load_curves import load_factors
 from fastse.measurements import Measurements
-from fastse.meter_plans import PLANS, meter_plan
+from fastse.meter_plans import PLANS, meter_plan, pmu_plan
 from fastse.network import Network, find
+from fastse.observation import no_measurements, observe
 from fastse.power_flow import power_flow
 from fastse.simulated_series import (
     Time,
@@ -22,11 +23,14 @@ from fastse.simulated_series import (
     as_time,
     follow_loads,
     forecast_of,
+    frame_times,
     read_places,
     scan_times,
+    turned_by,
 )
 from fastse.theft import Connections, Theft, shares_read
 
+_PLACING_SECONDS = 20.0
 _SMALLEST_READING = 1e-5  # pu; below this a relative deviation stops shrinking
 
 
@@ -82,6 +86,12 @@ def simulate(
     connections: Mapping[Id, tuple[float, ...]] | None = None,
     theft_start: Time | None = None,
     forecast_std: float | None = None,
+    pmus: str | Sequence[Id] | None = None,
+    pmu_std_pu: float = 0.002,
+    pmu_std_rad: float = 0.0017,
+    frames: int | None = None,
+    frame_rate: float = 50.0,
+    off_nominal_hz: float = 0.0,
 ) -> SimulatedScan:
     """Solve the power flow under the network's own statuses, and read meters off it.
 
@@ -100,6 +110,11 @@ def simulate(
         connections: for each line named, an unmetered load as (position, MW) or (position, MW, Mvar).
         theft_start: when the thefts begin, if not with the series.
         forecast_std: also make a `forecast` of the loads, with errors of this relative size.
+        pmus: the buses with a PMU, "all", or the "fewest" that see every bus. They join the other meters,
+            except that the PMU model takes no named plan, and by default has them everywhere.
+        pmu_std_pu, pmu_std_rad: the deviations of their magnitudes and angles.
+        frames, frame_rate: make a series of so many frames, so many a second, under steady loads.
+        off_nominal_hz: the frequency's offset, by which all angles turn in the course of a series.
     """
     options.require(network, Network)
     options.choice("model", model, options.MODELS)
@@ -109,7 +124,9 @@ def simulate(
     streams = np.random.default_rng(seed).spawn(8)
     for_plan, for_noise, for_bad_data, for_statuses, for_loads, for_gains, for_gaps, for_forecast = streams
     switches = network.switches
-    if isinstance(meters, str):
+    if model == "pmu" and isinstance(meters, str):
+        meters, pmus = no_measurements(), "all" if pmus is None else pmus
+    elif isinstance(meters, str):
         share = _share("metered_switches", metered_switches)
         metered = for_plan.permutation(len(switches)) < share * len(switches)
         meters = meter_plan(
@@ -124,7 +141,13 @@ def simulate(
         )
 
     options.require(meters, Measurements)
-    time, size = scan_times(days, step_minutes, start), len(network.buses)
+    if pmus is not None:
+        deviations = options.positive("pmu_std_pu", pmu_std_pu), options.positive("pmu_std_rad", pmu_std_rad)
+        meters = _with_pmus(network, meters, pmus, *deviations)
+    if frames is not None and days is not None:
+        raise InputError("a series has either days or frames")
+    time = scan_times(days, step_minutes, start) if frames is None else frame_times(frames, frame_rate, start)
+    size, is_series = len(network.buses), days is not None or frames is not None
     if theft_start is not None and days is None:
         raise InputError("theft_start needs a series; give days too")
     stealing = (
@@ -134,10 +157,11 @@ def simulate(
 
     # Every line has a customer in waiting, so that planting one leaves the other loads as they were.
     count = size + len(network.branches)
-    factors = np.ones((1, count)) if days is None else load_factors(time, count, for_loads)
+    factors = np.ones((time.size, count)) if days is None else load_factors(time, count, for_loads)
     factors = np.hstack([factors[:, :size], factors[:, size + tapped.lines] * stealing[:, None]])
-    flow = power_flow(tapped.network, model)
+    flow = power_flow(tapped.network, "dc" if model == "dc" else "ac")
     states, places = follow_loads(flow, factors, time), flow.setup.plan.places
+    states[:, : len(tapped.network.buses), 0] += turned_by(off_nominal_hz, time)[:, None]
     located = Meters(tapped.network, tapped.moved(meters), places)
     located.require_scales(np.where(np.isfinite(meters.std_dev), 0.0, np.nan))
     exact = read_places(flow, states, located.place, located.is_current)[
@@ -174,11 +198,11 @@ def simulate(
     absent = np.isnan(std_dev) | (for_gaps.random(exact.shape) < _share("missing", missing))
     value = np.where(absent, np.nan, reading + errors * deviation)
     scan = SimulatedScan(
-        **as_table(meters, time, value, std_dev), origin=meters.origin if days is None else None
+        **as_table(meters, time, value, std_dev), origin=None if is_series else meters.origin
     )
 
     def per_scan(values: Floats) -> Floats:
-        return frozen(values[0] if days is None else values)
+        return frozen(values if is_series else values[0])
 
     angle = states[:, :size, 0] if model == "dc" else readout.wrapped(states[:, :size, 0])
     unknown = np.where(np.isnan(readout.voltages(flow)[:size]), np.nan, 0.0)
@@ -210,6 +234,21 @@ def simulate(
     forecast = None if forecast_std is None else forecast_of(located, time, exact, forecast_std, for_forecast)
     vars(scan).update(truth=truth, reported=reported, forecast=forecast)
     return scan
+
+
+def _with_pmus(
+    network: Network, others: Measurements, pmus: str | Sequence[Id], std_pu: float, std_rad: float
+) -> Measurements:
+    if not isinstance(pmus, str):
+        buses = list(pmus)
+    elif options.choice("pmus, unless a list of buses,", pmus, ("all", "fewest")) == "all":
+        buses = network.buses.id[network.buses.in_service].tolist()
+    else:
+        placement = observe(network, model="pmu", place="pmus", time_limit=_PLACING_SECONDS).placement
+        buses = list(placement.buses if placement else ())
+    meters = pmu_plan(network, find(network.buses.id, buses, "bus"), std_pu, std_rad)
+    # First, so that the PMU model pairs their angles with their own magnitudes.
+    return meters.replace(id="pmu_" + meters.id)._followed_by(others) if len(others) else meters
 
 
 def _share(name: str, value: float) -> float:

@@ -14,21 +14,30 @@ from fastse.engine.covariance import Covariance
 from fastse.engine.grid import PiSections, Values, grid_of
 from fastse.engine.places import evaluate_sites
 from fastse.engine.plan import Setup
-from fastse_kernels.equations import HOME, POWER, Sites
+from fastse_kernels.equations import CURRENT, HOME, POWER, Sites
 
 THROUGH = np.array([[1.0, 0.0], [0.0, 1.0], [-1.0, 0.0], [0.0, -1.0]])  # any flow from end to end
 _NUDGE = 1e-6
 
 
-def ends_to_rows(setup: Setup) -> sparse.csc_array:
-    """(rows, 4·branches): the rows in use that see extra power at each branch end."""
+def ends_to_rows(setup: Setup, covariance: Covariance | None = None) -> sparse.csc_array:
+    """(rows, 4·branches): how the rows in use see extra power at each branch end.
+
+    Powers see it as it is. Current phasors see it too, given a `covariance` to be linearized as it is.
+    """
     plan, ends = setup.plan, setup.plan.network._branch_ends.ravel()
     places, rows, each = plan.places, plan.rows, np.arange(ends.size)
     seen_at = np.append(places.branch_end, places.injection[ends]), np.tile(each, 2)
     by_place = sparse.csr_array((np.ones(2 * ends.size), seen_at), shape=(places.home.size, ends.size))
     by_row = sparse.kron(by_place[rows.place], sparse.eye_array(2), format="csr")
+    response = np.eye(2) * (rows.sites.quantity == POWER)[:, None, None]
+    if covariance:
+        currents = setup.phasors[rows.sites.quantity[setup.phasors] == CURRENT]
+        response[currents] = covariance.response_to_power(currents)
+    response *= setup.analysis.used.reshape(-1, 2, 1)
+    sites = np.arange(len(response) + 1)
     matrix = sparse.csc_array(
-        sparse.diags_array((setup.analysis.used & (rows.quantity == POWER)) * 1.0) @ by_row
+        sparse.bsr_array((response, sites[:-1], sites), shape=(rows.count,) * 2).tocsr() @ by_row
     )
     matrix.eliminate_zeros()
     return matrix

@@ -122,7 +122,9 @@ class Fit:
         pulls, informations = [], []
         for solution in self.solutions:
             covariance = solution.fresh_covariance()
-            pull, information = project(covariance, ends_to_rows(solution.setup)[:, end_columns(branch)])
+            pull, information = project(
+                covariance, ends_to_rows(solution.setup, covariance)[:, end_columns(branch)]
+            )
             direction = BranchModel(covariance, branch).directions(cause.variant)[0]
             pulls.append(direction.T @ pull)
             informations.append(direction.T @ information @ direction)

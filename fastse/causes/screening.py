@@ -85,7 +85,7 @@ class Screen:
         samples = -(-_SAMPLES // len(self._fit.solutions))
         for covariance in self._covariances():
             setup, rows = covariance.setup, covariance.setup.plan.rows
-            gather = ends_to_rows(setup).T
+            gather = ends_to_rows(setup, covariance).T
             deviation = np.sqrt(np.where(setup.analysis.used, rows.variance, 0))
             noise = (covariance.times(deviation * random.standard_normal(rows.count)) for _ in range(samples))
             multipliers = np.column_stack([covariance.multiplier, *noise])
@@ -122,7 +122,7 @@ class Screen:
                 (used, (rows.of_meter[meters], np.arange(meters.size))), shape=(rows.count, meters.size)
             )
             columns = sparse.hstack(
-                [ends_to_rows(covariance.setup)[:, end_columns(branches)], own], format="csc"
+                [ends_to_rows(covariance.setup, covariance)[:, end_columns(branches)], own], format="csc"
             )
             self._pull, self._information = project(covariance, columns)
             model = BranchModel(covariance, branches)

@@ -49,7 +49,7 @@ def add_scan_arguments(
         metavar="PATH",
         help="a JSON file, the main table, or a folder for all tables",
     )
-    add("--zero-injection", type=_rule_or_buses, default="auto", metavar="auto|none|BUS,...")
+    add("--zero-injection", type=word_or_ids("auto", "none"), default="auto", metavar="auto|none|BUS,...")
     if not judging:
         return add
     add(
@@ -113,5 +113,5 @@ def count_or_ids(text: str) -> int | list[str]:
     return int(text) if text.isdecimal() else _ids(text)
 
 
-def _rule_or_buses(text: str) -> str | list[str]:
-    return text if text in ("auto", "none") else _ids(text)
+def word_or_ids(*words: str) -> Callable[[str], str | list[str]]:
+    return lambda text: text if text in words else _ids(text)

@@ -5,7 +5,7 @@ from dataclasses import asdict
 from pathlib import Path
 
 import fastse
-from fastse.cli.arguments import NewCommand, add_network_arguments, count_or_ids
+from fastse.cli.arguments import NewCommand, add_network_arguments, count_or_ids, word_or_ids
 from fastse.cli.output import DONE, as_json, refuse_overwriting
 from fastse.meter_plans import PLANS
 from fastse.substations import LAYOUTS
@@ -13,7 +13,7 @@ from fastse.substations import LAYOUTS
 _PASSED = (
     *("model", "seed", "vm_std_pu", "power_std_mw", "power_std_share", "gain_std", "metered_switches"),
     *("bad_data", "bad_data_sigmas", "wrong_statuses", "days", "step_minutes", "start", "missing"),
-    "theft_start",
+    *("theft_start", "pmus", "pmu_std_pu", "pmu_std_rad", "frames", "frame_rate", "off_nominal_hz"),
 )
 
 
@@ -46,6 +46,12 @@ def register(command: NewCommand) -> None:
     add("--theft-start", metavar="TIME", help="when the thefts begin")
     add("--forecast-out", type=Path, metavar="FILE", help="a forecast of the loads")
     add("--forecast-std", type=float, default=0.1, metavar="SHARE", help="the size of its errors")
+    add("--pmus", type=word_or_ids("all", "fewest"), metavar="all|fewest|BUS,...", help="where PMUs are")
+    add("--pmu-std-pu", type=float, default=0.002, metavar="PU", help="deviation of their magnitudes")
+    add("--pmu-std-rad", type=float, default=0.0017, metavar="RAD", help="deviation of their angles")
+    add("--frames", type=int, metavar="N", help="write a series of frames under steady loads")
+    add("--frame-rate", type=float, default=50.0, metavar="HZ", help="frames a second")
+    add("--off-nominal-hz", type=float, default=0.0, metavar="HZ", help="turns all angles as time passes")
 
 
 def _element_and_numbers(text: str) -> tuple[str, float | tuple[float, ...]]:

@@ -93,6 +93,13 @@ def next_suspects(solution: Solution, threshold: float | None) -> list[Suspect]:
 def credible_suspects(solution: Solution, threshold: float | None) -> list[Suspect]:
     """Without convergence, a suspect may be only the linear model's own error, unless it is gross or its
     removal brings convergence."""
+    if solution.converged:  # the usual clean scan needs no more than its normalized residuals
+        statistics = (
+            solution.normalized_meters**2
+            * ~solution.setup.analysis.critical[solution.setup.plan.rows.of_meter]
+        )
+        if not (statistics > least_fall(int((statistics > 0).sum()), 1, threshold)).any():
+            return []
     found = next_suspects(solution, threshold)
     if solution.converged or not found or found[0].statistic > _GROSS:
         return found

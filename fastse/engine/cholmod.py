@@ -44,7 +44,7 @@ class CholmodSolver(Solver):
         self._source = self._matrix.data.astype(np.int64) - 1
         self._factor = require_cholmod().analyze(self._matrix, mode="simplicial", ordering_method="natural")
 
-    def run(self, iteration: ModuleType, problem: Problem, memory: Any) -> int:
+    def _run(self, iteration: ModuleType, problem: Problem, memory: Any) -> int:
         request = iteration.begin(problem, self.work, memory)
         while request <= SOLVE:
             if request == FACTOR and not self.factorize():

@@ -11,8 +11,9 @@ _ALLOWED_GAP = 1e-5  # pu or radians: more than the rounding of a printed value
 
 def unmet(solution: Solution) -> Indices:
     """The exact rows that were left out of the solve as redundant, and do not hold."""
-    setup = solution.setup
-    redundant = np.flatnonzero(setup.analysis.redundant & solution.converged)
+    redundant = solution.setup.redundant_rows
+    if not (redundant.size and solution.converged):
+        return redundant[:0]
     return redundant[np.abs(solution.residual[redundant]) > _allowed_gap(solution)]
 
 

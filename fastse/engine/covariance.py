@@ -11,19 +11,14 @@ from fastse.engine.places import evaluate_sites, site_of_entry
 from fastse.engine.plan import Setup
 from fastse_kernels import ldl, tableau
 from fastse_kernels.equations import Grid, Sites
-from fastse_kernels.problem import Problem, linearize
+from fastse_kernels.problem import Problem, linearize, objective
 
 # The share of a row's weight that must be left in its multiplier's variance for that to be more than
 # rounding. A meter that the decoupled model calls critical needs more: only losses cross-check it.
 _ROUNDING, _WEAK = 1e-13, 1e-6
-
-
-def objective(problem: Problem, residual: Floats, multiplier: Floats) -> float:
-    """Σ r²/R. A firm row's residual is lost in rounding, so its share is taken as Rλ²."""
-    firm = problem.firm
-    return float(
-        np.sum(problem.weight * residual**2, where=~firm) + problem.variance[firm] @ multiplier[firm] ** 2
-    )
+_NEARLY_CRITICAL = 1e-3  # the like share below which a variance is checked for cancellation
+_INVERSE_ERROR = 1e-10  # a hundred times the relative error that the inverse subset may have
+_MOST_COLUMNS = 500  # rows beyond these count as unchecked
 
 
 class Covariance:
@@ -47,7 +42,13 @@ class Covariance:
         # One more step frees the multipliers from what the tolerance left in the residuals.
         defect = work.residual - work.split.variance * multiplier
         row_step, multiplier_step = self._respond(multiplier, defect)
-        self.objective = objective(problem, work.residual - row_step, multiplier + multiplier_step)
+        self.objective = objective(
+            problem.weight,
+            problem.variance,
+            problem.firm,
+            work.residual - row_step,
+            multiplier + multiplier_step,
+        )
         self._last_step = work.vector.copy()
         self.multiplier: Floats = multiplier + multiplier_step
 
@@ -130,6 +131,17 @@ class Covariance:
             rows.size,
         )
 
+    def response_to_power(self, currents: Indices) -> Floats:
+        """How the rows of these current sites move with the P and Q at their places, (sites, row, 2).
+
+        Any entry but the first reaches the current only through the power, so its two Jacobians tell.
+        """
+        plan = self.setup.plan
+        powers = plan.places.sites(plan.rows.place[currents])
+        by_power = self._linearize(powers)[1][powers.start[1:] - 1]
+        by_current = self._work.jacobian[self._problem.sites.start[currents + 1] - 1]
+        return (np.linalg.pinv(by_power) @ by_current).transpose(0, 2, 1)
+
     def sensitivity(self, variables: Indices, sites: Indices) -> Floats:
         """How each variable moves with the targets of an exact site linked to it: (pairs, part, row)."""
         slots, layout = self._problem.slots, self._solver.layout
@@ -163,11 +175,35 @@ class Covariance:
     @cached_property
     def multiplier_variance(self) -> Floats:
         """The diagonal of V; NaN for a row that is unused, or that nothing else checks."""
-        variance = self.site_blocks.reshape(-1, 4)[:, ::3].ravel()
-        analysis = self.setup.analysis
-        checked = variance > self._problem.weight * np.where(analysis.critical, _WEAK, _ROUNDING)
+        variance = self.site_blocks.reshape(-1, 4)[:, ::3].flatten()
+        analysis, weight = self.setup.analysis, self._problem.weight
+        cancelled = self._cancelled(variance)
+        variance[cancelled] = np.nan
+        # V R V = V, which gives the same from a column as a sum of squares.
+        spread = np.where(analysis.used, self._problem.variance, 0.0)
+        for row in cancelled[~analysis.critical[cancelled]][:_MOST_COLUMNS].tolist():
+            others = self.column(row)
+            others[row] = 0.0
+            variance[row] = (rest := spread @ others**2) * (1 + spread[row] * rest)
+        checked = variance > weight * np.where(analysis.critical, _WEAK, _ROUNDING)
         checked &= ~(analysis.critical & self._problem.firm)
         return np.where(checked & analysis.used, variance, np.nan)
+
+    def _cancelled(self, variance: Floats) -> Indices:
+        """The folded rows, nearly critical and far stiffer than their states, whose ρ - ρ h Σ hᵀ ρ is mostly
+        rounding. Such are small currents on short lines."""
+        problem, split = self._problem, self._work.split
+        rows = np.flatnonzero(
+            (variance < _NEARLY_CRITICAL * split.fold) & (split.keep == 0) & (split.fold > 0)
+        )
+        owner, entry = expand(problem.sites.start[rows // 2], np.diff(problem.sites.start)[rows // 2])
+        state = problem.slots.variable[problem.sites.variable[entry], None] + np.arange(2)
+        terms = (
+            self._work.jacobian[entry, :, rows[owner] % 2] ** 2
+            * self._inverse.reshape(-1)[problem.slots.diagonal[state]]
+        )
+        largest = split.fold[rows] ** 2 * np.bincount(owner, terms.sum(1), rows.size)
+        return rows[variance[rows] < _INVERSE_ERROR * largest]
 
     @cached_property
     def normalized(self) -> Floats:

@@ -29,7 +29,7 @@ class Layout:
         item[kept] = variable_count + np.arange(kept.size)
         entry_item = item[site_of_entry(sites)]
         coupled = np.flatnonzero(entry_item >= 0)
-        site, left, right = _entry_pairs(sites, schedule.folded)
+        site, left, right = entry_pairs(sites, schedule.folded)
         once = left > right
         site_links = site_links[item[site_links[:, 0]] >= 0]
         edges = np.concatenate(
@@ -68,7 +68,7 @@ class Layout:
 
     def products(self, sites: Sites) -> Products:
         """For other sites, each within one variable or one link, the products that give h Σ hᵀ."""
-        return self._products(sites, *_entry_pairs(sites, np.ones(sites.quantity.size, bool)))
+        return self._products(sites, *entry_pairs(sites, np.ones(sites.quantity.size, bool)))
 
     def _products(self, sites: Sites, site: Indices, left: Indices, right: Indices) -> Products:
         row, column = 2 * self._half[sites.variable[left]], 2 * self._half[sites.variable[right]]
@@ -83,7 +83,7 @@ class Layout:
         return diagonal
 
 
-def _entry_pairs(sites: Sites, chosen: Flags) -> tuple[Indices, Indices, Indices]:
+def entry_pairs(sites: Sites, chosen: Flags) -> tuple[Indices, Indices, Indices]:
     """Every ordered pair of entries within each chosen site."""
     site = site_of_entry(sites)
     left, right = expand(sites.start[site], (np.diff(sites.start) * chosen)[site])

@@ -6,11 +6,17 @@ from fastse.columns import Floats
 from fastse.engine.plan import Setup
 from fastse.engine.solver import Solver
 from fastse_kernels import gauss_newton
+from fastse_kernels.equations import Terms
+from fastse_kernels.jit import Complexes
 from fastse_kernels.problem import Problem
 
 
 def rectangular_problem(setup: Setup, target: Floats) -> Problem:
-    return setup.problem(setup.plan.grid._replace(linear=True, rectangular=True), target)
+    """The variables are the real and imaginary parts of voltages and switch currents. A flow is Σ c* V'."""
+    problem = setup.problem(setup.plan.grid, target)
+    slope = problem.terms.coefficient.conj()[:, None] * [1, 1j]
+    terms = Terms(slope[:0, 0].copy(), slope, np.zeros(problem.sites.quantity.size, complex))
+    return problem._replace(grid=problem.grid._replace(linear=True), terms=terms)
 
 
 def fit_rectangular(setup: Setup, target: Floats, solver: Solver) -> int:
@@ -19,12 +25,13 @@ def fit_rectangular(setup: Setup, target: Floats, solver: Solver) -> int:
     return solver.run(gauss_newton, rectangular_problem(setup, target), solver.history)
 
 
-def as_polar(setup: Setup, state: Floats) -> Floats:
-    """Voltages and switch currents, (variables, 2) in rectangular form, as (θ, V) and (P, Q)."""
-    size, phasor = setup.estimated.size, state.view(complex)[:, 0]
+def as_polar(setup: Setup, phasor: Complexes) -> Floats:
+    """Voltages and then switch currents, as (θ, V) and (P, Q)."""
+    size = setup.estimated.size
     voltage = np.where(setup.estimated, phasor[:size], 1.0)
-    power = voltage[setup.plan.network._switch_ends[:, 0]] * phasor[size:].conj()
-    polar = np.empty_like(state)
+    near, far = setup.plan.network._switch_ends.T  # a switch that carries anything has one voltage
+    power = voltage[np.where(setup.estimated[near], near, far)] * phasor[size:].conj()
+    polar = np.empty((phasor.size, 2))
     polar[:size, 0], polar[:size, 1] = np.angle(voltage), np.abs(voltage)
     polar[size:, 0], polar[size:, 1] = power.real, power.imag
     return polar

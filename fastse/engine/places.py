@@ -5,7 +5,20 @@ import numpy as np
 from fastse.columns import Flags, Floats, Indices
 from fastse.engine.arrays import expand, narrow, offsets
 from fastse.engine.topology import Topology
-from fastse_kernels.equations import CURRENT, HOME, MINUS, PLUS, POWER, SHUNT, VOLTAGE, Grid, Sites, evaluate
+from fastse_kernels.equations import (
+    CURRENT,
+    HOME,
+    MINUS,
+    PLUS,
+    POWER,
+    SHUNT,
+    VOLTAGE,
+    Grid,
+    Sites,
+    Terms,
+    evaluate,
+    fill_terms,
+)
 
 
 class Places:
@@ -81,8 +94,19 @@ def touching(sites: Sites, variables: Flags) -> Flags:
     return np.asarray(np.diff(running[sites.start]) > 0)
 
 
+def terms_of(grid: Grid, sites: Sites) -> Terms:
+    entries, linear = sites.term.size, grid.linear
+    terms = Terms(
+        coefficient=np.empty(entries * (not linear), complex),
+        slope=np.empty((entries * linear, 2), complex),
+        offset=np.empty(sites.quantity.size * linear, complex),
+    )
+    fill_terms(grid, sites, terms)
+    return terms
+
+
 def evaluate_sites(grid: Grid, sites: Sites, state: Floats) -> tuple[Floats, Floats]:
     """The values (rows) and the Jacobian (entries, 2, 2) of any sites."""
     value, jacobian = np.empty(2 * sites.quantity.size), np.empty((sites.term.size, 2, 2))
-    evaluate(grid, sites, state, np.empty(grid.shunt.size, complex), value, jacobian)
+    evaluate(sites, terms_of(grid, sites), state, np.empty(grid.shunt.size, complex), value, jacobian)
     return value, jacobian

@@ -1,10 +1,12 @@
 """The plan: everything about an estimation problem that does not depend on the measured values."""
 
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -17,18 +19,19 @@ from fastse.engine.generic import generic_jacobian
 from fastse.engine.grid import build_grid
 from fastse.engine.layout import Layout
 from fastse.engine.meters import Meters
-from fastse.engine.places import Places
+from fastse.engine.places import Places, terms_of
 from fastse.engine.rows import PriorStates, Rows
 from fastse.engine.schedule import NEVER, Schedule, first_schedule
 from fastse.engine.solver import Solver
 from fastse.engine.topology import Topology
 from fastse.measurements import Measurements
 from fastse.network import Network
-from fastse_kernels.equations import CURRENT, RECTANGULAR, Grid
+from fastse_kernels.equations import CURRENT, RECTANGULAR, RECTANGULAR_VOLTAGE, VOLTAGE, Grid
 from fastse_kernels.problem import Problem
 
 _LAYOUTS_KEPT = 4
 _UNFORESEEN_FOLDS = 30  # injections that may be folded late before a cautious order has less fill
+_HEAVY = 1e3  # times the usual weight
 _MAY_BE_ZERO = 4.0  # deviations; the linear model has no second pass to give such a phasor its angle
 _FAINT = 0.25  # a current estimated below this share of its reading has no reliable angle
 
@@ -42,6 +45,7 @@ class Settings:
     max_iterations: int = 50
     zero_injection: Indices | None = None  # None for the automatic rule
     prior: PriorStates | None = None
+    load_std: float | Floats = 0.1  # of each bus's demand, as a share
     pseudo_count: int = 0  # the last meters, which are guesses
 
 
@@ -50,7 +54,7 @@ class Tableau:
 
     def __init__(self, layout: Layout, solver: type[Solver], bus_count: int) -> None:
         self.layout, self._solver, self._bus_count = layout, solver, bus_count
-        self._idle: list[Solver] = []
+        self._local = threading.local()  # each thread keeps its own, and with it its last factor
 
     def __reduce__(self) -> tuple[object, ...]:
         return Tableau, (self.layout, self._solver, self._bus_count)
@@ -60,12 +64,10 @@ class Tableau:
 
     @contextmanager
     def borrow_solver(self) -> Iterator[Solver]:
-        try:
-            solver = self._idle.pop()
-        except IndexError:
-            solver = self.new_solver()
+        idle: list[Solver] = vars(self._local).setdefault("idle", [])
+        solver = idle.pop() if idle else self.new_solver()
         yield solver
-        self._idle.append(solver)
+        idle.append(solver)
 
 
 class Plan:
@@ -98,6 +100,8 @@ class Plan:
             settings.prior,
             self.pmu,
         )
+
+        self.terms = terms_of(self.grid, self.rows.sites)
 
         self._orders: dict[bool, tuple[Schedule, sparse.csr_array]] = {}
         self._tableaus: list[Tableau] = []
@@ -145,15 +149,29 @@ class Plan:
             self._orders[cautious] = schedule, generic_jacobian(self.rows.generic_sites, schedule.rank)
         return self._orders[cautious]
 
+    def new_tableau(self, schedule: Schedule, links: Indices) -> Tableau:
+        layout = Layout(self.rows.sites, schedule, links, self.rows.status_links)
+        return Tableau(layout, self._solver, self.topology.size)
+
     def tableau(self, schedule: Schedule) -> Tableau:
         """Missing rows seldom change the schedule, so most scans share one layout."""
         for tableau in self._tableaus:
             if tableau.layout.schedule.same_as(schedule):
                 return tableau
-        layout = Layout(self.rows.sites, schedule, self.topology.neighbours, self.rows.status_links)
-        tableau = Tableau(layout, self._solver, self.topology.size)
+        tableau = self.new_tableau(schedule, self.topology.neighbours)
         self._tableaus[:] = [*self._tableaus, tableau][-_LAYOUTS_KEPT:]  # in place, as copies share it
         return tableau
+
+
+@dataclass
+class Memory:
+    """What one solve leaves for the next. No part of a cold start depends on a measured value."""
+
+    state: Floats | None = None
+    problem: Problem | None = None
+    factor: Floats | None = None
+    count: int = 0
+    frames: Any = None  # the PMU model's standing factor
 
 
 class Setup:
@@ -170,12 +188,29 @@ class Setup:
         self.estimated: Flags = topology.live & ~analysis.blind[: topology.size]
         self.estimated &= analysis.used[rows.of_meter].any()
         self.dof = int(analysis.used.sum() - (~analysis.held).sum())
+        self.any_estimated = bool(self.estimated.any())
+        self.memory = Memory()
 
     def with_parameters(self, network: Network) -> "Setup":
         """The same for a network that differs only in its taps and impedances, without planning again."""
-        setup, plan = copy(self), copy(self.plan)
+        plan = copy(self.plan)
         plan.network, plan.grid = network, build_grid(network, plan.topology.branch_on, plan.settings.model)
-        setup.plan = plan
+        plan.terms = terms_of(plan.grid, plan.rows.sites)
+        return self._on(plan)
+
+    def with_links(self, links: Indices) -> "Setup":
+        """A copy whose inverse subset also has these pairs of variables."""
+        plan, setup = self.plan, self._on(self.plan)
+        setup.tableau = plan.new_tableau(
+            self.analysis.schedule, np.concatenate([plan.topology.neighbours, links])
+        )
+        return setup
+
+    def _on(self, plan: Plan) -> "Setup":
+        """A copy for a plan with the same structure and other numbers."""
+        setup = copy(self)
+        setup.plan, setup.memory = plan, Memory()
+        vars(setup).pop("_template", None)
         return setup
 
     def for_scan(self, values: Floats, std_dev: Floats | None = None) -> "Setup":
@@ -197,10 +232,17 @@ class Setup:
             return self
         for shared in ("tableau", "anchors", "phasors"):  # found once, for all copies
             getattr(self, shared)
-        setup, plan = copy(self), copy(self.plan)
-        setup.plan, plan.rows = plan, rows
-        vars(setup).pop("_template", None)
-        return setup
+        plan = copy(self.plan)
+        plan.rows = rows
+        return self._on(plan)
+
+    @cached_property
+    def held_states(self) -> Indices:
+        return np.flatnonzero(self.analysis.held)
+
+    @cached_property
+    def redundant_rows(self) -> Indices:
+        return np.flatnonzero(self.analysis.redundant)
 
     @cached_property
     def tableau(self) -> Tableau:
@@ -223,9 +265,10 @@ class Setup:
         rows, schedule = plan.rows, analysis.schedule
         variance = np.where(analysis.used, rows.variance, np.inf)
         kept, folded = np.repeat(schedule.time != NEVER, 2), np.repeat(schedule.folded, 2)
-        return Problem(
+        problem = Problem(
             grid=plan.grid,
             sites=rows.sites,
+            terms=plan.terms,
             slots=layout.slots,
             target=np.zeros(0),
             variance=variance,
@@ -235,9 +278,12 @@ class Setup:
             pinned=narrow(np.flatnonzero(analysis.held[rows.sites.variable])),
             diagonal=layout.diagonal(analysis.held),
             faint=_MAY_BE_ZERO * plan.pmu,
+            uneven=bool((variance * rows.usual_weight < 1 / _HEAVY)[~kept & (rows.quantity != VOLTAGE)].any()),
             tolerance=float(plan.settings.tolerance),
             max_iterations=int(plan.settings.max_iterations),
         )
+        is_voltage = rows.sites.quantity[self.phasors] == VOLTAGE
+        return _with_quantity(problem, self.phasors, np.where(is_voltage, RECTANGULAR_VOLTAGE, RECTANGULAR))
 
     @cached_property
     def phasors(self) -> Indices:
@@ -250,9 +296,10 @@ class Setup:
 
     def problem(self, grid: Grid, target: Floats) -> Problem:
         """Phasors are in rectangular form, which is safe however far the state is from the answer."""
-        problem = self._template._replace(grid=grid, target=target)
-        as_powers = grid.linear and not grid.rectangular
-        return problem if as_powers else _with_quantity(problem, self.phasors, RECTANGULAR)
+        if grid is self.plan.grid:
+            return self._template._replace(target=target)
+        sites = self.plan.rows.sites if grid.linear else self._template.sites
+        return self._template._replace(grid=grid, sites=sites, terms=terms_of(grid, sites), target=target)
 
     def in_polar_form(self, problem: Problem, residual: Floats) -> Problem:
         """Near the answer, the problem as measured. A current that comes out near zero has no angle to
@@ -264,7 +311,7 @@ class Setup:
         return _with_quantity(problem, self.phasors[clear], CURRENT)
 
 
-def _with_quantity(problem: Problem, sites: Indices, quantity: int) -> Problem:
+def _with_quantity(problem: Problem, sites: Indices, quantity: Indices | int) -> Problem:
     if not sites.size:
         return problem
     quantities = problem.sites.quantity.copy()

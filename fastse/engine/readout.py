@@ -3,7 +3,7 @@
 import numpy as np
 
 from fastse.columns import Flags, Floats, Indices
-from fastse.engine.places import evaluate_sites
+from fastse.engine.places import evaluate_sites, touching
 from fastse.engine.solution import Solution
 from fastse_kernels.equations import Sites
 
@@ -17,7 +17,11 @@ def wrapped(angles: Floats) -> Floats:
 
 def _blank(solution: Solution, sites: Sites, pairs: Floats) -> Floats:
     unknown = solution.setup.analysis.undetermined(sites).reshape(-1, 2) | (not solution.converged)
-    unknown[:, 1] |= solution.setup.plan.dc
+    setup, plan = solution.setup, solution.setup.plan
+    unknown[:, 1] |= plan.dc
+    if plan.pmu:  # a known current is no known power without a voltage
+        no_voltage = setup.analysis.blind[plan.network._switch_ends].all(1) & ~plan.topology.open
+        unknown[touching(sites, np.append(np.zeros(plan.topology.size, bool), no_voltage))] = True
     return np.where(unknown, np.nan, pairs)
 
 
@@ -46,14 +50,14 @@ def deviations(solution: Solution, places: Indices) -> Floats:
 def voltages(solution: Solution) -> Floats:
     """(buses, 2): angle and magnitude. AC angles are within half a turn of zero."""
     setup = solution.setup
-    voltage = np.where(
-        (setup.estimated & solution.converged)[:, None], solution.state[: setup.estimated.size], np.nan
-    )
+    voltage = solution.state[: setup.estimated.size].T.copy()
+    if not (solution.converged and setup.estimated.all()):
+        voltage[:, ~(setup.estimated & solution.converged)] = np.nan
     if setup.plan.dc:
-        voltage[:, 1] = np.nan
+        voltage[1] = np.nan
     else:
-        voltage[:, 0] = wrapped(voltage[:, 0])
-    return voltage
+        voltage[0] = wrapped(voltage[0])
+    return voltage.T
 
 
 def meter_residuals(solution: Solution) -> Floats:

@@ -77,6 +77,7 @@ class Rows:
         _, self.zero_sites, self.status_sites, prior_sites = np.split(np.arange(bounds[-1]), bounds[1:-1])
         self.count = 2 * self.place.size
         self.quantity: Indices = np.repeat(self.sites.quantity, 2)
+        self.has_currents = bool(current.any())
         self._phasor_sites = np.arange(meter_places.size * phasors_only)
         # For observability: a current phasor is linear in the voltage phasors, as a power is when decoupled.
         as_power = np.where(self.sites.quantity == CURRENT, POWER, self.sites.quantity)
@@ -95,14 +96,14 @@ class Rows:
         implied = (topology.closes_loop & ~topology.in_doubt)[self.known_switches]
         self.implied = flags(self.count, both_rows(self.status_sites[implied]))
 
-        self._target = np.zeros(self.count)
+        self.fixed_target = np.zeros(self.count)
         self.variance: Floats = np.full(self.count, np.inf)
         self.variance[both_rows(self.zero_sites)] = self.variance[both_rows(self.status_sites)] = 0.0
         with np.errstate(over="ignore"):  # a deviation of 1e300 is as good as infinite
             variance = (meters.scan.std_dev * meters.scale) ** 2
         self.variance[self.of_meter] = np.nan_to_num(variance, nan=np.inf, posinf=np.inf)
         if prior:
-            self._target[both_rows(prior_sites)] = np.nan_to_num(prior.mean[informed])
+            self.fixed_target[both_rows(prior_sites)] = np.nan_to_num(prior.mean[informed])
             self.variance[both_rows(prior_sites)] = prior.variance[informed]
 
         self.on_dead_part: Flags = ~places.alive[meters.place] | ~places.alive[meters.power_place]
@@ -147,7 +148,7 @@ class Rows:
 
     def targets(self, values: Floats) -> Floats:
         """Every row's value in per unit, from one value a meter in its own unit."""
-        target = self._target.copy()
+        target = self.fixed_target.copy()
         target[self.of_meter] = np.nan_to_num(values * self.meters.scale, copy=False)
         return target
 
@@ -179,6 +180,18 @@ class Rows:
             ]
             present[both_rows(self.zero_sites[metered])] = False
         return self.paired(present)
+
+    def ordinary_above(self, reading: Flags) -> Floats:
+        """For each meter a value above which `present` takes no interest in it; NaN if it has no reading."""
+        meters, floor = self.meters, np.where(reading, -np.inf, np.nan)
+        voltmeters = meters.voltmeters[(reading & self.usable[self.of_meter])[meters.voltmeters]]
+        floor[voltmeters] = _NO_VOLTAGE / meters.scale[voltmeters]
+        island, angles = self._island[meters.bus], reading & meters.is_angle
+        if self.has_currents and angles.any():
+            unframed = ~np.isin(island, island[angles & ~meters.is_current])
+            ammeters = reading & meters.is_current & ~meters.is_angle & unframed
+            floor[ammeters] = _NIL * meters.scan.std_dev[ammeters]
+        return floor
 
     def without_voltage(self, values: Floats) -> Flags:
         """The buses of islands whose voltmeters all read nothing, as behind a generator that has stopped."""

@@ -1,5 +1,7 @@
 """Tests of significance, and the one test of hypotheses that all explanations are ranked by."""
 
+from functools import lru_cache
+
 import numpy as np
 from scipy import special
 
@@ -9,6 +11,7 @@ FALSE_ALARM = 0.01  # the chance of any false alarm in a scan
 ABOUT_AS_WELL = 6.0  # explanations this close in the objective are within odds of 20 to 1
 
 
+@lru_cache
 def chi2_limit(dof: int) -> float:
     """The objective that a clean scan stays below. With nothing to spare, only rounding is allowed."""
     return float(special.chdtri(dof, FALSE_ALARM)) if dof > 0 else 1e-3

@@ -6,14 +6,13 @@ from functools import cached_property
 import numpy as np
 
 from fastse.columns import Floats, locate
-from fastse.engine.covariance import Covariance, objective
+from fastse.engine.covariance import Covariance
 from fastse.engine.phasors import as_polar, fit_rectangular
 from fastse.engine.plan import Plan, Setup
 from fastse.engine.significance import chi2_limit
 from fastse.engine.solver import Solver
-from fastse.engine.start import linear_problem, make_plausible, no_load_state
-from fastse_kernels import gauss_newton
-from fastse_kernels.problem import CONVERGED, Problem, linearize
+from fastse.engine.start import cold_start, linear_problem, no_load_state
+from fastse_kernels.problem import CONVERGED, Problem, linearize, objective
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,11 +49,12 @@ class Solution:
 
     @property
     def converged(self) -> bool:
-        return self.outcome == CONVERGED and bool(self.setup.estimated.any())
+        return self.outcome == CONVERGED and self.setup.any_estimated
 
     @cached_property
     def objective(self) -> float:
-        return objective(self.problem, self.residual, self.multiplier)
+        problem = self.problem
+        return objective(problem.weight, problem.variance, problem.firm, self.residual, self.multiplier)
 
     @property
     def misfit(self) -> float:
@@ -65,6 +65,20 @@ class Solution:
     @cached_property
     def covariance(self) -> Covariance:
         return Covariance(self.setup, self.problem, self.state, self.multiplier)
+
+    @cached_property
+    def normalized(self) -> Floats:
+        """Each row's normalized residual or multiplier."""
+        if not self.converged:
+            return np.full(self.multiplier.size, np.nan)
+        if not self.robust:
+            return self.covariance.normalized
+        own = self.problem.weight * self.residual / np.sqrt(self.covariance.multiplier_variance)
+        return np.where(self.problem.firm, self.covariance.normalized, own)
+
+    @cached_property
+    def normalized_meters(self) -> Floats:
+        return self.normalized[self.setup.plan.rows.of_meter]
 
     @cached_property
     def best_covariance(self) -> Covariance:
@@ -84,8 +98,10 @@ class Solution:
         own = self.setup.plan
         if not self.converged or own.dc:
             return None
-        state = self.state.copy()
-        state[np.flatnonzero(~self.setup.estimated)] = np.nan
+        state = self.state
+        if not self.setup.estimated.all():
+            state = state.copy()
+            state[np.flatnonzero(~self.setup.estimated)] = np.nan
         if own.places is plan.places:
             return state
         buses = locate(own.network.buses.id, plan.network.buses.id)
@@ -97,42 +113,34 @@ def solve(setup: Setup, target: Floats, start: Floats | None = None) -> Solution
     """From `start` (variables, 2) where that works, and otherwise from cold."""
     if setup.plan.pmu and setup.plan.settings.prior is None:
         return _solve_linear(setup, target)
-    cold = no_load_state(setup, target)
     with setup.tableau.borrow_solver() as solver:
-        state, iterations = solver.work.state, 0
-
-        def iterate(problem: Problem) -> int:
-            nonlocal iterations
-            outcome = solver.run(gauss_newton, problem, solver.history)
-            iterations += solver.iterations
-            return outcome
-
-        def finish(problem: Problem) -> Solution:
-            outcome = iterate(problem)
-            if setup.phasors.size and not setup.plan.pmu and outcome == CONVERGED:
-                rough = Solution.left_in(solver, setup, problem, outcome, iterations)
-                problem = setup.in_polar_form(problem, rough.residual)
-                if iterate(problem) != CONVERGED:
-                    return rough
-            return Solution.left_in(solver, setup, problem, outcome, iterations)
-
+        state = solver.work.state
         if setup.plan.dc:  # linear, so a start saves nothing
-            state[:] = cold
-            return finish(linear_problem(setup, target, cold))
+            state[:] = no_load_state(setup, target)
+            return _descend(setup, linear_problem(setup, target, state), solver)
 
         problem, warm = setup.problem(setup.plan.grid, target), None
-        if start is not None and _adopt(setup, start, cold, state):
-            warm = finish(problem)
+        if start is not None and _adopt(setup, start, no_load_state(setup, target), state):
+            warm = _descend(setup, problem, solver, tracking=True)
             # A poor fit may be a local minimum that the start led into.
             if warm.converged and warm.objective < 2 * chi2_limit(setup.dof):
                 return warm
-        state[:] = cold
-        iterate(linear_problem(setup, target, cold)._replace(max_iterations=1))
-        if not np.isfinite(state).all():
-            state[:] = cold
-        make_plausible(setup, target, state)
-        solution = finish(problem)
+        spent = (warm.iterations if warm else 0) + cold_start(setup, target, solver)
+        solution = _descend(setup, problem, solver, spent)
     return warm if warm and warm.converged and not solution.converged else solution
+
+
+def _descend(
+    setup: Setup, problem: Problem, solver: Solver, spent: int = 0, *, tracking: bool = False
+) -> Solution:
+    """From the solver's state, after so many iterations `spent` on the way there."""
+    outcome = solver.fit(problem, tracking=tracking)
+    solution = Solution.left_in(solver, setup, problem, outcome, spent + solver.iterations)
+    if setup.phasors.size and not setup.plan.pmu and outcome == CONVERGED:
+        polar = setup.in_polar_form(problem, solution.residual)
+        if solver.fit(polar, tracking=False) == CONVERGED:
+            return Solution.left_in(solver, setup, polar, outcome, solution.iterations + solver.iterations)
+    return solution
 
 
 def _solve_linear(setup: Setup, target: Floats) -> Solution:
@@ -140,8 +148,10 @@ def _solve_linear(setup: Setup, target: Floats) -> Solution:
     with setup.tableau.borrow_solver() as solver:
         outcome = fit_rectangular(setup, target, solver)
         problem = setup.problem(setup.plan.grid, target)
-        solver.work.state[:] = as_polar(setup, solver.work.state)
-        linearize(problem, solver.work)
+        work, fitted = solver.work, solver.work.residual.copy()
+        work.state[:] = as_polar(setup, work.state.view(complex)[:, 0])
+        linearize(problem, work)  # for the rows that are not in use
+        np.copyto(work.residual, fitted, where=setup.analysis.used)
         return Solution.left_in(solver, setup, problem, outcome, solver.iterations)
 
 
@@ -154,9 +164,8 @@ def linear_fit(setup: Setup, target: Floats) -> Covariance:
 def _adopt(setup: Setup, start: Floats, cold: Floats, state: Floats) -> bool:
     """Copy a start into `state`, each island turned to its reference. False if it lacks a needed voltage."""
     island, references = setup.plan.topology.island, setup.references
-    turn = np.zeros(island.size)
-    turn[island[references]] = cold[references, 0] - start[references, 0]
-    state[:] = start
-    state[: island.size, 0] += turn[island]
-    np.copyto(state, cold, where=setup.analysis.held)
+    state[:], turns = start, cold[references, 0] - start[references, 0]
+    if turns.any():
+        state[: island.size, 0] += np.bincount(island[references], turns, island.size)[island]
+    state.reshape(-1)[setup.held_states] = cold.reshape(-1)[setup.held_states]
     return bool(np.isfinite(state).all())

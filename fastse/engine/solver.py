@@ -8,8 +8,10 @@ import numpy as np
 from fastse.columns import Floats
 from fastse.engine.layout import Layout
 from fastse_kernels import gauss_newton, ldl
-from fastse_kernels.problem import Problem, Work
+from fastse_kernels.problem import CONVERGED, Problem, Work
 from fastse_kernels.tableau import Split
+
+_STEPS_A_FACTOR = 2  # about what a factorization costs
 
 
 class Solver:
@@ -32,20 +34,40 @@ class Solver:
             vector=np.empty(4 * layout.size),
             where=np.empty(layout.size, np.int32),
         )
+        # The variances of the problem whose factor is in `work.blocks`, and the fewest steps it has needed.
+        self._factored: Floats | None = None
+        self._fewest = 0
         steps, ends = np.empty((2, gauss_newton.MEMORY + 1, 2 * variables))
         progress = np.zeros(1, gauss_newton.PROGRESS)
         self.history = gauss_newton.History(
-            progress, np.empty(2 * variables), steps, ends, np.empty((2, 4, 4))
+            progress, np.empty(2 * variables), steps, ends, np.empty((2, 4, 4)), np.empty((0, 4, 4))
         )
+        self._heir = self.history._replace(inherited=self.work.blocks)
 
     def run(self, iteration: ModuleType, problem: Problem, memory: Any) -> int:
         """Run one of the kernels' iterations from `work.state` to its outcome."""
+        self._factored = None
+        return self._run(iteration, problem, memory)
+
+    def _run(self, iteration: ModuleType, problem: Problem, memory: Any) -> int:
         return int(iteration.run(problem, self.work, memory, self.layout.pattern))
+
+    def fit(self, problem: Problem, *, tracking: bool) -> int:
+        """Gauss-Newton. When `tracking`, it begins with the factor of the last such fit, if that was of the
+        same rows and weights and has not begun to cost steps. A cold start's is too far from the optimum."""
+        inherits = tracking and self._factored is problem.variance
+        outcome = self.run(gauss_newton, problem, self._heir if inherits else self.history)
+        progress = self.history.progress[0]
+        still_old = progress["drift"] == np.inf
+        self._fewest = min(self._fewest, self.iterations) if still_old else problem.max_iterations
+        if tracking and outcome == CONVERGED and not progress["wary"] and self.iterations <= self._fewest + _STEPS_A_FACTOR:
+            self._factored = problem.variance
+        return outcome
 
     @property
     def iterations(self) -> int:
         """Of the latest Gauss-Newton run."""
-        return int(self.history.progress["iterations"][0])
+        return int(self.history.progress[0]["iterations"])
 
     def factorize(self) -> bool:
         """Factor the tableau in `work.blocks`. False if it is singular."""

@@ -2,21 +2,57 @@
 
 import numpy as np
 
-from fastse.columns import Floats
+from fastse.columns import Floats, Indices, frozen
 from fastse.engine.grid import linear_near
 from fastse.engine.places import evaluate_sites
 from fastse.engine.plan import Setup
 from fastse.engine.rows import any_row
+from fastse.engine.solver import Solver, aligned_blocks
+from fastse_kernels import gauss_newton
 from fastse_kernels.equations import CURRENT
-from fastse_kernels.problem import Problem
+from fastse_kernels.problem import SINGULAR, Problem
 
 # Weights in the linear fit, for states that only currents see: the model cannot use all of those.
 _DAMPING = 1e-2
 _VAGUE_VARIANCE = 1e6
 
 
+def cold_start(setup: Setup, target: Floats, solver: Solver) -> int:
+    """Leave a start for the AC model in the solver's state, for one solve of the linear one."""
+    memory, state = setup.memory, solver.work.state
+    cold = no_load_state(setup, target)
+    problem = memory.problem or linear_problem(setup, target, cold)._replace(max_iterations=1)
+    state[:], history = cold, solver.history
+    outcome = solver.run(
+        gauss_newton,
+        problem._replace(target=target) if memory.problem else problem,
+        history if memory.factor is None else history._replace(inherited=memory.factor),
+    )
+    # From the second start on it pays to keep the factor, unless readings have shaped it.
+    memory.count += 1
+    if (
+        memory.count == 2
+        and outcome != SINGULAR
+        and solver.BLOCK_PIVOTS
+        and not (setup.plan.pmu or _currents(setup).size)
+    ):
+        factor = aligned_blocks(len(solver.work.blocks))
+        factor[:], memory.factor = solver.work.blocks, factor
+        memory.problem = None if memory.state is None else problem._replace(target=target[:0])
+    if not np.isfinite(state).all():
+        state[:] = cold
+    make_plausible(setup, target, state)
+    return solver.iterations
+
+
+def _currents(setup: Setup) -> Indices:
+    return np.flatnonzero((setup.plan.rows.sites.quantity == CURRENT) & any_row(setup.analysis.used))
+
+
 def no_load_state(setup: Setup, target: Floats) -> Floats:
     """Unit voltages at the angles that the references, the angle meters and the shifts imply."""
+    if setup.memory.state is not None:
+        return setup.memory.state
     plan, (angle_meters, anchor, shift) = setup.plan, setup.anchors
     references = plan.topology.references
     angle = np.zeros(plan.topology.size)
@@ -24,6 +60,8 @@ def no_load_state(setup: Setup, target: Floats) -> Floats:
     angle[plan.meters.bus[angle_meters]] = target[plan.rows.of_meter[angle_meters]]
     state = np.zeros((plan.places.variable_count, 2))
     state[: angle.size, 0], state[: angle.size, 1] = angle[anchor] + shift, 1.0
+    if not angle_meters.size:
+        setup.memory.state = frozen(state)
     return state
 
 
@@ -36,7 +74,7 @@ def linear_problem(setup: Setup, target: Floats, state: Floats) -> Problem:
     if plan.pmu:
         return setup.problem(plan.grid, target)
     problem = setup.problem(linear_near(plan.grid, plan.network, state[:, 0]), target)
-    currents = np.flatnonzero((rows.sites.quantity == CURRENT) & any_row(setup.analysis.used))
+    currents = _currents(setup)
     if not currents.size:
         return problem
 
@@ -64,7 +102,9 @@ def make_plausible(setup: Setup, target: Floats, state: Floats) -> None:
     """
     plan, meters = setup.plan, setup.plan.meters
     magnitudes = state[: plan.topology.size, 1]
-    magnitudes.clip(0.2, 5.0, out=magnitudes)
+    np.minimum(np.maximum(magnitudes, 0.2), 5.0, out=magnitudes)
+    if not plan.rows.has_currents:
+        return
     island = plan.topology.island
     chosen = meters.is_angle & meters.is_current & setup.analysis.used[plan.rows.of_meter]
     if not chosen.any():

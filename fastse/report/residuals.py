@@ -42,7 +42,7 @@ class Residuals:
     def colouring(self) -> Colouring:
         """The worst at each bus, its zero injection and switches included, and on each branch."""
         plan, network = self._shown._plan, self._result.network
-        sizes = np.abs(self._shown._normalized)
+        sizes = np.abs(self._shown._solution.normalized)
         sizes[plan.rows.of_meter] = np.abs(self.of_meter)
         at_place = np.full(plan.places.home.size, np.nan)
         np.fmax.at(at_place, plan.rows.place.repeat(2), sizes)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fastse.columns import Flags, Floats
+from fastse.columns import Flags, Floats, Indices
 from fastse.engine import readout
 from fastse.engine.covariance import Covariance
 from fastse.engine.significance import fall
@@ -65,6 +65,15 @@ def flip_evidence(solution: Solution) -> Floats:
     known = ~np.isnan(value)
     rise = fall(value, spread * known[:, :, None] * known[:, None, :])
     return np.where(plan.topology.closed | plan.topology.open, rise - fall(multiplier, variance), 0.0)
+
+
+def against_zero(solution: Solution, switches: Indices) -> Floats:
+    """The χ² of each switch's flow and of the voltage across it, (2, switches); 0 where undetermined."""
+    places = solution.setup.plan.places
+    place = np.append(places.switch_end[switches, 0], places.switch_drop[switches])
+    value = readout.values(solution, place)
+    value[switches.size :, 0] = readout.wrapped(value[switches.size :, 0])
+    return fall(value, solution.covariance.of_sites(places.sites(place)) + _EXACT * np.eye(2)).reshape(2, -1)
 
 
 def isolating(solution: Solution, reads_dead: Flags) -> Flags:

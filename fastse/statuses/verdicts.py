@@ -10,7 +10,7 @@ from fastse.engine.arrays import flags
 from fastse.engine.significance import ABOUT_AS_WELL
 from fastse.engine.solution import Solution
 from fastse.findings import Finding, plus_minus
-from fastse.statuses.evidence import flip_evidence, free_quantity, isolating
+from fastse.statuses.evidence import against_zero, flip_evidence, free_quantity, isolating
 from fastse.statuses.outcome import Outcome, Rival
 from fastse.statuses.trial import Scan, status_limit
 
@@ -34,21 +34,28 @@ class Review:
 
 
 def review_reported(solution: Solution, threshold: float | None) -> Review:
-    """For a plain estimate, which changes no status. One that the data contradict has no verdict."""
+    """For a plain estimate, which changes no reported status. One that the data contradict has no verdict."""
     plan = solution.setup.plan
     switches = plan.network.switches
     evidence, verdict = np.full(len(switches), np.nan), np.full(len(switches), None)
-    messages = []
+    messages, closed = [], switches.closed.copy()
     if len(switches) and solution.converged:
         evidence, limit = flip_evidence(solution), status_limit(plan, threshold)
         verdict[evidence > -limit], verdict[evidence > limit] = "untestable", "confirmed"
+        unknown = np.flatnonzero(np.isnan(closed))
+        if plan.pmu and unknown.size:  # phasors show a status directly
+            carrying, apart = against_zero(solution, unknown)
+            shown = (carrying > limit) != (apart > limit)
+            read = unknown[shown]
+            closed[read], verdict[read] = (carrying > apart)[shown], "corrected"
+            evidence[read] = np.abs(carrying - apart)[shown]
         if evidence.min() <= -limit:
             messages.append(
                 f"The scan fits better with the other status of switch {switches.id[evidence.argmin()]}. "
                 "Coestimate before blaming any meter."
             )
     nothing = np.zeros(len(switches), bool)
-    return Review(switches.closed, switches.closed, verdict, evidence, nothing, messages=tuple(messages))
+    return Review(switches.closed, closed, verdict, evidence, nothing, messages=tuple(messages))
 
 
 class Judge:
@@ -83,9 +90,12 @@ class Judge:
         self._rivals: dict[int, list[Rival]] = {}
         self._contested = np.zeros(count, bool)
         for rival in outcome.rivals:
+            # Closing an unknown switch rejects no report, so blaming meters instead saves nothing.
+            spared = [s for s in rival.switches if scan.unknown[s] and self._changed[s] and rival.meters]
+            extra_cost = rival.extra_cost + scan.status_penalty[spared].sum()
             for switch in rival.switches:
                 margin = ABOUT_AS_WELL if self._plain[switch] else scan.rival_margin
-                if self._changed[switch] and rival.extra_cost < margin:
+                if self._changed[switch] and extra_cost < margin:
                     self._rivals.setdefault(switch, []).append(rival)
                     self._contested[list(rival.switches)] = True
         self._guessed = flags(count, np.array(list(self._rivals), int))

@@ -15,42 +15,61 @@ from numba.extending import intrinsic
 from fastse_kernels.jit import Floats, kernel
 
 _ROW = ir.VectorType(ir.DoubleType(), 4)
+_NOTHING = ir.Constant(_ROW, [-0.0] * 4)
 _BLOCKS = types.Array(types.float64, 3, "C")
+_FOUR = types.UniTuple(types.float64, 4)
 
+Four = tuple[float, float, float, float]
 _Product = Callable[[Floats, Any, Floats, Any, Floats, Any], None]
+
+
+class _Block:
+    """Emits the loads and stores of one block."""
+
+    def __init__(self, context: Any, builder: Any, array: Any, index: Any) -> None:
+        data = context.make_array(_BLOCKS)(context, builder, array).data
+        self._builder, self._first = builder, builder.gep(data, [builder.mul(index, cgutils.intp_t(16))])
+
+    def _address(self, row: int, column: int) -> Any:
+        return self._builder.gep(self._first, [cgutils.intp_t(4 * row + column)])
+
+    def row_address(self, row: int) -> Any:
+        return self._builder.bitcast(self._address(row, 0), _ROW.as_pointer())
+
+    def element(self, row: int, column: int) -> Any:
+        return self._builder.load(self._address(row, column))
+
+    def rows(self, transposed: bool) -> list[Any]:
+        rows = [self._builder.load(self.row_address(k), align=8) for k in range(4)]
+        masks = [ir.Constant(ir.VectorType(cgutils.int32_t, 4), m) for m in ([0, 4, 1, 5], [2, 6, 3, 7])]
+        for _ in range(2 * transposed):  # two perfect shuffles
+            rows = [
+                self._builder.shuffle_vector(rows[k], rows[k + 2], mask) for k in range(2) for mask in masks
+            ]
+        return rows
+
+
+def _combine(builder: Any, total: Any, factors: list[Any], rows: list[Any], subtract: bool) -> Any:
+    """total ± Σ factor · row"""
+    for factor, row in zip(factors, rows, strict=True):
+        spread = ir.Constant(_ROW, ir.Undefined)
+        for lane in range(4):
+            spread = builder.insert_element(spread, factor, cgutils.int32_t(lane))
+        product = builder.fmul(spread, row, flags=["contract"])
+        total = (builder.fsub if subtract else builder.fadd)(total, product, flags=["contract"])
+    return total
 
 
 def _product(*, subtract: bool, transpose_a: bool = False, transpose_b: bool = False) -> _Product:
     """The function (C, c, A, a, B, b) that sets C[c] to A[a] B[b], or subtracts that from it."""
 
     def generate(context: Any, builder: Any, _: Any, arguments: Any) -> None:
-        def address(operand: int, row: int, column: int) -> Any:
-            data = context.make_array(_BLOCKS)(context, builder, arguments[2 * operand]).data
-            block = builder.mul(arguments[2 * operand + 1], cgutils.intp_t(16))
-            return builder.gep(builder.gep(data, [block]), [cgutils.intp_t(4 * row + column)])
-
-        def row_address(operand: int, row: int) -> Any:
-            return builder.bitcast(address(operand, row, 0), _ROW.as_pointer())
-
-        def gather(addresses: list[Any]) -> Any:
-            vector = ir.Constant(_ROW, ir.Undefined)
-            for lane, source in enumerate(addresses):
-                vector = builder.insert_element(vector, builder.load(source), cgutils.int32_t(lane))
-            return vector
-
-        b_rows = [
-            gather([address(2, j, k) for j in range(4)])
-            if transpose_b
-            else builder.load(row_address(2, k), align=8)
-            for k in range(4)
-        ]
-        combine = builder.fsub if subtract else builder.fadd
+        c, a, b = (_Block(context, builder, *arguments[k : k + 2]) for k in (0, 2, 4))
+        b_rows = b.rows(transpose_b)
         for i in range(4):
-            total = builder.load(row_address(0, i), align=8) if subtract else ir.Constant(_ROW, [-0.0] * 4)
-            for k in range(4):
-                a = gather([address(1, k, i) if transpose_a else address(1, i, k)] * 4)
-                total = combine(total, builder.fmul(a, b_rows[k], flags=["contract"]), flags=["contract"])
-            builder.store(total, row_address(0, i), align=8)
+            total = builder.load(c.row_address(i), align=8) if subtract else _NOTHING
+            factors = [a.element(k, i) if transpose_a else a.element(i, k) for k in range(4)]
+            builder.store(_combine(builder, total, factors, b_rows, subtract), c.row_address(i), align=8)
 
     def declare(_: Any, target: Any, c: Any, left: Any, a: Any, right: Any, b: Any) -> Any:
         return types.void(*(_BLOCKS, types.intp) * 3), generate
@@ -58,6 +77,24 @@ def _product(*, subtract: bool, transpose_a: bool = False, transpose_b: bool = F
     return cast(_Product, intrinsic(declare))
 
 
+def _vector_product(*, transpose: bool) -> Callable[[Floats, Any, Four], Four]:
+    """The function (A, a, x) that gives A[a] x."""
+
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        columns = _Block(context, builder, *arguments[:2]).rows(not transpose)
+        total = _combine(builder, _NOTHING, cgutils.unpack_tuple(builder, arguments[2]), columns, False)
+        return cgutils.pack_array(
+            builder, [builder.extract_element(total, cgutils.int32_t(k)) for k in range(4)]
+        )
+
+    def declare(_: Any, blocks: Any, a: Any, x: Any) -> Any:
+        return _FOUR(_BLOCKS, types.intp, _FOUR), generate
+
+    return cast(Callable[[Floats, Any, Four], Four], intrinsic(declare))
+
+
+a_x = _vector_product(transpose=False)
+at_x = _vector_product(transpose=True)
 set_a_b = _product(subtract=False)
 set_a_bt = _product(subtract=False, transpose_b=True)
 subtract_a_b = _product(subtract=True)

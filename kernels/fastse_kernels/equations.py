@@ -2,17 +2,17 @@
 
 Everything comes in pairs. A *variable* is a bus voltage (θ, V) or a switch flow (P, Q). A *site* is a pair of
 quantities at one place, such as (P, Q) at a branch end, and its two *rows* are 2·site and 2·site + 1. A pair
-is computed as one complex number, and stored as two floats. On a `rectangular` grid the variables are the
-real and imaginary parts of voltages and currents, and every site is linear in them.
+is computed as one complex number, and stored as two floats.
 
-A site is a sum of terms, one for each of its entries in the Jacobian.
+A site is a sum of terms, one for each of its entries in the Jacobian. Their coefficients are worked out once,
+and stored in the entries' order, so that evaluation reads memory straight through.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from fastse_kernels.jit import Complexes, Floats, Indices, inlined, kernel
+from fastse_kernels.jit import Complexes, Floats, Indices, array_view, inlined, kernel, unsigned
 
 # What an entry contributes. A term from 0 up is the flow into that branch end, and the entry's variable is
 # the bus at the far end.
@@ -22,7 +22,8 @@ SHUNT = -4  # as HOME, and adds the bus's shunt
 
 # What a site measures.
 VOLTAGE, POWER = 0, 1  # (angle, magnitude), (P, Q)
-CURRENT, RECTANGULAR = 2, 3  # a current as (angle, magnitude); a current or voltage as (real, imaginary)
+CURRENT = 2  # (angle, magnitude)
+RECTANGULAR, RECTANGULAR_VOLTAGE = 3, 4  # a current or a voltage as (real, imaginary)
 
 NO_CURRENT = 1e-10  # pu; below this a current has no direction, and so no derivative
 
@@ -37,7 +38,6 @@ class Grid(NamedTuple):
     rotation: Complexes  # (ends) exp(-j shift)
     shunt: Complexes  # (buses)
     linear: bool  # linearize each branch at no load, and read currents as powers
-    rectangular: bool = False  # with `linear`: the exact model of phasors, whose flows are currents
 
 
 class Sites(NamedTuple):
@@ -47,33 +47,74 @@ class Sites(NamedTuple):
     quantity: Indices  # (sites)
 
 
-@inlined
-def _branch_flow(
-    grid: Grid, end: int, near: int, far: int, state: Floats, phasor: Complexes
-) -> tuple[complex, complex, complex, complex, complex]:
-    """The flow into a branch end, and its derivatives by both parts of the near and of the far voltage.
+class Terms(NamedTuple):
+    """The numbers in some sites' equations. The exact model has only the first, and a linear one the rest.
 
-    With u = V·ratio and δ = θ - θ' - shift:   S = (y + y_c) u² - y u u' exp(jδ)
-    and linearized at u = u' = 1, δ = 0:       S = y (u - u' - jδ) + y_c
-    and as a current, for complex u and u':    I = ratio ((y + y_c)* u - y* u' exp(j shift))
+    Exact: a power is Σ c V V'*, with V the phasor at the site's bus and V' that at the entry's, and any other
+    entry adds c times its variable. Linear: offset + Σ slope · variable.
     """
-    y, ratio, far_ratio = grid.series[end], grid.ratio[end], grid.ratio[end ^ 1]
-    if grid.rectangular:
-        own = (y + grid.charging[end]).conjugate() * ratio**2
-        mutual = (y * grid.rotation[end]).conjugate() * -(ratio * far_ratio)
-        current = own * complex(state[near, 0], state[near, 1]) + mutual * complex(
-            state[far, 0], state[far, 1]
-        )
-        return current, own, 1j * own, mutual, 1j * mutual
-    u, far_u = state[near, 1] * ratio, state[far, 1] * far_ratio
-    if grid.linear:
-        delta = state[near, 0] - state[far, 0] - grid.shift[end]
-        flow = y * complex(u - far_u, -delta) + grid.charging[end]
-        return flow, -1j * y, y * ratio, 1j * y, -y * far_ratio
-    mutual = y * phasor[near] * phasor[far].conjugate() * grid.rotation[end]
-    own, across = (y + grid.charging[end]) * u, mutual * far_u
-    by_theta = across * complex(0.0, -u)
-    return (own - across) * u, by_theta, (own + own - across) * ratio, -by_theta, mutual * -(u * far_ratio)
+
+    coefficient: Complexes  # (entries) c
+    slope: Complexes  # (entries, 2) by each part of the variable
+    offset: Complexes  # (sites)
+
+
+@kernel
+def fill_terms(grid: Grid, sites: Sites, terms: Terms) -> None:
+    """With u = V·ratio and δ = θ - θ' - shift, the flow into a branch end is (y + y_c) u² - y u u' exp(jδ).
+
+    Linearized at u = u' = 1 and δ = 0, it is y (u - u' - jδ) + y_c.
+    """
+    for site in range(sites.quantity.size):
+        first, end = sites.start[site], sites.start[site + 1]
+        own = by_theta = by_vm = offset = 0j
+        for entry in range(first, end):
+            term = sites.term[entry]
+            if term >= 0:
+                y, ratio, far_ratio = grid.series[term], grid.ratio[term], grid.ratio[term ^ 1]
+                own += (y + grid.charging[term]) * ratio**2
+                by_theta, by_vm = by_theta - 1j * y, by_vm + y * ratio
+                offset += 1j * y * grid.shift[term] + grid.charging[term]
+                exact, slopes = -y * grid.rotation[term] * (ratio * far_ratio), (1j * y, -y * far_ratio)
+            else:
+                exact = complex(1.0 if term == PLUS else -1.0)
+                slopes = exact, 1j * exact
+                if term == SHUNT:
+                    own = offset = grid.shunt[sites.variable[entry]]
+            if grid.linear:
+                terms.slope[entry, 0], terms.slope[entry, 1] = slopes
+            else:
+                terms.coefficient[entry] = exact
+        has_home = first < end and sites.term[first] <= HOME
+        if grid.linear:
+            terms.offset[site] = offset
+            if has_home:
+                terms.slope[first, 0], terms.slope[first, 1] = by_theta, by_vm
+        elif has_home:
+            terms.coefficient[first] = own
+
+
+@inlined
+def wrap(angle: float) -> float:
+    return float(angle - 2.0 * np.pi * np.rint(angle * (0.5 / np.pi)))
+
+
+@inlined
+def turn(angle: float) -> complex:
+    """exp(j angle), as the square of the half angle's Taylor series. Unlike sin and cos, it vectorizes."""
+    half = 0.5 * wrap(angle)
+    cos = sin = 1.0
+    for n in range(20, 0, -2):
+        cos = 1.0 - cos * (half * half * (1.0 / (n * (n - 1))))
+        sin = 1.0 - sin * (half * half * (1.0 / (n * (n + 1))))
+    sin *= half
+    return complex(1.0 - 2.0 * sin * sin, 2.0 * sin * cos)
+
+
+@inlined
+def scaled(value: complex, factor: float) -> complex:
+    """Half the work of a product in which the factor is first made complex."""
+    return complex(value.real * factor, value.imag * factor)
 
 
 @inlined
@@ -95,10 +136,10 @@ def _to_current(
 
 @inlined
 def _to_rectangular(
-    power: complex, turn: complex, vm: float, jacobian: Complexes, first: int, end: int
+    power: complex, phasor: complex, vm: float, jacobian: Complexes, first: int, end: int
 ) -> complex:
     """Turn a power site into the current I = S* exp(jθ) / V, which is smooth through zero."""
-    factor = turn * (1.0 / vm)
+    factor = phasor * (1.0 / vm)
     current = power.conjugate() * factor
     for entry in range(first, end):
         for part in range(2):
@@ -108,53 +149,81 @@ def _to_rectangular(
     return current
 
 
+@array_view
+def as_complex(jacobian: Floats) -> Complexes:
+    """(entries, 2, 2) as (entries, 2), with a site's two rows as one number."""
+    return jacobian.reshape(-1).view(np.complex128).reshape(-1, 2)
+
+
+@kernel
+def fill_phasors(state: Floats, phasor: Complexes) -> None:
+    angles = state.reshape(-1)
+    for bus in range(phasor.size):
+        phasor[bus] = turn(angles[2 * bus])
+
+
+@inlined
+def site_value(
+    sites: Sites, terms: Terms, site: int, state: Floats, phasor: Complexes, jacobian: Complexes
+) -> complex:
+    """One site's value, given exp(jθ) at each bus. Its entries of the Jacobian are written too."""
+    start, variable, x = (
+        unsigned(sites.start),
+        unsigned(sites.variable),
+        state.reshape(-1).view(np.complex128),
+    )
+    first, end, quantity, total = start[site], start[site + 1], sites.quantity[site], 0j
+    if terms.offset.size:
+        for entry in range(first, end):
+            here, by_first, by_second = x[variable[entry]], terms.slope[entry, 0], terms.slope[entry, 1]
+            total += scaled(by_first, here.real) + scaled(by_second, here.imag)
+            jacobian[entry, 0], jacobian[entry, 1] = by_first, by_second
+        return total + terms.offset[site]
+    if first == end:
+        return total
+
+    home = variable[first]
+    direction, vm = phasor[min(home, np.uint32(phasor.size - 1))], x[home].imag
+    if quantity == RECTANGULAR_VOLTAGE:
+        jacobian[first, 0], jacobian[first, 1] = 1j * scaled(direction, vm), direction
+        return scaled(direction, vm)
+    has_home, inflow = sites.term[first] <= HOME, 0j
+    for entry in range(first + np.uint32(has_home), end):
+        other, c = variable[entry], terms.coefficient[entry]
+        if has_home and other < phasor.size:
+            per_unit = c * direction * phasor[other].conjugate()
+            flow = scaled(per_unit, x[other].imag)
+            inflow += flow
+            jacobian[entry, 0], jacobian[entry, 1] = (
+                complex(vm * flow.imag, -vm * flow.real),
+                scaled(per_unit, vm),
+            )
+        else:
+            total += scaled(x[other], c.real)
+            jacobian[entry, 0], jacobian[entry, 1] = c, complex(0.0, c.real)
+    if not has_home:
+        return total
+
+    own = scaled(terms.coefficient[first], vm)
+    total += scaled(own + inflow, vm)
+    jacobian[first, 0], jacobian[first, 1] = complex(-vm * inflow.imag, vm * inflow.real), own + own + inflow
+    if quantity == CURRENT:
+        return _to_current(total, x[home].real, vm, jacobian, first, end)
+    if quantity == RECTANGULAR:
+        return _to_rectangular(total, direction, vm, jacobian, first, end)
+    return total
+
+
 @kernel
 def evaluate(
-    grid: Grid, sites: Sites, state: Floats, phasor: Complexes, value: Floats, jacobian: Floats
+    sites: Sites, terms: Terms, state: Floats, phasor: Complexes, value: Floats, jacobian: Floats
 ) -> None:
     """Fill `value` (rows) and `jacobian` (entries, 2, 2) at `state` (variables, 2).
 
     jacobian[entry, part, row] is the derivative of that row of the entry's site by that part of its
     variable. `phasor` (buses) is scratch.
     """
-    values = value.view(np.complex128)
-    derivative = jacobian.reshape(-1).view(np.complex128).reshape(-1, 2)
-    if not grid.linear:
-        for bus in range(phasor.size):
-            phasor[bus] = complex(np.cos(state[bus, 0]), np.sin(state[bus, 0]))
+    fill_phasors(state, phasor)
+    values, derivative = value.view(np.complex128), as_complex(jacobian)
     for site in range(values.size):
-        first, end = sites.start[site], sites.start[site + 1]
-        total = by_theta = by_vm = 0j
-        for entry in range(first, end):
-            term, variable = sites.term[entry], sites.variable[entry]
-            if term >= 0:
-                flow, d_theta, d_vm, d_far_theta, d_far_vm = _branch_flow(
-                    grid, term, sites.variable[first], variable, state, phasor
-                )
-                total, by_theta, by_vm = total + flow, by_theta + d_theta, by_vm + d_vm
-                derivative[entry, 0], derivative[entry, 1] = d_far_theta, d_far_vm
-            elif term >= MINUS:
-                sign = 1.0 if term == PLUS else -1.0
-                total += complex(sign * state[variable, 0], sign * state[variable, 1])
-                derivative[entry, 0], derivative[entry, 1] = sign, complex(0.0, sign)
-            elif term == SHUNT and grid.rectangular:
-                admittance = grid.shunt[variable].conjugate()
-                total += admittance * complex(state[variable, 0], state[variable, 1])
-                by_theta, by_vm = by_theta + admittance, by_vm + 1j * admittance
-            elif term == SHUNT and grid.linear:
-                total += grid.shunt[variable]
-            elif term == SHUNT:
-                total += grid.shunt[variable] * state[variable, 1] ** 2
-                by_vm += grid.shunt[variable] * (2.0 * state[variable, 1])
-        if first < end and sites.term[first] <= HOME:
-            derivative[first, 0], derivative[first, 1] = by_theta, by_vm
-            home, quantity = sites.variable[first], POWER if grid.linear else sites.quantity[site]
-            if quantity == CURRENT:
-                total = _to_current(total, state[home, 0], state[home, 1], derivative, first, end)
-            elif quantity == RECTANGULAR:
-                total = _to_rectangular(total, phasor[home], state[home, 1], derivative, first, end)
-        elif sites.quantity[site] == RECTANGULAR and not grid.linear:  # a voltage
-            turn = phasor[sites.variable[first]]
-            total = turn * total.imag
-            derivative[first, 0], derivative[first, 1] = 1j * total, turn
-        values[site] = total
+        values[site] = site_value(sites, terms, site, state, phasor, derivative)

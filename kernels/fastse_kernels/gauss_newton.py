@@ -1,4 +1,8 @@
-"""Weighted least squares with exact constraints, by Gauss-Newton steps with a line search."""
+"""Weighted least squares with exact constraints, by Gauss-Newton steps with a line search.
+
+A factorization costs several steps, so one is kept while its steps shrink fast. The right side is always
+exact, so the optimum is the same.
+"""
 
 from typing import NamedTuple
 
@@ -6,7 +10,7 @@ import numpy as np
 
 from fastse_kernels.blocks import invert_symmetric
 from fastse_kernels.equations import CURRENT
-from fastse_kernels.jit import Floats, kernel
+from fastse_kernels.jit import Floats, kernel, unsigned
 from fastse_kernels.problem import (
     CONVERGED,
     EXHAUSTED,
@@ -20,15 +24,25 @@ from fastse_kernels.problem import (
     serve,
 )
 from fastse_kernels.symbolic import Pattern
-from fastse_kernels.tableau import assemble, load_right_side, split_rows
+from fastse_kernels.tableau import assemble, split_rows
 
 MEMORY = 4  # past steps that acceleration draws on: one 4x4 block
 SHORTEST_STEP = 1e-4  # as a share of the full step
 DEEPEST_FALL = 0.5  # pu that a magnitude may lose in one step, lest it jump to the mirror solution
-NEAR = 1e-2  # pu and radians; steps below this are in the tail, where acceleration is safe
-UNCHANGED = 1e-5  # after a step below this, the old factor is as good as a new one
+NEAR = 1e-2  # pu and radians; shorter steps are in the tail, where acceleration is safe and a factor lasts
+UNCHANGED = 1e-5  # a factor this close to the state is as good as a new one
+SLOW, STUCK = 0.05, 0.3  # ratios of successive steps that call for acceleration, and for a new factor
 
-PROGRESS = np.dtype([("iterations", "i8"), ("remembered", "i8"), ("size", "f8")])
+PROGRESS = np.dtype(
+    [
+        ("iterations", "i8"),
+        ("remembered", "i8"),  # steps that acceleration may draw on
+        ("size", "f8"),  # of the last step
+        ("drift", "f8"),  # how far the state has moved since the factorization
+        ("merit", "f8"),
+        ("wary", "?"),  # of old factors
+    ]
+)
 
 
 class History(NamedTuple):
@@ -39,26 +53,13 @@ class History(NamedTuple):
     steps: Floats  # (MEMORY + 1, states) a ring of the latest full steps
     ends: Floats  # (MEMORY + 1, states) where each of them led
     gram: Floats  # (2, 4, 4) scratch
+    inherited: Floats  # a factor of the same problem at a state nearby, to begin with; or empty
 
 
 @kernel
-def _merit(problem: Problem, work: Work) -> float:
-    """Σ w r², plus 2λr over the firm rows: an augmented Lagrangian, which every step descends."""
-    total = 0.0
-    for row, residual in enumerate(work.residual):
-        pull = 2.0 * work.multiplier[row] if problem.firm[row] else 0.0
-        total += (problem.weight[row] * residual + pull) * residual
-    return total
-
-
-@kernel
-def _load(problem: Problem, work: Work, request: int) -> int:
+def _request_factor(problem: Problem, work: Work, history: History) -> int:
     split, sites = work.split, problem.sites
-    for row in range(work.defect.size):
-        work.defect[row] = work.residual[row] - split.variance[row] * work.multiplier[row]
-    load_right_side(sites, problem.slots, split, work.jacobian, work.multiplier, work.defect, work.vector)
-    if request == SOLVE:
-        return request
+    history.progress[0].drift = 0.0
     # |I| has a cone at zero, and steps would zigzag round it. Where a reading is below the estimate, its
     # curvature w (|I| - z) |I| along the current's angle is positive, so the gain can take it.
     bent = False
@@ -72,7 +73,7 @@ def _load(problem: Problem, work: Work, request: int) -> int:
     assemble(sites, problem.slots, split, work.jacobian, problem.diagonal, work.blocks)
     if bent:
         split_rows(split, problem.variance, problem.support)
-    return request
+    return FACTOR
 
 
 @kernel
@@ -108,52 +109,76 @@ def _accelerate(history: History, state: Floats) -> bool:
 @kernel
 def begin(problem: Problem, work: Work, history: History) -> int:
     progress = history.progress[0]
-    progress.iterations, progress.remembered, progress.size = 0, 0, np.inf
+    progress.iterations, progress.remembered, progress.size, progress.drift = 0, 0, np.inf, np.inf
+    progress.wary = problem.uneven
     for row in range(work.multiplier.size):
         work.multiplier[row] = 0.0
     split_rows(work.split, problem.variance, problem.support)
-    linearize(problem, work)
-    return _load(problem, work, np.int64(FACTOR))  # type: ignore[arg-type]
+    progress.merit = linearize(problem, work)
+    return SOLVE if history.inherited.size else _request_factor(problem, work, history)
+
+
+@kernel
+def _step_multipliers(problem: Problem, work: Work) -> float:
+    """Returns what that adds to the merit."""
+    change = 0.0
+    for site, slot in enumerate(problem.slots.multiplier):
+        for row in range(2 * site, 2 * site + 2 * (slot >= 0)):
+            step = -work.vector[slot + (row & 1)] if work.split.keep[row] else 0.0
+            work.multiplier[row] += step
+            change += 2.0 * problem.firm[row] * step * work.residual[row]
+    return change
+
+
+@kernel
+def _factor_serves(history: History, rate: float) -> bool:
+    progress = history.progress[0]
+    if progress.wary or progress.drift < UNCHANGED:
+        return progress.drift < UNCHANGED and rate < 2.0 * STUCK
+    if progress.drift == np.inf:  # an inherited factor is judged by its rate alone
+        return rate < STUCK
+    return progress.size < NEAR and (rate < STUCK or progress.drift < NEAR)
 
 
 @kernel
 def advance(problem: Problem, work: Work, history: History) -> int:
     """Take the step that `work.vector` holds, and ask for the next."""
-    progress, slots, linear = history.progress[0], problem.slots, problem.grid.linear
+    progress, linear = history.progress[0], problem.grid.linear
     progress.iterations += 1
-    state, base = work.state.reshape(-1), history.base
-    step, end = (
-        history.steps[progress.iterations % (MEMORY + 1)],
-        history.ends[progress.iterations % (MEMORY + 1)],
-    )
-    size, length = 0.0, 1.0
+    state, base, latest = work.state.reshape(-1), history.base, progress.iterations % (MEMORY + 1)
+    step, end = history.steps[latest], history.ends[latest]
+    size = fall = total = 0.0
+    for variable, place in enumerate(unsigned(problem.slots.variable)):
+        first, second = work.vector[place], work.vector[place + 1]
+        step[2 * variable], step[2 * variable + 1] = first, second
+        size, total = max(size, max(abs(first), abs(second))), total + (first + second)
+        fall = max(fall, -second if variable < work.phasor.size else 0.0)
     for i in range(state.size):
-        base[i], step[i] = state[i], work.vector[slots.variable[i >> 1] + (i & 1)]
-        end[i] = base[i] + step[i]
-        if not abs(step[i]) < np.inf:
-            return SINGULAR
-        size = max(size, abs(step[i]))
-        if i & 1 and i >> 1 < work.phasor.size and not linear and step[i] * length < -DEEPEST_FALL:
-            length = -DEEPEST_FALL / step[i]
-    for row, keep in enumerate(work.split.keep):
-        if keep:
-            work.multiplier[row] -= work.vector[slots.multiplier[row >> 1] + (row & 1)]
+        base[i], end[i] = state[i], state[i] + step[i]
+    fresh = linear or progress.drift < UNCHANGED
+    if not abs(total) < np.inf:
+        return SINGULAR if fresh else _retreat(problem, work, history)
+    length = DEEPEST_FALL / fall if fall > DEEPEST_FALL and not linear else 1.0
+    ceiling = progress.merit + _step_multipliers(problem, work)
 
     # A linear step is exact, and rounding hides what a tiny one gains.
-    settled = size <= problem.tolerance
-    ceiling = np.inf
-    if not (linear or settled or size < UNCHANGED):
-        ceiling = _merit(problem, work)
-        ceiling += 1e-9 * (1.0 + abs(ceiling))
-    slow = 0.05 * progress.size < size
-    accelerated = slow and not settled and progress.remembered > 0 and _accelerate(history, state)
+    small = linear or size <= problem.tolerance or size < UNCHANGED
+    ceiling = np.inf if small else ceiling + 1e-9 * (1.0 + abs(ceiling))
+    # An old factor's steps shrink only in proportion, so the next must promise to be negligible too.
+    rate = size / progress.size
+    settled = size <= problem.tolerance and (fresh or size * rate <= SLOW * problem.tolerance)
+    accelerated = rate > SLOW and not settled and progress.remembered > 0 and _accelerate(history, state)
     while True:
         if not accelerated:
             for i in range(state.size):
                 state[i] = base[i] + length * step[i]
-        linearize(problem, work)
-        if ceiling == np.inf or _merit(problem, work) <= ceiling:
+        if linear and not settled and progress.iterations >= problem.max_iterations:
+            return EXHAUSTED  # a start needs no residuals
+        progress.merit = linearize(problem, work)
+        if ceiling == np.inf or progress.merit <= ceiling:
             break
+        if not (accelerated or fresh):
+            return _retreat(problem, work, history)
         if length < SHORTEST_STEP:
             return STALLED
         length *= 1.0 if accelerated else 0.4
@@ -163,16 +188,29 @@ def advance(problem: Problem, work: Work, history: History) -> int:
         return CONVERGED
     if progress.iterations >= problem.max_iterations:
         return EXHAUSTED
-    request = SOLVE if linear or (size < UNCHANGED and size < 0.5 * progress.size) else FACTOR
     progress.remembered = progress.remembered + 1 if size < NEAR else 0
-    progress.size = size
-    return _load(problem, work, request)
+    progress.size, progress.drift = size, progress.drift + size
+    progress.wary |= rate > 2.0 * STUCK and not fresh
+    return SOLVE if linear or _factor_serves(history, rate) else _request_factor(problem, work, history)
+
+
+@kernel
+def _retreat(problem: Problem, work: Work, history: History) -> int:
+    """Take back a step that an old factor has spoilt."""
+    state, progress = work.state.reshape(-1), history.progress[0]
+    for i in range(state.size):
+        state[i] = history.base[i]
+    for row in range(work.multiplier.size):
+        work.multiplier[row] = 0.0
+    progress.merit, progress.remembered, progress.wary = linearize(problem, work), 0, True
+    return _request_factor(problem, work, history)
 
 
 @kernel
 def run(problem: Problem, work: Work, history: History, pattern: Pattern) -> int:
     """The whole iteration on the block factorization."""
-    request = begin(problem, work, history)
+    request, factor = begin(problem, work, history), history.inherited
     while request <= SOLVE:
-        request = advance(problem, work, history) if serve(request, pattern, work) else SINGULAR
+        factor = work.blocks if request == FACTOR else factor
+        request = advance(problem, work, history) if serve(request, pattern, work, factor) else SINGULAR
     return request

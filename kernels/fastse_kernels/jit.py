@@ -121,3 +121,14 @@ def inlined(function: _Function) -> _Function:
 def allocating_kernel(function: _Function) -> _Function:
     """A kernel outside the solve, for a plan or an analysis, which may allocate."""
     return _compile(function, _nrt=True)
+
+
+def array_view(function: _Function) -> _Function:
+    """Another view of an array. A kernel cannot return one, so this is pasted into its callers."""
+    return cast(_Function, numba.njit(inline="always")(function))
+
+
+@array_view
+def unsigned(indices: Indices) -> Indices:
+    """Indices that cannot be negative spare each use the test for counting from the end."""
+    return indices.view(np.uint32)

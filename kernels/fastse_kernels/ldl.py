@@ -4,18 +4,29 @@ The factor overwrites the matrix: D⁻¹ on the diagonal and W = L D below it, s
 Arrays of blocks have one spare block at the end, for scratch. `where` is scratch, one index a node.
 """
 
+from typing import Any
+
 import numpy as np
 
-from fastse_kernels.blocks import invert_symmetric, set_a_b, set_a_bt, subtract_a_b, subtract_at_b
-from fastse_kernels.jit import Floats, Indices, allocating_kernel, kernel
+from fastse_kernels.blocks import (
+    Four,
+    a_x,
+    at_x,
+    invert_symmetric,
+    set_a_b,
+    set_a_bt,
+    subtract_a_b,
+    subtract_at_b,
+)
+from fastse_kernels.jit import Floats, Indices, allocating_kernel, inlined, kernel, unsigned
 from fastse_kernels.symbolic import Pattern
 
 
 @kernel
 def factorize(pattern: Pattern, blocks: Floats, where: Indices) -> bool:
     """W_ij = K_ij - Σ_k W_ik D_k⁻¹ W_jkᵀ, column by column. False if a pivot block is singular."""
-    start, row, row_start, row_block, row_column = pattern
-    spare = row.size
+    start, row, row_start = unsigned(pattern.column_start), unsigned(pattern.row), unsigned(pattern.row_start)
+    row_block, row_column, spare = unsigned(pattern.row_block), unsigned(pattern.row_column), row.size
     for j in range(where.size):
         for p in range(start[j], start[j + 1]):
             where[row[p]] = p
@@ -29,40 +40,36 @@ def factorize(pattern: Pattern, blocks: Floats, where: Indices) -> bool:
     return True
 
 
+@inlined
+def _get(vector: Floats, node: Any) -> Four:
+    at = 4 * np.int64(node)
+    return vector[at], vector[at + 1], vector[at + 2], vector[at + 3]
+
+
+@inlined
+def _put(vector: Floats, node: Any, x: Four) -> None:
+    at = 4 * np.int64(node)
+    vector[at], vector[at + 1], vector[at + 2], vector[at + 3] = x
+
+
+@inlined
+def _minus(x: Four, y: Four) -> Four:
+    return x[0] - y[0], x[1] - y[1], x[2] - y[2], x[3] - y[3]
+
+
 @kernel
 def substitute(pattern: Pattern, blocks: Floats, vector: Floats) -> None:
     """Overwrite `vector` (4n) with K⁻¹ vector."""
-    start, row = pattern.column_start, pattern.row
-    n = start.size - 1
-    x = vector.reshape(n, 4)
-    for j in range(n):
-        d = start[j]
-        b0, b1, b2, b3 = x[j, 0], x[j, 1], x[j, 2], x[j, 3]
-        for c in range(4):
-            x[j, c] = (
-                blocks[d, c, 0] * b0 + blocks[d, c, 1] * b1 + blocks[d, c, 2] * b2 + blocks[d, c, 3] * b3
-            )
-        b0, b1, b2, b3 = x[j, 0], x[j, 1], x[j, 2], x[j, 3]
-        for p in range(d + 1, start[j + 1]):
-            i = row[p]
-            for c in range(4):
-                x[i, c] -= (
-                    blocks[p, c, 0] * b0 + blocks[p, c, 1] * b1 + blocks[p, c, 2] * b2 + blocks[p, c, 3] * b3
-                )
-    for j in range(n - 1, -1, -1):
-        d = start[j]
-        b0 = b1 = b2 = b3 = 0.0
-        for p in range(d + 1, start[j + 1]):
-            i = row[p]
-            for c in range(4):
-                b0 += blocks[p, c, 0] * x[i, c]
-                b1 += blocks[p, c, 1] * x[i, c]
-                b2 += blocks[p, c, 2] * x[i, c]
-                b3 += blocks[p, c, 3] * x[i, c]
-        for c in range(4):
-            x[j, c] -= (
-                blocks[d, c, 0] * b0 + blocks[d, c, 1] * b1 + blocks[d, c, 2] * b2 + blocks[d, c, 3] * b3
-            )
+    start, row = unsigned(pattern.column_start), unsigned(pattern.row)
+    for j in range(start.size - 1):
+        x = at_x(blocks, start[j], _get(vector, np.uint32(j)))  # D is symmetric
+        for p in range(start[j] + np.uint32(1), start[j + 1]):
+            _put(vector, row[p], _minus(_get(vector, row[p]), a_x(blocks, p, x)))
+    for j in range(start.size - 2, -1, -1):
+        x = _get(vector, np.uint32(j))
+        for p in range(start[j] + np.uint32(1), start[j + 1]):
+            x = _minus(x, at_x(blocks, p, _get(vector, row[p])))
+        _put(vector, np.uint32(j), at_x(blocks, start[j], x))
 
 
 @kernel

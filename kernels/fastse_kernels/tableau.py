@@ -16,8 +16,10 @@ Every choice of ρ gives the same step. ρ = 0 is the augmented tableau, ρ = 1/
 
 from typing import NamedTuple
 
+import numpy as np
+
 from fastse_kernels.equations import Sites
-from fastse_kernels.jit import Floats, Indices, inlined, kernel
+from fastse_kernels.jit import Floats, Indices, inlined, kernel, unsigned
 
 
 class Products(NamedTuple):
@@ -79,29 +81,57 @@ def assemble(
     for index in range(diagonal.size):
         matrix[slots.diagonal[index]] = diagonal[index]
 
-    products = slots.products
-    for p in range(products.site.size):
-        site, a, b, target = products.site[p], products.left[p], products.right[p], products.target[p]
-        for i in range(2):
-            first, second = (
-                split.fold[2 * site] * jacobian[a, i, 0],
-                split.fold[2 * site + 1] * jacobian[a, i, 1],
-            )
-            for j in range(2):
-                matrix[target + 4 * i + j] += first * jacobian[b, j, 0] + second * jacobian[b, j, 1]
+    site_of, left, right = (
+        unsigned(slots.products.site),
+        unsigned(slots.products.left),
+        unsigned(slots.products.right),
+    )
+    for p, target in enumerate(unsigned(slots.products.target)):
+        row, a, b = 2 * np.int64(site_of[p]), left[p], right[p]
+        first, second = split.fold[row], split.fold[row + 1]
+        a00, a01, a10, a11 = (
+            first * jacobian[a, 0, 0],
+            second * jacobian[a, 0, 1],
+            first * jacobian[a, 1, 0],
+            second * jacobian[a, 1, 1],
+        )
+        b00, b01, b10, b11 = jacobian[b, 0, 0], jacobian[b, 0, 1], jacobian[b, 1, 0], jacobian[b, 1, 1]
+        matrix[target] += a00 * b00 + a01 * b01
+        matrix[target + 1] += a00 * b10 + a01 * b11
+        matrix[target + 4] += a10 * b00 + a11 * b01
+        matrix[target + 5] += a10 * b10 + a11 * b11
 
-    for site in range(slots.multiplier.size):
-        slot = slots.multiplier[site]
+    start, variable, coupling = unsigned(sites.start), unsigned(sites.variable), unsigned(slots.coupling)
+    for site, slot in enumerate(slots.multiplier):
         if slot < 0:
             continue
-        for part in range(2):
-            keep = split.keep[2 * site + part]
-            matrix[slots.diagonal[slot + part]] = -keep * split.variance[2 * site + part] if keep else -1.0
-            for entry in range(sites.start[site], sites.start[site + 1]):
-                below = slot > slots.variable[sites.variable[entry]]
-                target, stride = slots.coupling[entry] + (4 * part if below else part), 1 if below else 4
-                matrix[target] += keep * jacobian[entry, 0, part]
-                matrix[target + stride] += keep * jacobian[entry, 1, part]
+        first, second = split.keep[2 * site], split.keep[2 * site + 1]
+        matrix[slots.diagonal[slot]] = -first * split.variance[2 * site] if first else -1.0
+        matrix[slots.diagonal[slot + 1]] = -second * split.variance[2 * site + 1] if second else -1.0
+        for entry in range(start[site], start[site + 1]):
+            target, across = coupling[entry], 4 if slot > slots.variable[variable[entry]] else 1
+            matrix[target] += first * jacobian[entry, 0, 0]
+            matrix[target + 5 - across] += first * jacobian[entry, 1, 0]
+            matrix[target + across] += second * jacobian[entry, 0, 1]
+            matrix[target + 5] += second * jacobian[entry, 1, 1]
+
+
+@inlined
+def add_pull(
+    first: int,
+    end: int,
+    variable: Indices,
+    place: Indices,
+    jacobian: Floats,
+    pull: tuple[float, float],
+    vector: Floats,
+) -> None:
+    """Add hᵀ pull to the right side, for the site with these entries."""
+    for entry in range(first, end):
+        at = place[variable[entry]]
+        by_first = jacobian[entry, 0, 0] * pull[0] + jacobian[entry, 0, 1] * pull[1]
+        by_second = jacobian[entry, 1, 0] * pull[0] + jacobian[entry, 1, 1] * pull[1]
+        vector[at], vector[at + 1] = vector[at] + by_first, vector[at + 1] + by_second
 
 
 @kernel
@@ -114,16 +144,14 @@ def load_right_side(
     defect: Floats,
     vector: Floats,
 ) -> None:
+    start, variable, place = unsigned(sites.start), unsigned(sites.variable), unsigned(slots.variable)
     for index in range(vector.size):
         vector[index] = 0.0
     for site in range(slots.multiplier.size):
         row = 2 * site
         first = multiplier[row] + split.fold[row] * defect[row]
         second = multiplier[row + 1] + split.fold[row + 1] * defect[row + 1]
-        for entry in range(sites.start[site], sites.start[site + 1]):
-            place = slots.variable[sites.variable[entry]]
-            vector[place] += jacobian[entry, 0, 0] * first + jacobian[entry, 0, 1] * second
-            vector[place + 1] += jacobian[entry, 1, 0] * first + jacobian[entry, 1, 1] * second
+        add_pull(start[site], start[site + 1], variable, place, jacobian, (first, second), vector)
         slot = slots.multiplier[site]
         if slot >= 0:
             vector[slot] = split.keep[row] * defect[row]

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from fastse.engine.places import evaluate_sites
 from fastse.engine.plan import Plan, Settings
-from fastse_kernels.equations import evaluate
 from tests.engine.builders import at_branches, at_buses, at_switches, meters, station
 from tests.references.dense import Equations
 
@@ -18,8 +18,7 @@ KINDS = [("ac", kind) for kind in ("vm", "va", "p", "q", "im", "ia")] + [("dc", 
 def linearized(plan, state):
     """The meters' values, and their dense Jacobian (meters, variables, 2)."""
     sites, count = plan.rows.sites, plan.rows.count
-    value, entries = np.empty(count), np.empty((sites.term.size, 2, 2))
-    evaluate(plan.grid, sites, state, np.empty(len(plan.network.buses), complex), value, entries)
+    value, entries = evaluate_sites(plan.grid, sites, state)
     jacobian = np.zeros((count // 2, 2, *state.shape))
     for site in range(count // 2):
         for entry in range(sites.start[site], sites.start[site + 1]):

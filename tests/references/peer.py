@@ -1,11 +1,12 @@
-"""power-grid-model's Newton-Raphson estimator, on one of our bus-branch networks and scans.
+"""power-grid-model's estimators, on one of our bus-branch networks and scans.
 
-The scan has magnitudes in pu, and powers in MW and Mvar with a Q row for each P row, in the same order.
+The scan has magnitudes in pu, and powers in MW and Mvar with a Q row for each P row, in the same order. Or it
+has only phasors, each a magnitude and then an angle, as the simulator's PMUs do.
 """
 
 import numpy as np
 from power_grid_model import (
-    CalculationMethod,
+    AngleMeasurementType,
     ComponentType,
     DatasetType,
     LoadGenType,
@@ -46,6 +47,16 @@ class Peer:
         self._reference_deg = buses.va_deg[self._reference]
         self._add(ComponentType.source, 1, node=self._reference, status=1, u_ref=1.0)
 
+        self._in_own_frame = (scan.kind == "va").any()
+        add_sensors = self._add_phasors if self._in_own_frame else self._add_powers
+        add_sensors(network, scan, node_of, _lookup(branches.id, lines))
+        self.build()
+
+    def build(self):
+        self._model = PowerGridModel(self._data)
+        return self
+
+    def _add_powers(self, network, scan, node_of, line_of):
         vm, p, q = (scan.select(scan.kind == kind) for kind in ("vm", "p", "q"))
         assert len(vm) + 2 * len(p) == len(scan)
         assert np.array_equal(p.element, q.element)
@@ -61,7 +72,7 @@ class Peer:
             u_sigma=vm.std_dev * VOLTS,
         )
         measured = np.empty(len(p), int)
-        measured[at_bus], measured[~at_bus] = metered, _lookup(branches.id, lines)(p.element[~at_bus])
+        measured[at_bus], measured[~at_bus] = metered, line_of(p.element[~at_bus])
         self._add(
             ComponentType.sym_power_sensor,
             len(p),
@@ -76,7 +87,34 @@ class Peer:
             p_sigma=p.std_dev * 1e6,
             q_sigma=q.std_dev * 1e6,
         )
-        self._model = PowerGridModel(self._data)
+
+    def _add_phasors(self, network, scan, node_of, line_of):
+        buses = network.buses
+        loaded = (buses.load_mw != 0) | (buses.load_mvar != 0)
+        active = node_of(buses.id[loaded | np.isin(buses.id, network.generators.bus[network.generators.in_service])])
+        self._add(ComponentType.sym_gen, active.size, node=active, status=1, type=LoadGenType.const_power)
+        vm, va, im, ia = (scan.select(scan.kind == kind) for kind in ("vm", "va", "im", "ia"))
+        self._add(
+            ComponentType.sym_voltage_sensor,
+            len(vm),
+            measured_object=node_of(vm.element),
+            u_measured=vm.value * VOLTS,
+            u_angle_measured=np.radians(va.value),
+            u_sigma=vm.std_dev * VOLTS,
+        )
+        at = network._branch_ends[im.element - 1, (im.side == "to") * 1]
+        amperes = 1e6 * buses.base_kv[at] / VOLTS  # for a kA, at our rating
+        self._add(
+            ComponentType.sym_current_sensor,
+            len(im),
+            measured_object=line_of(im.element),
+            measured_terminal_type=np.where(im.side == "to", MeasuredTerminalType.branch_to, MeasuredTerminalType.branch_from),
+            angle_measurement_type=AngleMeasurementType.global_angle,
+            i_measured=im.value * amperes,
+            i_sigma=im.std_dev * amperes,
+            i_angle_measured=np.radians(ia.value),
+            i_angle_sigma=np.radians(ia.std_dev),
+        )
 
     def _add(self, component, count, **columns):
         self._data[component] = table = initialize_array(DatasetType.input, component, count)
@@ -86,17 +124,17 @@ class Peer:
             table[name] = values
         return table["id"]
 
-    def estimate(self, tolerance=1e-8):
+    def estimate(self, tolerance=1e-8, method="newton_raphson"):
         """Magnitudes in pu, and angles in degrees with the reference at its own."""
         nodes = self._model.calculate_state_estimation(
-            calculation_method=CalculationMethod.newton_raphson,
+            calculation_method=method,
             error_tolerance=tolerance,
             max_iterations=50,
             threading=-1,
             output_component_types={ComponentType.node: ["u_pu", "u_angle"]},
         )[ComponentType.node]
         angle = np.degrees(nodes["u_angle"])
-        return nodes["u_pu"], angle - angle[self._reference] + self._reference_deg
+        return nodes["u_pu"], angle if self._in_own_frame else angle - angle[self._reference] + self._reference_deg
 
 
 def _lookup(ids, numbers):

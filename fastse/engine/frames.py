@@ -1,0 +1,126 @@
+"""PMU frames: one factorization serves each frame in one solve, for as long as its weights hold."""
+
+from functools import cached_property, partial
+
+import numpy as np
+
+from fastse.columns import Floats, Indices
+from fastse.engine.arrays import flags, narrow
+from fastse.engine.covariance import Covariance
+from fastse.engine.phasors import as_polar, fit_rectangular, rectangular_problem
+from fastse.engine.plan import Setup
+from fastse.engine.solution import Solution, solve
+from fastse_kernels import frames, ldl, tableau
+from fastse_kernels.equations import RECTANGULAR_VOLTAGE
+from fastse_kernels.problem import CONVERGED, SINGULAR, linearize
+
+
+def solve_frame(setup: Setup, target: Floats) -> Solution:
+    """On the setup's standing factor, which is renewed if this frame has outgrown it."""
+    standing: Factored | None = setup.memory.frames
+    if standing and (frame := standing.solve(target)):
+        return frame
+    standing = Factored(setup, target)
+    if standing.outcome == CONVERGED and (frame := standing.solve(target)):
+        setup.memory.frames = standing
+        return frame
+    return solve(setup, target)
+
+
+class Factored:
+    """The linear problem, solved for a reference frame. It never changes, so threads may share it."""
+
+    def __init__(self, setup: Setup, target: Floats) -> None:
+        self.setup, self._solver = setup, setup.tableau.new_solver()
+        self.outcome = fit_rectangular(setup, target, self._solver)
+        self._problem = problem = rectangular_problem(setup, target)
+        self._work, plan, count = self._solver.work, setup.plan, setup.phasors.max(initial=-1) + 1
+        used = flags(count, setup.phasors)
+        angle, size = target[: 2 * count].reshape(-1, 2).T.copy()
+        angle_variance, size_variance = np.where(
+            used, problem.variance[: 2 * count].reshape(-1, 2).T, 1.0
+        ).copy()
+        island = plan.topology.island[plan.places.home[plan.rows.place[:count]]]
+        self._reference = frames.Reference(
+            angle, size, angle_variance, size_variance, used.astype(float), narrow(island), problem.faint
+        )
+        frames.divide_by_levers(self._reference)
+        self._voltages = narrow(np.flatnonzero(problem.sites.quantity == RECTANGULAR_VOLTAGE))
+        self._islands = int(plan.topology.island.max()) + 1
+        self._island = plan.topology.island[plan.places.home[plan.places.of_variable]]
+        self._no_multiplier = np.zeros(target.size)
+
+    @cached_property
+    def _factor(self) -> Floats:
+        return self._solver.block_factor()
+
+    def solve(self, target: Floats) -> "Frame | None":
+        """None if the weights do not fit this frame."""
+        reference, work, problem = self._reference, self._work, self._problem
+        rotation, defect = np.zeros((3, self._islands)), np.zeros(target.size)
+        frames.common_rotation(reference, self._voltages, target, rotation)
+        frames.resolve_frame(reference, target, rotation[0], defect)
+        if not frames.weights_hold(reference, target, defect):
+            return None
+        defect += work.residual
+        step = np.empty_like(work.vector)
+        tableau.load_right_side(
+            problem.sites, problem.slots, work.split, work.jacobian, self._no_multiplier, defect, step
+        )
+        right_side = step.copy()
+        ldl.substitute(self._solver.layout.pattern, self._factor, step)
+        objective = max(float((work.split.fold * defect) @ defect - right_side @ step), 0.0)
+        phasors = work.state.view(complex)[:, 0] + step.view(complex)[problem.slots.variable >> 1]
+        phasors *= np.exp(1j * rotation[0])[self._island if self._islands > 1 else 0]
+        return Frame(self, target, as_polar(self.setup, phasors), objective, defect, step)
+
+    def normalized(self, defect: Floats, step: Floats) -> Floats:
+        work, problem, (row_step, multiplier) = self._work, self._problem, np.empty((2, defect.size))
+        tableau.read_row_steps(
+            problem.sites, problem.slots, work.split, work.jacobian, defect, step, row_step, multiplier
+        )
+        rows, scale = self._meter_scales
+        return multiplier[rows] * scale
+
+    @cached_property
+    def _meter_scales(self) -> tuple[Indices, Floats]:
+        covariance = Covariance(self.setup, self._problem, self._work.state, self._no_multiplier)
+        rows = self.setup.plan.rows.of_meter
+        return rows, covariance.multiplier_variance[rows] ** -0.5
+
+
+class Frame(Solution):
+    """The state, the objective and the normalized residuals come from the standing factor. Anything else is
+    worked out on first use, as for any solution."""
+
+    def __init__(
+        self,
+        factored: Factored,
+        target: Floats,
+        state: Floats,
+        objective: float,
+        defect: Floats,
+        step: Floats,
+    ) -> None:
+        setup = factored.setup
+        vars(self).update(
+            setup=setup,
+            problem=setup.problem(setup.plan.grid, target),
+            outcome=CONVERGED if np.isfinite(objective) else SINGULAR,
+            iterations=1,
+            state=state,
+            multiplier=factored._no_multiplier,
+            objective=objective,
+            _normalize=partial(factored.normalized, defect, step),
+        )
+
+    @cached_property
+    def normalized_meters(self) -> Floats:
+        return vars(self)["_normalize"]()
+
+    @cached_property
+    def residual(self) -> Floats:
+        with self.setup.tableau.borrow_solver() as solver:
+            solver.work.state[:] = self.state
+            linearize(self.problem, solver.work)
+            return solver.work.residual.copy()

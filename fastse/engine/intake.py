@@ -1,0 +1,43 @@
+"""From each scan's values to its setup and targets, at little cost when it has the same gaps as the last."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fastse.columns import Floats
+from fastse.engine.arrays import narrow
+from fastse.engine.plan import Setup
+from fastse_kernels.scans import take_readings
+
+_SETUPS_KEPT = 3
+
+
+class _Pattern(NamedTuple):
+    setup: Setup
+    floor: Floats | None  # see `take_readings`; None if the scan that made it was not ordinary
+
+
+class Intake:
+    """Remembers the latest few patterns of gaps, since a meter that drops out tends to come back."""
+
+    def __init__(self, setup: Setup) -> None:
+        self._plan, self._row = setup.plan, narrow(setup.plan.rows.of_meter)
+        self._scale = np.nan_to_num(setup.plan.meters.scale)
+        self._recent = [_Pattern(setup, None)]
+
+    def take(self, values: Floats) -> tuple[Setup, Floats]:
+        (setup, floor), target = self._recent[0], self._plan.rows.fixed_target.copy()
+        if floor is not None and take_readings(values, floor, self._scale, self._row, target):
+            return setup, target
+
+        plan, recent = self._plan, self._recent
+        plan.meters.scan.refuse(np.isinf(values), "the value is infinite; use NaN to mark it as missing")
+        plan.meters.require_scales(values)
+        present = plan.rows.present(values)
+        known = (old.setup for old in recent if np.array_equal(old.setup.present, present))
+        setup = next(known, None) or plan.setup(present)
+        floor = plan.rows.ordinary_above(~np.isnan(values))
+        ordinary = take_readings(values, floor, self._scale, self._row, target)
+        others = [old for old in recent if old.setup is not setup]
+        self._recent = [_Pattern(setup, floor if ordinary else None), *others][:_SETUPS_KEPT]
+        return setup, target

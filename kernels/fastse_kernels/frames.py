@@ -1,0 +1,87 @@
+"""PMU frames on the weights of an earlier one, the *reference*.
+
+A phasor's weights have axes along and across its reading. The model is linear, so a frame that is turned
+back as a whole gives the same state turned back, and then its readings lie along the reference's axes again.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fastse_kernels.equations import turn, wrap
+from fastse_kernels.jit import Floats, Indices, kernel, unsigned
+from fastse_kernels.problem import lever_squared
+
+_NOISE = 6.0  # deviations by which two readings of one phasor may differ
+_WORST = 1.5  # the factor by which one true variance may be off the assumed one
+_BIAS = 0.04  # the share by which all may be, on average
+_UNIT = 2**20  # sums are of integers, which can be added in any order and so in vectors
+
+
+class Reference(NamedTuple):
+    """Each is (phasors). A phasor that is not in use has a `per_radian` of 0."""
+
+    angle: Floats
+    size: Floats
+    angle_variance: Floats
+    size_variance: Floats
+    per_radian: Floats  # 1 / lever
+    island: Indices
+    faint: float
+
+
+@kernel
+def divide_by_levers(reference: Reference) -> None:
+    for site, size in enumerate(reference.size):
+        variances = reference.angle_variance[site], reference.size_variance[site]
+        reference.per_radian[site] /= np.sqrt(
+            lever_squared(size, variances[0], variances[1], reference.faint)
+        )
+
+
+@kernel
+def common_rotation(reference: Reference, voltages: Indices, target: Floats, rotation: Floats) -> None:
+    """Each island's mean turn since the reference. `rotation` is (3, islands): the turn, and scratch."""
+    mean, first, count = rotation[0], rotation[1], rotation[2]
+    for site in unsigned(voltages):
+        island, turned = reference.island[site], target[2 * np.int64(site)] - reference.angle[site]
+        if not count[island]:
+            first[island] = turned
+        mean[island] += wrap(turned - first[island])
+        count[island] += 1.0
+    for island in range(mean.size):
+        mean[island] = first[island] + mean[island] / max(count[island], 1.0)
+
+
+@kernel
+def resolve_frame(reference: Reference, target: Floats, rotation: Floats, change: Floats) -> None:
+    """How far each phasor has moved across and along the reference's reading, as (phasors, 2) rows."""
+    island = unsigned(reference.island)
+    for site in range(island.size):
+        change[2 * site] = rotation[island[site]]
+    for site in range(island.size):
+        moved, size = turn(target[2 * site] - reference.angle[site] - change[2 * site]), target[2 * site + 1]
+        change[2 * site] = size * moved.imag * reference.per_radian[site]
+        change[2 * site + 1] = size * moved.real - reference.size[site]
+
+
+@kernel
+def weights_hold(reference: Reference, target: Floats, change: Floats) -> bool:
+    """Whether the errors of this frame's readings, beyond what noise moves, have the assumed variances."""
+    wrong = bias = count = 0
+    for site in range(reference.size.size):
+        size, old, per_radian = target[2 * site + 1], reference.size[site], reference.per_radian[site]
+        angle_variance, size_variance = reference.angle_variance[site], reference.size_variance[site]
+        noise = _NOISE * np.sqrt(size_variance)
+        sure = min(max(old, size - noise), size + noise)
+        along = change[2 * site + 1] + old
+        swung = max(1.0 - along**2 / (size**2 + 1e-24) - 2.0 * _NOISE**2 * angle_variance, 0.0)  # sin²
+        across = angle_variance * lever_squared(sure, angle_variance, size_variance, reference.faint)
+        mixed = swung * (size_variance - across)  # what a swing moves from one axis to the other
+        now, assumed = (across + mixed) * per_radian**2, angle_variance
+        off = (now > _WORST * assumed) | (_WORST * now < assumed) | (-mixed > (_WORST - 1.0) * size_variance)
+        wrong += off & (per_radian > 0.0)
+        clear = (per_radian > 0.0) & (old > noise)
+        bias += int(np.int32(2.0 * _UNIT * (size**2 - old**2) / (size**2 + old**2))) if clear else 0
+        count += clear
+    return wrong == 0 and abs(bias) <= _BIAS * _UNIT * count
