@@ -278,7 +278,9 @@ class Setup:
             pinned=narrow(np.flatnonzero(analysis.held[rows.sites.variable])),
             diagonal=layout.diagonal(analysis.held),
             faint=_MAY_BE_ZERO * plan.pmu,
-            uneven=bool((variance * rows.usual_weight < 1 / _HEAVY)[~kept & (rows.quantity != VOLTAGE)].any()),
+            uneven=bool(
+                (variance * rows.usual_weight < 1 / _HEAVY)[~kept & (rows.quantity != VOLTAGE)].any()
+            ),
             tolerance=float(plan.settings.tolerance),
             max_iterations=int(plan.settings.max_iterations),
         )

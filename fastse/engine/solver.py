@@ -60,7 +60,12 @@ class Solver:
         progress = self.history.progress[0]
         still_old = progress["drift"] == np.inf
         self._fewest = min(self._fewest, self.iterations) if still_old else problem.max_iterations
-        if tracking and outcome == CONVERGED and not progress["wary"] and self.iterations <= self._fewest + _STEPS_A_FACTOR:
+        if (
+            tracking
+            and outcome == CONVERGED
+            and not progress["wary"]
+            and self.iterations <= self._fewest + _STEPS_A_FACTOR
+        ):
             self._factored = problem.variance
         return outcome
 

@@ -91,7 +91,9 @@ class Peer:
     def _add_phasors(self, network, scan, node_of, line_of):
         buses = network.buses
         loaded = (buses.load_mw != 0) | (buses.load_mvar != 0)
-        active = node_of(buses.id[loaded | np.isin(buses.id, network.generators.bus[network.generators.in_service])])
+        active = node_of(
+            buses.id[loaded | np.isin(buses.id, network.generators.bus[network.generators.in_service])]
+        )
         self._add(ComponentType.sym_gen, active.size, node=active, status=1, type=LoadGenType.const_power)
         vm, va, im, ia = (scan.select(scan.kind == kind) for kind in ("vm", "va", "im", "ia"))
         self._add(
@@ -108,7 +110,9 @@ class Peer:
             ComponentType.sym_current_sensor,
             len(im),
             measured_object=line_of(im.element),
-            measured_terminal_type=np.where(im.side == "to", MeasuredTerminalType.branch_to, MeasuredTerminalType.branch_from),
+            measured_terminal_type=np.where(
+                im.side == "to", MeasuredTerminalType.branch_to, MeasuredTerminalType.branch_from
+            ),
             angle_measurement_type=AngleMeasurementType.global_angle,
             i_measured=im.value * amperes,
             i_sigma=im.std_dev * amperes,
@@ -134,7 +138,9 @@ class Peer:
             output_component_types={ComponentType.node: ["u_pu", "u_angle"]},
         )[ComponentType.node]
         angle = np.degrees(nodes["u_angle"])
-        return nodes["u_pu"], angle if self._in_own_frame else angle - angle[self._reference] + self._reference_deg
+        return nodes["u_pu"], angle if self._in_own_frame else angle - angle[
+            self._reference
+        ] + self._reference_deg
 
 
 def _lookup(ids, numbers):
