@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import nullcontext
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -171,11 +172,13 @@ def estimate_many(
 
 
 def _gather(parts: Iterator[Columns], whole: Columns, progress: bool = False) -> None:
-    done = 0
-    with progress_bar(progress, len(whole["checksum"]), "Estimating", "scans") as bar:
+    done, total = 0, len(whole["checksum"])
+    # Even a hidden bar would start a thread in the caller's process.
+    with progress_bar(True, total, "Estimating", "scans") if progress else nullcontext() as bar:
         for part in parts:
             count = len(part["checksum"])
             for name, column in part.items():
                 whole[name][done : done + count] = column
             done += count
-            bar.update(count)
+            if bar is not None:
+                bar.update(count)

@@ -96,8 +96,8 @@ class _Cluster(_Processes):
         super().__init__(estimator, client, count)
         # A worker that does not answer asks later, if it comes back.
         for address, answer in client.run(_receive, self._key, self._recipe, on_error="return").items():
-            if isinstance(answer, ImportError):
-                raise FastSEError(f"the worker at {address} needs fastse, in this version: {answer}")
+            if answer is not None and not isinstance(answer, OSError):  # given a chunk, it would hang
+                raise FastSEError(f"the worker at {address} needs this version of fastse: {answer}")
         self._unserved = 0
 
     def _send(self, *call: Any) -> Future[Any]:

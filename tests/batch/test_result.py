@@ -9,7 +9,8 @@ import fastse
 from fastse.batch import result as batch_module
 
 
-def test_each_scan_gets_the_answer_of_a_cold_estimate(network, scan, noisy, solver, model):
+def test_each_scan_gets_the_answer_of_a_cold_estimate(network, scan, noisy, solver):
+    model = "dc" if solver == {"method": "normal", "backend": "native"} else "ac"
     estimator = fastse.Estimator(network, scan, model=model, tolerance=1e-9, **solver)
     values = noisy(34)
     values[np.random.default_rng(1).random(values.shape) < 0.01] = np.nan

@@ -132,3 +132,9 @@ def test_dask_loses_and_repeats_no_scan_when_a_worker_is_killed(
     here = capsys.readouterr().out
     assert main([*command, "--scheduler", client.scheduler.address]) == 0
     assert capsys.readouterr().out == here
+
+
+def test_a_dask_worker_without_fastse_is_named(client, estimator, monkeypatch):
+    monkeypatch.setattr(client, "run", lambda *_, **__: {"tcp://there": Exception("ModuleNotFoundError()")})
+    with pytest.raises(fastse.FastSEError, match="tcp://there needs this version"):
+        estimator.estimate_many(executor=client)
