@@ -13,7 +13,7 @@ from fastse.errors import InputError
 from fastse.io import atomic_path, write_table
 from fastse.io.files import require_writable
 from fastse.io.table_writer import SUFFIXES, require_table_path
-from fastse.report import render, require_report_path, write_page
+from fastse.report import require_report_path, write_page
 from fastse.result import Columns
 
 DONE, BAD_INPUT, NO_ESTIMATE, PARTIAL_ESTIMATE = 0, 2, 3, 4
@@ -36,16 +36,18 @@ class Answer(Protocol):
 
 
 def deliver(answer: Answer, arguments: argparse.Namespace) -> None:
-    report = getattr(arguments, "report", None)
-    inputs = [Path(path).name for name in _INPUTS if (path := getattr(arguments, name, None))]
-    page = render(answer, inputs) if report else ""
     if arguments.out:
         _write(answer, arguments)
-    if report:
-        write_page(page, report)
+    write_any_report(answer, arguments)
     print(as_json(answer.to_dict()) if arguments.json else answer.summary())
     for message in answer.messages if arguments.json else ():
         print(f"fastse: {message}", file=sys.stderr)
+
+
+def write_any_report(subject: object, arguments: argparse.Namespace) -> None:
+    if report := getattr(arguments, "report", None):
+        inputs = [Path(path).name for name in _INPUTS if (path := getattr(arguments, name, None))]
+        write_page(subject, report, inputs)
 
 
 def exit_status(converged: bool, complete: bool) -> int:

@@ -7,10 +7,12 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 from fastse import options
+from fastse.batch.result import Batch
 from fastse.errors import InputError, MissingExtraError
 from fastse.io.files import FilePath, as_path, atomic_path, require_writable
 from fastse.losses.result import Losses
 from fastse.observation import Observability
+from fastse.report.overview import Overview
 from fastse.result import Result
 
 if TYPE_CHECKING:
@@ -22,7 +24,7 @@ if TYPE_CHECKING:
 def write_report(result: object, path: FilePath) -> None:
     """Write the result of any analysis as one self-contained HTML page. Needs the extra `plot`."""
     require_report_path(path)
-    write_page(render(result), path)
+    write_page(result, path)
 
 
 def plot(result: object, name: str | None = None) -> Figure:
@@ -48,14 +50,11 @@ def require_report_path(path: FilePath) -> None:
     require_writable(path)
 
 
-def render(result: object, inputs: Sequence[str] = ()) -> str:
-    """The page's text. `inputs` are the names of the files that the result is from."""
+def write_page(result: object, path: FilePath, inputs: Sequence[str] = ()) -> None:
+    """`inputs` are the names of the files that the result is from."""
     from fastse.report.markup import document
 
-    return document(_page(result), inputs)
-
-
-def write_page(text: str, path: FilePath) -> None:
+    text = document(_page(result), inputs)
     with atomic_path(path) as scratch:
         scratch.write_text(text, "utf-8", errors="replace")
 
@@ -68,8 +67,16 @@ def _require_matplotlib(purpose: str) -> None:
 
 
 def _page(result: object) -> Page:
-    from fastse.report import estimate_page, losses_page, observability_page
+    from fastse.report import estimate_page, losses_page, observability_page, series_page
 
+    if isinstance(result, Batch):
+        if not len(result):
+            raise InputError("the batch has no scans to show")
+        overview = Overview(result._estimator._plan)
+        overview.add(result._kept)
+        return series_page.compose(overview)
+    if isinstance(result, Overview):
+        return series_page.compose(result)
     if isinstance(result, Observability):
         return observability_page.compose(result)
     if isinstance(result, Losses):

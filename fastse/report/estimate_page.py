@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from fastse.columns import listing, locate
+from fastse.columns import Indices, listing, locate
 from fastse.diagnosis import Diagnosis
 from fastse.engine.significance import chi2_limit
 from fastse.messages import counting
@@ -105,7 +105,7 @@ def _zone(result: Result) -> Zone | None:
 
 
 def sections(result: Result) -> list[Section]:
-    topology, marks = result._plan.topology, finding_marks(result, result.findings)
+    topology, marks = result._plan.topology, finding_marks(result._plan, result.findings)
     blind = topology.live & ~result._setup.estimated
     around = "the findings" if marks else "the unobservable ones" if blind.any() else ""
     if not result.converged:
@@ -116,17 +116,11 @@ def sections(result: Result) -> list[Section]:
 
     residuals, voltages = Residuals(result), Voltages(result)
     wrong = bool(marks) or not result.chi2_passed
-    worst = result._plan.meters.bus[residuals.largest[:1]]
-    focus = (
-        worst[:0]
-        if marks
-        else np.flatnonzero(blind)[:1]
-        if blind.any()
-        else worst
-        if wrong
-        else voltages.known[:1]
-    )
-    chart = Map(topology, marks, focus)
+    if blind.any():
+        focus: Indices = np.flatnonzero(blind)
+    else:
+        focus = result._plan.meters.bus[residuals.largest] if wrong else voltages.known
+    chart = Map(topology, marks, focus[:1])
     extent = chart.extent(around or ("the largest residual" if wrong else "the lowest voltage"))
     draw = partial(chart.draw, blind=blind, zone=_zone(result))
     when = " before any correction" if residuals.before else ""

@@ -54,8 +54,15 @@ def _kw(megawatts: float, digits: int = 3) -> str:
 def _verdict(result: Losses, thefts: list[Loss]) -> tuple[Tone, str, str]:
     if not result._scans[1]:
         return "bad", "Theft could not be sought", "No scan gives a usable estimate."
-    if any("fails the chi-squared test" in message for message in result.messages):
+    said = " ".join(result.messages)
+    if "fails the chi-squared test" in said or (result._scans[0] == 1 and not result.chi2_passed):
         return "bad", "The readings do not fit the model", "Treat any finding as a lead, and no more."
+    if "Theft was not sought" in said:
+        return (
+            "bad",
+            "The network must be corrected first",
+            "Until then, theft cannot be told from its errors.",
+        )
     if thefts:
         verdict = f"{_kw(sum(theft.size for theft in thefts), 2)} kW of unmetered consumption"
         rivals = [other for theft in thefts for other in theft.alternatives]
@@ -90,10 +97,10 @@ def _sections(result: Losses, thefts: dict[int, Loss]) -> list[Section]:
     if not result.converged:
         return estimate_page.sections(result)
     topology, voltages = result._plan.topology, Voltages(result)
-    marks = finding_marks(result, result.findings)
+    marks = finding_marks(result._plan, result.findings)
     rivals = [other for finding in result.findings for other in finding.alternatives]
-    zone = Zone("fits about as well", finding_marks(result, rivals))
-    chart = Map(topology, marks, voltages.known[: not marks])
+    zone = Zone("fits about as well", finding_marks(result._plan, rivals))
+    chart = Map(topology, marks, voltages.known[:1])
     draw = partial(chart.draw, blind=topology.live & ~result._setup.estimated, zone=zone)
     extent = chart.extent("the findings" if marks else "the lowest voltage")
     caption = f"The network, coloured by its voltages{' in one scan' * (result._scans[0] > 1)}.{extent}"

@@ -44,8 +44,8 @@ class Map:
         self.count, self._ends = int(self.station.max()) + 1, self.station[self.network._branch_ends]
         self.shown: Indices = np.arange(self.count)
         if self.count > _WHOLE:
-            wanted = self.station[np.array([*(mark.bus for mark in marks), *focus[:1000], 0], int)]
-            seeds = np.array(list(dict.fromkeys(wanted[: max(wanted.size - 1, 1)].tolist()))[:_MOST_SEEDS])
+            wanted = self.station[[mark.bus for mark in marks] or focus.tolist() or [0]]
+            seeds = np.array(list(dict.fromkeys(wanted.tolist()))[:_MOST_SEEDS])
             self.shown = layout.nearest(self.count, self._ends, seeds, _NEIGHBOURHOOD + 5 * seeds.size)
             far_ends = self._ends[[mark.branch for mark in marks[:_MOST_SEEDS] if mark.branch >= 0]]
             self.shown = np.union1d(self.shown, far_ends)

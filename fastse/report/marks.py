@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from fastse.columns import Indices, locate
+from fastse.engine.plan import Plan
 from fastse.findings import Finding
 from fastse.measurements import Measurements
 from fastse.network import Network
-from fastse.result import Result
 
 MOST_MARKS = 10
 
@@ -38,8 +38,8 @@ def meter_mark(network: Network, scan: Measurements, element: Indices, row: int,
     return Mark(number, network._switch_ends[k, end] if scan.element_type[row] == "switch" else k)
 
 
-def finding_marks(result: Result, findings: Sequence[Finding]) -> list[Mark]:
-    network, meters, marks = result.network, result._plan.meters, []
+def finding_marks(plan: Plan, findings: Sequence[Finding]) -> list[Mark]:
+    network, meters, marks = plan.network, plan.meters, []
     ids = {"bus": network.buses.id, "branch": network.branches.id, "switch": network.switches.id}
     for number, finding in enumerate(findings[:MOST_MARKS], 1):
         k = int(locate(ids.get(finding.element_type, meters.scan.id), [finding.element])[0])

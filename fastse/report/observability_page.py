@@ -91,9 +91,7 @@ def _map(found: Observability, marks: list[Mark]) -> Section:
         name, weak = ("critical meter", critical) if critical.any() else ("in a critical set", smallest == 2)
         rows = np.flatnonzero(weak).tolist()
         zone = Zone(name, [meter_mark(found.network, meters.scan, meters.element, row) for row in rows])
-    chart = Map(
-        found._plan.topology, marks, np.array([spot.bus for spot in zone.spots[: 3 * (not marks)]], int)
-    )
+    chart = Map(found._plan.topology, marks, np.array([spot.bus for spot in zone.spots[:3]], int))
 
     # Islands are numbered by size. The largest is pale, the next take turns, and a lone bus is white.
     sizes = np.array([len(buses) for buses in islands.members], int)

@@ -147,3 +147,21 @@ def test_long_placement_folds_away(opened):
     page = opened(found)
     assert texts(page, "ol li") == [f"Put a PMU at bus {bus}." for bus in found.placement.buses]
     assert page.locator("ol li:visible").count() == 10
+
+
+@pytest.mark.parametrize(
+    ("error", "verdict"), [(0, "Nothing was found wrong"), (40, "The series does not fit the model")]
+)
+def test_series_names_a_recurring_fault_and_not_the_noise(opened, error, verdict):
+    scan = fastse.simulate(case("ieee14"), noise=False)
+    values = np.random.default_rng(0).normal(scan.value, scan.std_dev, (900, len(scan)))
+    values[500] = scan.value + 1.3 * (values[500] - scan.value)  # an unlucky scan, with a weak finding
+    values[500, 3] = scan.value[3] + 4.6 * scan.std_dev[3]
+    values[100:130, scan.id == "p_bus3"] += error
+    batch = fastse.Estimator(case("ieee14"), scan).estimate_many(values)
+    page = opened(batch)
+    assert batch.findings[500]
+    assert texts(page, "h1") == [verdict]
+    told = [(text.split()[1], text.partition(". ")[2]) for text in texts(page, "ol li")]
+    assert told == [("p_bus3", "The worst of 30 scans, scan 100 to scan 129.")] * bool(error)
+    assert f"Bus 3: {batch.vm_pu[:, 2].min():.4f}" in texts(page, "#voltages title")
