@@ -145,7 +145,6 @@ class _Builder:
         buses, q = catalogue.bus[p], catalogue.partner
         at, traits = self._at_bus + 2 * buses, {"sign": 1, "typical": _USUAL_THEFT, "scale": -self._means[p]}
         frauds = self._add(UNDER_METERING, buses, [(0, at, p, -1), (0, at + 1, q[p], -1)], cost=0, **traits)
-        self._add(UNDER_METERING, buses, [(0, at, p, -1)], cost=3, **traits)
         if self.shapes_differ:
             self._add(UNDER_METERING, buses, [(k, at + k, p, -1) for k in range(2)], cost=0, **traits)
             self._thefts_behind_generation()

@@ -79,7 +79,7 @@ class Search:
         return suspects
 
     def _exchanges(self, suspects: Suspects) -> Iterator[Suspects]:
-        correlation = np.abs(self._correlation(suspects)) - np.eye(len(suspects))
+        correlation = np.abs(self._trial.correlation(suspects)) - np.eye(len(suspects))
         for index, suspect in enumerate(suspects):
             rest, partner = _without(suspects, index), int(correlation[index].argmax())
             yield from ((*rest, *pair) for pair in self._best_pairs(rest, suspect))
@@ -92,11 +92,6 @@ class Search:
             for pair in self._best_pairs(others, suspect):
                 yield (*others, *pair)
                 yield self._polished((*others, *pair), len(others))
-
-    def _correlation(self, suspects: Suspects) -> np.ndarray:
-        covariance = self._trial.joint(suspects).covariance[::2, ::2]
-        deviation = np.sqrt(covariance.diagonal()) + 1e-100
-        return covariance / deviation / deviation[:, None]
 
     def _best_pairs(self, beside: Suspects, like: Suspect) -> list[Suspects]:
         """The best of all pairs of plain frauds, timed like the given suspect where that is possible."""
@@ -147,7 +142,7 @@ class Search:
         return [list(of_one.values()) for of_one in found]
 
     def _likeness(self, one: Suspect, other: Suspect) -> float:
-        return abs(float(self._correlation((one, other))[0, 1]))
+        return abs(float(self._trial.correlation((one, other))[0, 1]))
 
     def _frauds_at_both_ends(self, suspects: Suspects) -> Iterator[Suspects]:
         """A connection and frauds at both ends of its line can be the same to the meters. One culprit is

@@ -12,7 +12,7 @@ from fastse.losses.traces import Trace, best_windows, segment, switched, trace_o
 from fastse.losses.trial import Suspect, Trial
 from fastse.simulated_series import Times
 
-_MOST_SWITCHES = 12
+_MOST_SWITCHES, _MOST_LEVELS = 12, 4
 _MOST_STEPS = 48  # of a level that changes from day to day
 _UNRULY = 3.0  # times the noise's variance, from which a theft is followed scan by scan
 
@@ -46,7 +46,7 @@ class Timing:
             own, span.on, span.cost, [(own.fall(p.on), switched(p.on).cost) for p in known], 1
         ):
             better.append(span)
-        if now.profile is None:
+        if now.profile is None and sum(p.level is not None for p in known) < _MOST_LEVELS:
             span, level = self._best_fit(own, self._levels, now)
             if _beats(own, level * span.on, span.cost, rivals + [(own.fall(p.on), p.cost) for p in better]):
                 better.append(span._replace(level=level if now.level is None else level * now.level))

@@ -153,6 +153,12 @@ class Trial:
         """Each suspect with the amounts of its two unknowns."""
         return list(zip(suspects, self.joint(suspects).amounts.reshape(-1, 2), strict=True))
 
+    def correlation(self, suspects: Suspects) -> Floats:
+        """Among their sizes."""
+        covariance = self.joint(suspects).covariance[::2, ::2]
+        deviation = np.sqrt(covariance.diagonal()) + 1e-100
+        return covariance / deviation / deviation[:, None]
+
     def _taken_by(self, suspects: Suspects) -> tuple[Floats, Floats]:
         """Every slot's pull once the suspects are fitted, and B with BᵀB the information they take."""
         pull, information, between = self._system(suspects)

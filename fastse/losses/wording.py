@@ -16,6 +16,7 @@ from fastse.losses.trial import Suspect, Suspects
 
 _WITHIN_CLASS = 2.0  # deviations of a single reading, up to which a meter is inaccurate and no more
 _HOPELESS = 3.0  # times the misfit that noise gives
+_DWARFED = 8.0  # times a theft's size
 _PLACES_NAMED = 5
 
 
@@ -52,7 +53,7 @@ def cases_of(inquiry: Inquiry) -> list[Case]:
     accused = {place[suspect.hypothesis] for suspect in suspects}
     for suspect, rivals in zip(suspects, inquiry.search.alternatives(suspects), strict=True):
         case = _Wording(inquiry, suspect, tuple(other for other in suspects if other != suspect)).case()
-        if _is_noise(inquiry, case):
+        if _is_noise(inquiry, case.finding, suspect):
             continue
         findings = {(case.finding.kind, case.finding.element): case.finding}
         places: dict[object, str] = {None: case.place}
@@ -75,13 +76,23 @@ def cases_of(inquiry: Inquiry) -> list[Case]:
     return cases
 
 
-def _is_noise(inquiry: Inquiry, case: Case) -> bool:
-    """What is found beside a closed tie, and a theft that explains less than is left unexplained."""
-    finding = case.finding
+def _is_noise(inquiry: Inquiry, finding: Finding, suspect: Suspect) -> bool:
+    """What is found beside a closed tie, a theft that explains less than is left, or a mere satellite."""
     if inquiry.miswired:
         return not finding.kind.endswith("status")
-    hopeless = inquiry.misfit > _HOPELESS * max(inquiry.dof, 1)
-    return isinstance(finding, Loss) and hopeless and finding.statistic < inquiry.misfit / 4
+    hopeless = inquiry.misfit > _HOPELESS * max(inquiry.dof, 1) and finding.statistic < inquiry.misfit / 4
+    return (isinstance(finding, Loss) and hopeless) or _is_satellite(inquiry, suspect)
+
+
+def _is_satellite(inquiry: Inquiry, suspect: Suspect) -> bool:
+    """A small theft that is tangled with a large one of a fitted shape, and may only mend that shape."""
+    trial, suspects = inquiry.trial, inquiry.suspects
+    hypotheses, own = [other.hypothesis for other in suspects], suspects.index(suspect)
+    thefts = np.isin(trial.traits.kind[hypotheses], (UNDER_METERING, CONNECTION))
+    sizes = trial.joint(suspects).amounts[::2] * trial.traits.scale[hypotheses]
+    shaped = [trial.pattern(other).profile is not None for other in suspects]
+    large = thefts & shaped & (sizes > _DWARFED * sizes[own])
+    return bool(thefts[own] and (np.abs(trial.correlation(suspects)[own, large]) > 0.5).any())
 
 
 def _in_doubt(findings: list[Finding], places: list[str]) -> str:

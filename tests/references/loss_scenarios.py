@@ -1,0 +1,98 @@
+"""Months of readings on the bundled feeders, made quickly from one set of power flows."""
+
+from copy import copy
+
+import numpy as np
+
+import fastse
+
+THEFTS = ("under_metering", "illegal_connection")
+
+
+class Month:
+    """Exact readings, (scans, meters), of a feeder or any network. The options are those of `simulate`."""
+
+    def __init__(self, network, meters="feeder", *, days=30, **options):
+        self.network = fastse.read_network(network) if isinstance(network, str) else network
+        self._table = fastse.simulate(self.network, meters, days=days, noise=False, **options)
+        self.exact, self.thefts = self._table.truth.values, self._table.truth.thefts
+        self.meters = self._table.select(np.arange(self.exact.shape[1]))
+
+    def columns(self, *ids):
+        return np.flatnonzero(np.isin(self.meters.id, ids))
+
+    def read(self, random, *, under_metering=None, gain_std=0.0, vm_std=0.001, missing=0.0, change=None):
+        """Noisy readings, each power with a stated deviation of 1% of itself.
+
+        `change(values)` may alter the exact readings in place.
+        """
+        random, value, voltmeter = np.random.default_rng(random), self.exact.copy(), self.meters.kind == "vm"
+        for bus, share in (under_metering or {}).items():
+            value[:, self.columns(f"p_bus{bus}", f"q_bus{bus}")] *= np.reshape(share, (-1, 1))
+        value[:, voltmeter] *= 1 + gain_std * random.standard_normal(voltmeter.sum())
+        if change:
+            change(value)
+
+        def deviation():
+            return np.where(voltmeter, vm_std, np.maximum(0.01 * np.abs(value), 1e-6))
+
+        value += deviation() * random.standard_normal(value.shape)
+        std_dev = deviation()
+        value[random.random(value.shape) < missing] = np.nan
+        table = copy(self._table)  # `replace` would check a million rows again
+        vars(table).update(value=value.ravel(), std_dev=std_dev.ravel())
+        return table
+
+
+def is_first(findings, kind, element):
+    return bool(findings) and (findings[0].kind, findings[0].element) == (kind, element)
+
+
+def is_among(findings, kind, element):
+    return any((f.kind, f.element) == (kind, element) for own in findings for f in (own, *own.alternatives))
+
+
+def dissertation_feeder(name):
+    """Its 33-bus feeder has the impedances on a base of 12.6 kV and doubled, and 60 kvar at bus 30."""
+    network = fastse.read_network(name)
+    if name != "feeder33":
+        return network
+    buses, lines, factor = network.buses, network.branches, 2 * (12.66 / 12.6) ** 2
+    return network.replace(
+        buses=buses.replace(load_mvar=np.where(buses.id == 30, 0.06, buses.load_mvar)),
+        branches=lines.replace(r_pu=factor * lines.r_pu, x_pu=factor * lines.x_pu),
+    )
+
+
+# Name -> the feeder, the buses whose meters read 60%, and a connection as (from bus, to bus, position).
+PUBLISHED = {
+    "33: bus 13": ("feeder33", [13], None),
+    "33: buses 11, 14, 29": ("feeder33", [11, 14, 29], None),
+    "33: line 13-14": ("feeder33", [], (13, 14, 0.57)),
+    "69: bus 10": ("feeder69", [10], None),
+    "69: buses 12, 21, 61": ("feeder69", [12, 21, 61], None),
+    "69: line 33-34": ("feeder69", [], (33, 34, 0.33)),
+    "136: bus 67": ("feeder136", [67], None),
+    "136: buses 67, 84": ("feeder136", [67, 84], None),
+    "136: line 66-67": ("feeder136", [], (66, 67, 0.73)),
+}
+LEFT_OPEN = {
+    "33: buses 15, 16": ("feeder33", [15, 16], None),
+    "33: bus 29, line 13-14": ("feeder33", [29], (13, 14, 0.57)),
+}
+
+
+def published_scan(scenario, **options):
+    """The network and one scan at the published accuracy. A connection draws 70% of the next bus's load."""
+    name, frauds, tap = (PUBLISHED | LEFT_OPEN)[scenario]
+    network, connections = dissertation_feeder(name), {}
+    if tap:
+        lines, beyond = network.branches, network.buses.select(network.buses.id == tap[1])
+        line = lines.id[(lines.from_bus == tap[0]) & (lines.to_bus == tap[1])].item()
+        connections[line] = tap[2], 0.7 * beyond.load_mw.item(), 0.7 * beyond.load_mvar.item()
+    options = {"vm_std_pu": 1e-5, "power_std_share": 0.01, "connections": connections} | options
+    return network, fastse.simulate(network, "feeder", under_metering=dict.fromkeys(frauds, 0.6), **options)
+
+
+def named(findings):
+    return {(finding.kind, finding.element) for finding in findings}
