@@ -52,8 +52,8 @@ def require(value: object, kind: type) -> None:
 
 def _shares(name: str, shares: ArrayLike, count: int) -> Floats:
     with suppress(TypeError, ValueError):
-        checked = np.broadcast_to(np.array(shares, float), count)
-        if ((checked >= 0) & (checked < np.inf)).all():
+        checked = np.array(shares, float)
+        if checked.shape in ((), (count,)) and ((checked >= 0) & (checked < np.inf)).all():
             return checked
     raise InputError(f"{name} must be a share from 0 up, or one for each of the {count} buses")
 

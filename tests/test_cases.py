@@ -7,6 +7,7 @@ from tests.engine.builders import case
 
 SOURCES = {"ieee14": "case14", "ieee24": "case24_ieee_rts", "ieee30": "case_ieee30", "ieee118": "case118"}
 SOURCES |= {"feeder33": "case33bw", "feeder69": "case69", "feeder136": "case136ma"}
+SOURCES |= {"case30": "case30", "case22": "case22"}
 # Each added section's substation.
 SECTIONS = {
     "ieee24_a": dict.fromkeys(range(25, 30), 15) | {30: 24},

@@ -1,5 +1,4 @@
 import json
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -33,9 +32,7 @@ PLANS = [("case30", "case30_pmus"), *(("case22", f"case22_pmus{level}") for leve
 
 
 def bundled(name, plan):
-    return fastse.read_network(name), fastse.read_measurements(
-        Path(__file__).parents[1] / "cases" / f"{plan}.csv"
-    )
+    return fastse.read_network(name), fastse.read_measurements(plan)
 
 
 def phasors(result):

@@ -13,9 +13,9 @@ import numpy as np
 from scipy import sparse
 
 from fastse.columns import Flags, Indices
-from fastse.engine.arrays import flags
+from fastse.engine.arrays import expand, flags
 from fastse.engine.generic import echelon, generic_jacobian, moves_with
-from fastse.engine.places import site_of_entry, touching
+from fastse.engine.places import touching
 from fastse.engine.rows import Rows, any_row
 from fastse.engine.schedule import NEVER, Schedule
 from fastse_kernels.equations import CURRENT, Sites
@@ -118,6 +118,8 @@ def counted_rows(rows: Rows, used: Flags) -> Flags:
 
 def _give_times(sites: Sites, schedule: Schedule, needed: Flags) -> Indices:
     """The schedule's times, with each needed site that has none placed after all of its variables."""
-    latest = np.zeros(needed.size, int)
-    np.maximum.at(latest, site_of_entry(sites), schedule.rank[sites.variable])
-    return np.where(needed & (schedule.time == NEVER), 2 * latest + 1, schedule.time)
+    time, lacking = schedule.time.copy(), np.flatnonzero(needed & (schedule.time == NEVER))
+    owner, entry = expand(sites.start[lacking], sites.start[lacking + 1] - sites.start[lacking])
+    time[lacking] = 1
+    np.maximum.at(time, lacking[owner], 2 * schedule.rank[sites.variable[entry]] + 1)
+    return time

@@ -2,11 +2,9 @@
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import sparse
-from scipy.sparse import csgraph
 
 from fastse.columns import Flags, Indices
-from fastse_kernels import jit
+from fastse_kernels import graphs, jit
 
 
 def narrow(indices: ArrayLike) -> jit.Indices:
@@ -16,7 +14,9 @@ def narrow(indices: ArrayLike) -> jit.Indices:
 
 def offsets(counts: Indices) -> Indices:
     """Where each run of these lengths starts, and where the last ends."""
-    return np.concatenate([[0], np.cumsum(counts)])
+    starts = np.zeros(len(counts) + 1, int)
+    np.cumsum(counts, out=starts[1:])
+    return starts
 
 
 def expand(first: Indices, counts: Indices) -> tuple[Indices, Indices]:
@@ -36,23 +36,20 @@ def first_of_each(group: Indices, candidates: Indices) -> Indices:
     return candidates[np.unique(group[candidates], return_index=True)[1]]
 
 
-def _graph(size: int, edges: Indices) -> sparse.csr_array:
-    return sparse.csr_array((np.ones(len(edges)), tuple(narrow(edges.T))), shape=(size, size))
-
-
 def components(size: int, edges: Indices) -> Indices:
     """A label for each node's connected component. `edges` is (edges, 2)."""
-    return np.asarray(csgraph.connected_components(_graph(size, edges), directed=False)[1])
+    return graphs.search(narrow(edges).ravel(), np.arange(size, dtype=np.int32), int(size), False)[0]
 
 
 def spanning_forest(size: int, edges: Indices, roots: Indices) -> tuple[Indices, Indices]:
     """Breadth-first trees: each node's parent and the edge to it, or (itself, -1) if it has none."""
-    to_roots = np.column_stack([np.full(roots.size, size), roots])
-    graph = _graph(size + 1, np.concatenate([edges, to_roots]))
-    above = csgraph.breadth_first_order(graph, size, directed=False)[1][:size]
-    parent = np.where((above < 0) | (above == size), np.arange(size), above)
-    edge = np.full(size, -1)
-    for child, other in (edges.T, edges.T[::-1]):
-        leads_up = np.flatnonzero(parent[child] == other)[::-1]
-        edge[child[leads_up]] = leads_up
-    return parent, edge
+    ends = narrow(edges).ravel()
+    entered = graphs.search(ends, narrow(roots), int(size), True)[1]
+    parent = np.arange(size)
+    parent[entered >= 0] = ends[entered[entered >= 0] ^ 1]
+    return parent, entered >> 1
+
+
+def stable_order(key: Indices, size: int) -> Indices:
+    """The argsort of whole numbers below `size`, in linear time."""
+    return graphs.group_by(narrow(key), int(size))[1]

@@ -3,6 +3,8 @@
 Its rank is that of the decoupled model (P with θ, Q with V) for almost all impedances, whatever the weights.
 """
 
+from functools import lru_cache
+
 import numpy as np
 from scipy import sparse
 
@@ -10,12 +12,17 @@ from fastse.columns import Flags, Indices
 from fastse.engine.places import site_of_entry
 from fastse_kernels.equations import CURRENT, HOME, MINUS, Sites
 from fastse_kernels.jit import Integers
-from fastse_kernels.rank import PRIME, Echelon, Matrix, eliminate
+from fastse_kernels.rank import PRIME, Echelon, Matrix, eliminate, restrict
 
 _OTHER_SEEDS = 10  # the seeds from here up are not used for the matrix itself
 
 
 def _random(seed: int, count: int) -> Integers:
+    return _drawn(seed, 1 << int(count).bit_length())[:count].copy()
+
+
+@lru_cache(maxsize=8)
+def _drawn(seed: int, count: int) -> Integers:
     return np.random.default_rng(seed).integers(1, PRIME, count)
 
 
@@ -64,18 +71,19 @@ def nonempty(matrix: sparse.csr_array) -> tuple[Indices, sparse.csr_array]:
 
 
 def compressed(matrix: sparse.csr_array | sparse.csc_array) -> Matrix:
-    return Matrix(matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64), matrix.data)
+    return Matrix(np.asarray(matrix.indptr, np.int64), np.asarray(matrix.indices, np.int64), matrix.data)
 
 
-def _eliminate(matrix: sparse.csr_array, ready: Indices, due: Indices, weights: Integers) -> Echelon:
-    return eliminate(
-        compressed(matrix), compressed(matrix.tocsc()), ready.astype(np.int64), due.astype(np.int64), weights
-    )
+def _eliminate(
+    matrix: sparse.csr_array, rows: Flags, columns: Flags, ready: Indices, due: Indices, weights: Integers
+) -> Echelon:
+    part = restrict(compressed(matrix), np.array(rows), np.array(columns))
+    return eliminate(*part, ready.astype(np.int64), due.astype(np.int64), weights)
 
 
 def echelon(matrix: sparse.csr_array, rows: Flags, columns: Flags, ready: Indices, due: Indices) -> Echelon:
     """Eliminate the part of `matrix` in these rows and columns. Indices stay those of the whole."""
-    found = _eliminate(restricted(matrix, rows, columns), ready, due, _random(1, max(matrix.shape)))
+    found = _eliminate(matrix, rows, columns, ready, due, _random(1, max(matrix.shape)))
     found.null[~columns] = 0
     return found
 
@@ -84,7 +92,8 @@ def null_vectors(matrix: sparse.csr_array, seed: int, only: Flags | bool = True)
     """Eliminate with the sparsest pivots. The null vector moves `only` these of the free columns."""
     weights = _random(_OTHER_SEEDS + seed, max(matrix.shape))
     weights[: matrix.shape[1]] *= only
-    return _eliminate(matrix, np.full(matrix.shape[0], -1), np.zeros(matrix.shape[1], int), weights)
+    rows, columns = (np.ones(size, bool) for size in matrix.shape)
+    return _eliminate(matrix, rows, columns, np.full(rows.size, -1), np.zeros(columns.size, int), weights)
 
 
 def moves_with(matrix: sparse.csr_array, null: Indices) -> Flags:

@@ -5,7 +5,7 @@ import numpy as np
 from fastse.columns import Floats, Indices
 from fastse.engine.arrays import first_of_each
 from fastse.engine.covariance import Covariance
-from fastse.engine.layout import entry_pairs
+from fastse.engine.places import entry_pairs
 from fastse.engine.solution import Solution
 from fastse_kernels.equations import POWER
 

@@ -1,15 +1,17 @@
 """A schedule laid out in memory: the factor's pattern, and the slot of every matrix entry."""
 
+from functools import cached_property
+
 import numpy as np
-from scipy import sparse
 
 from fastse.columns import Flags, Floats, Indices
-from fastse.engine.arrays import expand, narrow
-from fastse.engine.places import site_of_entry
+from fastse.engine.arrays import narrow, stable_order
+from fastse.engine.places import entry_pairs, site_of_entry
 from fastse.engine.schedule import NEVER, Schedule
 from fastse_kernels import jit
 from fastse_kernels.equations import Sites
-from fastse_kernels.symbolic import elimination_tree, factor_pattern, postorder
+from fastse_kernels.graphs import adjacency
+from fastse_kernels.symbolic import elimination_tree, factor_pattern, find_elements, postorder
 from fastse_kernels.tableau import Products, Slots
 
 
@@ -46,8 +48,6 @@ class Layout:
         self.size = int(half.max()) // 2 + 1
         graph = _lower_graph(half[edges] // 2, self.size)
         self.pattern = factor_pattern(*graph, elimination_tree(*graph))
-        self.column: Indices = np.repeat(np.arange(self.size), np.diff(self.pattern.column_start))
-        self._keys = self.column * self.size + self.pattern.row
         self._half = half
 
         coupling = np.zeros(entry_item.size, np.int32)
@@ -61,10 +61,14 @@ class Layout:
             products=self._products(sites, site, left, right),
         )
 
+    @cached_property
+    def column(self) -> Indices:
+        """Of each block."""
+        return np.repeat(np.arange(self.size), np.diff(self.pattern.column_start))
+
     def target(self, row: Indices, column: Indices) -> Indices:
         """Where these elements of the lower triangle are in the flattened blocks."""
-        block = np.searchsorted(self._keys, (column >> 2).astype(np.int64) * self.size + (row >> 2))
-        return 16 * block + 4 * (row & 3) + (column & 3)
+        return find_elements(self.pattern, narrow(row).ravel(), narrow(column).ravel()).reshape(row.shape)
 
     def products(self, sites: Sites) -> Products:
         """For other sites, each within one variable or one link, the products that give h Σ hᵀ."""
@@ -83,23 +87,13 @@ class Layout:
         return diagonal
 
 
-def entry_pairs(sites: Sites, chosen: Flags) -> tuple[Indices, Indices, Indices]:
-    """Every ordered pair of entries within each chosen site."""
-    site = site_of_entry(sites)
-    left, right = expand(sites.start[site], (np.diff(sites.start) * chosen)[site])
-    return site[left], left, right
-
-
 def _lower_graph(edges: Indices, size: int) -> tuple[jit.Indices, jit.Indices]:
-    high, low = np.maximum(*edges), np.minimum(*edges)
-    apart = high > low
-    graph = sparse.csr_array((np.ones(apart.sum(), bool), (high[apart], low[apart])), shape=(size, size))
-    return narrow(graph.indptr), narrow(graph.indices)
+    return adjacency(narrow(np.maximum(*edges)), narrow(np.minimum(*edges)), size)
 
 
 def _place_items(time: Indices, variable_count: int, edges: Indices) -> Indices:
     """The half that each item takes."""
-    order = np.argsort(time, kind="stable")
+    order = stable_order(time, 2 * variable_count)
     second = (order >= variable_count) & (time[order] % 2 == 0)
     node = np.empty_like(order)
     node[order] = np.cumsum(~second) - 1

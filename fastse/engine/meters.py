@@ -4,6 +4,7 @@ import numpy as np
 
 from fastse.binding import bind, refuse_without_base
 from fastse.columns import Flags, Floats, Indices
+from fastse.engine.arrays import offsets, stable_order
 from fastse.engine.places import Places
 from fastse.errors import InputError
 from fastse.measurements import Measurements
@@ -77,9 +78,13 @@ class Meters:
         """
         quantity = (2 * self.place + self.is_current) * 2 + self.part
         absent = ~np.isfinite(self.scan.value + self.scan.std_dev)
-        order = np.argsort(4 * quantity + 2 * absent + (self.scan.std_dev != 0), kind="stable")
-        repeat = np.empty_like(order)
-        repeat[order] = np.arange(order.size) - np.searchsorted(quantity[order], quantity[order])
-        depth = repeat.max(initial=0) + 1
-        key, site = np.unique(quantity // 2 * depth + repeat, return_inverse=True)
-        return key // depth // 2, key // depth % 2 == 1, 2 * site + self.part
+        turn = 2 * absent + (self.scan.std_dev != 0)
+        order = stable_order(turn, 4)
+        pairs = quantity.max(initial=0) // 2 + 1
+        order = order[stable_order(quantity[order], 2 * pairs)]
+        count = np.bincount(quantity, minlength=2 * pairs)
+        repeat = np.empty_like(quantity)
+        repeat[order] = np.arange(order.size) - offsets(count)[quantity[order]]
+        sites = np.maximum(count[::2], count[1::2])
+        pair = np.repeat(np.arange(pairs), sites)
+        return pair // 2, pair % 2 == 1, 2 * (offsets(sites)[quantity // 2] + repeat) + self.part

@@ -3,7 +3,7 @@
 import numpy as np
 
 from fastse.columns import Flags, Floats, Indices
-from fastse.engine.arrays import expand, narrow, offsets
+from fastse.engine.arrays import expand, narrow, offsets, stable_order
 from fastse.engine.topology import Topology
 from fastse_kernels.equations import (
     CURRENT,
@@ -55,7 +55,7 @@ class Places:
             (np.repeat(self.switch_drop, 2), switch_ends.ravel(), signs),
         ]
         place, variable, term = (np.concatenate(column) for column in zip(*terms, strict=True))
-        order = np.argsort(place, kind="stable")
+        order = stable_order(place, self.home.size)
         self._variable, self._term = variable[order], term[order]
         self._count = np.bincount(place, minlength=self.home.size)
         self._first = offsets(self._count)
@@ -86,6 +86,13 @@ class Places:
 
 def site_of_entry(sites: Sites) -> Indices:
     return np.repeat(np.arange(sites.quantity.size), np.diff(sites.start))
+
+
+def entry_pairs(sites: Sites, chosen: Flags) -> tuple[Indices, Indices, Indices]:
+    """Every ordered pair of entries within each chosen site: the site, and the two."""
+    site = site_of_entry(sites)
+    left, right = expand(sites.start[site], (np.diff(sites.start) * chosen)[site])
+    return site[left], left, right
 
 
 def touching(sites: Sites, variables: Flags) -> Flags:

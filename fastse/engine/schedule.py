@@ -7,10 +7,12 @@ from scipy import sparse
 from scipy.sparse.linalg import spilu
 
 from fastse.columns import Flags, Indices
-from fastse.engine.places import Places, site_of_entry
+from fastse.engine.arrays import narrow, stable_order
+from fastse.engine.places import Places, entry_pairs, site_of_entry
 from fastse.engine.rows import Rows, any_row
 from fastse.engine.topology import Topology
 from fastse_kernels.equations import Sites
+from fastse_kernels.graphs import adjacency
 
 NEVER = -1
 
@@ -48,14 +50,14 @@ def first_schedule(
     else:
         folded = usable & ~exact & (partner < 0) & ~rows.stiff
 
-    key = _minimum_degree(
-        _variable_graph(topology, rows.sites, partner, folded | (any_row(present) & cautious))
-    ).astype(float)
+    edges = _variable_graph(topology, rows.sites, partner, folded | (any_row(present) & cautious))
+    key = 2 * _minimum_degree(edges, places.variable_count)
     # A root goes after the rest of its tree, which hands it all the information on its voltage.
     child = np.flatnonzero(parent_switch >= 0)
     latest = np.maximum(key[child], key[topology.size + parent_switch[child]])
-    np.maximum.at(key, root[child], latest + 0.5)
-    rank = np.argsort(np.argsort(key))
+    np.maximum.at(key, root[child], latest + 1)
+    rank = np.empty(key.size, int)
+    rank[stable_order(key, 2 * key.size)] = np.arange(key.size)
     return Schedule(rank, np.where(partner >= 0, 2 * rank[partner], NEVER), folded)
 
 
@@ -75,22 +77,25 @@ def _pair(topology: Topology, rows: Rows, injection: Indices, parent_switch: Ind
     return partner
 
 
-def _variable_graph(topology: Topology, sites: Sites, partner: Indices, folded: Flags) -> sparse.csc_array:
-    size, site = topology.size + topology.closed.size, site_of_entry(sites)
-    incidence = sparse.csr_array((folded[site] * 1.0, sites.variable, sites.start), shape=(folded.size, size))
-    paired = partner[site] >= 0
-    edges = np.concatenate([topology.neighbours.T, [partner[site[paired]], sites.variable[paired]]], axis=1)
-    links = sparse.csc_array((np.ones(edges.shape[1]), tuple(edges)), shape=(size, size))
-    return sparse.csc_array(incidence.T @ incidence + links + links.T)
+def _variable_graph(topology: Topology, sites: Sites, partner: Indices, folded: Flags) -> Indices:
+    """Its edges, (edges, 2). A site of two entries joins only neighbours."""
+    _, left, right = entry_pairs(sites, folded & (np.diff(sites.start) > 2))
+    of_entry = partner[site_of_entry(sites)]
+    paired = of_entry >= 0
+    rows = [(of_entry[paired], sites.variable[paired]), (sites.variable[left], sites.variable[right])]
+    return np.concatenate([topology.neighbours, *map(np.column_stack, rows)])
 
 
-def _minimum_degree(graph: sparse.csc_array) -> Indices:
-    """Each node's rank in SuperLU's multiple minimum degree order.
+def _minimum_degree(edges: Indices, size: int) -> Indices:
+    """Each node's rank in SuperLU's multiple minimum degree order, which reads the pattern of A + Aᵀ.
 
     SciPy gives the order only with a factorization, so ask for an incomplete one that keeps nothing.
     """
-    matrix = sparse.csc_array(graph + sparse.diags_array(1e6 * (1 + graph.sum(axis=0))))
-    matrix.indices, matrix.indptr = matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
+    low, high = (narrow(np.append(np.arange(size), end(*edges.T))) for end in (np.minimum, np.maximum))
+    start, row = adjacency(low, high, size)
+    value = np.zeros(row.size)
+    value[start[:-1]] = 1.0
+    matrix = sparse.csc_array((value, row, start), shape=(size, size))
     factor = spilu(
         matrix,
         drop_tol=1.0,

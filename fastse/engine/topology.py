@@ -39,13 +39,14 @@ class Topology:
         self.neighbours: Indices = np.concatenate([self.lines, switch_ends, flows])
         possible = np.concatenate([self.lines, switch_ends[~self.open | self.in_doubt]])
         self._links = possible if self.provisional else np.concatenate([self.lines, switch_ends[self.closed]])
-        self.island, reach = components(size, self._links), components(size, possible)
+        self.island = components(size, self._links)
+        reach = self.island if len(possible) == len(self._links) else components(size, possible)
 
         by_output = np.argsort(-generators.p_mw, kind="stable")
         generating = network._generator_bus[by_output[generators.in_service[by_output]]]
         declared = np.flatnonzero(buses.reference & buses.in_service)
         self.sources: Indices = np.concatenate([declared, generating[buses.in_service[generating]]])
-        self.live: Flags = np.isin(reach, reach[self.sources])
+        self.live: Flags = flags(size, reach[self.sources])[reach]
         # An island that declares no reference takes its largest generator's bus.
         self.references: Indices = np.union1d(
             first_of_each(self.island, declared), first_of_each(reach, self.sources)

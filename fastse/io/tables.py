@@ -5,6 +5,8 @@ from __future__ import annotations
 import os
 from collections.abc import Mapping, Sequence
 from datetime import datetime
+from importlib import resources
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
@@ -46,6 +48,9 @@ def read_grid(source: TableSource, names: Sequence[str], encoding: str | None) -
             raise InputError(f"expected the path of a file or a DataFrame, not {type(source).__name__}")
         return frames.read_frame(source)
     path = as_path(source)
+    bundled = Path(str(resources.files("fastse_cases")), f"{path.name}.csv")
+    if str(path) == path.name and not os.path.exists(path) and os.path.isfile(bundled):
+        path = bundled
     suffix = path.suffix.lower()
     if suffix in (".xls", ".xlsb", ".ods"):
         raise InputError(f"{path}: this kind of workbook is not supported; save it as .xlsx or .csv")

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastse_kernels.jit import Complexes, Floats, Indices, array_view, inlined, kernel, unsigned
+from fastse_kernels.jit import Complexes, Floats, Indices, array_view, index, inlined, kernel
 
 # What an entry contributes. A term from 0 up is the flow into that branch end, and the entry's variable is
 # the bus at the far end.
@@ -150,6 +150,11 @@ def _to_rectangular(
 
 
 @array_view
+def as_pairs(state: Floats) -> Complexes:
+    return state.reshape(-1).view(np.complex128)
+
+
+@array_view
 def as_complex(jacobian: Floats) -> Complexes:
     """(entries, 2, 2) as (entries, 2), with a site's two rows as one number."""
     return jacobian.reshape(-1).view(np.complex128).reshape(-1, 2)
@@ -164,32 +169,32 @@ def fill_phasors(state: Floats, phasor: Complexes) -> None:
 
 @inlined
 def site_value(
-    sites: Sites, terms: Terms, site: int, state: Floats, phasor: Complexes, jacobian: Complexes
+    sites: Sites, terms: Terms, site: int, x: Complexes, phasor: Complexes, jacobian: Complexes
 ) -> complex:
-    """One site's value, given exp(jθ) at each bus. Its entries of the Jacobian are written too."""
-    start, variable, x = (
-        unsigned(sites.start),
-        unsigned(sites.variable),
-        state.reshape(-1).view(np.complex128),
-    )
-    first, end, quantity, total = start[site], start[site + 1], sites.quantity[site], 0j
+    """One site's value, from the variables `x` and each bus's exp(jθ). Its Jacobian is written too."""
+    first, end, variable = index(sites.start[site]), index(sites.start[site + 1]), sites.variable
+    quantity, total = sites.quantity[site], 0j
     if terms.offset.size:
         for entry in range(first, end):
-            here, by_first, by_second = x[variable[entry]], terms.slope[entry, 0], terms.slope[entry, 1]
+            here, by_first, by_second = (
+                x[index(variable[entry])],
+                terms.slope[entry, 0],
+                terms.slope[entry, 1],
+            )
             total += scaled(by_first, here.real) + scaled(by_second, here.imag)
             jacobian[entry, 0], jacobian[entry, 1] = by_first, by_second
         return total + terms.offset[site]
     if first == end:
         return total
 
-    home = variable[first]
-    direction, vm = phasor[min(home, np.uint32(phasor.size - 1))], x[home].imag
+    home = index(variable[first])
+    direction, vm = phasor[min(home, index(phasor.size - 1))], x[home].imag
     if quantity == RECTANGULAR_VOLTAGE:
         jacobian[first, 0], jacobian[first, 1] = 1j * scaled(direction, vm), direction
         return scaled(direction, vm)
     has_home, inflow = sites.term[first] <= HOME, 0j
-    for entry in range(first + np.uint32(has_home), end):
-        other, c = variable[entry], terms.coefficient[entry]
+    for entry in range(first + index(has_home), end):
+        other, c = index(variable[entry]), terms.coefficient[entry]
         if has_home and other < phasor.size:
             per_unit = c * direction * phasor[other].conjugate()
             flow = scaled(per_unit, x[other].imag)
@@ -224,6 +229,6 @@ def evaluate(
     variable. `phasor` (buses) is scratch.
     """
     fill_phasors(state, phasor)
-    values, derivative = value.view(np.complex128), as_complex(jacobian)
+    values, x, derivative = value.view(np.complex128), as_pairs(state), as_complex(jacobian)
     for site in range(values.size):
-        values[site] = site_value(sites, terms, site, state, phasor, derivative)
+        values[site] = site_value(sites, terms, site, x, phasor, derivative)

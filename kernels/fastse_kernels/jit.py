@@ -128,7 +128,10 @@ def array_view(function: _Function) -> _Function:
     return cast(_Function, numba.njit(inline="always")(function))
 
 
+# An index that cannot be negative spares each use the test for counting from the end.
+index = cast(Callable[[Any], int], np.uint32)
+
+
 @array_view
 def unsigned(indices: Indices) -> Indices:
-    """Indices that cannot be negative spare each use the test for counting from the end."""
     return indices.view(np.uint32)

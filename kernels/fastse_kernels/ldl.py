@@ -4,8 +4,6 @@ The factor overwrites the matrix: D⁻¹ on the diagonal and W = L D below it, s
 Arrays of blocks have one spare block at the end, for scratch. `where` is scratch, one index a node.
 """
 
-from typing import Any
-
 import numpy as np
 
 from fastse_kernels.blocks import (
@@ -18,7 +16,7 @@ from fastse_kernels.blocks import (
     subtract_a_b,
     subtract_at_b,
 )
-from fastse_kernels.jit import Floats, Indices, allocating_kernel, inlined, kernel, unsigned
+from fastse_kernels.jit import Floats, Indices, allocating_kernel, index, inlined, kernel, unsigned
 from fastse_kernels.symbolic import Pattern
 
 
@@ -41,13 +39,13 @@ def factorize(pattern: Pattern, blocks: Floats, where: Indices) -> bool:
 
 
 @inlined
-def _get(vector: Floats, node: Any) -> Four:
+def _get(vector: Floats, node: int) -> Four:
     at = 4 * np.int64(node)
     return vector[at], vector[at + 1], vector[at + 2], vector[at + 3]
 
 
 @inlined
-def _put(vector: Floats, node: Any, x: Four) -> None:
+def _put(vector: Floats, node: int, x: Four) -> None:
     at = 4 * np.int64(node)
     vector[at], vector[at + 1], vector[at + 2], vector[at + 3] = x
 
@@ -62,14 +60,14 @@ def substitute(pattern: Pattern, blocks: Floats, vector: Floats) -> None:
     """Overwrite `vector` (4n) with K⁻¹ vector."""
     start, row = unsigned(pattern.column_start), unsigned(pattern.row)
     for j in range(start.size - 1):
-        x = at_x(blocks, start[j], _get(vector, np.uint32(j)))  # D is symmetric
-        for p in range(start[j] + np.uint32(1), start[j + 1]):
+        x = at_x(blocks, start[j], _get(vector, index(j)))  # D is symmetric
+        for p in range(start[j] + index(1), start[j + 1]):
             _put(vector, row[p], _minus(_get(vector, row[p]), a_x(blocks, p, x)))
     for j in range(start.size - 2, -1, -1):
-        x = _get(vector, np.uint32(j))
-        for p in range(start[j] + np.uint32(1), start[j + 1]):
+        x = _get(vector, index(j))
+        for p in range(start[j] + index(1), start[j + 1]):
             x = _minus(x, at_x(blocks, p, _get(vector, row[p])))
-        _put(vector, np.uint32(j), at_x(blocks, start[j], x))
+        _put(vector, index(j), at_x(blocks, start[j], x))
 
 
 @kernel
@@ -113,16 +111,16 @@ def quadratic_form(
     local question costs a small part of one solve for each column.
     """
     start, row, k = pattern.column_start, pattern.row, len(form)
-    index, count = np.full(start.size - 1, -1, np.int32), 0
+    slot, count = np.full(start.size - 1, -1, np.int32), 0
     for place in position:
         j = place >> 2
-        while index[j] < 0:
-            index[j], count = count, count + 1
+        while slot[j] < 0:
+            slot[j], count = count, count + 1
             j = row[min(start[j] + 1, start[j + 1] - 1)]  # the parent, or at a root the node itself
     y, scaled = np.zeros((count, 4, k)), np.zeros((4, k))
     for p, place in enumerate(position):
-        y[index[place >> 2], place & 3, column[p]] += value[p]
-    for j, here in enumerate(index):
+        y[slot[place >> 2], place & 3, column[p]] += value[p]
+    for j, here in enumerate(slot):
         if here < 0:
             continue
         for r in range(4):
@@ -136,7 +134,7 @@ def quadratic_form(
                 for b in range(k if weight else 0):
                     form[a, b] += weight * scaled[r, b]
         for p in range(start[j] + 1, start[j + 1]):
-            target = index[row[p]]
+            target = slot[row[p]]
             for r in range(4):
                 w0, w1, w2, w3 = blocks[p, r, 0], blocks[p, r, 1], blocks[p, r, 2], blocks[p, r, 3]
                 for a in range(k):

@@ -16,6 +16,7 @@ from fastse_kernels.equations import (
     Sites,
     Terms,
     as_complex,
+    as_pairs,
     fill_phasors,
     site_value,
     turn,
@@ -103,13 +104,13 @@ def linearize(problem: Problem, work: Work) -> float:
     """
     sites, split, multiplier, vector = problem.sites, work.split, work.multiplier, work.vector
     start, variable, place = unsigned(sites.start), unsigned(sites.variable), unsigned(problem.slots.variable)
-    jacobian, merit = as_complex(work.jacobian), 0.0
+    x, jacobian, merit = as_pairs(work.state), as_complex(work.jacobian), 0.0
     if not problem.terms.offset.size:
         fill_phasors(work.state, work.phasor)
     for index in range(vector.size):
         vector[index] = 0.0
     for site in range(sites.quantity.size):
-        value = site_value(sites, problem.terms, site, work.state, work.phasor, jacobian)
+        value = site_value(sites, problem.terms, site, x, work.phasor, jacobian)
         quantity, row, slot = sites.quantity[site], 2 * site, problem.slots.multiplier[site]
         if quantity >= RECTANGULAR:
             value = _resolve_along_reading(problem, site, value, jacobian)

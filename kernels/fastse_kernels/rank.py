@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastse_kernels.jit import Integers, allocating_kernel
+from fastse_kernels.jit import Flags, Integers, allocating_kernel
 
 PRIME = 2**31 - 1  # a product of two residues fits in 64 bits
 
@@ -25,6 +25,29 @@ class Echelon(NamedTuple):
     pivot: Integers  # (columns) the row that eliminates each column, or -1 if the column is free
     null: Integers  # (columns) a random x with A x = 0: zero exactly where a column is determined
     left_null: Integers  # (rows) a random y with yᵀA = 0: zero exactly where a row is critical
+
+
+@allocating_kernel
+def restrict(matrix: Matrix, rows: Flags, columns: Flags) -> tuple[Matrix, Matrix]:
+    """The matrix with the other rows and columns empty, and the transpose of that."""
+    size = matrix.column.size
+    part = Matrix(np.full(rows.size + 1, 0), np.full(size, 0), np.full(size, 0))
+    start, count = np.full(columns.size + 2, 0), 0
+    for row in range(rows.size):
+        for p in range(matrix.start[row], matrix.start[row + 1] if rows[row] else 0):
+            if columns[matrix.column[p]]:
+                part.column[count], part.value[count] = matrix.column[p], matrix.value[p]
+                start[matrix.column[p] + 2] += 1
+                count += 1
+        part.start[row + 1] = count
+    for column in range(columns.size):
+        start[column + 2] += start[column + 1]
+    transpose = Matrix(start[:-1], np.full(count, 0), np.full(count, 0))
+    for row in range(rows.size):
+        for p in range(part.start[row], part.start[row + 1]):
+            q = start[part.column[p] + 1]
+            transpose.column[q], transpose.value[q], start[part.column[p] + 1] = row, part.value[p], q + 1
+    return part, transpose
 
 
 @allocating_kernel
@@ -123,7 +146,7 @@ def eliminate(rows: Matrix, columns: Matrix, ready: Integers, due: Integers, ran
         if best < 0:
             continue
         pivot[column], row = best, first[column]
-        scale = PRIME - _reciprocal(reduced[best][0, 1])
+        scale = PRIME - _reciprocal(reduced[best][0, 1]) if following[row] >= 0 else 0
         while row >= 0:
             after = following[row]
             if row != best:
