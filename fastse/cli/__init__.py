@@ -69,7 +69,7 @@ def _announcing_compilation() -> Iterator[None]:
 
         def on_start(self, _: object) -> None:
             if not self.announced:
-                print("fastse: compiling kernels. This takes up to a minute, and only once.", file=sys.stderr)
+                print("fastse: compiling kernels. This takes about a minute, and only once.", file=sys.stderr)
             self.announced = True
 
         def on_end(self, _: object) -> None:

@@ -25,6 +25,10 @@ class Intake:
         self._scale = np.nan_to_num(setup.plan.meters.scale)
         self._recent = [_Pattern(setup, None)]
 
+    @property
+    def latest(self) -> Setup:
+        return self._recent[0].setup
+
     def take(self, values: Floats) -> tuple[Setup, Floats]:
         (setup, floor), target = self._recent[0], self._plan.rows.fixed_target.copy()
         if floor is not None and take_readings(values, floor, self._scale, self._row, target):

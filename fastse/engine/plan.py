@@ -192,11 +192,16 @@ class Setup:
         self.memory = Memory()
 
     def with_parameters(self, network: Network) -> "Setup":
-        """The same for a network that differs only in its taps and impedances, without planning again."""
+        """The same for a network that differs only in its branches' parameters, without planning again."""
         plan = copy(self.plan)
         plan.network, plan.grid = network, build_grid(network, plan.topology.branch_on, plan.settings.model)
         plan.terms = terms_of(plan.grid, plan.rows.sites)
-        return self._on(plan)
+        setup = self._on(plan)
+        if not np.array_equal(network.branches.shift_deg, self.plan.network.branches.shift_deg):
+            plan.topology = copy(plan.topology)
+            plan.topology.network = network
+            vars(setup).pop("anchors", None)
+        return setup
 
     def with_links(self, links: Indices) -> "Setup":
         """A copy whose inverse subset also has these pairs of variables."""
@@ -208,6 +213,8 @@ class Setup:
 
     def _on(self, plan: Plan) -> "Setup":
         """A copy for a plan with the same structure and other numbers."""
+        for shared in ("tableau", "anchors", "phasors"):  # found once, for all copies
+            getattr(self, shared)
         setup = copy(self)
         setup.plan, setup.memory = plan, Memory()
         vars(setup).pop("_template", None)
@@ -230,8 +237,6 @@ class Setup:
             return plan.setup(plan.rows.given(self.present[self.plan.rows.of_meter]))
         if np.array_equal(rows.variance, self.plan.rows.variance):
             return self
-        for shared in ("tableau", "anchors", "phasors"):  # found once, for all copies
-            getattr(self, shared)
         plan = copy(self.plan)
         plan.rows = rows
         return self._on(plan)

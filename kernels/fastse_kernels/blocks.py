@@ -12,7 +12,9 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from fastse_kernels.jit import Floats, kernel
+from fastse_kernels.jit import Floats, inlined, kernel
+
+_MOST_CANCELLATION = 100.0
 
 _ROW = ir.VectorType(ir.DoubleType(), 4)
 _NOTHING = ir.Constant(_ROW, [-0.0] * 4)
@@ -101,13 +103,48 @@ subtract_a_b = _product(subtract=True)
 subtract_at_b = _product(subtract=True, transpose_a=True)
 
 
+@inlined
+def _minor(a: float, b: float, c: float, d: float) -> tuple[float, float]:
+    """ad - bc, and what it would be without cancellation."""
+    return a * d - b * c, abs(a * d) + abs(b * c)
+
+
 @kernel
 def invert_symmetric(blocks: Floats, index: int) -> bool:
     """Replace a symmetric block, given by its lower triangle, with its inverse. False if it is singular.
 
-    Gauss-Jordan elimination with row exchanges: a state that only its own injection row sees has a zero
-    on the diagonal, as has an exact row.
+    Cofactors, from the 2x2 minors of the upper and of the lower two rows, need one division and no branch.
+    Where they would cancel, elimination takes over.
     """
+    m = blocks[index]
+    a, b, c, d, e = m[0, 0], m[1, 0], m[2, 0], m[3, 0], m[1, 1]  # a b c d / b e f g / c f h i / d g i j
+    f, g, h, i, j = m[2, 1], m[3, 1], m[2, 2], m[3, 2], m[3, 3]
+    (u01, v01), (u02, v02), (u03, v03) = _minor(a, b, b, e), _minor(a, c, b, f), _minor(a, d, b, g)
+    (u12, v12), (u13, v13), (u23, v23) = _minor(b, c, e, f), _minor(b, d, e, g), _minor(c, d, f, g)
+    (l02, w02), (l03, w03), (l12, w12) = _minor(c, h, d, i), _minor(c, i, d, j), _minor(f, h, g, i)
+    (l13, w13), (l23, w23) = _minor(f, i, g, j), _minor(h, i, i, j)
+    determinant = u01 * l23 - u02 * l13 + u03 * l12 + u12 * l03 - u13 * l02 + u23 * u23
+    uncancelled = v01 * w23 + v02 * w13 + v03 * w12 + v12 * w03 + v13 * w02 + v23 * v23
+    if not 1e-200 < uncancelled < _MOST_CANCELLATION * abs(determinant) < np.inf:
+        return _invert_by_elimination(blocks, index)
+    scale = 1.0 / determinant
+    m[0, 0] = (e * l23 - f * l13 + g * l12) * scale
+    m[0, 1] = m[1, 0] = (c * l13 - b * l23 - d * l12) * scale
+    m[0, 2] = m[2, 0] = (g * u23 - i * u13 + j * u12) * scale
+    m[0, 3] = m[3, 0] = (h * u13 - f * u23 - i * u12) * scale
+    m[1, 1] = (a * l23 - c * l03 + d * l02) * scale
+    m[1, 2] = m[2, 1] = (i * u03 - d * u23 - j * u02) * scale
+    m[1, 3] = m[3, 1] = (c * u23 - h * u03 + i * u02) * scale
+    m[2, 2] = (d * u13 - g * u03 + j * u01) * scale
+    m[2, 3] = m[3, 2] = (f * u03 - c * u13 - i * u01) * scale
+    m[3, 3] = (c * u12 - f * u02 + h * u01) * scale
+    return True
+
+
+@kernel
+def _invert_by_elimination(blocks: Floats, index: int) -> bool:
+    """Gauss-Jordan with row exchanges: a state that only its own injection row sees has a zero on the
+    diagonal, as has an exact row."""
     a = blocks[index]
     for i in range(4):
         for j in range(i):
