@@ -21,6 +21,8 @@ UNITS = {
     "q": ("Mvar", "kvar", "var", "pu"),
     "im": ("kA", "A", "pu"),
     "ia": ("deg", "rad"),
+    "ip": ("kA", "A", "pu"),
+    "iq": ("kA", "A", "pu"),
 }
 _OTHER_SPELLINGS = {"p.u.": "pu", "°": "deg", "degree": "deg", "degrees": "deg", "radians": "rad"}
 
@@ -97,6 +99,8 @@ class Measurements(Table):
 
     def _check_places(self) -> None:
         self.refuse(is_empty(self.element), "element is empty")
+        local = (self.kind == "ip") | (self.kind == "iq")
+        self.refuse(local & (self.element_type != "branch"), "ip and iq are measured only on a branch")
         sideless = self.side == ""
         self.refuse((self.element_type == "bus") & ~sideless, "side must be empty at a bus")
         sideless &= (self.element_type == "branch") | (self.element_type == "switch")

@@ -31,7 +31,7 @@ def test_series_splits_in_order_of_time_and_may_repeat_ids():
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"kind": ["p", "s"]}, "kind is 's', not one of vm, va, p, q, im, ia"),
+        ({"kind": ["p", "s"]}, "kind is 's', not one of vm, va, p, q, im, ia, ip, iq"),
         ({"element_type": ["bus", "line"]}, "element_type is 'line'"),
         ({"element_type": ["bus", "switch"]}, "side must be from or to"),
         ({"side": ["", "to"]}, "side must be empty at a bus"),

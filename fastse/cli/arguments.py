@@ -22,7 +22,7 @@ def add_network_arguments(parser: argparse.ArgumentParser) -> Callable[..., obje
     add(
         "network",
         metavar="NETWORK",
-        help="a MATPOWER .m or .mat case, a fastse .json file, or a bundled case",
+        help="a bundled case, or a file of fastse, MATPOWER, pandapower, power-grid-model or pypowsybl",
     )
     add("--switches", metavar="FILE", help="a switch table to add to the network")
     add("--model", choices=options.MODELS, default="ac")

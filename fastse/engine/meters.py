@@ -41,7 +41,9 @@ class Meters:
         self.is_angle: Flags = (scan.kind == "va") | (scan.kind == "ia")
         self.is_injection: Flags = (scan.element_type == "bus") & ~is_voltage
         self.place: Indices = np.where(is_voltage, places.voltage[self.bus], self.power_place)
-        self.part: Indices = (~(self.is_angle | (scan.kind == "p"))).astype(int)
+        self.part: Indices = (~(self.is_angle | (scan.kind == "p") | (scan.kind == "ip"))).astype(int)
+        local = (scan.kind == "ip") | (scan.kind == "iq")
+        self.place[local] = places.local_current[self.element[local], (scan.side[local] == "to").astype(int)]
         self._buses = network.buses
         self.scale = self._per_unit_scale(network)
 

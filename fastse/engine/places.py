@@ -8,6 +8,7 @@ from fastse.engine.topology import Topology
 from fastse_kernels.equations import (
     CURRENT,
     HOME,
+    LOCAL,
     MINUS,
     PLUS,
     POWER,
@@ -34,13 +35,16 @@ class Places:
         self.variable_count = topology.size + flows.size
 
         homes = [buses, buses, branch_ends.ravel(), switch_ends.ravel(), switch_ends[:, 0]]
+        homes.append(branch_ends.ravel())
         self.home: Indices = np.concatenate(homes)
         numbers = np.split(np.arange(self.home.size), offsets(np.array([h.size for h in homes]))[1:-1])
         self.voltage, self.injection, self.switch_drop = numbers[0], numbers[1], numbers[4]
         self.branch_end, self.switch_end = numbers[2].reshape(-1, 2), numbers[3].reshape(-1, 2)
+        self.local_current = numbers[5].reshape(-1, 2)  # a branch end's power over its voltage
         self.of_variable: Indices = np.concatenate([self.voltage, self.switch_end[:, 0]])
         self.alive: Flags = topology.live[self.home]
         self.alive[self.branch_end[~topology.branch_on]] = False
+        self.alive[self.local_current] = self.alive[self.branch_end]
         self.alive[self.switch_end] = topology.live[switch_ends].any(1, keepdims=True)
 
         ends = np.flatnonzero(np.repeat(topology.branch_on, 2))
@@ -67,6 +71,14 @@ class Places:
         )
         self._quantity = np.full(self.home.size, POWER)
         self._quantity[self.voltage] = self._quantity[self.switch_drop] = VOLTAGE
+        self._quantity[self.local_current] = LOCAL
+        for by_place in (self._first, self._count, self._home_term):  # it has the terms of the power
+            by_place[self.local_current] = by_place[self.branch_end]
+
+    def as_power(self, places: Indices) -> Indices:
+        """The same places, with each local current's replaced by its branch end's."""
+        first = self.home.size - self.local_current.size
+        return np.where(places < first, places, places - first + 2 * self.voltage.size)
 
     def sites(self, places: Indices, current: Flags | bool = False) -> Sites:
         """One site at each place. At a place of power it measures the current where `current` says so."""

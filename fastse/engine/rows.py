@@ -11,7 +11,7 @@ from fastse.engine.grid import STIFF, usual_admittance
 from fastse.engine.meters import Meters
 from fastse.engine.places import Places, site_of_entry, touching
 from fastse.engine.topology import Topology
-from fastse_kernels.equations import CURRENT, POWER, Grid
+from fastse_kernels.equations import CURRENT, LOCAL, POWER, Grid
 
 _NO_VOLTAGE = 0.1  # pu
 _NIL = 3.0  # deviations
@@ -112,7 +112,7 @@ class Rows:
         if grid.linear:  # the DC model knows only angles and active powers
             self.representable &= (np.arange(self.count) % 2 == 0) & (self.quantity != CURRENT)
         self.usable = self.representable & np.isfinite(self.variance)
-        flows = self.quantity == POWER
+        flows = (self.quantity == POWER) | (self.quantity == LOCAL)
         if phasors_only:
             self.usable[self.of_meter] &= ~flows[self.of_meter]
             self.usable, flows = (
@@ -128,7 +128,7 @@ class Rows:
     def _usual_weights(self, topology: Topology, grid: Grid) -> tuple[Floats, Flags]:
         """The weight that makes each row about as stiff as an ordinary power meter; and the stiff sites."""
         admittance, usual = np.abs(grid.series), usual_admittance(grid, topology.branch_on)
-        scale = np.where(self.generic_sites.quantity == POWER, 1.0, usual)
+        scale = np.where(np.isin(self.generic_sites.quantity, (POWER, LOCAL)), 1.0, usual)
         on_stiff = np.flatnonzero(np.append(admittance > STIFF * usual, False)[self.sites.term.clip(-1)])
         stiff = site_of_entry(self.sites)[on_stiff]
         scale[stiff] = usual / admittance[self.sites.term[on_stiff]]

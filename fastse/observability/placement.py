@@ -79,11 +79,11 @@ def reinforcement(structure: Structure, time_limit: float, progress: bool) -> Pl
     voltages = structure.parts & [not structure.setup.references.size, True]  # no new frame for the angles
     usable = places.alive[:, None] & structure.parts
     usable[places.voltage] &= voltages
-    usable[places.switch_drop] = False
+    usable[places.switch_drop] = usable[places.local_current] = False
     missing = np.dot([2, 1], missing_rows(structure)).astype(int)
     usable = usable.ravel() | flags(usable.size, missing)
     rows = plan.rows
-    metered = (2 * rows.place[rows.of_meter // 2] + rows.of_meter % 2)[structure.counted[rows.of_meter]]
+    metered = (2 * places.as_power(plan.meters.place) + rows.of_meter % 2)[structure.counted[rows.of_meter]]
     usable[metered] = True  # a twin can check any meter
     candidates = structure.jacobian(places.sites(np.arange(places.home.size)), usable)
     candidates = restricted(candidates, usable, structure.unknown)

@@ -17,6 +17,7 @@ from fastse.result import Result
 
 _LISTED = 10
 _QUANTITIES = {"vm": "Voltage", "va": "Angle", "p": "P", "q": "Q", "im": "Current", "ia": "Current angle"}
+_QUANTITIES |= {"ip": "Active current", "iq": "Reactive current"}
 
 
 class Residuals:
@@ -45,7 +46,7 @@ class Residuals:
         sizes = np.abs(self._shown._solution.normalized)
         sizes[plan.rows.of_meter] = np.abs(self.of_meter)
         at_place = np.full(plan.places.home.size, np.nan)
-        np.fmax.at(at_place, plan.rows.place.repeat(2), sizes)
+        np.fmax.at(at_place, plan.places.as_power(plan.rows.place).repeat(2), sizes)
         of_branch, of_bus = np.fmax(*at_place[plan.places.branch_end.T]), np.full(len(network.buses), np.nan)
         at_place[plan.places.branch_end] = np.nan
         np.fmax.at(of_bus, plan.places.home, at_place)

@@ -23,7 +23,8 @@ SHUNT = -4  # as HOME, and adds the bus's shunt
 # What a site measures.
 VOLTAGE, POWER = 0, 1  # (angle, magnitude), (P, Q)
 CURRENT = 2  # (angle, magnitude)
-RECTANGULAR, RECTANGULAR_VOLTAGE = 3, 4  # a current or a voltage as (real, imaginary)
+LOCAL = 3  # a current as (active, reactive), that is, in the frame of its own bus's voltage
+RECTANGULAR, RECTANGULAR_VOLTAGE = 4, 5  # a current or a voltage as (real, imaginary)
 
 NO_CURRENT = 1e-10  # pu; below this a current has no direction, and so no derivative
 
@@ -149,6 +150,16 @@ def _to_rectangular(
     return current
 
 
+@inlined
+def _to_local(power: complex, vm: float, jacobian: Complexes, first: int, end: int) -> complex:
+    """Turn a power site into the current S / V."""
+    for entry in range(first, end):
+        for part in range(2):
+            jacobian[entry, part] = scaled(jacobian[entry, part], 1.0 / vm)
+    jacobian[first, 1] -= scaled(power, 1.0 / vm**2)
+    return scaled(power, 1.0 / vm)
+
+
 @array_view
 def as_pairs(state: Floats) -> Complexes:
     return state.reshape(-1).view(np.complex128)
@@ -214,6 +225,8 @@ def site_value(
     jacobian[first, 0], jacobian[first, 1] = complex(-vm * inflow.imag, vm * inflow.real), own + own + inflow
     if quantity == CURRENT:
         return _to_current(total, x[home].real, vm, jacobian, first, end)
+    if quantity == LOCAL:
+        return _to_local(total, vm, jacobian, first, end)
     if quantity == RECTANGULAR:
         return _to_rectangular(total, direction, vm, jacobian, first, end)
     return total

@@ -13,6 +13,9 @@ from tests.io.helpers import assert_same_network, assert_same_table, write
 pytestmark = pytest.mark.filterwarnings("error::fastse.converters.ConversionWarning")
 
 
+LOCAL, GLOBAL = 0, 1
+
+
 def estimated(data, **options):
     result = fastse.estimate(*from_power_grid_model(data, **options), tolerance=1e-10)
     assert result.complete
@@ -52,7 +55,7 @@ def test_noisy_sensors_match_its_estimator():
     data = everything()
     # A link has a tiny impedance there, which its estimator does not take well.
     data["link"]["to_status"], data["line"]["to_node"][4], data["line"]["to_status"][4] = 0, 8, 1
-    data = with_sensors(data, seed=0)
+    data = with_ammeters(with_sensors(data, seed=0), LOCAL, noise=1)
     expected = PowerGridModel(data).calculate_state_estimation(
         calculation_method="newton_raphson", error_tolerance=1e-11
     )
@@ -60,6 +63,35 @@ def test_noisy_sensors_match_its_estimator():
     assert_allclose(
         nodes[["u_pu", "u_angle"]].T, [expected["node"]["u_pu"], expected["node"]["u_angle"]], atol=1e-7
     )
+
+
+def with_ammeters(data, angle_type, noise):
+    """Current sensors in place of the power sensors on lines, for it takes only one kind at a terminal."""
+    flow, random = power_flow(data), np.random.default_rng(0)
+    lines, power = flow["line"][:4], data["sym_power_sensor"]
+    angle = np.angle(lines["p_to"] + 1j * lines["q_to"])
+    if angle_type == GLOBAL:
+        angle = flow["node"]["u_angle"][data["line"]["to_node"][:4] - 1] - angle
+        data["sym_voltage_sensor"]["u_angle_measured"][0] = flow["node"]["u_angle"][0]
+    sensors = component(
+        "sym_current_sensor",
+        4001,
+        measured_object=list(lines["id"]),
+        measured_terminal_type=1,
+        angle_measurement_type=angle_type,
+        i_measured=lines["i_to"] + noise * random.normal(0, 0.2, 4),
+        i_angle_measured=angle + noise * random.normal(0, 0.01, 4),
+        i_sigma=0.2,
+        i_angle_sigma=0.01,
+    )
+    power = power[~np.isin(power["measured_object"], lines["id"])]
+    return data | {"sym_power_sensor": power, "sym_current_sensor": sensors}
+
+
+@pytest.mark.parametrize("angle_type", [LOCAL, GLOBAL])
+def test_exact_current_sensors_agree_with_the_power_flow(angle_type):
+    data = with_ammeters(with_sensors(everything()), angle_type, noise=0)
+    assert_output(estimated(data), power_flow(data), watts=1)
 
 
 def test_the_frequency_sets_the_charging():

@@ -11,6 +11,7 @@ from fastse.converters.readings import Readings
 from fastse.converters.records import Records
 
 KINDS = ("sym_voltage_sensor", "sym_power_sensor", "sym_current_sensor")
+_UNITS = {"vm": "V", "va": "rad", "p": "W", "q": "var", "im": "A", "ia": "rad", "ip": "A", "iq": "A"}
 # measured_terminal_type -> the components that have such a terminal, and for branches its side
 _BRANCH_TERMINALS = {0: (TWO_ENDED, 0), 1: (TWO_ENDED, 1)} | {6 + k: ((THREE_WINDING,), k) for k in range(3)}
 _APPLIANCE_TERMINALS = {
@@ -24,54 +25,62 @@ _CONSUMING, _NODE = (3, 4), 9
 
 def read_sensors(data: Dataset, ends: Ends, appliances: Appliances) -> Readings:
     readings = Readings()
+    voltage, power, current = (data[kind] for kind in KINDS)
+    _add_voltages(readings, voltage, data["node"])
+    _add_powers(readings, power, *_terminals(data, power, ends, appliances))
+    on, place = _terminals(data, current, ends, appliances)
+    current.refuse(on != "branch", "a current sensor must be on a branch")
+    _add_currents(readings, current, place)
+    return readings
 
-    def add(
-        sensors: Records, kind: str, unit: str, value: Floats, std_dev: Floats, **place: ArrayLike
-    ) -> None:
-        readings.add_from(
-            sensors, sensors.id.astype(str) + f":{kind}", value, std_dev, kind=kind, unit=unit, **place
-        )
 
-    sensors = data["sym_voltage_sensor"]
-    nodes, sigma = sensors.positions("measured_object", data["node"]), sensors.numbers("u_sigma", np.nan)
-    add(sensors, "vm", "V", sensors.numbers("u_measured", np.nan), sigma, on="bus", place=nodes)
+def _add(
+    readings: Readings, sensors: Records, kind: str, value: Floats, std_dev: Floats, **place: ArrayLike
+) -> None:
+    ids = sensors.id.astype(str) + f":{kind}"
+    readings.add_from(sensors, ids, value, std_dev, kind=kind, unit=_UNITS[kind], **place)
+
+
+def _add_voltages(readings: Readings, sensors: Records, nodes: Records) -> None:
+    at, sigma = sensors.positions("measured_object", nodes), sensors.numbers("u_sigma", np.nan)
+    _add(readings, sensors, "vm", sensors.numbers("u_measured", np.nan), sigma, on="bus", place=at)
     # The deviation is that of the phasor, along it and across it alike.
-    angle, across = (
-        sensors.numbers("u_angle_measured", np.nan),
-        sigma / data["node"].numbers("u_rated")[nodes],
-    )
-    phasor = ~np.isnan(angle)
-    add(sensors.select(phasor), "va", "rad", angle[phasor], across[phasor], on="bus", place=nodes[phasor])
+    angle, across = sensors.numbers("u_angle_measured", np.nan), sigma / nodes.numbers("u_rated")[at]
+    rows = ~np.isnan(angle)
+    _add(readings, sensors.select(rows), "va", angle[rows], across[rows], on="bus", place=at[rows])
 
-    sensors = data["sym_power_sensor"]
-    on, place = _terminals(data, sensors, ends, appliances)
+
+def _add_powers(readings: Readings, sensors: Records, on: Texts, place: Indices) -> None:
     sign = np.where(np.isin(sensors.numbers("measured_terminal_type"), _CONSUMING), -1, 1)
     # power_sigma is that of the complex power, so P and Q have half its variance each.
     shared = sensors.numbers("power_sigma", np.nan) / np.sqrt(2)
-    for kind, unit in (("p", "W"), ("q", "var")):
-        value, sigma = (
-            sign * sensors.numbers(f"{kind}_measured", np.nan),
-            sensors.numbers(f"{kind}_sigma", shared),
-        )
-        add(sensors, kind, unit, value, sigma, on=on, place=place)
+    for kind in "pq":
+        value, sigma = sensors.numbers(f"{kind}_measured", np.nan), sensors.numbers(f"{kind}_sigma", shared)
+        _add(readings, sensors, kind, sign * value, sigma, on=on, place=place)
 
-    sensors = data["sym_current_sensor"]
-    on, place = _terminals(data, sensors, ends, appliances)
-    sensors.refuse(on != "branch", "a current sensor must be on a branch")
-    add(
-        sensors,
-        "im",
-        "A",
-        sensors.numbers("i_measured", np.nan),
-        sensors.numbers("i_sigma", np.nan),
-        on=on,
-        place=place,
+
+def _add_currents(readings: Readings, sensors: Records, ends: Indices) -> None:
+    size, size_sigma, angle, angle_sigma = (
+        sensors.numbers(f"i_{name}", np.nan)
+        for name in ("measured", "sigma", "angle_measured", "angle_sigma")
     )
-    is_global = sensors.flags("angle_measurement_type")
-    sensors.warn(~is_global, "a local angle is not supported, so only the magnitude is used")
-    angle, sigma = (sensors.numbers(f"i_angle_{name}", np.nan)[is_global] for name in ("measured", "sigma"))
-    add(sensors.select(is_global), "ia", "rad", angle, sigma, on="branch", place=place[is_global])
-    return readings
+
+    def component(along: Floats, across: Floats) -> tuple[Floats, Floats]:
+        """The deviation is to second order, so that it vanishes at no angle and no size."""
+        variance = along**2 * (size_sigma**2 + size**2 * angle_sigma**4 / 2)
+        variance += across**2 * angle_sigma**2 * (size**2 + size_sigma**2)
+        return size * along, np.sqrt(variance)
+
+    # A local angle is the one by which the current lags the voltage. Without it, there is the magnitude.
+    local = ~sensors.flags("angle_measurement_type")
+    resolved = local & np.isfinite(angle + angle_sigma + size_sigma)
+    for kind, rows, (value, sigma) in (
+        ("im", ~resolved, (size, size_sigma)),
+        ("ia", ~local, (angle, angle_sigma)),
+        ("ip", resolved, component(np.cos(angle), np.sin(angle))),
+        ("iq", resolved, component(np.sin(angle), np.cos(angle))),
+    ):
+        _add(readings, sensors.select(rows), kind, value[rows], sigma[rows], on="branch", place=ends[rows])
 
 
 def _terminals(data: Dataset, sensors: Records, ends: Ends, appliances: Appliances) -> tuple[Texts, Indices]:
