@@ -13,7 +13,7 @@ from fastse.batch import chunks, tally
 from fastse.batch.chunks import Scans
 from fastse.batch.workers import engaged
 from fastse.cli.arguments import measurements_of, network_of
-from fastse.cli.output import _refuse_clashes, as_json, deliver, exit_status
+from fastse.cli.output import _refuse_clashes, as_json, deliver, exit_status, write_any_report
 from fastse.engine.plan import Plan
 from fastse.errors import InputError, MissingExtraError
 from fastse.io import atomic_path
@@ -22,6 +22,7 @@ from fastse.io.table_stream import Append, appending
 from fastse.io.table_writer import SUFFIXES
 from fastse.options import whole
 from fastse.progress import progress_bar
+from fastse.report.overview import Overview
 from fastse.result import Columns
 from fastse.series import Series, is_series
 
@@ -54,8 +55,6 @@ def _estimate(
         result = fastse.estimate(network, first, **options)
         deliver(result, arguments)
         return exit_status(result.converged, result.complete)
-    if arguments.report:
-        raise InputError("--report shows one scan, and this is a series; --out writes a table of it")
     series = Series(first)
 
     def work() -> Iterator[Scans]:
@@ -92,7 +91,7 @@ class _Output:
 
     def __init__(self, arguments: argparse.Namespace, plan: Plan, records: IO[str], stack: ExitStack) -> None:
         self._arguments, self._plan, self._records = arguments, plan, records
-        self.totals = tally.Tally(plan)
+        self.totals, self._overview = tally.Tally(plan), Overview(plan)
         self._buses: Append | None = None
         self._scans: Append | None = None
         path = arguments.out
@@ -113,8 +112,11 @@ class _Output:
             for record in tally.scan_records(self._plan, kept, with_buses=not self._buses):
                 self._records.write(", " * bool(self._records.tell()) + as_json(record))
         self.totals.add(kept)
+        if self._arguments.report:
+            self._overview.add(kept)
 
     def finish(self) -> None:
+        write_any_report(self._overview, self._arguments)
         if self._json_file:
             with atomic_path(self._json_file) as scratch, scratch.open("w") as file:
                 self._write_json(file)

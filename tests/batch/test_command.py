@@ -119,8 +119,8 @@ def test_json_and_exit_statuses(run, network, series, tmp_path):
     assert run("in.csv", "--max-iterations", "1", "--out", ".") == 3
     assert set(pd.read_csv("buses.csv").status) == {"failed", "unobservable"}
     assert pd.read_csv("scans.csv").messages.str.contains("No estimate").all()
-    assert run("in.csv", "--report", "page.html") == 2
-    assert "this is a series" in run.err
+    assert run("in.csv", "--report", "page.html") == 4
+    assert "Some estimates are incomplete" in (tmp_path / "page.html").read_text("utf-8")
 
 
 def test_a_series_of_phasors(run, network):
