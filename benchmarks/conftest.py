@@ -25,7 +25,7 @@ def timed(benchmark):
     """`timed(call)` benchmarks a call once it is warm, and gives its result and its median seconds."""
 
     def run(call, *, setup=None, rounds=15):
-        result = benchmark.pedantic(call, setup=setup, rounds=rounds, warmup_rounds=1)
+        result = benchmark.pedantic(call, setup=setup, rounds=rounds, warmup_rounds=min(rounds, 2))
         return result, benchmark.stats.stats.median if benchmark.stats else float("nan")
 
     return run

@@ -10,11 +10,18 @@ from timeit import repeat
 import fastse
 
 
-def in_plain_estimates(seconds, network, scan):
+def seconds(call, rounds=9):
+    """The median time of a yardstick, taken right beside the benchmark that it is compared with."""
+    return median(repeat(call, number=1, repeat=rounds + 1)[1:])
+
+
+def in_plain_estimates(cost, network, scan):
     """A time against that of `fastse.estimate`, and against an `Estimator` that has its plan already."""
-    whole = median(repeat(lambda: fastse.estimate(network, scan), number=1, repeat=5))
-    prepared = median(repeat(fastse.Estimator(network, scan).estimate, number=1, repeat=5))
-    return f"{seconds:.2f} s, {seconds / whole:.1f} estimates ({seconds / prepared:.1f} prepared ones)"
+    whole, prepared = (
+        seconds(lambda: fastse.estimate(network, scan)),
+        seconds(fastse.Estimator(network, scan).estimate),
+    )
+    return f"{cost:.2f} s, {cost / whole:.1f} estimates ({cost / prepared:.1f} prepared ones)"
 
 
 def python(*arguments):

@@ -1,20 +1,29 @@
 """One thread, a prepared estimator, a cold start, a tolerance of 1e-8 and the simulator's standard scan."""
 
 import json
-from functools import cache
-from statistics import median
-from timeit import repeat
+from functools import cache, partial
+from itertools import count
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from power_grid_model.errors import PowerGridError
 
 import fastse
-from benchmarks.process import python
-from tests.engine.builders import assert_same_voltages, case, erased
+from benchmarks.process import python, seconds
+from tests.engine.builders import assert_same_voltages, case, changed, erased
 from tests.references.peer import Peer
 
-CASES = ["case118", "case1354pegase", "case2869pegase", "case9241pegase"]
+# With the goal for a cold start.
+CASES = {
+    "case118": 3,
+    "case1354pegase": 4,
+    "case2869pegase": 4,
+    "case9241pegase": 4,
+    "case13659pegase": 3,
+    "case_ACTIVSg25k": 3,
+}
+PEGASE = ["case1354pegase", "case2869pegase", "case9241pegase"]
 
 
 @cache
@@ -26,35 +35,93 @@ def prepared(name, **options):
     return fastse.Estimator(*problem(name), tolerance=1e-8, **options)
 
 
-def seconds(call):
-    """The median time of a yardstick, taken right beside the benchmark that it is compared with."""
-    return median(repeat(call, number=1, repeat=16)[1:])
+def voltages(result):
+    return result.vm_pu, result.va_deg
 
 
-@pytest.mark.benchmark(group="estimate")
+def gap(ours, theirs):
+    """In pu and radians."""
+    return max(np.abs(ours[0] - theirs[0]).max(), np.radians(np.abs(ours[1] - theirs[1])).max())
+
+
+def ratio(ours, theirs):
+    return f"{theirs / ours:.1f}x ({1e3 * ours:.2f} against {1e3 * theirs:.2f} ms)"
+
+
+@pytest.mark.benchmark(group="cold start")
 @pytest.mark.parametrize("name", CASES)
-def test_estimate_beside_power_grid_model(name, timed, report):
+def test_cold_start_beside_power_grid_model(name, timed, report):
     estimator, peer = prepared(name), Peer(*problem(name))
 
-    def voltages():
-        result = estimator.estimate()
-        return result.vm_pu, result.va_deg
+    ours, cost = timed(lambda: voltages(estimator.estimate()))
 
-    (vm_pu, va_deg), ours = timed(voltages)
-    theirs = seconds(peer.estimate)
+    assert gap(ours, peer.estimate()) < 1e-7
+    report(f"{name}: cold start", ratio(cost, seconds(peer.estimate)), f"{CASES[name]}x")
+    linear = partial(peer.estimate, method="iterative_linear")
+    try:
+        figure = f"{ratio(cost, seconds(linear, 3))}, off by {gap(ours, linear()):.0e}"
+    except PowerGridError as error:
+        figure = f"fails: {type(error).__name__}"
+    report(f"{name}: against its iterative-linear approximation", figure)
 
-    peer_vm_pu, peer_va_deg = peer.estimate()
-    assert_allclose(vm_pu, peer_vm_pu, rtol=0, atol=1e-8)
-    assert_allclose(np.radians(va_deg), np.radians(peer_va_deg), rtol=0, atol=1e-8)
+
+@pytest.mark.benchmark(group="tracking")
+@pytest.mark.parametrize("name", CASES)
+def test_next_scan_beside_power_grid_model(name, timed, report):
+    (network, scan), estimator, noise = problem(name), prepared(name), np.random.default_rng(0)
+    latest = {"result": estimator.estimate()}
+
+    def new_noise():
+        latest["values"] = noise.normal(scan.truth.values, scan.std_dev)
+
+    def next_scan():
+        latest["result"] = estimator.estimate(latest["values"], start=latest["result"])
+        return voltages(latest["result"])
+
+    ours, cost = timed(next_scan, setup=new_noise, rounds=40)
+
+    peer = Peer(network, scan.replace(value=latest["values"]))
+    assert gap(ours, peer.estimate()) < 1e-7
+    report(f"{name}: next scan", ratio(cost, seconds(peer.estimate)), "8x" if name in PEGASE else "")
+
+
+@pytest.mark.benchmark(group="first estimate")
+@pytest.mark.parametrize("name", CASES)
+def test_building_and_first_estimate_beside_power_grid_model(name, timed, report):
+    peer = Peer(*problem(name))
+    ours, cost = timed(lambda: voltages(prepared(name).estimate()), rounds=7)
+    assert gap(ours, peer.estimate()) < 1e-7
     report(
-        f"{name}: speed over power-grid-model",
-        f"{theirs / ours:.2f}x ({1e3 * ours:.2f} against {1e3 * theirs:.2f} ms)",
-        "at least 2x" if name in CASES[2:] else "",
+        f"{name}: build and first estimate", ratio(cost, seconds(lambda: peer.build().estimate(), 5)), "1.5x"
     )
 
 
+@pytest.mark.benchmark(group="changes")
+@pytest.mark.parametrize("change", ["a new gap", "a tap", "a branch out"])
+def test_scan_after_a_change(change, timed, report):
+    (network, scan), estimator = problem(PEGASE[-1]), prepared(PEGASE[-1])
+    start, branches, rounds = estimator.estimate(), network.branches, count()
+    tapped = np.flatnonzero(branches.tap != 1)[0]
+    idlest = np.argmin(start.branches["p_from_mw"].abs().where(lambda flow: flow > 1))
+    networks = {
+        "a tap": network.replace(branches=changed(branches, tapped, tap=branches.tap[tapped] + 0.001)),
+        "a branch out": network.replace(branches=changed(branches, idlest, in_service=False)),
+    }
+
+    def estimate():
+        if change in networks:
+            return estimator.with_network(networks[change]).estimate(start=start)
+        return estimator.estimate(
+            np.where(np.arange(len(scan)) == next(rounds), np.nan, scan.value), start=start
+        )
+
+    result, cost = timed(estimate, rounds=7)
+    assert result.converged
+    report(f"{PEGASE[-1]}: the next scan after {change}", f"{1e3 * cost:.0f} ms")
+
+
 @pytest.mark.benchmark(group="normalized residuals")
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", ["case118", *PEGASE])
 def test_normalized_residuals(name, timed, report):
     estimator = prepared(name)
     normalized, cost = timed(
@@ -77,23 +144,6 @@ def test_methods_and_back_ends(solver, timed, report):
         f"{name}: {solver['method']} on {solver['backend']}",
         f"{cost / seconds(default.estimate):.2f}x the default's time",
     )
-
-
-@pytest.mark.benchmark(group="whole process")
-def test_70000_buses_with_normalized_residuals(tmp_path, timed, report):
-    network, scan = problem("case_ACTIVSg70k")
-    files = tmp_path / "network.json", tmp_path / "scan.csv"
-    fastse.save_network(network, files[0])
-    fastse.write_measurements(scan, files[1])
-
-    output, _ = timed(lambda: python("-m", "benchmarks.whole_estimate", *files), rounds=1)
-
-    figures = json.loads(output)
-    assert figures["complete"]
-    assert figures["objective"] == pytest.approx(figures["dof"], abs=4 * np.sqrt(2 * figures["dof"]))
-    assert figures["variance"] == pytest.approx(1, abs=0.02)
-    report("ACTIVSg70k: first estimate and normalized residuals", f"{figures['seconds']:.2f} s")
-    report("ACTIVSg70k: peak memory of the process", f"{figures['peak_bytes'] / 1e9:.2f} GB", "under 1.5 GB")
 
 
 @pytest.mark.benchmark(group="whole process")

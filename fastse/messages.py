@@ -83,7 +83,7 @@ def not_phasors(plan: Plan, reading: Flags) -> list[str]:
     if not plan.pmu:
         return []
     scan = plan.meters.scan
-    is_power = (scan.kind == "p") | (scan.kind == "q")
+    is_power = np.isin(scan.kind, ("p", "q", "ip", "iq"))
     lone = reading & ~is_power & ~plan.rows.on_dead_part & ~plan.rows.given(reading)[plan.rows.of_meter]
     causes = {
         "Unpaired, so unused, as a phasor takes a magnitude and an angle at one place": lone,

@@ -43,9 +43,9 @@ class Peer:
         shunt = (buses.shunt_mw + 1j * buses.shunt_mvar) * 1e6 / VOLTS**2
         at = np.flatnonzero(shunt)
         self._add(ComponentType.shunt, at.size, node=at, status=1, g1=shunt[at].real, b1=shunt[at].imag)
-        (self._reference,) = np.flatnonzero(buses.reference)
-        self._reference_deg = buses.va_deg[self._reference]
-        self._add(ComponentType.source, 1, node=self._reference, status=1, u_ref=1.0)
+        references = np.flatnonzero(buses.reference)
+        self._reference, self._reference_deg = references[0], buses.va_deg[references[0]]
+        self._add(ComponentType.source, references.size, node=references, status=1, u_ref=1.0)
 
         self._in_own_frame = (scan.kind == "va").any()
         add_sensors = self._add_phasors if self._in_own_frame else self._add_powers
