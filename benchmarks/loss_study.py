@@ -79,6 +79,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=7000)
     parser.add_argument("--feeders", nargs="*", choices=FEEDERS, default=FEEDERS)
+    parser.add_argument("--gains", nargs="+", type=float, default=GAINS, help="spreads of the gain errors")
     parser.add_argument("--rounds", type=int, default=2, help="months for each bus above the median, at 60%%")
     parser.add_argument("--clean", type=int, default=50, help="theft-free months")
     parser.add_argument("--sized", type=int, default=8, help="months for each other size of theft")
@@ -89,11 +90,11 @@ def main():
     for name in arguments.feeders:
         supply, buses = months(name, arguments.seed), above_median(fastse.read_network(name))
         sample = np.random.default_rng(arguments.seed).permutation(buses)[: arguments.sized].tolist()
-        for gain_std in GAINS:
+        for gain_std in arguments.gains:
             label = f"{name}, gains {gain_std:.1%}"
             _show(f"{label}, no theft", theft_free(supply, arguments.clean, gain_std))
             _show(f"{label}, reads 60%", frauds(supply, buses * arguments.rounds, 0.6, gain_std))
-        for gain_std, share in product(GAINS, (0.8, 0.9, 0.97)):
+        for gain_std, share in product(arguments.gains, (0.8, 0.9, 0.97)):
             _show(f"{name}, gains {gain_std:.1%}, reads {share:.0%}", frauds(supply, sample, share, gain_std))
 
 

@@ -27,6 +27,7 @@ _MOST_PATTERNS, _AT_ONCE = 16, 3
 _DOUBTFUL = 12.0  # the fall in the objective from one line's length
 _PLAINLY = 25.0  # better than any other explanation
 _LASTING = 3  # scans in a row, from which outliers may be a theft
+_SUDDEN = 2.5  # times the misfit of the scans nearby
 _BLOCKS = (1, 4, 16, 96)  # lengths of time over which a suspect's evidence must agree
 
 
@@ -46,7 +47,7 @@ class Inquiry:
         self._threshold, self._tick, self._lines_too = threshold, tick, False
         covariances = pool.covariances(first)
         outlying = pool.outlying(first, covariances)
-        self.kept: Flags = first.converged & ~_brief(outlying > 1)
+        self.kept: Flags = first.converged & ~_brief(outlying)
         self.converged, self.screen = first.converged, None
         if pool.plan.topology.size > MOST_BUSES:
             self.screen = screen(pool, first, self.kept, stated.voltmeters, self.limit(2))
@@ -251,7 +252,8 @@ class Inquiry:
             yield trace.unrest(self.trial.pattern(suspect).on, _BLOCKS)
 
 
-def _brief(marked: Flags) -> Flags:
-    """The marked scans that are not in a lasting run."""
-    run = np.cumsum(~marked)
-    return marked & (np.bincount(run, marked)[run] < _LASTING)
+def _brief(outlying: Floats) -> Flags:
+    """The outliers that come and go at once, unlike the peak of a theft."""
+    run, around = np.cumsum(outlying <= 1), np.pad(outlying, _LASTING - 1)
+    sudden = outlying > _SUDDEN * np.maximum(around[: outlying.size], around[-outlying.size :])
+    return (outlying > 1) & sudden & (np.bincount(run, outlying > 1)[run] < _LASTING)

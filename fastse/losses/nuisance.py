@@ -65,6 +65,12 @@ class Nuisance:
     def pull(self, multiplier: list[Floats]) -> Floats:
         return self._effects @ self._sheet.pull(multiplier)[:, 0]
 
+    def by_scan(self, multiplier: Floats) -> Floats:
+        """The effects' pull in each scan."""
+        if not self._sheet.count:
+            return np.zeros((self.count, multiplier.shape[1]))
+        return self._effects @ self._sheet.by_scan(np.arange(self._sheet.count), multiplier)[0]
+
     def effect(self, amounts: Floats) -> tuple[Indices, Floats]:
         """The rows that these amounts of the effects move, and by how much in each scan."""
         amounts = amounts @ self._effects

@@ -137,7 +137,7 @@ def over_time(inquiry: Inquiry | None, cases: list[Case]) -> Columns:
         for index, suspect, finding in thefts:
             trace, fitted = trace_of(inquiry.trial, suspect, amounts[suspect], inquiry.residual, curve)
             pull, weight, fit, level, count = (
-                np.bincount(period, a * inquiry.kept) for a in (*trace, fitted, curve, 1)
+                np.bincount(period, a * inquiry.kept) for a in (*trace[:2], fitted, curve, 1)
             )
             seen = weight > 0
             unit, start = (

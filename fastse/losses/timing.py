@@ -15,6 +15,7 @@ from fastse.simulated_series import Times
 _MOST_SWITCHES, _MOST_LEVELS = 12, 4
 _MOST_STEPS = 48  # of a level that changes from day to day
 _UNRULY = 3.0  # times the noise's variance, from which a theft is followed scan by scan
+_STARTED = 0.15  # of its mean, from which such a theft has begun
 
 Rival = tuple[float, float]  # a fall and its cost
 
@@ -53,20 +54,23 @@ class Timing:
         if kind not in (UNDER_METERING, CONNECTION):
             return better
 
+        steady, fitted = trace_of(trial, suspect, amounts, residual, flat := np.ones(now.on.size))
+        fit = np.divide(fitted, steady.information, out=0 * fitted, where=steady.information > 0)
+        present, unrest = own.fall(now.on), steady.unrest(fit, (1,))
+        if unrest > 1:  # the gains may have taken up the constant part of a wrong shape
+            steady = steady.beside(trial.shared(*trial.effect(suspect, amounts, flat)), fit)
+            present = steady.fall(fit)
+
         # A new shape must beat those on offer, and come near the suspect's own.
-        steady, fitted = trace_of(trial, suspect, amounts, residual, np.ones(now.on.size))
         shapes = [(p, s) for p in known for s in ((1, self._curve) if p.profile is None else (p.profile,))]
         rivals = [(steady.fall(shape * p.weight), p.cost) for p, shape in shapes]
         span, profile = self._best_fit(steady, self._profiles, switched(now.on))
-        if _beats(
-            steady, profile * span.on, span.cost, [*rivals, (own.fall(now.on), now.cost + 3 * ABOUT_AS_WELL)]
-        ):
+        if _beats(steady, profile * span.on, span.cost, [*rivals, (present, now.cost + 3 * ABOUT_AS_WELL)]):
             better.append(span._replace(profile=profile))
-        information = np.where(steady.information > 0, steady.information, 1)
-        if not better and (unrest := steady.unrest(fitted / information, (1,))) > _UNRULY:
-            course = (steady.pull - (steady.pull - fitted) / unrest) / information
-            cost = self._limit(self._scans + 1) - self._limit(2)
-            better.append(Pattern(now.on, cost, _of_unit_size(course, now.on)))
+        if not better and unrest > _UNRULY:
+            course = _of_unit_size(fit + steady.step(fit, 1 / (unrest - 1)), now.on)
+            started = np.maximum.accumulate(course > _STARTED)
+            better.append(Pattern(started, self._limit(self._scans + 1) - self._limit(2), course))
         return better
 
     def _best_fit(self, trace: Trace, families: list[Floats], now: Pattern) -> tuple[Pattern, Floats]:
@@ -74,7 +78,7 @@ class Timing:
         fits = [(now._replace(cost=np.inf), self._curve)]
         for on in [now.on, *[np.ones_like(now.on)] * (not now.on.all())]:
             for basis in (basis for basis in families if 1 < len(basis) <= self._scans / 2):
-                information = (basis * trace.information * on) @ basis.T
+                information = trace.times(basis * on) @ (basis * on).T
                 shape = np.linalg.lstsq(information, basis @ (trace.pull * on))[0] @ basis
                 cost = max(self._limit(len(basis) + 1) - self._limit(2), now.cost - switched(now.on).cost)
                 fits.append((Pattern(on, switched(on).cost + cost), _of_unit_size(shape, on)))

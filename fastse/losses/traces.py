@@ -15,26 +15,51 @@ _FEWEST_BLOCKS = 24
 
 
 class Trace(NamedTuple):
-    """A column's pull and information in each scan."""
+    """A column's pull and information in each scan. With `shared`, G (effects, scans), the nuisance is
+    free to move, and takes GᵀG of the information."""
 
     pull: Floats
     information: Floats
+    shared: Floats | None = None
+
+    def times(self, shapes: Floats | Flags) -> Floats:
+        """The pull that these shapes (..., scans) would give."""
+        taken = 0.0 if self.shared is None else (shapes @ self.shared.T) @ self.shared
+        return self.information * shapes - taken
 
     def fall(self, shape: Floats | Flags) -> float:
         return float(self.pull @ shape) * self._level(shape)
 
     def _level(self, shape: Floats | Flags) -> float:
-        return float(self.pull @ shape) / max(float(self.information @ (shape * shape)), 1e-300)
+        return float(self.pull @ shape) / max(float(self.times(shape) @ shape), 1e-300)
+
+    def beside(self, shared: Floats, fit: Floats) -> "Trace":
+        """The same with the nuisance set free, given the course `fit` that it was fitted beside."""
+        return Trace(self.pull - (shared @ fit) @ shared, self.information, shared)
+
+    def step(self, fit: Floats, damping: float) -> Floats:
+        """The change to a course that best meets what it leaves, each scan's information being raised by
+        the share `damping` (Woodbury's identity)."""
+        inverse = np.divide(
+            1 / (1 + damping), self.information, out=np.zeros(fit.size), where=self.information > 0
+        )
+        step = inverse * (self.pull - self.times(fit))
+        if self.shared is None:
+            return step
+        scaled = self.shared * inverse
+        return (
+            step + np.linalg.solve(np.eye(len(scaled)) - scaled @ self.shared.T, self.shared @ step) @ scaled
+        )
 
     def unrest(self, shape: Floats | Flags, lengths: tuple[int, ...] = (1, 4, 16)) -> float:
         """How many times the noise's variance is left once this shape is fitted, if significantly more than
         once. Errors that last show best in sums over blocks of scans, so several lengths are tried."""
-        left, ratios = self.pull - self._level(shape) * self.information * shape, [1.0]
+        left, ratios = self.pull - self._level(shape) * self.times(shape), [1.0]
         for length in lengths:
             block = np.arange(left.size) // length
             weight = np.bincount(block, self.information)
             dof = int(weight.sum() ** 2 / max(weight @ weight, 1e-300))
-            if weight.size >= _FEWEST_BLOCKS and dof:
+            if dof and (weight.size >= _FEWEST_BLOCKS or length == 1):
                 ratio = float(np.sum(np.bincount(block, left) ** 2) / weight.sum())
                 ratios += [ratio] * (ratio * dof > chi2_limit(dof))
         return max(ratios)

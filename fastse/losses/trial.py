@@ -185,6 +185,10 @@ class Trial:
         sheet, index = self.locate(suspect.hypothesis)
         return sheet.effect(4 * index + np.arange(4), along(suspect.position) @ amounts, shape)
 
+    def shared(self, rows: Indices, column: Floats) -> Floats:
+        """G (effects, scans), with GᵀG the information that the nuisance takes from a column's scans."""
+        return self._whitener @ self.nuisance.by_scan(self.groups.times(rows, column))[self._live]
+
     def correction(self, suspects: Suspects) -> Correction:
         amounts, (slots, basis) = self.joint(suspects).amounts, _slots_and_basis(suspects)
         effects = np.zeros(self.nuisance.count)

@@ -144,3 +144,12 @@ def test_bad_input(change, cause):
     series = days(days=0.05, forecast_std=0.1)
     with pytest.raises(fastse.InputError, match=cause):
         fastse.find_losses(FEEDER, series, **change(series.forecast))
+
+
+def test_restless_connection_that_starts_at_noon_is_one_finding():
+    theft = {"connections": {13: (0.5, 0.2)}, "theft_start": "2024-01-01T12:00"}
+    series = days(days=1, step_minutes=60, vm_std_pu=1e-4, **theft)
+    (found,) = fastse.find_losses(FEEDER, series).findings
+    assert (found.kind, found.element, found.began) == ("illegal_connection", 13, "2024-01-01T12:00")
+    assert found.position_interval[0] < 0.5 < found.position_interval[1]
+    assert found.size == pytest.approx(series.truth.thefts[0].size, rel=0.1)
