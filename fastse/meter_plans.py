@@ -1,39 +1,25 @@
 """Ready-made plans of where the meters are."""
 
-from typing import Any
-
 import numpy as np
-from numpy.typing import ArrayLike
 
-from fastse.columns import Ids, Indices
+from fastse.columns import Flags, Indices
 from fastse.engine.arrays import flags
 from fastse.engine.meters import Meters
+from fastse.engine.names import meters_at
 from fastse.engine.places import Places
 from fastse.engine.topology import Topology
 from fastse.measurements import Measurements
 from fastse.network import Network
 from fastse.observability.pmus import pmu_channels
 
-# Plan -> whether it meters injections, and the branch ends that it meters.
+# Plan -> whether it meters injections, and the branch ends that it meters, 0 for from and 1 for to.
 PLANS = {
-    "standard": (True, ("from",)),
-    "full": (True, ("from", "to")),
-    "flows": (False, ("from",)),
+    "standard": (True, (0,)),
+    "full": (True, (0, 1)),
+    "flows": (False, (0,)),
     "injections": (True, ()),
     "feeder": (True, ()),  # and the flows at the head
 }
-
-Group = tuple[Any, ...]
-
-
-def group(kind: str, element_type: str, elements: Ids, side: str, value: ArrayLike, std_dev: float) -> Group:
-    """The columns of one kind of meter at many elements."""
-    return tuple(np.broadcast_arrays(kind, element_type, elements.astype(str), side, value, std_dev))
-
-
-def table(groups: list[Group]) -> Measurements:
-    kind, element_type, element, side, value, std_dev = (np.concatenate(c) for c in zip(*groups, strict=True))
-    return Measurements(kind, element_type, element, side=side, value=value, std_dev=std_dev)
 
 
 def pmu_plan(network: Network, buses: Indices, std_pu: float, std_rad: float) -> Measurements:
@@ -49,25 +35,19 @@ def pmu_plan(network: Network, buses: Indices, std_pu: float, std_rad: float) ->
 
 
 def meter_plan(
-    network: Network, plan: str, model: str, switches: Ids, vm_std_pu: float, power_std_mw: float
+    network: Network, plan: str, model: str, switches: Flags, vm_std_pu: float, power_std_mw: float
 ) -> Measurements:
     """Meters without values. In AC every bus has a voltmeter, and powers come as P and Q."""
-    injections, sides = PLANS[plan]
-    topology, buses = Topology(network), network.buses.id
-    places = [("branch", network.branches.id[topology.branch_on], side) for side in sides]
+    injections, ends = PLANS[plan]
+    topology = Topology(network)
+    places, on = Places(topology), topology.branch_on
+    flows = [places.branch_end[on, end] for end in ends]
     if plan == "feeder":
-        at_head = network.buses.reference[network._branch_ends] & topology.branch_on[:, None]
-        places = [
-            ("branch", network.branches.id[at_head[:, end]], side) for end, side in enumerate(("from", "to"))
-        ]
-    places = [("bus", buses[~topology.passive], "")] * injections + places + [("switch", switches, "from")]
-    groups = [group("vm", "bus", buses, "", np.nan, vm_std_pu)] * (model == "ac")
-    groups += [
-        group(kind, *place, np.nan, power_std_mw)
-        for place in places
-        for kind in ("pq" if model == "ac" else "p")
-    ]
-    meters = table(groups)
-    # Ids such as p_branch7_from say what a meter is wherever a finding names it.
-    side = np.where(meters.element_type == "branch", "_" + meters.side, "")
-    return meters.replace(id=meters.kind + "_" + meters.element_type + meters.element.astype(str) + side)
+        at_head = network.buses.reference[network._branch_ends] & on[:, None]
+        flows = [places.branch_end[at_head[:, end], end] for end in range(2)]
+    powers = [places.injection[~topology.passive & injections], *flows, places.switch_end[switches, 0]]
+    blocks = [(places.voltage, 1)] * (model == "ac")
+    blocks += [(place, part) for place in powers for part in range(1 + (model == "ac"))]
+    place = np.concatenate([place for place, _ in blocks])
+    meters = meters_at(network, places, place, np.concatenate([np.full(p.size, part) for p, part in blocks]))
+    return meters.replace(std_dev=np.where(meters.kind == "vm", vm_std_pu, power_std_mw))

@@ -1,14 +1,17 @@
 """A power flow is an estimate from exact set points, so it runs on the estimator's own equations."""
 
-import numpy as np
+from typing import Any
 
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fastse.columns import Ids
 from fastse.engine.arrays import first_of_each, flags
 from fastse.engine.plan import Plan, Settings
 from fastse.engine.solution import Solution, solve
 from fastse.engine.topology import Topology
 from fastse.errors import PowerFlowError
 from fastse.measurements import Measurements
-from fastse.meter_plans import group, table
 from fastse.network import Network
 
 _TOLERANCE = 1e-10
@@ -32,9 +35,7 @@ def power_flow(network: Network, model: str) -> Solution:
     stored = np.zeros((plan.places.variable_count, 2))
     stored[: len(buses)] = np.column_stack([np.radians(buses.va_deg), buses.vm_pu])
     helpful = (buses.vm_pu > 0).all() and np.ptp(buses.va_deg) > 0
-    solution = solve(
-        plan.setup(plan.rows.present(values)), plan.rows.targets(values), stored if helpful else None
-    )
+    solution = solve(*plan.prepare(values), stored if helpful else None)
     if not solution.converged:
         raise PowerFlowError(
             f"the power flow of {network.name or 'the network'} does not converge; "
@@ -70,9 +71,21 @@ def _set_points(network: Network) -> Measurements:
         ("va", holds_angle, buses.va_deg),
     )
     closed = network.switches.id[topology.closed]
-    return table(
+    return _table(
         [
-            *(group(kind, "bus", buses.id[chosen], "", value[chosen], 0.0) for kind, chosen, value in exact),
-            *(group(kind, "switch", closed, "from", 0.0, 100 * network.base_mva) for kind in "pq"),
+            *(_group(kind, "bus", buses.id[chosen], "", value[chosen], 0.0) for kind, chosen, value in exact),
+            *(_group(kind, "switch", closed, "from", 0.0, 100 * network.base_mva) for kind in "pq"),
         ]
     )
+
+
+def _group(
+    kind: str, element_type: str, elements: Ids, side: str, value: ArrayLike, std_dev: float
+) -> tuple[Any, ...]:
+    """The columns of one kind of meter at many elements."""
+    return tuple(np.broadcast_arrays(kind, element_type, elements.astype(str), side, value, std_dev))
+
+
+def _table(groups: list[tuple[Any, ...]]) -> Measurements:
+    kind, element_type, element, side, value, std_dev = (np.concatenate(c) for c in zip(*groups, strict=True))
+    return Measurements(kind, element_type, element, side=side, value=value, std_dev=std_dev)

@@ -133,7 +133,7 @@ def simulate(
             network,
             options.choice("meters", meters, tuple(PLANS)),
             model,
-            switches.id[metered],
+            metered,
             options.positive("vm_std_pu", vm_std_pu),
             options.positive(
                 "power_std_mw", network.base_mva / 100 if power_std_mw is None else power_std_mw

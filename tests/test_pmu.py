@@ -259,6 +259,24 @@ def test_each_wrong_status_that_changes_a_phasor_is_corrected(name):
             assert (verdicts["verdict"][switch], verdicts["closed"][switch]) == ("corrected", closed)
 
 
+@pytest.mark.parametrize("name", ["ieee24_a", "ieee24_b"])
+def test_with_no_pmu_in_the_added_sections_a_wrong_status_is_not_put_down_to_a_phasor(name):
+    network = case(name)
+    for switch in network.switches.id:
+        scan = fastse.simulate(network, model="pmu", pmus=range(1, 25), wrong_statuses=[switch])
+        result = fastse.coestimate(scan.reported, scan, model="pmu")
+        assert result.objective < 1.5 * result.dof
+        assert all(finding.kind == "switch_status" for finding in result.findings)
+
+
+def test_deviations_in_proportion_to_the_reading_make_a_zero_current_exact():
+    network = case("case30")
+    scan = fastse.simulate(network, model="pmu", noise=False)
+    scan = changed(scan, scan.kind == "im", std_dev=0.002 * scan.value[scan.kind == "im"].round(12))
+    assert (scan.std_dev == 0).any()
+    assert fastse.estimate(network, scan, model="pmu").objective < 1e-9
+
+
 @pytest.mark.parametrize("estimator", ["lav", "huber"])
 def test_robust_estimators_resist_a_bad_phasor(estimator):
     scan = fastse.simulate(case("ieee30"), model="pmu", bad_data=["im_branch7_from"], bad_data_sigmas=100)

@@ -20,7 +20,7 @@ from fastse.engine.grid import build_grid
 from fastse.engine.layout import Layout
 from fastse.engine.meters import Meters
 from fastse.engine.places import Places, terms_of
-from fastse.engine.rows import PriorStates, Rows
+from fastse.engine.rows import PriorStates, Rows, any_row
 from fastse.engine.schedule import NEVER, Schedule, first_schedule
 from fastse.engine.solver import Solver
 from fastse.engine.topology import Topology
@@ -296,10 +296,9 @@ class Setup:
     def phasors(self) -> Indices:
         """The sites at which a current's angle and magnitude are both in use; for PMU, a voltage's too."""
         rows, used = self.plan.rows, self.analysis.used
-        metered = flags(rows.place.size, rows.of_meter // 2)
-        return np.flatnonzero(
-            (metered if self.plan.pmu else rows.sites.quantity == CURRENT) & used[::2] & used[1::2]
-        )
+        if self.plan.pmu:  # even if one half is exact and has been dropped as redundant
+            return np.flatnonzero(flags(rows.place.size, rows.of_meter // 2) & any_row(used))
+        return np.flatnonzero((rows.sites.quantity == CURRENT) & used[::2] & used[1::2])
 
     def problem(self, grid: Grid, target: Floats) -> Problem:
         """Phasors are in rectangular form, which is safe however far the state is from the answer."""

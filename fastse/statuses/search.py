@@ -148,11 +148,12 @@ class Examination:
         variance = problem.variance[rows.of_meter]
         misfit = np.divide(gap**2, variance, out=np.zeros_like(gap), where=variance > 0)
         misfit[self.symptoms.meters] += scan.meter_penalty
+        misfit[scan.faint] = 0.0
         worst = np.flatnonzero(misfit > scan.meter_penalty)
         worst = worst[np.lexsort((-misfit[worst], self._region[scan.meters.bus[worst]]))]
         region = self._region[scan.meters.bus[worst]]
         place = np.arange(worst.size) - np.searchsorted(region, region)
-        return flags(misfit.size, worst[place < _METERS_A_REGION]) | self.trial.left_out
+        return scan.whole(flags(misfit.size, worst[place < _METERS_A_REGION])) | self.trial.left_out
 
 
 def _groups(

@@ -84,6 +84,9 @@ class Scan:
         speaks, self.against_zero = self.meters.against_zero(self.dc)
         self.reads_dead: Flags = speaks & (scan.kind == "vm") & (scan.value * self.meters.scale < _DEAD_BELOW)
         self.on_switch: Flags = speaks & (scan.kind != "vm") & (scan.element_type == "switch")
+        # A current phasor near zero has no angle to be judged by.
+        nil = speaks & self.meters.is_current & (self.against_zero < IDLE_FLOW**2) & plan.pmu
+        self.faint: Flags = self.whole(nil)
         # On a live bus a free injection soaks up the noise of two meters. A dead one gets that credit too,
         # tilted towards the report, since the noise varies.
         powers = np.flatnonzero(speaks & (scan.kind != "vm") & ~plan.topology.passive[self.meters.bus])
@@ -123,7 +126,13 @@ class Scan:
         present[plan.rows.of_meter[left_out | self.reads_dead]] = False
         return plan.setup(present), plan.rows.targets(values)
 
+    def whole(self, meters: Flags) -> Flags:
+        """In the PMU model a phasor is doubted, left out and paid for with both its halves."""
+        site = self.reported_plan.rows.of_meter // 2
+        return np.isin(site, site[meters]) if self.reported_plan.pmu else meters
+
     def attempt(self, closed: Flags, left_out: Flags, near: "Trial | None" = None) -> "Trial":
+        left_out = self.whole(left_out)
         same = near is not None and np.array_equal(closed, near.closed)
         plan = near.solution.setup.plan if near and same else self.plan(closed)
         start = near.solution.state_for(plan) if near and same else None
