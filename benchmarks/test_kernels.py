@@ -37,7 +37,7 @@ def test_kernels_beside_their_limits(report):
     rows = size(problem.target, work.residual, work.split.fold)
     costs = {  # seconds, operations, bytes
         "linearize": (
-            seconds(lambda: linearize(problem, work), 50),
+            seconds(lambda: linearize(problem, work, True), 50),
             30 * entries,
             size(sites, problem.terms, work.jacobian, work.vector) + rows,
         ),

@@ -180,4 +180,7 @@ def diagnose(
     fits = solution.converged and solution.objective < chi2_limit(solution.setup.dof)
     if not solution.setup.estimated.any() or (not fits and injections_look_reversed(solution)):
         return Diagnosis(measurements, first, Conclusion(first))
-    return Diagnosis(measurements, first, search(first, identify))
+    conclusion = search(first, identify)
+    if not conclusion.fit.converged:  # corrections that lead to no estimate are not confirmed by one
+        conclusion = Conclusion(first, settled=False)
+    return Diagnosis(measurements, first, conclusion)

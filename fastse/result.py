@@ -91,9 +91,7 @@ class Result:
 
     @cached_property
     def _voltages(self) -> Floats:
-        voltages = readout.voltages(self._solution).T
-        voltages[0] *= 180 / np.pi
-        return frozen(voltages)
+        return frozen(readout.voltages(self._solution, 180 / np.pi).T)
 
     @property
     def va_deg(self) -> Floats:

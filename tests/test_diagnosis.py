@@ -324,3 +324,10 @@ def test_a_series_finds_a_biased_meter():
     assert finding.element == "p_bus4"
     assert finding.size == pytest.approx(1.5, abs=3 * finding.size_std)
     assert set(scans.id) - set(diagnosis.corrected_measurements.id) == {"p_bus4"}
+
+
+def test_corrections_that_bring_no_estimate_are_not_reported():
+    network = case("ieee24_b")
+    scan = fastse.simulate(network)
+    diagnosis = fastse.diagnose(network, scan.replace(value=1000 * scan.value), max_iterations=3)
+    assert (diagnosis.converged, diagnosis.findings) == (False, ())

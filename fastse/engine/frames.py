@@ -122,5 +122,5 @@ class Frame(Solution):
     def residual(self) -> Floats:
         with self.setup.tableau.borrow_solver() as solver:
             solver.work.state[:] = self.state
-            linearize(self.problem, solver.work)
+            linearize(self.problem, solver.work, False)
             return solver.work.residual.copy()

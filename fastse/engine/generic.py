@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from fastse.columns import Flags, Indices
+from fastse.engine.arrays import offsets
 from fastse.engine.places import site_of_entry
 from fastse_kernels.equations import CURRENT, HOME, MINUS, Sites
 from fastse_kernels.jit import Integers
@@ -34,18 +35,26 @@ def generic_jacobian(sites: Sites, rank: Indices) -> sparse.csr_array:
     home = term <= HOME
     value[home] = np.bincount(site, admittance)[site[home]]
 
-    row, column = 2 * site, 2 * rank[sites.variable]
     current = sites.quantity[site] == CURRENT
-    entries = [(row[~current] + part, column[~current] + part, value[~current]) for part in range(2)]
+    column, shape = 2 * rank[sites.variable], (2 * sites.quantity.size, 2 * rank.size)
+    # A site's entries stand in its first row, and again in its second.
+    length = np.diff(sites.start)
+    first = np.arange(site.size) + sites.start[site]
+    data, indices = np.empty((2, 2 * site.size), np.int64)
+    for part, place in enumerate((first, first + length[site])):
+        data[place], indices[place] = value * ~current, column + part
+    matrix = modulo(sparse.csr_array((data, indices, offsets(length.repeat(2))), shape=shape))
+    if not current.any():
+        return matrix
+
     # A current's angle and magnitude are mixtures of P and Q, and its angle also turns with its bus.
-    row, column, value, home = row[current], column[current], value[current] % PRIME, home[current]
-    entries.append((row[home], column[home], np.ones(home.sum(), int)))
-    for mixture in range(4 if row.size else 0):
+    row, column, value, home = 2 * site[current], column[current], value[current] % PRIME, home[current]
+    entries = [(row[home], column[home], np.ones(home.sum(), int))]
+    for mixture in range(4):
         share = _random(2 + mixture, sites.quantity.size)[row // 2]
         entries.append((row + mixture // 2, column + mixture % 2, value * share % PRIME))
-
     row, column, value = (np.concatenate(parts) for parts in zip(*entries, strict=True))
-    return modulo(sparse.csr_array((value, (row, column)), shape=(2 * sites.quantity.size, 2 * rank.size)))
+    return modulo(matrix + sparse.csr_array((value, (row, column)), shape=shape))
 
 
 def restricted(matrix: sparse.csr_array, rows: Flags, columns: Flags) -> sparse.csr_array:

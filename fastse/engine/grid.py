@@ -81,4 +81,4 @@ def linear_near(grid: Grid, network: Network, angles: Floats) -> Grid:
 
 def usual_admittance(grid: Grid, branch_on: Flags) -> float:
     admittance = np.abs(grid.series[::2][branch_on])
-    return float(np.quantile(admittance, 0.5, method="lower")) if admittance.size else 1.0
+    return float(np.sort(admittance)[(admittance.size - 1) // 2]) if admittance.size else 1.0

@@ -280,7 +280,7 @@ class Setup:
             support=np.where(kept, rows.usual_weight * folded, np.inf),
             weight=np.divide(1, variance, out=rows.usual_weight * analysis.used, where=~rows.firm),
             firm=rows.firm & analysis.used,
-            pinned=narrow(np.flatnonzero(analysis.held[rows.sites.variable])),
+            pinned=narrow(np.flatnonzero(analysis.held.take(rows.sites.variable, axis=0))),
             diagonal=layout.diagonal(analysis.held),
             faint=_MAY_BE_ZERO * plan.pmu,
             uneven=bool(

@@ -6,6 +6,7 @@ from fastse.columns import Flags, Floats, Indices
 from fastse.engine.places import evaluate_sites, touching
 from fastse.engine.solution import Solution
 from fastse_kernels.equations import Sites
+from fastse_kernels.scans import give_voltages
 
 _ROUNDING = 1e-8  # a variance more negative than this is no zero, but a failed factorization
 
@@ -47,16 +48,11 @@ def deviations(solution: Solution, places: Indices) -> Floats:
     return _blank(solution, sites, np.sqrt(np.where(variance > -_ROUNDING, variance.clip(0), np.nan)))
 
 
-def voltages(solution: Solution) -> Floats:
+def voltages(solution: Solution, per_radian: float = 1.0) -> Floats:
     """(buses, 2): angle and magnitude. AC angles are within half a turn of zero."""
-    setup = solution.setup
-    voltage = solution.state[: setup.estimated.size].T.copy()
-    if not (solution.converged and setup.estimated.all()):
-        voltage[:, ~(setup.estimated & solution.converged)] = np.nan
-    if setup.plan.dc:
-        voltage[1] = np.nan
-    else:
-        voltage[0] = wrapped(voltage[0])
+    setup, voltage = solution.setup, np.empty((2, solution.setup.estimated.size))
+    known = setup.estimated if solution.converged else np.zeros_like(setup.estimated)
+    give_voltages(solution.state, known, setup.plan.dc, per_radian, voltage)
     return voltage.T
 
 

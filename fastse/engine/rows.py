@@ -224,7 +224,9 @@ class Rows:
         candidate = (self.place == places.injection[bus]) & (self.sites.quantity == POWER)
         in_use = any_row(present)
         sites = np.flatnonzero(candidate & any_row(self.usable))
-        preference = np.lexsort((self.variance.reshape(-1, 2).min(1)[sites], ~in_use[sites]))
+        preference = np.lexsort(
+            (np.minimum(self.variance[2 * sites], self.variance[2 * sites + 1]), ~in_use[sites])
+        )
         chosen = first_of_each(bus, sites[preference])
         site = np.full(places.voltage.size, -1)
         site[bus[chosen]] = chosen

@@ -150,7 +150,7 @@ def _solve_linear(setup: Setup, target: Floats) -> Solution:
         problem = setup.problem(setup.plan.grid, target)
         work, fitted = solver.work, solver.work.residual.copy()
         work.state[:] = as_polar(setup, work.state.view(complex)[:, 0])
-        linearize(problem, work)  # for the rows that are not in use
+        linearize(problem, work, False)  # for the rows that are not in use
         np.copyto(work.residual, fitted, where=setup.analysis.used)
         return Solution.left_in(solver, setup, problem, outcome, solver.iterations)
 

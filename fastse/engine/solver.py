@@ -57,22 +57,18 @@ class Solver:
         same rows and weights and has not begun to cost steps. A cold start's is too far from the optimum."""
         inherits = tracking and self._factored is problem.variance
         outcome = self.run(gauss_newton, problem, self._heir if inherits else self.history)
-        progress = self.history.progress[0]
-        still_old = progress["drift"] == np.inf
-        self._fewest = min(self._fewest, self.iterations) if still_old else problem.max_iterations
-        if (
-            tracking
-            and outcome == CONVERGED
-            and not progress["wary"]
-            and self.iterations <= self._fewest + _STEPS_A_FACTOR
-        ):
+        if not tracking:
+            return outcome
+        iterations, _, _, drift, _, wary = self.history.progress.item()
+        self._fewest = min(self._fewest, iterations) if drift == np.inf else problem.max_iterations
+        if outcome == CONVERGED and not wary and iterations <= self._fewest + _STEPS_A_FACTOR:
             self._factored = problem.variance
         return outcome
 
     @property
     def iterations(self) -> int:
         """Of the latest Gauss-Newton run."""
-        return int(self.history.progress[0]["iterations"])
+        return int(self.history.progress.item()[0])
 
     def factorize(self) -> bool:
         """Factor the tableau in `work.blocks`. False if it is singular."""

@@ -39,8 +39,6 @@ def cold_start(setup: Setup, target: Floats, solver: Solver) -> int:
         factor = aligned_blocks(len(solver.work.blocks))
         factor[:], memory.factor = solver.work.blocks, factor
         memory.problem = None if memory.state is None else problem._replace(target=target[:0])
-    if not np.isfinite(state).all():
-        state[:] = cold
     make_plausible(setup, target, state)
     return solver.iterations
 
@@ -101,8 +99,8 @@ def make_plausible(setup: Setup, target: Floats, state: Floats) -> None:
     agree with those on average.
     """
     plan, meters = setup.plan, setup.plan.meters
-    magnitudes = state[: plan.topology.size, 1]
-    np.minimum(np.maximum(magnitudes, 0.2), 5.0, out=magnitudes)
+    if not gauss_newton.restrain(state, plan.topology.size):
+        state[:] = no_load_state(setup, target)
     if not plan.rows.has_currents:
         return
     island = plan.topology.island

@@ -114,7 +114,7 @@ def begin(problem: Problem, work: Work, history: History) -> int:
     for row in range(work.multiplier.size):
         work.multiplier[row] = 0.0
     split_rows(work.split, problem.variance, problem.support)
-    progress.merit = linearize(problem, work)
+    progress.merit = linearize(problem, work, np.bool_(True))
     return SOLVE if history.inherited.size else _request_factor(problem, work, history)
 
 
@@ -174,7 +174,7 @@ def advance(problem: Problem, work: Work, history: History) -> int:
                 state[i] = base[i] + length * step[i]
         if linear and not settled and progress.iterations >= problem.max_iterations:
             return EXHAUSTED  # a start needs no residuals
-        progress.merit = linearize(problem, work)
+        progress.merit = linearize(problem, work, not settled)
         if ceiling == np.inf or progress.merit <= ceiling:
             break
         if not (accelerated or fresh):
@@ -202,8 +202,19 @@ def _retreat(problem: Problem, work: Work, history: History) -> int:
         state[i] = history.base[i]
     for row in range(work.multiplier.size):
         work.multiplier[row] = 0.0
-    progress.merit, progress.remembered, progress.wary = linearize(problem, work), 0, True
+    progress.merit, progress.remembered, progress.wary = linearize(problem, work, np.bool_(True)), 0, True
     return _request_factor(problem, work, history)
+
+
+@kernel
+def restrain(state: Floats, buses: int) -> bool:
+    """Keep the linear model's magnitudes from absurdity. False if its state is not finite."""
+    total = 0.0
+    for variable in range(len(state)):
+        total += state[variable, 0] + state[variable, 1]
+        if variable < buses:
+            state[variable, 1] = min(max(state[variable, 1], 0.2), 5.0)
+    return abs(total) < np.inf
 
 
 @kernel

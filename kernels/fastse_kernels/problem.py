@@ -4,7 +4,7 @@ An iteration never factors or solves. It loads the tableau, returns a request, a
 request has been met. So the same compiled iteration runs on our factorization, in one call, and on CHOLMOD.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -97,10 +97,11 @@ def _resolve_along_reading(problem: Problem, site: int, value: complex, jacobian
 
 
 @kernel
-def linearize(problem: Problem, work: Work) -> float:
-    """Fill the residuals, the Jacobian and the tableau's right side at the present state, in one pass.
+def linearize(problem: Problem, work: Work, for_step: Any) -> float:
+    """Fill the residuals and the Jacobian at the present state.
 
-    Returns Σ w r², plus 2λr over the firm rows: an augmented Lagrangian, which every step should descend.
+    `for_step`, the same pass loads the tableau's right side, and returns Σ w r² plus 2λr over the firm rows:
+    an augmented Lagrangian, which every step should descend.
     """
     sites, split, multiplier, vector = problem.sites, work.split, work.multiplier, work.vector
     start, variable, place = unsigned(sites.start), unsigned(sites.variable), unsigned(problem.slots.variable)
@@ -118,6 +119,8 @@ def linearize(problem: Problem, work: Work) -> float:
         if quantity == VOLTAGE or (quantity == CURRENT and not problem.grid.linear):
             first = wrap(first)
         work.residual[row], work.residual[row + 1] = first, second
+        if not for_step:
+            continue
 
         if slot < 0:
             pull = split.fold[row] * first, split.fold[row + 1] * second

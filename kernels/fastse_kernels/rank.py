@@ -31,7 +31,7 @@ class Echelon(NamedTuple):
 def restrict(matrix: Matrix, rows: Flags, columns: Flags) -> tuple[Matrix, Matrix]:
     """The matrix with the other rows and columns empty, and the transpose of that."""
     size = matrix.column.size
-    part = Matrix(np.full(rows.size + 1, 0), np.full(size, 0), np.full(size, 0))
+    part = Matrix(np.full(rows.size + 1, 0), np.empty(size, np.int64), np.empty(size, np.int64))
     start, count = np.full(columns.size + 2, 0), 0
     for row in range(rows.size):
         for p in range(matrix.start[row], matrix.start[row + 1] if rows[row] else 0):

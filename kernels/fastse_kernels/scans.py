@@ -1,8 +1,9 @@
-"""Taking in a scan."""
+"""Taking in a scan, and handing out its voltages."""
 
 import numpy as np
 
-from fastse_kernels.jit import Floats, Indices, kernel, unsigned
+from fastse_kernels.equations import wrap
+from fastse_kernels.jit import Flags, Floats, Indices, kernel, unsigned
 
 
 @kernel
@@ -17,3 +18,11 @@ def take_readings(values: Floats, floor: Floats, scale: Floats, row: Indices, ta
         ordinary &= (floor[meter] < value) & (value < np.inf) if read else np.isnan(value)
         target[rows[meter]] = value * scale[meter] if read else 0.0
     return ordinary
+
+
+@kernel
+def give_voltages(state: Floats, known: Flags, linear: bool, per_radian: float, voltage: Floats) -> None:
+    """Fill `voltage` (2, buses) with angles and magnitudes. Only the linear model's angles do not wrap."""
+    for bus in range(known.size):
+        angle, magnitude = (state[bus, 0], np.nan) if linear else (wrap(state[bus, 0]), state[bus, 1])
+        voltage[0, bus], voltage[1, bus] = (angle * per_radian, magnitude) if known[bus] else (np.nan, np.nan)
