@@ -54,7 +54,7 @@ class Losses(Result):
         self._dynamics = dynamics
         self._scans = len(pool.series), int(inquiry.kept.sum()) if inquiry else 0
         self._notes = [*[_BRIDGED] * final.bridged, *_notes(pool, inquiry, self._detectable)]
-        self._gain_std = _gain_std(inquiry)
+        self._gain_std = inquiry.trial.gain_std if inquiry else 0.0
 
     @cached_property
     def findings(self) -> tuple[Finding, ...]:
@@ -154,12 +154,6 @@ class Losses(Result):
             )
             lines.append(f"Balance in {unit}: {', '.join(shown)}.")
         return "\n".join(lines)
-
-
-def _gain_std(inquiry: Inquiry | None) -> float:
-    if inquiry is None or not inquiry.trial.nuisance.voltmeter_unit.size:
-        return 0.0
-    return inquiry.trial.spreads.voltmeters * float(np.median(inquiry.trial.nuisance.voltmeter_unit))
 
 
 def _notes(pool: Pool, inquiry: Inquiry | None, detectable: Floats) -> Iterator[str]:

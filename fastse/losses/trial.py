@@ -85,6 +85,12 @@ class Trial:
         self._extra += np.tile(np.eye(2), (2, 2)) / (_FAR_FETCHED * self.traits.typical[:, None, None]) ** 2
         self._extra[:, 0, 0] += self.opinion[:, 1]
 
+    @property
+    def gain_std(self) -> float:
+        """The spread of the voltmeters' gain errors."""
+        unit = self.nuisance.voltmeter_unit
+        return self.spreads.voltmeters * float(np.median(unit)) if unit.size else 0.0
+
     def discount(self, dispersion: float) -> None:
         self.dispersion, self._settled_for = dispersion, None
 

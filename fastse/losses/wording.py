@@ -8,14 +8,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastse.columns import Floats, Indices, listing
+from fastse.engine.significance import ABOUT_AS_WELL
 from fastse.findings import Finding, meter_error, plus_minus
 from fastse.losses.gaps import series_hours
-from fastse.losses.hypotheses import CONNECTION, GAIN, IMPEDANCE, TIE, UNDER_METERING
+from fastse.losses.hypotheses import CONNECTION, GAIN, IMPEDANCE, OFFSET, TIE, UNDER_METERING
 from fastse.losses.inquiry import Inquiry
 from fastse.losses.trial import Suspect, Suspects
 
 _WITHIN_CLASS = 2.0  # deviations of a single reading, up to which a meter is inaccurate and no more
 _HOPELESS = 3.0  # times the misfit that noise gives
+_STRAY = 5.0  # spreads of the gain errors, which are themselves only estimated
 _DWARFED = 8.0  # times a theft's size
 _PLACES_NAMED = 5
 
@@ -72,14 +74,29 @@ def cases_of(inquiry: Inquiry) -> list[Case]:
         if alternatives := tuple(findings.values())[1:]:
             text = _in_doubt(list(findings.values()), list(places.values()))
             case = case._replace(finding=replace(case.finding, alternatives=alternatives, text=text))
+        elif isinstance(case.finding, Loss) and _is_weak(inquiry, case.beside):
+            text = f"Weak evidence of {case.place}: {_amount(case.finding)}. Wait for more scans."
+            case = case._replace(finding=replace(case.finding, text=text))
         cases.append(case)
     return cases
 
 
+def _is_weak(inquiry: Inquiry, others: Suspects) -> bool:
+    """Whether the others alone fit about as well."""
+    return inquiry.ranker.score(inquiry.suspects) - inquiry.ranker.score(others) < ABOUT_AS_WELL
+
+
 def _is_noise(inquiry: Inquiry, finding: Finding, suspect: Suspect) -> bool:
-    """What is found beside a closed tie, a theft that explains less than is left, or a mere satellite."""
+    """What is found beside a closed tie, a voltmeter that is merely the worst of many, a theft that explains
+    less than is left, or a satellite."""
     if inquiry.miswired:
         return not finding.kind.endswith("status")
+    trial, scan = inquiry.trial, inquiry.pool.plan.meters.scan
+    kind, element, scale = (
+        trait[suspect.hypothesis] for trait in (trial.traits.kind, trial.traits.element, trial.traits.scale)
+    )
+    if kind in (GAIN, OFFSET) and scan.kind[element] == "vm" and trial.pattern(suspect).on.all():
+        return bool(abs(scale * dict(trial.fitted(inquiry.suspects))[suspect][0]) < _STRAY * trial.gain_std)
     hopeless = inquiry.misfit > _HOPELESS * max(inquiry.dof, 1) and finding.statistic < inquiry.misfit / 4
     return (isinstance(finding, Loss) and hopeless) or _is_satellite(inquiry, suspect)
 
