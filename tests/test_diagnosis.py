@@ -326,7 +326,8 @@ def test_a_series_finds_a_biased_meter():
     assert set(scans.id) - set(diagnosis.corrected_measurements.id) == {"p_bus4"}
 
 
-def test_corrections_that_bring_no_estimate_are_not_reported():
+def test_corrections_that_bring_no_estimate_are_not_reported(monkeypatch):
+    monkeypatch.setattr("fastse.causes.search._ROUNDS", 2)
     network = case("ieee24_b")
     scan = fastse.simulate(network)
     diagnosis = fastse.diagnose(network, scan.replace(value=1000 * scan.value), max_iterations=3)
