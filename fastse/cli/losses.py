@@ -20,7 +20,8 @@ def register(command: NewCommand) -> None:
 
 def _losses(arguments: argparse.Namespace) -> int:
     network, measurements = read_inputs(arguments)
-    forecast = fastse.read_measurements(arguments.forecast) if arguments.forecast else None
+    how = {"network": network, "encoding": arguments.encoding, "date_order": arguments.date_order}
+    forecast = fastse.read_measurements(arguments.forecast, **how) if arguments.forecast else None
     chosen = {name: getattr(arguments, name) for name in _PASSED}
     result = find_losses(network, measurements, forecast, progress=sys.stderr.isatty(), **chosen)
     deliver(result, arguments)
