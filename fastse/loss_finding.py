@@ -1,7 +1,6 @@
 """Finding non-technical losses: meters that read too little, and loads tapped off lines."""
 
 from numbers import Real
-from typing import Any
 
 from fastse import options
 from fastse.errors import InputError
@@ -41,15 +40,7 @@ def find_losses(
             finding in the whole series.
         progress: show a bar on standard error.
     """
-    solver: dict[str, Any] = {
-        "method": "tableau",
-        "backend": "native",
-        "tolerance": 1e-6,
-        "max_iterations": 50,
-    }
-    settings = options.settings(
-        network, measurements, model=model, zero_injection=zero_injection, prior=None, **solver
-    )
+    settings = options.settings(network, measurements, model=model, zero_injection=zero_injection)
     if model != "ac":
         raise InputError(f"finding losses needs the ac model, not {model!r}")
     for name, spread in (

@@ -23,10 +23,8 @@ from fastse.observability.restoration import as_meters, missing_rows
 from fastse.observability.structure import Structure
 from fastse.observability.tuples import CriticalSets, Limits, Tuples
 from fastse.observability.vulnerability import blinded_by_groups, detectable_errors
-from fastse.result import Columns
-from fastse.result import _frame as frame
-from fastse.result import _records as records
 from fastse.series import Series
+from fastse.tabular import Columns, frame, records
 
 if TYPE_CHECKING:
     import pandas as pd

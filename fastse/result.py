@@ -21,11 +21,10 @@ from fastse.findings import Finding, meter_findings
 from fastse.generation import Generation, generation
 from fastse.network import Network, find
 from fastse.statuses.verdicts import Review, review_reported
+from fastse.tabular import Columns, frame, records
 
 if TYPE_CHECKING:
     import pandas as pd
-
-Columns = dict[str, NDArray[Any]]
 
 
 class Result:
@@ -172,24 +171,24 @@ class Result:
 
     @property
     def buses(self) -> pd.DataFrame:
-        return _frame(self._bus_columns)
+        return frame(self._bus_columns)
 
     @property
     def branches(self) -> pd.DataFrame:
-        return _frame(self._branch_columns)
+        return frame(self._branch_columns)
 
     @property
     def switches(self) -> pd.DataFrame:
-        return _frame(self._switch_columns)
+        return frame(self._switch_columns)
 
     @property
     def measurements(self) -> pd.DataFrame:
-        return _frame(self._measurement_columns)
+        return frame(self._measurement_columns)
 
     @property
     def constraints(self) -> pd.DataFrame:
         """The zero injections and switch statuses, with their Lagrange multipliers."""
-        return _frame(self._constraint_columns)
+        return frame(self._constraint_columns)
 
     def _tables(self) -> dict[str, Columns]:
         return {
@@ -213,7 +212,7 @@ class Result:
             "messages": list(self.messages),
             "findings": [finding.to_dict() for finding in self.findings],
             "unlisted_generation": self.unlisted_generation,
-        } | {name: _records(columns) for name, columns in self._tables().items()}
+        } | {name: records(columns) for name, columns in self._tables().items()}
 
     def summary(self) -> str:
         """A few lines for a person."""
@@ -348,19 +347,3 @@ class Result:
 
 def _statuses(closed: Floats) -> NDArray[Any]:
     return np.where(np.isnan(closed), np.array(None), closed == 1)
-
-
-def _frame(columns: Columns) -> pd.DataFrame:
-    import pandas as pd
-
-    return pd.DataFrame(columns, copy=True).infer_objects()
-
-
-def _records(columns: Columns) -> list[dict[str, Any]]:
-    plain = [
-        (
-            np.where(np.isfinite(column), column, np.array(None)) if column.dtype.kind == "f" else column
-        ).tolist()
-        for column in columns.values()
-    ]
-    return [dict(zip(columns, row, strict=True)) for row in zip(*plain, strict=True)]

@@ -14,8 +14,9 @@ from numpy.typing import ArrayLike, NDArray
 from fastse.columns import Floats
 from fastse.errors import FastSEError, InputError
 from fastse.measurements import Measurements
-from fastse.result import Columns, Result
+from fastse.result import Result
 from fastse.series import Series
+from fastse.tabular import Columns
 
 if TYPE_CHECKING:
     from fastse.estimator import Estimator

@@ -20,7 +20,8 @@ from fastse.measurements import Measurements
 from fastse.messages import counting
 from fastse.network import Network
 from fastse.progress import progress_bar
-from fastse.result import Columns, Result, _frame
+from fastse.result import Result
+from fastse.tabular import Columns, frame
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -129,12 +130,12 @@ class Batch:
     @property
     def scans(self) -> pd.DataFrame:
         """A row a scan."""
-        return _frame(tally.scan_table(self._kept))
+        return frame(tally.scan_table(self._kept))
 
     @property
     def buses(self) -> pd.DataFrame:
         """A row for each bus in each scan."""
-        return _frame(tally.bus_table(self._estimator._plan, self._kept))
+        return frame(tally.bus_table(self._estimator._plan, self._kept))
 
     @cached_property
     def _tally(self) -> tally.Tally:

@@ -11,7 +11,7 @@ import numpy as np
 from fastse.engine.plan import Plan
 from fastse.findings import Finding
 from fastse.messages import counting, heading, paragraphs
-from fastse.result import Columns, _records
+from fastse.tabular import Columns, records
 
 _FIGURES = ("converged", "complete", "iterations", "objective", "dof", "chi2_passed")
 _STATUSES = np.array(["estimated", "failed", "unobservable", "dead"], object)
@@ -47,13 +47,13 @@ def _labels(kept: Columns, first: int) -> Columns:
 
 def scan_records(plan: Plan, kept: Columns, *, with_buses: bool = True) -> Iterator[dict[str, Any]]:
     """The entries of `scans[]`."""
-    for scan, figures in enumerate(_records({name: kept[name] for name in _FIGURES})):
+    for scan, figures in enumerate(records({name: kept[name] for name in _FIGURES})):
         record = {"time": _written(kept["time"][scan])} | figures
         record["messages"] = list(kept["messages"][scan])
         record["findings"] = [finding.to_dict() for finding in kept["findings"][scan]]
         if with_buses:
             buses = bus_table(plan, {name: column[scan : scan + 1] for name, column in kept.items()})
-            record["buses"] = _records({name: buses[name] for name in ("id", "vm_pu", "va_deg", "status")})
+            record["buses"] = records({name: buses[name] for name in ("id", "vm_pu", "va_deg", "status")})
         yield record
 
 

@@ -23,8 +23,8 @@ from fastse.io.table_writer import SUFFIXES
 from fastse.options import whole
 from fastse.progress import progress_bar
 from fastse.report.overview import Overview
-from fastse.result import Columns
 from fastse.series import Series, is_series
+from fastse.tabular import Columns
 
 _SPOOLED_BYTES = 1 << 22
 _CONNECT_SECONDS = 10

@@ -18,7 +18,8 @@ from fastse.losses.inquiry import Inquiry
 from fastse.losses.pool import Pool
 from fastse.losses.search import MOST_SUSPECTS
 from fastse.losses.wording import Case, Loss, cases_of
-from fastse.result import Columns, Result, _frame
+from fastse.result import Result
+from fastse.tabular import Columns, frame
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -78,27 +79,27 @@ class Losses(Result):
     @property
     def losses(self) -> pd.DataFrame:
         """The findings of theft, one a row."""
-        return _frame(self._loss_columns)
+        return frame(self._loss_columns)
 
     @property
     def balance(self) -> pd.DataFrame:
         """The power and energy delivered, metered, lost in the network and missing."""
-        return _frame(self._own_tables["balance"])
+        return frame(self._own_tables["balance"])
 
     @property
     def along_lines(self) -> pd.DataFrame:
         """The evidence for each connection at each position on its line. `finding` indexes `findings`."""
-        return _frame(self._own_tables["along_lines"])
+        return frame(self._own_tables["along_lines"])
 
     @property
     def over_time(self) -> pd.DataFrame:
         """Each theft's size, period by period. `finding` indexes `findings`."""
-        return _frame(self._own_tables["over_time"])
+        return frame(self._own_tables["over_time"])
 
     @property
     def innovations(self) -> pd.DataFrame:
         """How far each load has fallen short of its forecast."""
-        return _frame(self._own_tables["innovations"])
+        return frame(self._own_tables["innovations"])
 
     @cached_property
     def normalized_innovations(self) -> Floats:

@@ -13,7 +13,7 @@ from fastse.losses.ranking import tested
 from fastse.losses.traces import trace_of
 from fastse.losses.wording import Case, Loss, true_position
 from fastse.network import Network
-from fastse.result import Columns
+from fastse.tabular import Columns
 
 ITEMS = ("delivered", "metered", "estimated", "technical", "non_technical", "located")
 _NINE_IN_TEN = 1.28  # deviations

@@ -10,8 +10,8 @@ import numpy as np
 from fastse.profiling import wording
 from fastse.profiling.comparison import Figures
 from fastse.profiling.costs import PHASES
-from fastse.result import Columns, Result
-from fastse.result import _frame as frame
+from fastse.result import Result
+from fastse.tabular import Columns, frame
 
 if TYPE_CHECKING:
     import pandas as pd

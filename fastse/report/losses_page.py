@@ -26,7 +26,7 @@ from fastse.report.page import (
 )
 from fastse.report.style import CALM, FAULT, SOFT, ZONE, graded, label, new_figure
 from fastse.report.voltages import Voltages
-from fastse.result import Columns
+from fastse.tabular import Columns
 
 _MOST_THEFTS, _MOST_BARS = 6, 10
 _ITEMS = {

@@ -15,7 +15,7 @@ from fastse.report.marks import finding_marks
 from fastse.report.overview import Overview, Recurrence
 from fastse.report.page import Page, Part, Plot, Section, Tone, fixed, size_fact
 from fastse.report.style import CALM, CAUTION, FAULT, SOFT, graded, new_figure
-from fastse.result import Columns
+from fastse.tabular import Columns
 
 _MOST_POINTS = 800
 
