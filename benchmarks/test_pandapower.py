@@ -37,8 +37,10 @@ def once(job, net, **options):
     )
 
 
-@pytest.mark.parametrize("name", ["case118", "case1354pegase"])
-@pytest.mark.parametrize("bad_data", [False, True], ids=["estimate", "bad data"])
+# Its removal on case1354pegase is too slow to wait for.
+@pytest.mark.parametrize(
+    ("name", "bad_data"), [("case118", False), ("case118", True), ("case1354pegase", False)]
+)
 def test_beside_pandapower(name, bad_data, report):
     net = metered(name)
     net.measurement.loc[net.measurement.index[-1], "value"] += (
@@ -50,6 +52,7 @@ def test_beside_pandapower(name, bad_data, report):
         return fastse.estimate(*inputs, tolerance=1e-8, zero_injection="none", remove_bad_data=bad_data)
 
     ours = seconds(estimate, 5)
+    once(pandapower.estimation.estimate, net)  # its first call compiles
     if bad_data:
         theirs, solved = once(pandapower.estimation.remove_bad_data, net, rn_max_threshold=5.0)
     else:

@@ -1,3 +1,3 @@
-from fastse.cli import main
+from fastse.cli import run
 
-raise SystemExit(main())
+raise SystemExit(run())

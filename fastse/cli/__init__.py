@@ -1,6 +1,7 @@
 """The command line."""
 
 import argparse
+import gc
 import os
 import sys
 import warnings
@@ -14,6 +15,16 @@ import fastse
 from fastse.cli import analyses, compile, losses, observe, profile, simulate
 from fastse.cli.arguments import Run
 from fastse.cli.output import BAD_INPUT, DONE, NO_ESTIMATE
+
+
+def run() -> int:
+    """`main` as a whole process. Collecting what the imports and Numba have made, during the job and again
+    at the exit, would take a large part of a small one."""
+    gc.freeze()
+    try:
+        return main()
+    finally:
+        gc.freeze()
 
 
 def main(argv: Sequence[str] | None = None) -> int:
