@@ -27,6 +27,7 @@ study: $(call installed,$(EXTRAS))
 	$(BIN)/python -m benchmarks.status_study --seeds 3 2 1
 	$(BIN)/python -m benchmarks.fault_study
 	$(BIN)/python -m benchmarks.pmu_study
+	$(BIN)/python -m benchmarks.loss_study
 
 clean:
 	rm -rf .venv build dist *.egg-info
