@@ -160,7 +160,7 @@ class Estimator:
 
         Args:
             std_dev: each scan's own deviations, in the shape of `values`.
-            workers: the number of threads, by default one. No result depends on it.
+            workers: the number of threads, by default one. Only PMU frames can depend on it, and slightly.
             executor: a `concurrent.futures` executor or a Dask client, to do the work instead.
             progress: show a bar on standard error.
         """
