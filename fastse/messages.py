@@ -11,7 +11,8 @@ import numpy as np
 
 from fastse.columns import Flags, Floats, Ids, listing
 from fastse.engine.consistency import unmet
-from fastse.engine.plan import Plan, Setup
+from fastse.engine.plan import Plan
+from fastse.engine.setup import Setup
 from fastse.engine.significance import chi2_limit
 from fastse.engine.solution import Solution
 from fastse_kernels.problem import EXHAUSTED, STALLED

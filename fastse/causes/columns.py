@@ -13,7 +13,7 @@ from fastse.engine.arrays import narrow
 from fastse.engine.covariance import Covariance
 from fastse.engine.grid import PiSections, Values, grid_of
 from fastse.engine.places import evaluate_sites
-from fastse.engine.plan import Setup
+from fastse.engine.setup import Setup
 from fastse_kernels.equations import CURRENT, HOME, POWER, Sites
 
 THROUGH = np.array([[1.0, 0.0], [0.0, 1.0], [-1.0, 0.0], [0.0, -1.0]])  # any flow from end to end

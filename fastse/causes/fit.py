@@ -9,7 +9,8 @@ from fastse.causes.cause import Cause, adjusted
 from fastse.causes.columns import BranchModel, end_columns, ends_to_rows, project
 from fastse.columns import Flags, Floats
 from fastse.engine.arrays import flags
-from fastse.engine.plan import Plan, Settings, Setup
+from fastse.engine.plan import Plan, Settings
+from fastse.engine.setup import Setup
 from fastse.engine.significance import least_fall
 from fastse.engine.solution import Solution, solve
 from fastse.measurements import Measurements

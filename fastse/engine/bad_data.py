@@ -7,7 +7,7 @@ import numpy as np
 from fastse.columns import Flags, Floats, Indices
 from fastse.engine.arrays import flags
 from fastse.engine.covariance import Covariance
-from fastse.engine.plan import Setup
+from fastse.engine.setup import Setup
 from fastse.engine.significance import ABOUT_AS_WELL, chi2_limit, least_fall
 from fastse.engine.solution import Solution, linear_fit, solve
 

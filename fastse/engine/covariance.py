@@ -8,7 +8,7 @@ import numpy as np
 from fastse.columns import Floats, Indices
 from fastse.engine.arrays import expand, flags, narrow
 from fastse.engine.places import evaluate_sites, site_of_entry
-from fastse.engine.plan import Setup
+from fastse.engine.setup import Setup
 from fastse_kernels import ldl, tableau
 from fastse_kernels.equations import Grid, Sites
 from fastse_kernels.problem import Problem, linearize, objective

@@ -8,7 +8,7 @@ from fastse.columns import Floats, Indices
 from fastse.engine.arrays import flags, narrow
 from fastse.engine.covariance import Covariance
 from fastse.engine.phasors import as_polar, fit_rectangular, rectangular_problem
-from fastse.engine.plan import Setup
+from fastse.engine.setup import Setup
 from fastse.engine.solution import Solution, solve
 from fastse_kernels import frames, ldl, tableau
 from fastse_kernels.equations import RECTANGULAR_VOLTAGE
@@ -17,7 +17,7 @@ from fastse_kernels.problem import CONVERGED, SINGULAR, linearize
 
 def solve_frame(setup: Setup, target: Floats) -> Solution:
     """On the setup's standing factor, which is renewed if this frame has outgrown it."""
-    standing: Factored | None = setup.memory.frames
+    standing = setup.memory.frames
     if standing and (frame := standing.solve(target)):
         return frame
     standing = Factored(setup, target)

@@ -6,7 +6,7 @@ import numpy as np
 
 from fastse.columns import Floats
 from fastse.engine.arrays import narrow
-from fastse.engine.plan import Setup
+from fastse.engine.setup import Setup
 from fastse_kernels.scans import take_readings
 
 _SETUPS_KEPT = 3

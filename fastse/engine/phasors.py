@@ -3,7 +3,7 @@
 import numpy as np
 
 from fastse.columns import Floats
-from fastse.engine.plan import Setup
+from fastse.engine.setup import Setup
 from fastse.engine.solver import Solver
 from fastse_kernels import gauss_newton
 from fastse_kernels.equations import Terms

@@ -1,39 +1,28 @@
 """The plan: everything about an estimation problem that does not depend on the measured values."""
 
-import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
-from copy import copy
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from fastse.columns import Flags, Floats, Indices
 from fastse.engine.analysis import Analysis, analyse
-from fastse.engine.arrays import flags, narrow
 from fastse.engine.cholmod import CholmodSolver, require_cholmod
 from fastse.engine.generic import generic_jacobian
 from fastse.engine.grid import build_grid
 from fastse.engine.layout import Layout
 from fastse.engine.meters import Meters
 from fastse.engine.places import Places, terms_of
-from fastse.engine.rows import PriorStates, Rows, any_row
-from fastse.engine.schedule import NEVER, Schedule, first_schedule
-from fastse.engine.solver import Solver
+from fastse.engine.rows import PriorStates, Rows
+from fastse.engine.schedule import Schedule, first_schedule
+from fastse.engine.setup import Setup
+from fastse.engine.solver import Solver, Tableau
 from fastse.engine.topology import Topology
 from fastse.measurements import Measurements
 from fastse.network import Network
-from fastse_kernels.equations import CURRENT, RECTANGULAR, RECTANGULAR_VOLTAGE, VOLTAGE, Grid
-from fastse_kernels.problem import Problem
 
 _LAYOUTS_KEPT = 4
 _UNFORESEEN_FOLDS = 30  # injections that may be folded late before a cautious order has less fill
-_HEAVY = 1e3  # times the usual weight
-_MAY_BE_ZERO = 4.0  # deviations; the linear model has no second pass to give such a phasor its angle
-_FAINT = 0.25  # a current estimated below this share of its reading has no reliable angle
 
 
 @dataclass(frozen=True)
@@ -47,27 +36,6 @@ class Settings:
     prior: PriorStates | None = None
     load_std: float | Floats = 0.1  # of each bus's demand, as a share
     pseudo_count: int = 0  # the last meters, which are guesses
-
-
-class Tableau:
-    """A layout, and the working memory of solves that have finished with it."""
-
-    def __init__(self, layout: Layout, solver: type[Solver], bus_count: int) -> None:
-        self.layout, self._solver, self._bus_count = layout, solver, bus_count
-        self._local = threading.local()  # each thread keeps its own, and with it its last factor
-
-    def __reduce__(self) -> tuple[object, ...]:
-        return Tableau, (self.layout, self._solver, self._bus_count)
-
-    def new_solver(self) -> Solver:
-        return self._solver(self.layout, self._bus_count)
-
-    @contextmanager
-    def borrow_solver(self) -> Iterator[Solver]:
-        idle: list[Solver] = vars(self._local).setdefault("idle", [])
-        solver = idle.pop() if idle else self.new_solver()
-        yield solver
-        idle.append(solver)
 
 
 class Plan:
@@ -106,11 +74,14 @@ class Plan:
         self._orders: dict[bool, tuple[Schedule, sparse.csr_array]] = {}
         self._tableaus: list[Tableau] = []
 
-    def setup(self, present: Flags) -> "Setup":
+    def setup(self, present: Flags) -> Setup:
         """The plan narrowed to the rows that a scan has."""
         return Setup(self, present)
 
-    def prepare(self, values: Floats) -> tuple["Setup", Floats]:
+    def for_meters(self, scan: Measurements) -> "Plan":
+        return Plan(self.network, scan, self.settings)
+
+    def prepare(self, values: Floats) -> tuple[Setup, Floats]:
         """The setup and the targets for one value a meter."""
         return self.setup(self.rows.present(values)), self.rows.targets(values)
 
@@ -161,165 +132,3 @@ class Plan:
         tableau = self.new_tableau(schedule, self.topology.neighbours)
         self._tableaus[:] = [*self._tableaus, tableau][-_LAYOUTS_KEPT:]  # in place, as copies share it
         return tableau
-
-
-@dataclass
-class Memory:
-    """What one solve leaves for the next. No part of a cold start depends on a measured value."""
-
-    state: Floats | None = None
-    problem: Problem | None = None
-    factor: Floats | None = None
-    count: int = 0
-    frames: Any = None  # the PMU model's standing factor
-
-
-class Setup:
-    """One choice of rows: what they determine, and the problem that the kernels solve for them."""
-
-    def __init__(self, plan: Plan, present: Flags) -> None:
-        self.plan = plan
-        self.present = present = plan.rows.paired(present)
-        topology, meters, rows = plan.topology, plan.meters, plan.rows
-        angle_meters = np.flatnonzero(meters.is_angle & present[rows.of_meter])
-        metered = flags(topology.size, topology.island[meters.bus[angle_meters]])
-        self.references: Indices = topology.references[~metered[topology.island[topology.references]]]
-        self.analysis = analysis = plan.analyse(present, self.references)
-        self.estimated: Flags = topology.live & ~analysis.blind[: topology.size]
-        self.estimated &= analysis.used[rows.of_meter].any()
-        self.dof = int(analysis.used.sum() - (~analysis.held).sum())
-        self.any_estimated = bool(self.estimated.any())
-        self.memory = Memory()
-
-    def with_parameters(self, network: Network) -> "Setup":
-        """The same for a network that differs only in its branches' parameters, without planning again."""
-        plan = copy(self.plan)
-        plan.network, plan.grid = network, build_grid(network, plan.topology.branch_on, plan.settings.model)
-        plan.terms = terms_of(plan.grid, plan.rows.sites)
-        setup = self._on(plan)
-        if not np.array_equal(network.branches.shift_deg, self.plan.network.branches.shift_deg):
-            plan.topology = copy(plan.topology)
-            plan.topology.network = network
-            vars(setup).pop("anchors", None)
-        return setup
-
-    def with_links(self, links: Indices) -> "Setup":
-        """A copy whose inverse subset also has these pairs of variables."""
-        plan, setup = self.plan, self._on(self.plan)
-        setup.tableau = plan.new_tableau(
-            self.analysis.schedule, np.concatenate([plan.topology.neighbours, links])
-        )
-        return setup
-
-    def _on(self, plan: Plan) -> "Setup":
-        """A copy for a plan with the same structure and other numbers."""
-        for shared in ("tableau", "anchors", "phasors"):  # found once, for all copies
-            getattr(self, shared)
-        setup = copy(self)
-        setup.plan, setup.memory = plan, Memory()
-        vars(setup).pop("_template", None)
-        return setup
-
-    def for_scan(self, values: Floats, std_dev: Floats | None = None) -> "Setup":
-        """The setup for another scan of the same meters, with as much as possible taken from this one."""
-        setup = self if std_dev is None else self.with_deviations(std_dev)
-        present = setup.plan.rows.present(values)
-        return setup if np.array_equal(present, setup.present) else setup.plan.setup(present)
-
-    def with_deviations(self, std_dev: Floats) -> "Setup":
-        """The same with other deviations, in the meters' units. Only a change of kind, such as a meter that
-        becomes exact, takes a new plan, whose rows may be numbered otherwise."""
-        rows = self.plan.rows.with_deviations(std_dev)
-        if rows is None:
-            scan = self.plan.meters.scan
-            scan = scan.replace(std_dev=np.where(np.isfinite(std_dev), std_dev, scan.std_dev))
-            plan = Plan(self.plan.network, scan, self.plan.settings)
-            return plan.setup(plan.rows.given(self.present[self.plan.rows.of_meter]))
-        if np.array_equal(rows.variance, self.plan.rows.variance):
-            return self
-        plan = copy(self.plan)
-        plan.rows = rows
-        return self._on(plan)
-
-    @cached_property
-    def held_states(self) -> Indices:
-        return np.flatnonzero(self.analysis.held)
-
-    @cached_property
-    def redundant_rows(self) -> Indices:
-        return np.flatnonzero(self.analysis.redundant)
-
-    @cached_property
-    def tableau(self) -> Tableau:
-        return self.plan.tableau(self.analysis.schedule)
-
-    @cached_property
-    def anchors(self) -> tuple[Indices, Indices, Floats]:
-        """The voltage angle meters in use, each bus's nearest of those or reference, and the shift to it."""
-        plan, meters = self.plan, self.plan.meters
-        angles = np.flatnonzero(meters.is_angle & ~meters.is_current & self.analysis.used[plan.rows.of_meter])
-        topology = plan.topology
-        unmetered = ~np.isin(topology.island[topology.references], topology.island[meters.bus[angles]])
-        return angles, *topology.no_load_angles(
-            np.union1d(meters.bus[angles], topology.references[unmetered])
-        )
-
-    @cached_property
-    def _template(self) -> Problem:
-        plan, analysis, layout = self.plan, self.analysis, self.tableau.layout
-        rows, schedule = plan.rows, analysis.schedule
-        variance = np.where(analysis.used, rows.variance, np.inf)
-        kept, folded = np.repeat(schedule.time != NEVER, 2), np.repeat(schedule.folded, 2)
-        problem = Problem(
-            grid=plan.grid,
-            sites=rows.sites,
-            terms=plan.terms,
-            slots=layout.slots,
-            target=np.zeros(0),
-            variance=variance,
-            support=np.where(kept, rows.usual_weight * folded, np.inf),
-            weight=np.divide(1, variance, out=rows.usual_weight * analysis.used, where=~rows.firm),
-            firm=rows.firm & analysis.used,
-            pinned=narrow(np.flatnonzero(analysis.held.take(rows.sites.variable, axis=0))),
-            diagonal=layout.diagonal(analysis.held),
-            faint=_MAY_BE_ZERO * plan.pmu,
-            uneven=bool(
-                (variance * rows.usual_weight < 1 / _HEAVY)[~kept & (rows.quantity != VOLTAGE)].any()
-            ),
-            tolerance=float(plan.settings.tolerance),
-            max_iterations=int(plan.settings.max_iterations),
-        )
-        is_voltage = rows.sites.quantity[self.phasors] == VOLTAGE
-        return _with_quantity(problem, self.phasors, np.where(is_voltage, RECTANGULAR_VOLTAGE, RECTANGULAR))
-
-    @cached_property
-    def phasors(self) -> Indices:
-        """The sites at which a current's angle and magnitude are both in use; for PMU, a voltage's too."""
-        rows, used = self.plan.rows, self.analysis.used
-        if self.plan.pmu:  # even if one half is exact and has been dropped as redundant
-            return np.flatnonzero(flags(rows.place.size, rows.of_meter // 2) & any_row(used))
-        return np.flatnonzero((rows.sites.quantity == CURRENT) & used[::2] & used[1::2])
-
-    def problem(self, grid: Grid, target: Floats) -> Problem:
-        """Phasors are in rectangular form, which is safe however far the state is from the answer."""
-        if grid is self.plan.grid:
-            return self._template._replace(target=target)
-        sites = self.plan.rows.sites if grid.linear else self._template.sites
-        return self._template._replace(grid=grid, sites=sites, terms=terms_of(grid, sites), target=target)
-
-    def in_polar_form(self, problem: Problem, residual: Floats) -> Problem:
-        """Near the answer, the problem as measured. A current that comes out near zero has no angle to
-        speak of, and stays rectangular."""
-        magnitude = 2 * self.phasors + 1
-        reading = problem.target[magnitude]
-        scale = np.sqrt(reading**2 + problem.variance[magnitude]) + 1e-6
-        clear = np.minimum(reading, reading - residual[magnitude]) > _FAINT * scale
-        return _with_quantity(problem, self.phasors[clear], CURRENT)
-
-
-def _with_quantity(problem: Problem, sites: Indices, quantity: Indices | int) -> Problem:
-    if not sites.size:
-        return problem
-    quantities = problem.sites.quantity.copy()
-    quantities[sites] = quantity
-    return problem._replace(sites=problem.sites._replace(quantity=quantities))

@@ -8,7 +8,8 @@ import numpy as np
 from fastse.columns import Floats, locate
 from fastse.engine.covariance import Covariance
 from fastse.engine.phasors import as_polar, fit_rectangular
-from fastse.engine.plan import Plan, Setup
+from fastse.engine.plan import Plan
+from fastse.engine.setup import Setup
 from fastse.engine.significance import chi2_limit
 from fastse.engine.solver import Solver
 from fastse.engine.start import cold_start, linear_problem, no_load_state

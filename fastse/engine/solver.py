@@ -1,5 +1,8 @@
 """A tableau's working memory, with our block factorization as its back end."""
 
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from types import ModuleType
 from typing import Any
 
@@ -90,6 +93,27 @@ class Solver:
         )
         ldl.invert_subset(pattern, factor, inverse, column)
         return inverse
+
+
+class Tableau:
+    """A layout, and the working memory of solves that have finished with it."""
+
+    def __init__(self, layout: Layout, solver: type[Solver], bus_count: int) -> None:
+        self.layout, self._solver, self._bus_count = layout, solver, bus_count
+        self._local = threading.local()  # each thread keeps its own, and with it its last factor
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return Tableau, (self.layout, self._solver, self._bus_count)
+
+    def new_solver(self) -> Solver:
+        return self._solver(self.layout, self._bus_count)
+
+    @contextmanager
+    def borrow_solver(self) -> Iterator[Solver]:
+        idle: list[Solver] = vars(self._local).setdefault("idle", [])
+        solver = idle.pop() if idle else self.new_solver()
+        yield solver
+        idle.append(solver)
 
 
 def aligned_blocks(count: int) -> Floats:

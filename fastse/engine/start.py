@@ -5,8 +5,8 @@ import numpy as np
 from fastse.columns import Floats, Indices, frozen
 from fastse.engine.grid import linear_near
 from fastse.engine.places import evaluate_sites
-from fastse.engine.plan import Setup
 from fastse.engine.rows import any_row
+from fastse.engine.setup import Setup
 from fastse.engine.solver import Solver, aligned_blocks
 from fastse_kernels import gauss_newton
 from fastse_kernels.equations import CURRENT

@@ -7,7 +7,7 @@ import numpy as np
 from fastse.columns import Floats, Indices, locate
 from fastse.engine.bad_data import Suspect, leaving_out
 from fastse.engine.consistency import require_consistent
-from fastse.engine.plan import Setup
+from fastse.engine.setup import Setup
 from fastse.engine.solution import Solution, solve
 from fastse.losses.hypotheses import CONNECTION, IMPEDANCE, TIE
 from fastse.losses.inquiry import Inquiry

@@ -12,7 +12,8 @@ import numpy as np
 from fastse.columns import Flags, Floats, Indices
 from fastse.engine.covariance import Covariance
 from fastse.engine.places import evaluate_sites
-from fastse.engine.plan import Plan, Settings, Setup
+from fastse.engine.plan import Plan, Settings
+from fastse.engine.setup import Setup
 from fastse.engine.solution import solve
 from fastse.losses.gaps import fill_gaps, robust_spread
 from fastse.losses.gross import without_gross_errors

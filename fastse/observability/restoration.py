@@ -9,7 +9,8 @@ from fastse.columns import Floats, Indices
 from fastse.engine.arrays import flags
 from fastse.engine.generic import echelon
 from fastse.engine.names import meters_at, phasors_at
-from fastse.engine.plan import Plan, Setup
+from fastse.engine.plan import Plan
+from fastse.engine.setup import Setup
 from fastse.measurements import Measurements
 from fastse.observability.structure import Structure
 

@@ -8,7 +8,7 @@ from scipy import sparse
 from fastse.columns import Flags, Indices
 from fastse.engine.analysis import counted_rows
 from fastse.engine.generic import generic_jacobian, modulo, null_vectors, restricted
-from fastse.engine.plan import Setup
+from fastse.engine.setup import Setup
 from fastse_kernels.equations import Sites
 
 _WIDEST_SKETCH = 64

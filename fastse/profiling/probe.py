@@ -11,7 +11,8 @@ from fastse.columns import Floats
 from fastse.engine.cholmod import CholmodSolver
 from fastse.engine.phasors import rectangular_problem
 from fastse.engine.places import site_of_entry
-from fastse.engine.plan import Plan, Settings, Setup
+from fastse.engine.plan import Plan, Settings
+from fastse.engine.setup import Setup
 from fastse.engine.start import linear_problem, no_load_state
 from fastse.measurements import Measurements
 from fastse.network import Network

@@ -12,8 +12,9 @@ from fastse.engine.bad_data import Suspect, suspects
 from fastse.engine.covariance import Covariance
 from fastse.engine.meters import Meters
 from fastse.engine.places import Places
-from fastse.engine.plan import Plan, Settings, Setup
+from fastse.engine.plan import Plan, Settings
 from fastse.engine.rows import PriorStates
+from fastse.engine.setup import Setup
 from fastse.engine.significance import least_fall
 from fastse.engine.solution import Solution, solve
 from fastse.engine.topology import Topology
