@@ -1,5 +1,8 @@
 """The errors that fastse raises."""
 
+from importlib import import_module
+from types import ModuleType
+
 
 class FastSEError(Exception):
     """Base of every error that fastse raises."""
@@ -22,3 +25,11 @@ class MissingExtraError(FastSEError, ImportError):
 
 class PowerFlowError(FastSEError):
     """The network has no power flow solution to simulate a scan from."""
+
+
+def import_extra(module: str, extra: str, purpose: str, first: str = "") -> ModuleType:
+    """A module that comes with an extra. `first` says what to do before installing that."""
+    try:
+        return import_module(module)
+    except ImportError as error:
+        raise MissingExtraError.needing(extra, purpose, first) from error

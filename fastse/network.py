@@ -256,7 +256,8 @@ class Network:
 
     def _ends(self, table: Branches | Switches) -> Indices:
         ends = np.column_stack([self._positions(table, table.from_bus), self._positions(table, table.to_bus)])
-        table.refuse(ends[:, 0] == ends[:, 1], lambda row: f"both ends are at bus {table.from_bus[row]}")
+        looped = (ends[:, 0] == ends[:, 1]) & (ends[:, 0] >= 0)
+        table.refuse(looped, lambda row: f"both ends are at bus {table.from_bus[row]}")
         return frozen(ends)
 
     def replace(self, **parts: Any) -> Network:

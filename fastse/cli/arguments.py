@@ -8,7 +8,8 @@ from pathlib import Path
 import fastse
 from fastse import options
 from fastse.cli.output import refuse_overwriting
-from fastse.io import dates, read_plan, read_switches
+from fastse.io import read_plan, read_switches
+from fastse.io.tables import dates
 from fastse.observation import no_measurements
 
 Run = Callable[[argparse.Namespace], int]

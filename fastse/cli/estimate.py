@@ -18,8 +18,7 @@ from fastse.engine.plan import Plan
 from fastse.errors import InputError, MissingExtraError
 from fastse.io import atomic_path
 from fastse.io.pieces import ReadWholeInstead, read_pieces
-from fastse.io.table_stream import Append, appending
-from fastse.io.table_writer import SUFFIXES
+from fastse.io.table_writer import SUFFIXES, Append, appending
 from fastse.options import whole
 from fastse.progress import progress_bar
 from fastse.report.overview import Overview

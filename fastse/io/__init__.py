@@ -3,13 +3,12 @@
 from fastse.io.files import atomic_path
 from fastse.io.measurements import read_measurements, read_plan, write_measurements
 from fastse.io.native import save_network
-from fastse.io.networks import bundled_cases, read_network
+from fastse.io.networks import read_network
 from fastse.io.switches import read_switches, write_switches
 from fastse.io.table_writer import write_table
 
 __all__ = [
     "atomic_path",
-    "bundled_cases",
     "read_measurements",
     "read_network",
     "read_plan",

@@ -55,9 +55,6 @@ def require_plain_xml(source: object, content: bytes) -> None:
         raise InputError(f"{source}: XML with a DOCTYPE is not read, since its entities may name other files")
 
     parser = expat.ParserCreate()
-    parser.StartElementHandler, parser.EndElementHandler, parser.StartDoctypeDeclHandler = (
-        enter,
-        leave,
-        refuse,
-    )
+    parser.StartElementHandler, parser.EndElementHandler = enter, leave
+    parser.StartDoctypeDeclHandler = refuse
     parser.Parse(content, True)

@@ -7,6 +7,7 @@ import os
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from importlib import resources
 from pathlib import Path
 from typing import BinaryIO, TypeAlias
 
@@ -25,12 +26,17 @@ def as_path(path: FilePath) -> Path:
     return Path(os.path.expanduser(path))
 
 
-def read_bytes(path: Path) -> bytes:
+def bundled(suffix: str) -> dict[str, Path]:
+    """The files of this kind that come with the package, by name."""
+    return {path.stem: path for path in sorted(Path(str(resources.files("fastse_cases"))).glob(f"*{suffix}"))}
+
+
+def read_bytes(path: Path, most: int = limits.FILE_BYTES) -> bytes:
     try:
         with path.open("rb") as file:
             size = os.fstat(file.fileno()).st_size
-            limits.require(path, size, limits.FILE_BYTES, "bytes")
-            content = file.read() if size else _read_stream(file, path)
+            limits.require(path, size, most, "bytes")
+            content = file.read() if size else _read_stream(file, path, most)
     except InputError:
         raise
     except FileNotFoundError:
@@ -42,51 +48,50 @@ def read_bytes(path: Path) -> bytes:
     return content
 
 
-def _read_stream(file: BinaryIO, path: Path) -> bytes:
+def _read_stream(file: BinaryIO, path: Path, most: int) -> bytes:
     """A pipe has no size, and may have no end."""
     content = bytearray()
     while block := file.read(1 << 20):
         content += block
-        limits.require(path, len(content), limits.FILE_BYTES, "bytes")
+        limits.require(path, len(content), most, "bytes")
     return bytes(content)
 
 
 def read_text(path: Path) -> str:
-    """The file's text, with "\\n" for line ends.
+    """A MATLAB or JSON file, with "\\n" for line ends.
 
     A legacy code page cannot be told from the bytes, so its letters become `UNDECODED`. They are harmless
     in a comment or a title; the caller refuses them where they matter.
     """
-    content = read_bytes(path)
-    text = content.decode(_encoding(content), errors="replace")
-    if "\0" in text:
-        raise InputError(f"{path}: this is not a text file; is its suffix right?")
-    return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+    content = as_utf8(read_bytes(path, limits.CASE_BYTES), path)
+    if b"\0" in content:
+        raise not_text(path)
+    return content.decode(errors="replace")
 
 
-def read_utf8(path: Path, encoding: str | None = None) -> bytes:
-    """The file's text in UTF-8, with "\\n" for line ends. Without `encoding`, a code page's bytes stay."""
-    return as_utf8(read_bytes(path), path, encoding)
+def not_text(path: Path) -> InputError:
+    return InputError(f"{path}: this is not a text file; is its suffix right?")
 
 
-def as_utf8(content: bytes, path: Path, encoding: str | None) -> bytes:
+def as_utf8(content: bytes, source: object, encoding: str | None = None) -> bytes:
+    """With "\\n" for line ends, and no byte-order mark. Without `encoding`, a code page's bytes stay."""
+    encoding = _wide_encoding(content) or encoding
     try:
-        if (marked := _encoding(content)) != "utf-8":
-            encoding = marked
-        # A code page may be meant for another file of the same call, and never passes for UTF-8.
-        elif encoding and "".encode(encoding) == b"" and content.decode(errors="ignore").encode() == content:
-            encoding = None
-        content = content.decode(encoding).encode() if encoding else content
+        if encoding:
+            "".encode(encoding)  # which checks the name
+            # A code page may be meant for another file of the same call, and never passes for UTF-8.
+            if _wide_encoding(content) or content.decode(errors="ignore").encode() != content:
+                content = content.decode(encoding).encode()
     except LookupError:
-        raise InputError(f"{path}: there is no text encoding named {encoding!r}") from None
+        raise InputError(f"{source}: there is no text encoding named {encoding!r}") from None
     except UnicodeError as error:
-        raise InputError(f"{path}: damaged, or not in the encoding {encoding} ({error})") from None
+        raise InputError(f"{source}: damaged, or not in the encoding {encoding} ({error})") from None
     if b"\r" in content:
         content = content.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     return content.removeprefix(codecs.BOM_UTF8).removeprefix(codecs.BOM_UTF8)  # some programs add a second
 
 
-def _encoding(content: bytes) -> str:
+def _wide_encoding(content: bytes) -> str | None:
     if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         return "utf-32"
     if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
@@ -97,7 +102,7 @@ def _encoding(content: bytes) -> str:
         return "utf-16-le"
     if all(odd) and even == bytes(4):
         return "utf-16-be"
-    return "utf-8"
+    return None
 
 
 @contextmanager

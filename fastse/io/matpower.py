@@ -9,13 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from fastse.columns import Floats, Ids, Origin, listing
+from fastse.columns import Flags, Floats, Ids, Origin, listing
 from fastse.errors import InputError
+from fastse.io import limits
 from fastse.io.files import decoding, read_bytes, read_text
-from fastse.io.matlab_binary import read_variables
-from fastse.io.matlab_script import read_script
-from fastse.io.matlab_tokens import MatlabError
-from fastse.io.matpower_columns import BRANCH, BUS, BUS_TYPES, DCLINE, GEN
+from fastse.io.matlab.binary import read_variables
+from fastse.io.matlab.matpower_columns import BRANCH, BUS, BUS_TYPES, DCLINE, GEN
+from fastse.io.matlab.script import read_script
+from fastse.io.matlab.tokens import MatlabError
 from fastse.network import Branches, Buses, Generators, Network
 
 
@@ -28,8 +29,8 @@ def read_m(path: Path) -> Network:
         ) from None
 
 
-def read_mat(path: Path, most_bytes: int) -> Network:
-    content = read_bytes(path)
+def read_mat(path: Path) -> Network:
+    content = read_bytes(path, limits.CASE_BYTES)
     if content.startswith((b"MATLAB 7.3", b"\x89HDF")):
         raise InputError(f"{path}: MAT-files of version 7.3 are not supported; save it again with '-v7'")
     with decoding(path, "a MAT-file"):
@@ -38,7 +39,7 @@ def read_mat(path: Path, most_bytes: int) -> Network:
 
             variables = loadmat(io.BytesIO(content))
         else:
-            variables = read_variables(path, content, most_bytes)
+            variables = read_variables(path, content)
     return _network(_find_case(variables, path), path)
 
 
@@ -81,7 +82,7 @@ class _CaseTable:
     def __getitem__(self, column: str) -> Floats:
         return self._values[:, self._columns[column] - 1]
 
-    def require(self, column: str, valid: Any, expected: str) -> Floats:
+    def require(self, column: str, valid: Flags, expected: str) -> Floats:
         if not valid.all():
             row = int(valid.argmin())
             raise InputError(
@@ -178,8 +179,4 @@ def _with_dc_terminals(network: Network, line: _CaseTable) -> Network:
         origin=Origin(line.origin.name, rows=np.tile(rows + 1, 2)),
     )
     network.replace(generators=terminals)  # so that an unknown bus is blamed on its dcline row
-    joined = {
-        name: np.concatenate([column, getattr(terminals, name)])
-        for name, column in network.generators.columns().items()
-    }
-    return network.replace(generators=network.generators.replace(**joined))
+    return network.replace(generators=network.generators._followed_by(terminals))

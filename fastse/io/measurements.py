@@ -11,12 +11,13 @@ from fastse import options
 from fastse.binding import bind
 from fastse.errors import InputError
 from fastse.faults import all_faults
-from fastse.io import dates, grids
 from fastse.io.files import FilePath
+from fastse.io.historian import read_export
 from fastse.io.networks import is_network_file, measurements_in
-from fastse.io.series import read_series
 from fastse.io.table_writer import write_table
-from fastse.io.tables import Cells, TableSource, read_grid
+from fastse.io.tables import dates
+from fastse.io.tables.cells import Cells
+from fastse.io.tables.sources import TableSource, read_raw
 from fastse.measurements import Measurements
 from fastse.network import Network
 
@@ -52,14 +53,12 @@ def read_measurements(
         options.require(network, Network)
 
     with all_faults():
-        if plan is None and is_network_file(source):
-            return _bound(measurements_in(source), network)
         if plan is None:
             return _bound(_read(source, (*_PLACE, *_NUMBERS), encoding, date_order), network)
         meters = read_plan(plan, network=network, encoding=encoding, date_order=date_order)
         meters.refuse(np.isnan(meters.std_dev), "the plan needs a std_dev for this meter")
     with all_faults():
-        return read_series(source, meters, encoding, date_order)
+        return read_export(source, meters, encoding, date_order)
 
 
 def read_plan(
@@ -82,15 +81,19 @@ def _bound(scan: Measurements, network: Network | None) -> Measurements:
 def _read(
     source: TableSource, required: Sequence[str], encoding: str | None, date_order: str | None
 ) -> Measurements:
-    grid = read_grid(source, required, encoding)
-    header = set(map(grids.column_name, grid.headings))
+    if is_network_file(source):
+        return measurements_in(source)
+    table = read_raw(source, required, encoding)
+    header = set(table.names)
     optional = [name for name in (*Measurements.COLUMNS, "date") if name not in required]
     if header.issuperset(_ENDS):
         required, optional = [name for name in required if name != "element"], [*optional, "element", *_ENDS]
     if "value" in required and {"id", "value"} <= header and header.isdisjoint(_PLACE):
-        raise InputError(f"{grid.origin.name}: these readings need a plan that describes the meters (--plan)")
-    cells = Cells.named(grid, required, optional)
-    del grid  # it holds the whole file
+        raise InputError(
+            f"{table.origin.name}: these readings need a plan that describes the meters (--plan)"
+        )
+    cells = Cells.named(table, required, optional)
+    del table  # it holds the whole file
     if not len(cells):
         raise InputError(f"{cells.origin.name}: there are no measurements below the header")
 
@@ -98,25 +101,23 @@ def _read(
     numeric = [name for name in _NUMBERS if name in cells]
     columns |= zip(numeric, cells.numbers(*numeric), strict=True)
     if "time" in cells:
-        columns["time"] = cells.times("time", date_order)
+        columns["time"] = cells.times(date_order)
     for name in ("id", "kind", "element_type", "element", "side", "unit", "group"):
         if name in cells:
             columns[name] = cells.texts(name)
     if "from_bus" in cells:
         # Rows without an element are named by their buses; with only one, they are at that bus.
-        element, start, end = (
-            np.asarray(columns["element"]),
-            *(np.asarray(cells.texts(name)) for name in _ENDS),
-        )
-        pair = np.where(end == "", start, np.strings.add(np.strings.add(start, " -> "), end))
-        columns["element"] = np.where(element == "", pair, element)
+        element = np.asarray(columns["element"])
+        start, end = (np.asarray(cells.texts(name)) for name in _ENDS)
+        columns["element"] = np.select([element != "", end == ""], [element, start], start + " -> " + end)
     origin = cells.origin
-    del cells
+    del cells  # before the columns are built at full size
     return Measurements._build(origin, columns)
 
 
 def write_measurements(measurements: Measurements, path: FilePath) -> None:
     """Write a `.csv`, `.xlsx` or `.parquet` file that `read_measurements` reads back exactly."""
+    options.require(measurements, Measurements)
     columns = measurements.columns()
     if np.isnat(measurements.time).all():
         del columns["time"]

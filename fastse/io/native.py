@@ -5,9 +5,11 @@ from __future__ import annotations
 import inspect
 import json
 import math
+from collections.abc import Container
 from pathlib import Path
 from typing import Any
 
+from fastse import options
 from fastse.columns import Origin, Table, listing
 from fastse.errors import InputError
 from fastse.io.files import UNDECODED, FilePath, as_path, atomic_path
@@ -22,6 +24,7 @@ _KEYS = ("format", "version", "name", "credit", "base_mva", *_TABLES)
 
 def save_network(network: Network, path: FilePath, *, credit: str = "") -> None:
     """Write a `.json` file that `read_network` reads back exactly. `credit` says where the data is from."""
+    options.require(network, Network)
     if as_path(path).suffix.lower() != ".json":
         raise InputError(f"{path}: a network is saved as a .json file")
     header = {"format": FORMAT, "version": VERSION, "name": network.name, "base_mva": float(network.base_mva)}
@@ -52,18 +55,18 @@ def from_document(path: Path, document: dict[str, Any]) -> Network:
     if version > VERSION:
         raise InputError(f"{path}: format version {version} needs a newer fastse; this one reads {VERSION}")
     _refuse_unknown(document, _KEYS, str(path))
-    base_mva = document.get("base_mva")
-    if type(base_mva) not in (int, float) or not 0 < document["base_mva"] < 1e300:
+    base_mva: Any = document.get("base_mva")
+    if type(base_mva) not in (int, float) or not 0 < base_mva < 1e300:
         raise InputError(f"{path}: base_mva must be a positive number, not {base_mva!r}")
     tables = {
         key: _table(kind, document[key], f"{path} {key}") for key, kind in _TABLES.items() if key in document
     }
     if not len(tables.get("buses", ())):
         raise InputError(f"{path}: there are no buses")
-    return Network(**tables, base_mva=float(document["base_mva"]), name=str(document.get("name", path.stem)))
+    return Network(**tables, base_mva=float(base_mva), name=str(document.get("name", path.stem)))
 
 
-def _refuse_unknown(entries: dict[str, Any], known: Any, place: str) -> None:
+def _refuse_unknown(entries: dict[str, Any], known: Container[str], place: str) -> None:
     """What a later release added may change the network, so it cannot be skipped."""
     if unknown := [key for key in entries if key not in known]:
         raise InputError(

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 from functools import partial
-from importlib import resources
 from pathlib import Path
 from typing import TypeGuard
 
@@ -14,17 +13,15 @@ from fastse.converters.pandapower.tables import Net
 from fastse.converters.pgm import convert as pgm
 from fastse.converters.pgm.dataset import Dataset
 from fastse.errors import InputError
-from fastse.io import exchange, limits, native
+from fastse.io import exchange, native
 from fastse.io.documents import parse_json
-from fastse.io.files import FilePath, as_path, decoding, read_text
+from fastse.io.files import FilePath, as_path, bundled, decoding, read_text
 from fastse.io.matpower import read_m, read_mat
 from fastse.io.switches import add_switches, read_switches
-from fastse.io.tables import TableSource
+from fastse.io.tables.sources import TableSource
 from fastse.measurements import Measurements
 from fastse.network import Network
 
-# Of a MATPOWER or JSON file. The largest public case, of 82,000 buses, takes a twentieth of this.
-FILE_BYTES = 500_000_000
 _SUFFIXES = (".m", ".mat", ".json", *exchange.SUFFIXES)
 _MATPOWER_NAMES = {
     "case14": "ieee14",
@@ -67,21 +64,22 @@ def measurements_in(source: FilePath) -> Measurements:
 
 def _read(path: Path) -> tuple[Network, Measurements | None]:
     suffix = path.suffix.lower()
-    if suffix in exchange.SUFFIXES or (os.path.isdir(path) and not _is_bundled(path)):
-        return exchange.read_exchange(path)
-    if os.path.isfile(path):
+    if suffix == ".json":
+        return _read_json(path)
+    if suffix in (".m", ".mat"):
+        return read_m(path) if suffix == ".m" else read_mat(path), None
+    if os.path.isfile(path) and suffix not in _SUFFIXES:
         if suffix in (".p", ".pkl", ".pickle"):
             raise InputError(
                 f"{path}: a pickle can run any code, and is never read; save the net with to_json"
             )
-        if suffix not in _SUFFIXES:
-            raise InputError(f"{path}: a network file ends in {listing(_SUFFIXES, 20)}")
-        limits.require(path, os.path.getsize(path), FILE_BYTES, "bytes")
-    if suffix == ".json":
-        return _read_json(path)
-    if suffix in (".m", ".mat"):
-        return read_m(path) if suffix == ".m" else read_mat(path, FILE_BYTES), None
-    return _read_bundled(path), None
+        raise InputError(f"{path}: a network file ends in {listing(_SUFFIXES, 20)}")
+    cases = bundled(".json")
+    if case := cases.get(_MATPOWER_NAMES.get(str(path), str(path))):
+        return _read_json(case)
+    if suffix in exchange.SUFFIXES or os.path.isdir(path):
+        return exchange.read_exchange(path)
+    raise InputError(f"{path}: no such file, nor a bundled case ({listing(cases, 20)})")
 
 
 def _read_json(path: Path) -> tuple[Network, Measurements | None]:
@@ -103,21 +101,3 @@ def _read_json(path: Path) -> tuple[Network, Measurements | None]:
             "nor one of pandapower or power-grid-model"
         )
     return network.replace(name=path.stem), scan
-
-
-def bundled_cases() -> list[str]:
-    """The names that `read_network` takes in place of a file."""
-    names = (entry.name for entry in resources.files("fastse_cases").iterdir())
-    return sorted(name.removesuffix(".json") for name in names if name.endswith(".json"))
-
-
-def _is_bundled(source: Path) -> bool:
-    return _MATPOWER_NAMES.get(str(source), str(source)) in bundled_cases()
-
-
-def _read_bundled(source: Path) -> Network:
-    if not _is_bundled(source):
-        raise InputError(f"{source}: no such file, nor a bundled case ({listing(bundled_cases(), 20)})")
-    name = _MATPOWER_NAMES.get(str(source), str(source))
-    with resources.as_file(resources.files("fastse_cases") / f"{name}.json") as path:
-        return _read_json(path)[0]

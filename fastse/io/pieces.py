@@ -4,22 +4,22 @@ from __future__ import annotations
 
 import os
 from abc import abstractmethod
-from collections.abc import Generator, Sequence
-from contextlib import ExitStack
-from dataclasses import replace
+from collections.abc import Generator, Iterator, Sequence
+from contextlib import ExitStack, closing
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
-from numpy.typing import NDArray
 
 from fastse.columns import Origin
 from fastse.errors import InputError
-from fastse.io import frames, grids, limits
-from fastse.io.delimited import split_text
-from fastse.io.files import FilePath, as_path, as_utf8, decoding
+from fastse.io import limits
+from fastse.io.files import FilePath, as_path, as_utf8
 from fastse.io.measurements import read_measurements, read_plan
+from fastse.io.tables.delimited import split_text
+from fastse.io.tables.parquet import ParquetFile
+from fastse.io.tables.raw import Piece, RawTable
 from fastse.measurements import Measurements
 
 _PIECE_BYTES, _PIECE_CELLS = 1 << 21, 200_000
@@ -71,7 +71,7 @@ def read_pieces(
             more = window.extend()
 
 
-class _Window(grids.Piece):
+class _Window(Piece):
     """The rows that have been fetched and not yet dropped."""
 
     dropped = 0
@@ -91,7 +91,10 @@ def _opened(path: Path, encoding: str | None, stack: ExitStack) -> _Window:
         if suffix in _TEXT_SUFFIXES:
             return _Text(path, stack.enter_context(path.open("rb")), encoding)
         if suffix == ".parquet" and find_spec("pyarrow"):
-            return _Parquet(path, stack.enter_context(path.open("rb")))
+            file = ParquetFile(path, stack.enter_context(path.open("rb")))
+            step = _PIECE_CELLS // max(len(file.schema), 1) + 1
+            if file.can_stream and file.rows > step:
+                return _Parquet(path, file, stack.enter_context(closing(file.batches(step))))
     raise ReadWholeInstead
 
 
@@ -111,78 +114,39 @@ class _Text(_Window):
         limits.require(self._path, len(self._text), limits.FILE_BYTES, "bytes in a scan")
         return self._file.tell() < os.fstat(self._file.fileno()).st_size
 
-    def grid(self, names: Sequence[str]) -> grids.Grid:
+    def table(self, names: Sequence[str]) -> RawTable:
         return split_text(self._text, self._path, names)
 
     def drop_before(self, origin: Origin, position: int) -> None:
         assert origin.lines is not None
         first, kept = int(origin.lines[0]), int(origin.lines[position])
-        ends = np.flatnonzero(np.frombuffer(self._text, np.uint8) == ord("\n"))
-        self._text = self._text[: ends[first - 2] + 1] + self._text[ends[kept - 2] + 1 :]
+        # Of each line from the second on. The header and any title stay.
+        starts = np.flatnonzero(np.frombuffer(self._text, np.uint8) == ord("\n")) + 1
+        self._text = self._text[: starts[first - 2]] + self._text[starts[kept - 2] :]
         self.dropped += kept - first
 
 
 class _Parquet(_Window):
-    def __init__(self, path: Path, file: BinaryIO) -> None:
-        import pyarrow as pa
-        import pyarrow.parquet as pq
-
-        self._path = path
-        with decoding(path, "a Parquet file"):
-            metadata = pq.read_metadata(file)
-            texts = set()
-            for group in map(metadata.row_group, range(metadata.num_row_groups)):
-                chunks = list(map(group.column, range(group.num_columns)))
-                packed = sum(chunk.total_compressed_size for chunk in chunks)
-                limits.require_unpackable(
-                    path, packed, sum(chunk.total_uncompressed_size for chunk in chunks)
-                )
-                texts |= {chunk.path_in_schema for chunk in chunks if chunk.physical_type == "BYTE_ARRAY"}
-                if in_deltas := any("BYTE_ARRAY" in "".join(chunk.encodings) for chunk in chunks):
-                    break
-            # As in `frames.read_parquet`, text is a dictionary, so that repeats of a long one cannot swell.
-            schema = metadata.schema.to_arrow_schema()
-            odd = (pa.types.is_nested(kind) or pa.types.is_fixed_size_binary(kind) for kind in schema.types)
-            self._left, self._step = metadata.num_rows, _PIECE_CELLS // max(metadata.num_columns, 1) + 1
-            if usable := self._left > self._step and not in_deltas and not any(odd):
-                parquet = pq.ParquetFile(
-                    file, metadata=metadata, read_dictionary=texts, buffer_size=1 << 13, pre_buffer=False
-                )
-                self._batches = parquet.iter_batches(self._step, use_threads=False)
-                self._table = parquet.schema_arrow.empty_table()
-        if not usable:
-            raise ReadWholeInstead
+    def __init__(self, path: Path, file: ParquetFile, batches: Iterator[Any]) -> None:
+        self._path, self._file, self._batches = path, file, batches
+        self._rows = file.schema.empty_table()
 
     def extend(self) -> bool:
         import pyarrow as pa
 
-        batches, wanted = self._table.to_batches(), max(self._step, len(self._table))
-        with decoding(self._path, "a Parquet file"):
-            while wanted > 0 and self._left > 0:
+        batches, rows = self._rows.to_batches(), len(self._rows)
+        with self._file.decoding():
+            while rows <= 2 * len(self._rows) and self.dropped + rows < self._file.rows:
                 batches.append(next(self._batches))
-                wanted, self._left = wanted - len(batches[-1]), self._left - len(batches[-1])
-            self._table = pa.Table.from_batches(batches)
-        limits.require_shape(self._path, *self._table.shape)
-        return self._left > 0
+                rows += len(batches[-1])
+            self._rows = pa.Table.from_batches(batches)
+        limits.require_shape(self._path, *self._rows.shape)
+        return self.dropped + len(self._rows) < self._file.rows
 
-    def grid(self, names: Sequence[str]) -> grids.Grid:
-        import pyarrow as pa
-
-        columns = self._table.columns
-
-        def column(position: int) -> Any:
-            with decoding(self._path, "a Parquet file"):
-                return columns[position].to_pandas(integer_object_nulls=True)
-
-        def take(positions: Sequence[int]) -> NDArray[Any]:
-            if all(pa.types.is_floating(columns[k].type) for k in positions):  # thousands, in a wide file
-                return np.column_stack([columns[k].to_numpy() for k in positions]).astype(float, copy=False)
-            return general.take(positions)
-
-        general = frames._grid(self._table.column_names, column, str(self._path))
-        return replace(general, take=take)
+    def table(self, names: Sequence[str]) -> RawTable:
+        return self._file.raw_table(self._rows.column)
 
     def drop_before(self, origin: Origin, position: int) -> None:
         rows = position if origin.rows is None else int(origin.rows[position]) - 1
-        self._table = self._table.slice(rows)
+        self._rows = self._rows.slice(rows)
         self.dropped += rows

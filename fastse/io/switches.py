@@ -5,12 +5,15 @@ from __future__ import annotations
 import numpy as np
 
 from fastse.columns import Origin, locate
+from fastse.errors import InputError
 from fastse.faults import all_faults
 from fastse.io.files import FilePath
 from fastse.io.table_writer import write_table
-from fastse.io.tables import Cells, TableSource, read_table
+from fastse.io.tables.cells import Cells
+from fastse.io.tables.sources import TableSource, read_raw
 from fastse.network import Network, Switches
 
+_REQUIRED = ("id", "from_bus", "to_bus", "closed")
 _STATUSES = (
     dict.fromkeys(("1", "1.0", "1,0", "true", "closed"), 1.0)
     | dict.fromkeys(("0", "0.0", "0,0", "false", "open"), 0.0)
@@ -26,24 +29,23 @@ def read_switches(source: TableSource, *, encoding: str | None = None) -> Switch
     if isinstance(source, Switches):
         return source
     with all_faults():
-        return _switches(
-            read_table(source, ("id", "from_bus", "to_bus", "closed"), ("confidence",), encoding)
+        cells = Cells.named(read_raw(source, _REQUIRED, encoding), _REQUIRED, ["confidence"])
+        return Switches(
+            cells.texts("from_bus"),
+            cells.texts("to_bus"),
+            closed=cells.choices("closed", _STATUSES, "1 or 0, true or false, closed or open, or empty"),
+            confidence=cells.numbers("confidence")[0] if "confidence" in cells else np.nan,
+            id=cells.texts("id"),
+            origin=cells.origin,
         )
-
-
-def _switches(cells: Cells) -> Switches:
-    return Switches(
-        cells.texts("from_bus"),
-        cells.texts("to_bus"),
-        closed=cells.choices("closed", _STATUSES, "1 or 0, true or false, closed or open, or empty"),
-        confidence=cells.numbers("confidence")[0] if "confidence" in cells else np.nan,
-        id=cells.texts("id"),
-        origin=cells.origin,
-    )
 
 
 def write_switches(switches: Switches, path: FilePath) -> None:
     """Write a `.csv`, `.xlsx` or `.parquet` file for the `switches` argument of `read_network`."""
+    if not isinstance(switches, Switches):
+        raise InputError(
+            f"expected a fastse.Switches, such as network.switches, not {type(switches).__name__}"
+        )
     closed = np.array([None if np.isnan(status) else int(status) for status in switches.closed], object)
     columns = switches.columns() | {"closed": closed}
     if np.isnan(switches.confidence).all():
@@ -53,18 +55,13 @@ def write_switches(switches: Switches, path: FilePath) -> None:
 
 def add_switches(network: Network, added: Switches) -> Network:
     """A row with a known id takes that switch's place; the others follow the network's own."""
-    own = network.switches
     with all_faults():  # here an unknown bus is still blamed on its own row
-        for buses in (added.from_bus, added.to_bus):
-            network._positions(added, buses)
-    checked = network.replace(switches=added)
+        with_added = network.replace(switches=added)
+    own = network.switches
     if not len(own):
-        return checked
-    replaced = locate(own.id, added.id)
-    new_rows = len(own) + np.arange(len(added))
-    order = np.concatenate([np.arange(len(own)), new_rows[replaced < 0]])
-    order[replaced[replaced >= 0]] = new_rows[replaced >= 0]
-    merged = {
-        name: np.concatenate([column, getattr(added, name)])[order] for name, column in own.columns().items()
-    }
+        return with_added
+    replaced, rows = locate(own.id, added.id), len(own) + np.arange(len(added))
+    order = np.append(np.arange(len(own)), rows[replaced < 0])
+    order[replaced[replaced >= 0]] = rows[replaced >= 0]
+    merged = {name: np.append(column, getattr(added, name))[order] for name, column in own.columns().items()}
     return network.replace(switches=Switches._build(Origin("switches"), merged))

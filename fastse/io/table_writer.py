@@ -4,105 +4,158 @@ from __future__ import annotations
 
 import csv
 import math
-import re
-from collections.abc import Iterator, Mapping
-from importlib import import_module
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-from fastse.columns import listing
-from fastse.errors import InputError, MissingExtraError
+from fastse.columns import Coded, listing
+from fastse.errors import InputError, import_extra
 from fastse.io import limits
 from fastse.io.files import FilePath, as_path, atomic_path, require_writable
+from fastse.io.tables.texts import guarded
+from fastse.tabular import Columns
 
-Columns: TypeAlias = Mapping[str, NDArray[Any]]
+Append: TypeAlias = Callable[[Columns], None]
 
-_EXTRAS = {".csv": None, ".xlsx": ("excel", "openpyxl"), ".parquet": ("parquet", "pyarrow")}
-SUFFIXES = tuple(_EXTRAS)
-_BLOCK_ROWS = 50_000
-
-# A spreadsheet would run such a cell of a CSV file as a formula, so it gets an apostrophe in front. A text
-# that only looks guarded gets one more, and so reads back as it was.
-_FORMULA = re.compile(r"'*(?:[=+@]|-(?!\d+\Z))")
-
-
-def unguarded(text: str) -> str:
-    return text[1:] if text.startswith("'") and _FORMULA.match(text) else text
-
-
-def _guarded(cell: object) -> object:
-    return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
+SUFFIXES = (".csv", ".xlsx", ".parquet")
+_EXTRAS = {".xlsx": ("openpyxl", "excel"), ".parquet": ("pyarrow", "parquet")}
+_BLOCK_ROWS = 50_000  # of CSV, that are Python objects at once
+_GROUP_ROWS = 100_000  # Parquet packs small groups of rows poorly
 
 
 def require_table_path(path: FilePath) -> None:
     """Raise now what `write_table` would raise about this path."""
     suffix = as_path(path).suffix.lower()
-    if suffix not in _EXTRAS:
+    if suffix not in SUFFIXES:
         raise InputError(f"{path}: the name of a table must end in one of {listing(SUFFIXES)}")
-    if needed := _EXTRAS[suffix]:
-        try:
-            import_module(needed[1])
-        except ImportError as error:
-            raise MissingExtraError.needing(needed[0], f"Writing {path}") from error
+    if suffix in _EXTRAS:
+        import_extra(*_EXTRAS[suffix], f"Writing {path}")
     require_writable(path)
 
 
 def write_table(columns: Columns, path: FilePath) -> None:
     """The suffix chooses the format. NaN, NaT and None become empty cells."""
-    writers = {".csv": _write_csv, ".xlsx": _write_workbook, ".parquet": _write_parquet}
-    target = as_path(path)
-    require_table_path(path)
-    if len({len(column) for column in columns.values()}) != 1:
+    if len(set(map(len, columns.values()))) != 1:
         raise InputError(f"{path}: a table needs columns of one length")
-    writers[target.suffix.lower()](columns, target)
+    with appending(path) as append:
+        append(columns)
 
 
-def _cells(column: NDArray[Any]) -> list[Any]:
+def appending(path: FilePath) -> AbstractContextManager[Append]:
+    """Gives a function that adds rows. The file appears only if the block succeeds."""
+    require_table_path(path)
+    writers = {".csv": _csv, ".xlsx": _workbook, ".parquet": _parquet}
+    return writers[as_path(path).suffix.lower()](as_path(path))
+
+
+def _length(columns: Columns) -> int:
+    return len(next(iter(columns.values())))
+
+
+def _has_fractions(column: NDArray[Any]) -> bool:
+    """Of a second."""
+    return column.dtype.kind == "M" and bool((column > column.astype("datetime64[s]")).any())
+
+
+def _cells(column: NDArray[Any], fractions: bool) -> list[Any]:
     if column.dtype.kind == "M":
-        whole_seconds = np.all(np.isnat(column) | (column == column.astype("datetime64[s]")))
-        texts = np.datetime_as_string(column, "s" if whole_seconds else "us").tolist()
-        return [None if text == "NaT" else text for text in texts]
+        times = Coded.of(column)
+        texts = np.datetime_as_string(times.labels, "us" if fractions else "s")
+        return np.where(texts == "NaT", np.array(None), texts)[times.codes].tolist()
     return [None if cell != cell else cell for cell in column.tolist()]
 
 
-def _write_csv(columns: Columns, path: Path) -> None:
+@contextmanager
+def _csv(path: Path) -> Iterator[Append]:
     with atomic_path(path) as scratch, scratch.open("w", encoding="utf-8", newline="") as file:
-        writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(map(_guarded, columns))
-        writer.writerows(zip(*map(_csv_cells, columns.values()), strict=True))
+        writer, fractions = csv.writer(file, lineterminator="\n"), False
+
+        def safe_cells(column: NDArray[Any]) -> list[Any]:
+            cells = _cells(column, fractions)
+            may_run = column.dtype.kind in "OU" and any(guarded(cell) is not cell for cell in set(cells))
+            return list(map(guarded, cells)) if may_run else cells
+
+        def append(columns: Columns) -> None:
+            nonlocal fractions
+            if not file.tell():
+                writer.writerow(map(guarded, columns))
+            # Once a time has had a fraction all do, as some readers want one form throughout.
+            fractions = fractions or any(map(_has_fractions, columns.values()))
+            for start in range(0, _length(columns), _BLOCK_ROWS):
+                block = (safe_cells(column[start : start + _BLOCK_ROWS]) for column in columns.values())
+                writer.writerows(zip(*block, strict=True))
+
+        yield append
 
 
-def _csv_cells(column: NDArray[Any]) -> Iterator[object]:
-    for start in range(0, len(column), _BLOCK_ROWS):
-        cells = _cells(column[start : start + _BLOCK_ROWS])
-        may_run = column.dtype.kind in "OU" and any(_guarded(cell) is not cell for cell in set(cells))
-        yield from map(_guarded, cells) if may_run else cells
+@contextmanager
+def _parquet(path: Path) -> Iterator[Append]:
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    held: list[Any] = []
+    with atomic_path(path) as scratch, ExitStack() as closing:
+        writer = None
+
+        def flush() -> None:
+            nonlocal writer
+            writer = writer or closing.enter_context(pq.ParquetWriter(scratch, held[0].schema))
+            writer.write_table(pa.concat_tables(held))
+            held.clear()
+
+        def array(column: NDArray[Any]) -> Any:
+            is_time = column.dtype.kind == "M"
+            return pa.array(column.astype("datetime64[us]") if is_time else column, from_pandas=True)
+
+        def append(columns: Columns) -> None:
+            if sum(map(len, held)) >= _GROUP_ROWS:
+                flush()
+            held.append(pa.table({name: array(column) for name, column in columns.items()}))
+
+        yield append
+        flush()
 
 
-def _write_workbook(columns: Columns, path: Path) -> None:
+@contextmanager
+def _workbook(path: Path) -> Iterator[Append]:
+    """A sheet is small enough to be held until the end."""
+    held: list[Columns] = []
+    rows = 1  # with the header
+
+    def append(columns: Columns) -> None:
+        nonlocal rows
+        rows += _length(columns)
+        if rows > limits.SHEET_ROWS:
+            raise InputError(
+                f"{path}: a sheet holds at most {limits.SHEET_ROWS:,} rows; write .csv or .parquet"
+            )
+        held.append(columns)
+
+    yield append
+    _write_sheet({name: np.concatenate([part[name] for part in held]) for name in held[0]}, path)
+
+
+def _write_sheet(columns: Columns, path: Path) -> None:
     from openpyxl import Workbook
     from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE, WriteOnlyCell
 
-    cells = [[name, *_cells(column)] for name, column in columns.items()]
-    if len(cells[0]) > limits.SHEET_ROWS:
-        raise InputError(f"{path}: a sheet holds at most {limits.SHEET_ROWS:,} rows; write .csv or .parquet")
+    cells = [[name, *_cells(column, _has_fractions(column))] for name, column in columns.items()]
     for text in (value for column in cells for value in column if isinstance(value, str)):
         if ILLEGAL_CHARACTERS_RE.search(text):
             raise InputError(f"{path}: Excel cannot hold the control character in {text!r}")
 
     def typed(value: Any) -> Any:
         """Left to itself, openpyxl takes "=1+1" for a formula and rounds numbers to 16 digits."""
-        if value is None or value == "" or isinstance(value, bool):
-            return None if value == "" else value
+        if value is None or value == "":
+            return None
+        if isinstance(value, bool):
+            return value
         cell = WriteOnlyCell(sheet, str(value))
-        # Excel has no infinity, and would round a longer integer.
-        number = (
-            math.isfinite(value) if isinstance(value, float) else isinstance(value, int) and abs(value) < 1e15
-        )
-        cell.data_type = "n" if number else "s"
+        cell.data_type = "n" if _fits_excel(value) else "s"
         return cell
 
     with atomic_path(path) as scratch:
@@ -113,15 +166,6 @@ def _write_workbook(columns: Columns, path: Path) -> None:
         workbook.save(scratch)
 
 
-def _write_parquet(columns: Columns, path: Path) -> None:
-    import pyarrow as pa
-    import pyarrow.parquet as pq
-
-    def array(column: NDArray[Any]) -> Any:
-        return pa.array(
-            column.astype("datetime64[us]") if column.dtype.kind == "M" else column, from_pandas=True
-        )
-
-    table = pa.table({name: array(column) for name, column in columns.items()})
-    with atomic_path(path) as scratch:
-        pq.write_table(table, scratch)
+def _fits_excel(value: object) -> bool:
+    """As a number. Excel has no infinity, and would round a longer integer."""
+    return math.isfinite(value) if isinstance(value, float) else isinstance(value, int) and abs(value) < 1e15

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import fastse
 from fastse.cli import estimate, main
-from fastse.io import pieces, table_stream
+from fastse.io import pieces, table_writer
 
 
 @pytest.fixture(scope="module")
@@ -21,7 +21,7 @@ def run(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(pieces, "_PIECE_BYTES", 3000)
     monkeypatch.setattr(pieces, "_PIECE_CELLS", 300)
-    monkeypatch.setattr(table_stream, "_GROUP_ROWS", 50)
+    monkeypatch.setattr(table_writer, "_GROUP_ROWS", 50)
     read = estimate.measurements_of
 
     def run(*arguments):

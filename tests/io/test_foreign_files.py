@@ -19,7 +19,7 @@ from power_grid_model.utils import json_serialize
 
 import fastse
 from fastse.converters import ConversionWarning, from_pandapower, from_pypowsybl
-from fastse.io import exchange, networks
+from fastse.io import archives, limits
 from fastse.io.networks import measurements_in, read_network
 from tests.converters import pandapower_nets, pgm_data
 from tests.io.helpers import damaged, seeded, write
@@ -208,7 +208,7 @@ REFUSED = {
         lambda: zipped({"a.zip": zipped({"b.zip": zipped({"c.uct": UCTE})})}),
         "2 levels of archives",
     ),
-    "crowd.zip": (lambda: zipped({f"{k}.xml": b"" for k in range(exchange.MEMBERS)}, 0), "10,000 files"),
+    "crowd.zip": (lambda: zipped({f"{k}.xml": b"" for k in range(archives.MOST_FILES)}, 0), "10,000 files"),
     "two.zip": (lambda: zipped({"a.uct": UCTE, "b.uct": UCTE}), "there are 2 such files"),
     "short.raw": (lambda: sample("grid.raw")[:700], "cut short"),
     "other.json": (lambda: b'{"bus": []}', "nor one of pandapower or power-grid-model"),
@@ -226,7 +226,7 @@ def test_refusals(tmp_path, name):
 @pytest.mark.parametrize("suffix", [".m", ".mat", ".json"])
 def test_a_file_beyond_the_limit_is_not_read(tmp_path, suffix):
     with (tmp_path / f"huge{suffix}").open("wb") as file:
-        file.truncate(networks.FILE_BYTES + 1)
+        file.truncate(limits.CASE_BYTES + 1)
     with pytest.raises(fastse.InputError, match="too large"):
         read_network(tmp_path / f"huge{suffix}")
 

@@ -8,8 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from fastse.io.matlab_script import read_script
-from fastse.io.matlab_tokens import MatlabError
+from fastse.io.matlab.script import read_script
+from fastse.io.matlab.tokens import MatlabError
 from tests.io.helpers import MATPOWER, seeded
 
 MATRIX = "m = [1 2 3; 4 5 6];\n"

@@ -14,7 +14,7 @@ from scipy.io import loadmat, savemat
 
 from fastse.errors import InputError
 from fastse.io import read_network
-from fastse.io.matlab_binary import read_variables
+from fastse.io.matlab.binary import read_variables
 from tests.io.helpers import MATPOWER, assert_same_network, damaged, seeded, write
 
 CASE = """function grid = tiny
@@ -229,7 +229,7 @@ def test_mat_files_from_matlab_read_as_in_scipy():
     paths = sorted(MATPOWER.rglob("*.mat"), key=lambda path: path.stat().st_size)[:20]
     compared = 0
     for path in paths:
-        ours = read_variables(path, path.read_bytes(), 10**8)
+        ours = read_variables(path, path.read_bytes())
         for name, expected in loadmat(path).items():
             if isinstance(ours.get(name), np.ndarray):
                 assert_array_equal(ours[name], expected)

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from fastse.errors import InputError
-from fastse.io import networks, read_network, read_switches, save_network, write_switches
+from fastse.io import read_network, read_switches, save_network, write_switches
 from fastse.network import Buses, Network, Switches
 from tests.io.helpers import MATPOWER, assert_same_table, write
 
@@ -22,11 +22,11 @@ def station(tmp_path):
     return tmp_path / "station.json"
 
 
-def test_bundled_case_by_either_name(tmp_path, monkeypatch):
-    save_network(Network(Buses([5])), tmp_path / "ieee14.json")
-    monkeypatch.setattr(networks.resources, "files", {"fastse_cases": tmp_path}.get)
-    assert read_network("ieee14").buses.id.tolist() == read_network("case14").buses.id.tolist() == [5]
-    with pytest.raises(InputError, match=r"ieee15: no such file, nor a bundled case \(ieee14\)"):
+def test_bundled_case_by_either_name_even_beside_a_folder_of_that_name(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "ieee14").mkdir()
+    assert len(read_network("ieee14").buses) == len(read_network("case14").buses) == 14
+    with pytest.raises(InputError, match=r"ieee15: no such file, nor a bundled case \(.*ieee14"):
         read_network("ieee15")
 
 

@@ -314,8 +314,8 @@ def test_faults_of_a_switch_table_come_at_once(tmp_path):
 
 
 def test_blocks_of_a_long_file_join_up(tmp_path, monkeypatch):
-    monkeypatch.setattr("fastse.io.delimited._BLOCK_BYTES", 50)
-    monkeypatch.setattr("fastse.io.numerals._BLOCK", 30)
+    monkeypatch.setattr("fastse.io.tables.delimited._BLOCK_BYTES", 50)
+    monkeypatch.setattr("fastse.io.tables.numerals._BLOCK", 30)
     rows = "".join(f'"m{k}",p,bus,{k},,{k / 7},0.5\n' + "\n" * (k % 3) for k in range(100))
     scan = read_measurements(write(tmp_path / "scan.csv", HEADER + rows))
     assert (scan.value.tolist(), set(scan.std_dev)) == ([k / 7 for k in range(100)], {0.5})

@@ -5,7 +5,8 @@ import numpy as np
 from fastse.columns import Ids, Indices, locate
 from fastse.converters.appliances import Appliances
 from fastse.converters.assembly import Assembly, sections_of
-from fastse.converters.powsybl.buses import Grid, Nodes, attached
+from fastse.converters.powsybl.buses import Nodes
+from fastse.converters.powsybl.tables import Model, attached
 from fastse.converters.records import Records
 from fastse.engine.grid import PiSections
 
@@ -13,7 +14,7 @@ from fastse.engine.grid import PiSections
 Ends = list[tuple[Ids, Indices]]
 
 
-def add_branches(grid: Grid, nodes: Nodes, assembly: Assembly, appliances: Appliances) -> Ends:
+def add_branches(model: Model, nodes: Nodes, assembly: Assembly, appliances: Appliances) -> Ends:
     def add(table: Records, ids: Ids, start: Indices, end: Indices, ohmic: PiSections) -> Indices:
         return assembly.add_branches(table, ids, start, end, assembly.per_unit(ohmic, start, end), True)
 
@@ -21,22 +22,22 @@ def add_branches(grid: Grid, nodes: Nodes, assembly: Assembly, appliances: Appli
         assembly.disconnect(ends, np.array([attached(table, side) for side in sides]))
         return table.id, ends
 
-    lines, pairs = grid["lines"], grid["2_windings_transformers"]
+    lines, pairs = model["lines"], model["2_windings_transformers"]
     ohmic = sections_of(lines.complexes("r", "x"), lines.complexes("g1", "b1"), lines.complexes("g2", "b2"))
     ends = [
         disconnect(table, add(table, table.id, nodes.of(table, "1"), nodes.of(table, "2"), sections), "12")
         for table, sections in ((lines, ohmic), (pairs, _winding(pairs, "")))
     ]
 
-    triples = grid["3_windings_transformers"]
+    triples = model["3_windings_transformers"]
     names = triples.id.astype(str)
     star = assembly.add_inner_buses(names + ":star", triples.positive("rated_u0"))
     legs = [add(triples, names + f":{k}", nodes.of(triples, k), star, _winding(triples, k))[0] for k in "123"]
     ends.append(disconnect(triples, np.array(legs), "123"))
 
-    halves = grid["boundary_lines"]
+    halves = model["boundary_lines"]
     near, ohmic = nodes.of(halves), sections_of(halves.complexes("r", "x"), halves.complexes("g", "b"))
-    both = add(halves, halves.id, near, _add_boundaries(grid, near, assembly, appliances), ohmic)
+    both = add(halves, halves.id, near, _add_boundaries(model, near, assembly, appliances), ohmic)
     assembly.disconnect(both, np.array([attached(halves), np.ones(len(halves), bool)]))
     return [*ends, (halves.id, both)]
 
@@ -50,9 +51,9 @@ def _winding(table: Records, side: str) -> PiSections:
     )
 
 
-def _add_boundaries(grid: Grid, near: Indices, assembly: Assembly, appliances: Appliances) -> Indices:
+def _add_boundaries(model: Model, near: Indices, assembly: Assembly, appliances: Appliances) -> Indices:
     """The two halves of a tie line meet at one bus. Beyond any other, the outside world is a generator."""
-    halves = grid["boundary_lines"]
+    halves = model["boundary_lines"]
     tie = halves.texts("tie_line_id")
     names = np.where(tie == "", halves.id.astype(str), tie) + ":boundary"
     names, first, shared = np.unique(names, return_index=True, return_inverse=True)
@@ -60,7 +61,7 @@ def _add_boundaries(grid: Grid, near: Indices, assembly: Assembly, appliances: A
     assembly.buses.vm[boundary] = halves.numbers("boundary_v_mag", np.nan) / assembly.buses.kv[boundary]
     assembly.buses.va[boundary] = halves.numbers("boundary_v_angle", np.nan)
 
-    generation = Records.of_frame(grid.name, "boundary lines", grid.network.get_boundary_lines_generation())
+    generation = Records.of_frame(model.name, "boundary lines", model.network.get_boundary_lines_generation())
     rows, power = locate(halves.id, generation.id), -halves.complexes("p0", "q0", 0.0)
     power[rows] += generation.complexes("target_p", "target_q", 0.0)
     held = np.full(len(halves), np.nan)

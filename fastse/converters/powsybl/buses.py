@@ -1,35 +1,12 @@
 """The buses of bus-breaker voltage levels and the nodes of node-breaker ones, with the switches between."""
 
-from typing import Any
-
 import numpy as np
 
-from fastse.columns import Flags, Indices, Texts, locate
+from fastse.columns import Indices, Texts, locate
 from fastse.converters.assembly import Assembly
+from fastse.converters.powsybl.tables import Model
 from fastse.converters.records import Records
 from fastse.engine.arrays import components, first_of_each
-
-
-class Grid:
-    """`grid["lines"]` is the table that `get_lines` gives."""
-
-    def __init__(self, name: str, network: Any) -> None:
-        self.name, self.network = name, network
-        self._tables: dict[str, Records] = {}
-
-    def __getitem__(self, kind: str) -> Records:
-        if kind not in self._tables:
-            frame = getattr(self.network, f"get_{kind}")(all_attributes=True)
-            self._tables[kind] = Records.of_frame(self.name, kind.replace("_", " "), frame)
-        return self._tables[kind]
-
-    def extension(self, name: str) -> Records:
-        return Records.of_frame(self.name, name, self.network.get_extensions(name))
-
-
-def attached(elements: Records, side: str = "") -> Flags:
-    """In node-breaker detail a terminal always is: what disconnects it there is an open switch."""
-    return elements.flags(f"connected{side}") | (elements.numbers(f"node{side}", -1) >= 0)
 
 
 class Nodes:
@@ -39,14 +16,14 @@ class Nodes:
     lowest number. pypowsybl names its buses by the same rule, so each of them has a namesake here.
     """
 
-    def __init__(self, grid: Grid, assembly: Assembly) -> None:
-        levels, view = grid["voltage_levels"], grid["bus_breaker_view_buses"]
+    def __init__(self, model: Model, assembly: Assembly) -> None:
+        levels, view = model["voltage_levels"], model["bus_breaker_view_buses"]
         in_detail = levels.texts("topology_kind") == "NODE_BREAKER"
         plain = ~in_detail[view.positions("voltage_level_id", levels)]
         names, level = [view.id[plain].astype(str)], [view.positions("voltage_level_id", levels)[plain]]
         joints = [np.zeros((0, 2), str)]
         for k in np.flatnonzero(in_detail):
-            topology, prefix = grid.network.get_node_breaker_topology(str(levels.id[k])), f"{levels.id[k]}_"
+            topology, prefix = model.network.get_node_breaker_topology(str(levels.id[k])), f"{levels.id[k]}_"
             names.append(prefix + np.sort(topology.nodes.index.to_numpy()).astype(str))
             level.append(np.full(names[-1].size, k))
             joints.append(
@@ -62,7 +39,7 @@ class Nodes:
         solved = self.named(view)
         assembly.buses.vm[solved] = view.numbers("v_mag", np.nan) / assembly.buses.kv[solved]
         assembly.buses.va[solved] = view.numbers("v_angle", np.nan)
-        switches = grid["switches"]
+        switches = model["switches"]
         start, end = (self._find(switches, "", side) for side in "12")
         assembly.switches.add(id=switches.id, start=start, end=end, closed=~switches.flags("open"))
         self._spread_voltages(assembly)

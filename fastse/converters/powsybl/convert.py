@@ -8,9 +8,10 @@ import numpy as np
 from fastse.converters.appliances import Appliances
 from fastse.converters.assembly import Assembly
 from fastse.converters.powsybl.branches import add_branches
-from fastse.converters.powsybl.buses import Grid, Nodes
+from fastse.converters.powsybl.buses import Nodes
 from fastse.converters.powsybl.injections import add_injections
 from fastse.converters.powsybl.meters import read_meters
+from fastse.converters.powsybl.tables import Model
 from fastse.converters.readings import finish
 from fastse.errors import InputError
 from fastse.measurements import Measurements
@@ -38,20 +39,20 @@ def from_pypowsybl(network: Any) -> tuple[Network, Measurements]:
     if network.per_unit:
         network = copy.deepcopy(network)
         network.per_unit = False
-    return convert(Grid(network.name or network.id, network))
+    return convert(Model(network.name or network.id, network))
 
 
 @np.errstate(all="ignore")  # what is not finite is refused, with its element
-def convert(grid: Grid) -> tuple[Network, Measurements]:
-    everything = grid["identifiables"]
+def convert(model: Model) -> tuple[Network, Measurements]:
+    everything = model["identifiables"]
     types = everything.texts("type")
     everything.refuse(
         ~np.isin(types, _CONVERTED + _WITHOUT_FLOW), lambda row: f"a {types[row]} is not supported"
     )
     for name in _WITHOUT_FLOW:
         everything.warn(types == name, f"a {name} is not supported, and is left out")
-    assembly, appliances = Assembly(grid.name, 100.0), Appliances()
-    nodes = Nodes(grid, assembly)
-    ends = add_branches(grid, nodes, assembly, appliances)
-    add_injections(grid, nodes, assembly, appliances)
-    return finish(assembly, appliances, read_meters(grid, nodes, ends, appliances))
+    assembly, appliances = Assembly(model.name, 100.0), Appliances()
+    nodes = Nodes(model, assembly)
+    ends = add_branches(model, nodes, assembly, appliances)
+    add_injections(model, nodes, assembly, appliances)
+    return finish(assembly, appliances, read_meters(model, nodes, ends, appliances))

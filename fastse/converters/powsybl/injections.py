@@ -9,13 +9,14 @@ import numpy as np
 from fastse.columns import Flags, Floats, Indices, Texts, locate
 from fastse.converters.appliances import Appliances
 from fastse.converters.assembly import Assembly
-from fastse.converters.powsybl.buses import Grid, Nodes, attached
+from fastse.converters.powsybl.buses import Nodes
+from fastse.converters.powsybl.tables import Model, attached
 from fastse.converters.records import Records
 from fastse.engine.arrays import first_of_each
 from fastse.engine.grid import Values
 
 
-def add_injections(grid: Grid, nodes: Nodes, assembly: Assembly, appliances: Appliances) -> None:
+def add_injections(model: Model, nodes: Nodes, assembly: Assembly, appliances: Appliances) -> None:
     def placed(table: Records, power: Values) -> tuple[Texts, Indices, Values, Flags]:
         return table.id.astype(str), nodes.of(table), power, attached(table)
 
@@ -31,29 +32,29 @@ def add_injections(grid: Grid, nodes: Nodes, assembly: Assembly, appliances: App
         return appliances.add_generators(*placed(table, _supplied(table, p, q)), vm=held, energises=energises)
 
     for kind in ("generators", "batteries", "vsc_converter_stations"):
-        table = grid[kind]
-        p = _from_dc_line(grid, table) if kind.startswith("vsc") else table.numbers("target_p", 0.0)
+        table = model[kind]
+        p = _from_dc_line(model, table) if kind.startswith("vsc") else table.numbers("target_p", 0.0)
         regulating = table.flags("voltage_regulator_on", False)
         rows = add_sources(table, p, table.numbers("target_q", 0.0), regulating, kind != "batteries")
         if kind == "generators":
-            _choose_references(grid, assembly, appliances, rows)
-    table = grid["static_var_compensators"]
+            _choose_references(model, assembly, appliances, rows)
+    table = model["static_var_compensators"]
     working, by_voltage = table.flags("regulating", False), table.texts("regulation_mode") == "VOLTAGE"
     add_sources(
         table, 0.0, -table.numbers("target_q", 0.0) * (working & ~by_voltage), working & by_voltage, False
     )
 
-    table = grid["lcc_converter_stations"]
-    p = _from_dc_line(grid, table)
+    table = model["lcc_converter_stations"]
+    p = _from_dc_line(model, table)
     q = -np.abs(p) * np.tan(np.arccos(table.numbers("power_factor", 1.0)))
     appliances.add_loads(*placed(table, -_supplied(table, p, q)))
-    appliances.add_loads(*placed(grid["loads"], grid["loads"].complexes("p0", "q0", 0.0)))
-    table = grid["shunt_compensators"]
+    appliances.add_loads(*placed(model["loads"], model["loads"].complexes("p0", "q0", 0.0)))
+    table = model["shunt_compensators"]
     appliances.add_shunts(
         *placed(table, table.complexes("g", "b").conj() * assembly.buses.kv[nodes.of(table)] ** 2)
     )
 
-    view = grid["bus_breaker_view_buses"]
+    view = model["bus_breaker_view_buses"]
     view = view.select(view.complexes("fictitious_p0", "fictitious_q0", 0.0) != 0)
     appliances.add_loads(
         view.labels, nodes.named(view), view.complexes("fictitious_p0", "fictitious_q0", 0.0), True
@@ -64,10 +65,10 @@ def _supplied(table: Records, p: Floats | float, q: Floats) -> Values:
     return -table.numbers("p", -p) - 1j * table.numbers("q", -q)
 
 
-def _from_dc_line(grid: Grid, stations: Records) -> Floats:
+def _from_dc_line(model: Model, stations: Records) -> Floats:
     """The MW that each converter station supplies, at its line's set point."""
-    lines, power = grid["hvdc_lines"], np.zeros(len(stations))
-    kinds = [grid[f"{kind}_converter_stations"] for kind in ("vsc", "lcc")]
+    lines, power = model["hvdc_lines"], np.zeros(len(stations))
+    kinds = [model[f"{kind}_converter_stations"] for kind in ("vsc", "lcc")]
     ids = np.concatenate([kind.id.astype(str) for kind in kinds])
     efficiency = 1 - np.concatenate([kind.numbers("loss_factor", 0.0) for kind in kinds]) / 100
     ends = np.array([lines.texts(f"converter_station{side}_id") for side in "12"])
@@ -83,12 +84,12 @@ def _from_dc_line(grid: Grid, stations: Records) -> Floats:
     return power
 
 
-def _choose_references(grid: Grid, assembly: Assembly, appliances: Appliances, rows: Indices) -> None:
+def _choose_references(model: Model, assembly: Assembly, appliances: Appliances, rows: Indices) -> None:
     """The largest generator at each slack bus. The bus bar itself would cease to be a zero injection."""
-    bus_id = grid["generators"].texts("bus_id")
+    bus_id = model["generators"].texts("bus_id")
     bus = np.unique(bus_id, return_inverse=True)[1]
     at_slack = np.flatnonzero(
-        np.isin(bus_id, grid.extension("slackTerminal").texts("bus_id")) & (bus_id != "")
+        np.isin(bus_id, model.extension("slackTerminal").texts("bus_id")) & (bus_id != "")
     )
     chosen = rows[
         first_of_each(bus, at_slack[np.argsort(-appliances.power.real[rows[at_slack]], kind="stable")])

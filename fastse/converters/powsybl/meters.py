@@ -5,7 +5,8 @@ import numpy as np
 from fastse.columns import locate
 from fastse.converters.appliances import Appliances
 from fastse.converters.powsybl.branches import Ends
-from fastse.converters.powsybl.buses import Grid, Nodes
+from fastse.converters.powsybl.buses import Nodes
+from fastse.converters.powsybl.tables import Model
 from fastse.converters.readings import Readings
 
 _KINDS = {
@@ -17,8 +18,8 @@ _KINDS = {
 }
 
 
-def read_meters(grid: Grid, nodes: Nodes, ends: Ends, appliances: Appliances) -> Readings:
-    table, bars = grid.extension("measurements"), grid["busbar_sections"]
+def read_meters(model: Model, nodes: Nodes, ends: Ends, appliances: Appliances) -> Readings:
+    table, bars = model.extension("measurements"), model["busbar_sections"]
     element, types = table.id.astype(str), table.texts("type")
     side = np.select([table.texts("side") == name for name in ("TWO", "THREE")], [1, 2], 0)
     on, place = np.full(len(table), "appliance"), appliances.rows(element)

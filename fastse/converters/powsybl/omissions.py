@@ -9,7 +9,7 @@ from logging.handlers import BufferingHandler
 from urllib.parse import unquote_plus
 
 from fastse.columns import listing
-from fastse.converters.powsybl.buses import Grid
+from fastse.converters.powsybl.tables import Model
 from fastse.converters.records import warn
 
 _ADMISSION = re.compile("ignor|discard|unsupported|not supported|not imported", re.IGNORECASE)
@@ -48,7 +48,7 @@ def warn_of_raw_sections(source: object, content: bytes) -> None:
         warn(f"{source}: its {section.decode().upper()} data are not supported, and are left out")
 
 
-def warn_of_cgmes_equipment(grid: Grid, profiles: list[bytes]) -> None:
+def warn_of_cgmes_equipment(model: Model, profiles: list[bytes]) -> None:
     """Whatever has a terminal in the files should be in the network."""
 
     def plain(name: str) -> str:
@@ -62,7 +62,8 @@ def warn_of_cgmes_equipment(grid: Grid, profiles: list[bytes]) -> None:
         if name.lstrip(b"#") in wired and not _ABSORBED.fullmatch(kind)
     }
     known = {
-        plain(name) for name in [*grid["identifiables"].id.astype(str), *grid.network.get_aliases()["alias"]]
+        plain(name)
+        for name in [*model["identifiables"].id.astype(str), *model.network.get_aliases()["alias"]]
     }
     if lost := [f"{kind} {name}" for name, kind in classes.items() if name not in known]:
-        warn(f"{grid.name}: {listing(lost, 5)}: not supported by pypowsybl or not complete, and left out")
+        warn(f"{model.name}: {listing(lost, 5)}: not supported by pypowsybl or not complete, and left out")

@@ -2,8 +2,8 @@
 
 from weakref import WeakValueDictionary, finalize
 
-from fastse.io.matlab_arrays import MOST_ELEMENTS, Matrix
-from fastse.io.matlab_tokens import MatlabError
+from fastse.io.matlab.arrays import MOST_ELEMENTS, Matrix
+from fastse.io.matlab.tokens import MatlabError
 
 MOST_HELD = 2 * MOST_ELEMENTS
 MOST_COMPUTED = 1_000_000_000  # hundreds of edits to the largest table of a 70,000-bus case

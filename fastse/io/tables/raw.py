@@ -6,8 +6,9 @@ import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import islice
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -16,31 +17,37 @@ from numpy.typing import NDArray
 from fastse.columns import Indices, Origin, listing
 from fastse.errors import InputError
 from fastse.io import limits
+from fastse.io.tables.texts import as_bytes
 
 MOST_TITLE_ROWS = 100
 _CONCLUSIVE = 5  # known names, which no title has in separate cells
 
-# From positions to those columns, side by side: numbers, times, or UTF-8 bytes.
-Take: TypeAlias = Callable[[Sequence[int]], NDArray[Any]]
-
 
 @dataclass(frozen=True)
-class Grid:
+class RawTable:
     headings: list[str]  # as written
-    take: Take
+    # From positions to those columns, side by side: numbers, times, or UTF-8 bytes.
+    take: Callable[[Sequence[int]], NDArray[Any]]
     origin: Origin
     delimiter: str = ""  # of a text file
+
+    @cached_property
+    def names(self) -> list[str]:
+        return [column_name(heading) for heading in self.headings]
+
+    def column(self, position: int) -> NDArray[Any]:
+        return self.take([position])[:, 0]
 
 
 class Piece(ABC):
     """Some rows of a file, with its header, to be read as a table of their own."""
 
     @abstractmethod
-    def grid(self, names: Sequence[str]) -> Grid: ...
+    def table(self, names: Sequence[str]) -> RawTable: ...
 
 
 def column_name(heading: object) -> str:
-    """ "Std Dev" and " STD-DEV" both name std_dev."""
+    """Both "Std Dev" and " STD-DEV" name std_dev."""
     return re.sub(r"[\s_-]+", "_", str(heading).strip().strip('"').strip().lower())
 
 
@@ -59,25 +66,10 @@ def no_header(source: object, names: Sequence[str]) -> InputError:
     return InputError(f"{source}: there is no header row with the columns {listing(names)}")
 
 
-def cell_text(value: object) -> str:
-    """Python writes a float exactly. A whole one loses its ".0": a gap makes floats of a column of ids."""
-    if isinstance(value, float):
-        return "" if value != value else str(value).removesuffix(".0")
-    return "" if value is None else str(value)
-
-
-def as_bytes(text: str) -> bytes:
-    """In UTF-8. Bytes that could not be decoded return as they were."""
-    try:
-        return text.encode(errors="surrogateescape")
-    except UnicodeEncodeError:
-        return text.encode(errors="surrogatepass")
-
-
 def require_room(origin: Origin, lengths: Indices, heading: str) -> None:
-    """Refuse cells, by their lengths in bytes and a row of them a table row, that are too long to hold."""
+    """Refuse cells that are too long to hold. `lengths` is in bytes, with the table's rows."""
     longest = int(lengths.max(initial=0))
-    if longest > 4 * limits.CELL_LENGTH:  # a character takes up to four; shorter cells are judged as text
+    if longest > limits.CELL_BYTES:
         place = origin.row(int(np.unravel_index(lengths.argmax(), lengths.shape)[0]))
         raise InputError(f"{place}: {heading} is over {limits.CELL_LENGTH} characters long")
     what = f"characters in {heading}, counting each cell as the longest"
@@ -86,7 +78,7 @@ def require_room(origin: Origin, lengths: Indices, heading: str) -> None:
 
 def packed(
     headings: list[str], text: bytes, bounds: Indices, origin: Origin, delimiter: str, *, quoted: bool = False
-) -> Grid:
+) -> RawTable:
     """Cells that lie in one text, each between two `bounds` of its row. No Python object is made for any."""
     data = np.frombuffer(text, np.uint8)
 
@@ -95,18 +87,23 @@ def packed(
         starts = bounds[:, columns] + 1
         lengths = bounds[:, columns + 1] - starts
         if quoted:
-            inner = data.take(starts, mode="clip") == ord('"')
-            starts, lengths = starts + inner, lengths - 2 * inner
+            in_quotes = data.take(starts, mode="clip") == ord('"')
+            starts, lengths = starts + in_quotes, lengths - 2 * in_quotes
         require_room(origin, lengths, column_name(headings[columns[0]]) if columns.size == 1 else "a cell")
-        width = int(lengths.max(initial=1))
-        last = data.size - width  # where the last whole window starts
-        cells = sliding_window_view(data, width)[np.minimum(starts, last)]
-        for late in map(tuple, np.argwhere(starts > last)):
-            cells[late] = np.roll(cells[late], last - starts[late])
-        cells *= np.arange(width, dtype=np.int16) < lengths[..., None].astype(np.int16)
-        return np.ascontiguousarray(cells).view(f"S{width}")[..., 0]
+        return _stretches(data, starts, lengths)
 
-    return Grid(headings, take, origin, delimiter)
+    return RawTable(headings, take, origin, delimiter)
+
+
+def _stretches(data: NDArray[np.uint8], starts: Indices, lengths: Indices) -> NDArray[np.bytes_]:
+    """Each is copied at the width of the longest, and what lies beyond its end is then zeroed."""
+    width = int(lengths.max(initial=1))
+    last = data.size - width  # where the last whole window starts
+    cells = sliding_window_view(data, width)[np.minimum(starts, last)]
+    for late in map(tuple, np.argwhere(starts > last)):
+        cells[late] = np.roll(cells[late], last - starts[late])
+    cells *= np.arange(width, dtype=np.int16) < lengths[..., None].astype(np.int16)
+    return np.ascontiguousarray(cells).view(f"S{width}")[..., 0]
 
 
 def joined(rows: Iterable[list[str]], width: int) -> tuple[bytes, Indices]:

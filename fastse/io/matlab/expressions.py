@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import TypeAlias
 
-from fastse.io import matlab_arrays as arrays
-from fastse.io.matlab_arrays import Matrix, Subscript
-from fastse.io.matlab_budget import Budget
-from fastse.io.matlab_tokens import MatlabError, Token
+from fastse.io.matlab import arrays
+from fastse.io.matlab.arrays import Matrix, Subscript
+from fastse.io.matlab.budget import Budget
+from fastse.io.matlab.tokens import MatlabError, Token
 
 # A value that could not be worked out is held as its error, which is raised only if the value is needed.
 Value: TypeAlias = "Matrix | Struct | MatlabError"

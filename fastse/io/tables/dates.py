@@ -1,9 +1,12 @@
 """Dates and times, as people and spreadsheets spell them."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta, timezone
+
+import numpy as np
+from numpy.typing import NDArray
 
 ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 
@@ -33,7 +36,35 @@ def is_clock(cell: str) -> bool:
     return re.fullmatch(_CLOCK, cell.lower(), re.VERBOSE) is not None
 
 
-def readings(cell: str) -> dict[str, datetime]:
+def read_column(
+    cells: Sequence[str], order: str | None
+) -> tuple[NDArray[np.datetime64], dict[int, str], dict[int, str]]:
+    """The times, in UTC where the cells give an offset.
+
+    Also gives, by position, what is wrong with any cell, and why any is in doubt.
+    """
+    meanings = [_meanings(cell) for cell in cells]
+    orders = [order] if order else _best_orders(cells, meanings)
+    times = [meant.get(orders[0]) for meant in meanings]
+    zoned = any(time and time.tzinfo for time in times)
+    causes, doubts = {}, {}
+    for k, (cell, meant, time) in enumerate(zip(cells, meanings, times, strict=True)):
+        if cell and not meant:
+            causes[k] = "which is not a date and time such as 2026-01-31T14:30:00"
+        elif cell and not time:
+            causes[k] = f"which cannot have the {ORDERS[orders[0]]} like the other dates"
+        elif time and zoned and not time.tzinfo:
+            causes[k] = "without the UTC offset that other rows have"
+        if len(orders) > 1 and _varies(meant, orders):
+            ways = " or ".join(f"{meant[o]:%Y-%m-%d} ({o}, {ORDERS[o]})" for o in orders if o in meant)
+            doubts[k] = (
+                f"which is ambiguous: {ways}, and no date in the column settles it; "
+                "say which with date_order or --date-order"
+            )
+    return np.array([time and time.replace(tzinfo=None) for time in times], "datetime64[us]"), causes, doubts
+
+
+def _meanings(cell: str) -> dict[str, datetime]:
     """The time that a cell means under each order of day, month and year that can read it."""
     with suppress(ValueError, OverflowError):
         if re.fullmatch(r"\d+([.,]\d+)?", cell):
@@ -53,20 +84,21 @@ def readings(cell: str) -> dict[str, datetime]:
     return found
 
 
-def best_orders(cells: Sequence[str], found: Sequence[dict[str, datetime]]) -> list[str]:
+def _best_orders(cells: Sequence[str], meanings: Sequence[dict[str, datetime]]) -> list[str]:
     """The orders that read the most cells. Of those that read them alike, only the first is given."""
-    counts = {order: sum(order in times for times in found) for order in ORDERS}
+    counts = {order: sum(order in meant for meant in meanings) for order in ORDERS}
     best = [order for order in ORDERS if counts[order] == max(counts.values())]
-    if "dmy" in best and all(re.match(r"\d+\.", c) for c, t in zip(cells, found, strict=True) if _varies(t)):
+    doubtful = (cell for cell, meant in zip(cells, meanings, strict=True) if _varies(meant, ORDERS))
+    if "dmy" in best and all(re.match(r"\d+\.", cell) for cell in doubtful):
         return ["dmy"]  # dates with points put the day first
     distinct: dict[tuple[datetime | None, ...], str] = {}
     for order in best:
-        distinct.setdefault(tuple(times.get(order) for times in found), order)
+        distinct.setdefault(tuple(meant.get(order) for meant in meanings), order)
     return list(distinct.values())
 
 
-def _varies(times: dict[str, datetime]) -> bool:
-    return len({times.get(order) for order in ORDERS}) > 1
+def _varies(meant: dict[str, datetime], orders: Iterable[str]) -> bool:
+    return len({meant.get(order) for order in orders}) > 1
 
 
 def _counted(cell: str) -> datetime:
@@ -75,10 +107,11 @@ def _counted(cell: str) -> datetime:
     if len(digits) in (8, 12, 14) and not decimals:
         return datetime.fromisoformat(f"{digits[:8]}T{digits[8:] or '00'}")
     if len(digits) in (10, 13):
-        return _UNIX_EPOCH + timedelta(seconds=float(cell) / 1000 ** (len(digits) == 13))
+        return _UNIX_EPOCH + timedelta(seconds=float(cell) / (1000 if len(digits) == 13 else 1))
     if not 36_526 <= float(cell) < 73_051:  # the years 2000 to 2099
         raise ValueError(cell)
-    return _SPREADSHEET_EPOCH + timedelta(seconds=round(float(cell) * 86_400, 3 if len(decimals) > 8 else 0))
+    places = 3 if len(decimals) > 8 else 0  # fewer decimals of a day cannot tell a millisecond
+    return _SPREADSHEET_EPOCH + timedelta(seconds=round(float(cell) * 86_400, places))
 
 
 def _spelled(date: dict[str, str], match: re.Match[str]) -> datetime:

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastse.io import limits
-from fastse.io.matlab_arrays import MOST_ELEMENTS
+from fastse.io.matlab.arrays import MOST_ELEMENTS
 
 _HEADER_BYTES = 128
 _NUMBERS = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8"}
@@ -24,7 +24,7 @@ _DEEPEST = 1  # a case's matrices are the fields of a variable
 Element = tuple[int, memoryview]  # a type code, and the data
 
 
-def read_variables(source: object, content: bytes, most_bytes: int) -> dict[str, Any]:
+def read_variables(source: object, content: bytes) -> dict[str, Any]:
     """A struct is a dictionary, and whatever is neither that nor a real matrix is None."""
     order = {b"IM": "<", b"MI": ">"}.get(content[_HEADER_BYTES - 2 : _HEADER_BYTES])
     if order is None:
@@ -36,7 +36,7 @@ def read_variables(source: object, content: bytes, most_bytes: int) -> dict[str,
             head = inflater.decompress(data, 8)
             size = int(np.frombuffer(head, f"{order}u4", 2)[1])
             unpacked += size
-            limits.require(source, unpacked, most_bytes, "bytes once unpacked")
+            limits.require(source, unpacked, limits.CASE_BYTES, "bytes once unpacked")
             whole = head + inflater.decompress(inflater.unconsumed_tail, size + 8)
             if not inflater.eof:
                 raise ValueError("a compressed variable is not of the size that it states")

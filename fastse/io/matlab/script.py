@@ -13,11 +13,11 @@ from typing import TypeVar
 
 import numpy as np
 
-from fastse.io import matlab_arrays as arrays
-from fastse.io.matlab_budget import Budget, OverBudgetError
-from fastse.io.matlab_expressions import Evaluator, Struct, Value
-from fastse.io.matlab_tokens import MatlabError, Token, statements
-from fastse.io.matpower_columns import INDEX_FUNCTIONS
+from fastse.io.matlab import arrays
+from fastse.io.matlab.budget import Budget, OverBudgetError
+from fastse.io.matlab.expressions import Evaluator, Struct, Value
+from fastse.io.matlab.matpower_columns import INDEX_FUNCTIONS
+from fastse.io.matlab.tokens import MatlabError, Token, statements
 
 T = TypeVar("T")
 

@@ -11,7 +11,7 @@ _TWO_BYTE = ("cp932", "gbk", "cp949", "cp950")
 _ENOUGH = 1000  # cells to judge by
 
 
-def readings(cells: Sequence[bytes]) -> dict[str, list[str]]:
+def meanings(cells: Sequence[bytes]) -> dict[str, list[str]]:
     """The distinct ways to read these cells as words, by the first code page that gives each."""
     found: dict[str, list[str]] = {}
     for code_page in (*_ONE_BYTE, *_TWO_BYTE):

@@ -14,8 +14,9 @@ import numpy as np
 from fastse.columns import Indices, Origin
 from fastse.errors import InputError
 from fastse.faults import refuse_rows
-from fastse.io import grids, limits
-from fastse.io.files import read_utf8
+from fastse.io import limits
+from fastse.io.files import not_text
+from fastse.io.tables import raw
 
 _DELIMITERS = ",;\t|"
 _HEADER_BYTES = 20_000  # of a line, which are enough to know it by
@@ -23,35 +24,31 @@ _BLOCK_BYTES = 1 << 21
 _QUOTE, _NEWLINE = b'"\n'
 
 
-def read_delimited(path: Path, names: Sequence[str], encoding: str | None) -> grids.Grid:
-    return split_text(read_utf8(path, encoding), path, names)
-
-
-def split_text(text: bytes, path: Path, names: Sequence[str]) -> grids.Grid:
-    limits.require(path, text.count(b"\n"), limits.ROWS + grids.MOST_TITLE_ROWS, "rows")
+def split_text(text: bytes, path: Path, names: Sequence[str]) -> raw.RawTable:
+    """The header, and with it the delimiter, is the one that shows the most of these names."""
+    limits.require(path, text.count(b"\n"), limits.ROWS + raw.MOST_TITLE_ROWS, "rows")
     # Each line is tried alone, so that a stray quote in a title cannot swallow the header.
-    heads = list(islice(re.finditer(rb"(?m)^.*", text), grids.MOST_TITLE_ROWS))
-    lines = [_decoded(text[head.start() : min(head.end(), head.start() + _HEADER_BYTES)]) for head in heads]
-    found = {mark: grids.find_header((line.split(mark) for line in lines), names) for mark in _DELIMITERS}
+    spans = [line.span() for line in islice(re.finditer(rb"(?m)^.*", text), raw.MOST_TITLE_ROWS)]
+    lines = [_decoded(text[start : min(stop, start + _HEADER_BYTES)]) for start, stop in spans]
+    found = {mark: raw.find_header((line.split(mark) for line in lines), names) for mark in _DELIMITERS}
     delimiter = max(found, key=lambda mark: found[mark][0])
     matches, skipped = found[delimiter]
+    if not matches:
+        raise not_text(path) if b"\0" in text else raw.no_header(path, names)
     if (zero := text.find(b"\0")) >= 0:
         line = text.count(b"\n", 0, zero) + 1
-        if matches:
-            raise InputError(f"{path} line {line}: there is a NUL byte, so the file is damaged or padded")
-        raise InputError(f"{path}: this is not a text file; is its suffix right?")
-    if not matches:
-        raise grids.no_header(path, names)
-    header, mark = heads[skipped], delimiter.encode()
-    limits.require(path, text.count(mark, *header.span()), limits.COLUMNS, "columns")
+        raise InputError(f"{path} line {line}: there is a NUL byte, so the file is damaged or padded")
+    (start, stop), mark = spans[skipped], delimiter.encode()
+    width = text.count(mark, start, stop) + 1
+    limits.require(path, width, limits.COLUMNS, "columns")
     limits.require(path, text.count(mark), limits.CELLS, "cells")
 
-    if plain := _split_plain(text, header.start(), mark[0], header.group().count(mark) + 1):
+    if plain := _split_plain(text, start, mark[0], width):
         bounds, numbers = plain
-        headings = [cell.strip('"') for cell in _decoded(header.group()).split(delimiter)]
+        headings = [cell.strip('"') for cell in _decoded(text[start:stop]).split(delimiter)]
         origin = Origin(str(path), numbers[1:] + skipped)
-        return grids.packed(headings, text, bounds[1:], origin, delimiter, quoted=_QUOTE in text)
-    return _read_rows(_parse(text, header.start(), delimiter, skipped, path), path, delimiter)
+        return raw.packed(headings, text, bounds[1:], origin, delimiter, quoted=_QUOTE in text)
+    return _read_rows(_parse(text, start, delimiter, skipped, path), path, delimiter)
 
 
 def _decoded(text: bytes) -> str:
@@ -67,9 +64,8 @@ def _split_plain(text: bytes, start: int, delimiter: int, width: int) -> tuple[I
         data = np.frombuffer(piece, np.uint8)
         marks = np.flatnonzero((data == delimiter) | (data == _NEWLINE)).astype(np.int32)
         if _QUOTE in piece:
-            wrapped = (
-                (data[marks[:-1] + 1] == _QUOTE) & (data[marks[1:] - 1] == _QUOTE) & (np.diff(marks) > 2)
-            )
+            first, last = data[marks[:-1] + 1], data[marks[1:] - 1]
+            wrapped = (first == _QUOTE) & (last == _QUOTE) & (np.diff(marks) > 2)
             if 2 * wrapped.sum() != piece.count(_QUOTE):
                 return None
         breaks = np.flatnonzero(data[marks] == _NEWLINE)
@@ -100,12 +96,12 @@ def _parse(
         raise InputError(f"{path} line {line}: {error}; check the quotes there") from None
 
 
-def _read_rows(rows: Iterator[tuple[int, list[str]]], path: Path, delimiter: str) -> grids.Grid:
+def _read_rows(rows: Iterator[tuple[int, list[str]]], path: Path, delimiter: str) -> raw.RawTable:
     """The general path. A row that does not fit the header is a fault, and is left out."""
     headings = next(rows)[1]
     width = max((position + 1 for position, heading in enumerate(headings) if heading.strip()), default=1)
     lines: list[int] = []
-    uneven: dict[int, int] = {}  # their lengths
+    uneven: dict[int, int] = {}  # the number of cells, by row
 
     def even_rows() -> Iterator[list[str]]:
         first_length = 0
@@ -119,11 +115,9 @@ def _read_rows(rows: Iterator[tuple[int, list[str]]], path: Path, delimiter: str
                 uneven[len(lines)] = len(row)
             lines.append(line)
 
-    text, bounds = grids.joined(even_rows(), width)
-    origin, faulty = (
-        Origin(str(path), np.array(lines, np.int32)),
-        np.isin(np.arange(len(lines)), list(uneven)),
-    )
+    text, bounds = raw.joined(even_rows(), width)
+    origin = Origin(str(path), np.array(lines, np.int32))
+    faulty = np.isin(np.arange(len(lines)), list(uneven))
 
     def message(row: int) -> str:
         hint = "; is there a decimal comma?" if delimiter == "," and uneven[row] > width else ""
@@ -131,4 +125,4 @@ def _read_rows(rows: Iterator[tuple[int, list[str]]], path: Path, delimiter: str
 
     refuse_rows(faulty, message)
     kept = origin.of_rows(np.flatnonzero(~faulty)) if uneven else origin
-    return grids.packed(headings[:width], text, bounds, kept, delimiter)
+    return raw.packed(headings[:width], text, bounds, kept, delimiter)

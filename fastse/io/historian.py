@@ -1,0 +1,165 @@
+"""Readings as a historian exports them, which a plan of the meters makes into measurements."""
+
+from __future__ import annotations
+
+import re
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fastse.columns import Coded, Floats, Indices, Origin, Texts, as_seen, describe_ids, listing
+from fastse.errors import InputError
+from fastse.faults import refuse_rows
+from fastse.io import limits
+from fastse.io.tables.cells import Cells
+from fastse.io.tables.raw import RawTable, no_header
+from fastse.io.tables.sources import TableSource, read_raw
+from fastse.io.tables.texts import as_bytes, decoded
+from fastse.measurements import Measurements
+
+# The last is what pandas calls an unnamed index in Parquet.
+_TIME_NAMES = ("time", "timestamp", "time_stamp", "datetime", "date_time", "date", "_index_level_0_")
+_ID_NAMES = ("id", "tag", "meter")
+
+Positions = dict[str, int]  # of columns, under the names that `Cells` knows them by
+
+
+def read_export(
+    source: TableSource, plan: Measurements, encoding: str | None, date_order: str | None
+) -> Measurements:
+    """Wide, with a column a meter; or long, with a row a reading."""
+    if np.unique(plan.time).size > 1:
+        raise InputError(f"{plan.origin.name}: a plan has one row a meter, but this is a series")
+    table = read_raw(source, ["time", *plan.id.astype(str), "value", *_ID_NAMES, *_TIME_NAMES[1:]], encoding)
+    clock = _find(table, time=_TIME_NAMES, date=("date",))
+    reading = _find(table, id=_ID_NAMES, value=("value",))
+    if len(reading) == 2:
+        return _long(table, plan, clock | reading, date_order)
+    return _wide(table, plan, clock, date_order)
+
+
+def _find(table: RawTable, **spellings: tuple[str, ...]) -> Positions:
+    """Each column that the table has, by the first of its spellings."""
+    found: Positions = {}
+    for name, options in spellings.items():
+        for option in options:
+            if option in table.names:
+                found.setdefault(name, table.names.index(option))
+    return found
+
+
+def _long(table: RawTable, plan: Measurements, positions: Positions, date_order: str | None) -> Measurements:
+    cells = _cells(table, {name: table.column(position) for name, position in positions.items()})
+    ids = cells.texts("id")
+    meter = _meters(plan, ids.labels)[ids.codes]
+
+    def unknown(row: int) -> str:
+        name = ids.labels[ids.codes[row]]
+        cause = f"id {name} is not in the plan, {plan.origin.name} ({describe_ids(plan.id)})"
+        return f"{cells.origin.row(row)}: {cause if name else 'the id is empty'}"
+
+    refuse_rows(meter < 0, unknown)
+    rows, (values,) = np.flatnonzero(meter >= 0), cells.numbers("value")
+    return _measurements(plan, meter[rows], rows, values[rows], cells.times(date_order), cells.origin)
+
+
+def _wide(table: RawTable, plan: Measurements, clock: Positions, date_order: str | None) -> Measurements:
+    source, headings = table.origin.name, _headings(table)
+    meter = _meters(plan, headings)
+    if not clock and meter.size and meter[0] < 0:  # the first column holds the times, whatever its name
+        clock = {"time": 0}
+    others = np.delete(np.arange(meter.size), list(clock.values()))
+    columns, unplanned = others[meter[others] >= 0], others[meter[others] < 0].tolist()
+    if strangers := [str(headings[k]) for k in unplanned if headings[k] and _has_numbers(table.column(k))]:
+        raise InputError(
+            f"{source}: the plan, {plan.origin.name}, has no meter for the columns {listing(strangers, 20)} "
+            f"({describe_ids(plan.id)}); add them to it, or delete them"
+        )
+    if not columns.size:
+        raise no_header(source, plan.id.astype(str).tolist())
+    if (repeats := np.bincount(meter[columns]) > 1).any():
+        raise InputError(f"{source}: there are two columns named {plan.id[repeats.argmax()]}")
+
+    clock_cells = {name: table.column(position) for name, position in clock.items()}
+    cells = _cells(table, clock_cells | {"value": table.take(columns.tolist())}, headings[columns].tolist())
+    limits.require(source, len(cells) * len(plan), limits.ROWS, "readings")
+    if not clock and len(cells) > 1:
+        raise InputError(f"{source}: there is no column time, which several rows of readings need")
+    times = cells.times(date_order)
+    rows = _rows_of_their_own_time(times, cells.origin) if clock else np.zeros(1, np.int32)
+    values = np.full((len(cells), len(plan)), np.nan)
+    values[:, meter[columns]] = cells.numbers("value")[0]
+    meters = np.tile(np.arange(len(plan), dtype=np.int32), rows.size)
+    return _measurements(plan, meters, rows.repeat(len(plan)), values[rows].ravel(), times, cells.origin)
+
+
+def _headings(table: RawTable) -> Texts:
+    source = table.origin.name
+    longest = max(map(len, table.headings), default=0)
+    limits.require(source, longest, limits.CELL_LENGTH, "characters in a heading")
+    encoded = np.array([as_bytes(heading) for heading in table.headings], bytes)
+    headings, causes = decoded(encoded, may_be_guarded=bool(table.delimiter))
+    for position, cause in causes.items():
+        raise InputError(f"{source}: the heading {str(headings[position])!r} is {cause}")
+    return headings
+
+
+def _has_numbers(cells: NDArray[Any]) -> bool:
+    """Unlike a column of remarks, which may be ignored."""
+    if cells.dtype.kind != "S":
+        return cells.dtype.kind != "M" and not np.isnan(cells).all()
+    return any(re.fullmatch(rb"[-+ ]*\d[-+\d.,eE ]*", cell) for cell in cells.tolist())
+
+
+def _cells(table: RawTable, columns: dict[str, NDArray[Any]], meters: list[str] | None = None) -> Cells:
+    cells = Cells(table, columns, meters or ())
+    if not len(cells):
+        raise InputError(f"{table.origin.name}: there are no readings below the header")
+    return cells
+
+
+def _rows_of_their_own_time(times: NDArray[np.datetime64], origin: Origin) -> Indices:
+    """The others are refused."""
+    _, first, same = np.unique(times, return_index=True, return_inverse=True)
+    untimed = np.isnat(times)
+    repeated = (first[same] != np.arange(times.size)) & ~untimed
+    refuse_rows(untimed, lambda row: f"{origin.row(row)}: time is empty")
+    refuse_rows(
+        repeated,
+        lambda row: (
+            f"{origin.row(row)}: the time is that of {origin.row(first[same[row]])}; "
+            "if clocks went back, add UTC offsets"
+        ),
+    )
+    return np.flatnonzero(~(untimed | repeated)).astype(np.int32)
+
+
+def _meters(plan: Measurements, names: Texts) -> Indices:
+    """The plan's row for each name, or -1. Letter case matters only where it tells two meters apart."""
+    exact = {as_seen(name): row for row, name in enumerate(plan.id.astype(str).tolist())}
+    loose: dict[str, int] = {}
+    for name, row in exact.items():
+        loose[name.casefold()] = -1 if name.casefold() in loose else row
+    return np.array([exact.get(name, loose.get(name.casefold(), -1)) for name in names.tolist()], int)
+
+
+def _measurements(
+    plan: Measurements,
+    meter: Indices,
+    row: Indices,
+    value: Floats,
+    times: NDArray[np.datetime64],
+    origin: Origin,
+) -> Measurements:
+    """From each reading's row in the plan and in the file."""
+    origin, infinite = origin.of_rows(row), np.isinf(value)
+    refuse_rows(
+        infinite,
+        lambda k: (
+            f"{origin.row(k)}: value of {plan.id[meter[k]]} is infinite; leave it empty if it is missing"
+        ),
+    )
+    value[infinite] = np.nan
+    described = {name: Coded(column, meter) for name, column in plan.columns().items()}
+    return Measurements._build(origin, described | {"value": value, "time": Coded(times, row)})

@@ -1,0 +1,147 @@
+"""Turns the cells of a table's columns into texts, numbers and times."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fastse.columns import Coded, Flags, Floats, Origin, listing
+from fastse.errors import InputError
+from fastse.faults import refuse_rows
+from fastse.io import limits
+from fastse.io.tables import dates, numerals
+from fastse.io.tables.raw import RawTable
+from fastse.io.tables.texts import cell_text, decoded, printable
+
+_HARMLESS = 0.75  # as a reading, a deviation or a confidence
+_SHOWN = 40  # characters of a cell, in a message
+
+
+class Cells:
+    """A table's columns, less the empty rows. Each method converts one, and refuses the cells that it cannot.
+
+    Within `all_faults` such a cell gets a harmless value, so that the checks can go on.
+    """
+
+    def __init__(self, table: RawTable, columns: dict[str, NDArray[Any]], meters: Sequence[str] = ()) -> None:
+        """One of the columns may be a block of readings, (rows, meters)."""
+        self.origin, self._delimiter = table.origin, table.delimiter
+        self._columns, self._meters = columns, meters
+        empty = np.arange(len(self))
+        for cells in columns.values():
+            empty = empty[_blank_rows(cells[empty])]
+        if empty.size:
+            rows = np.delete(np.arange(len(self)), empty)
+            kept = self.origin.of_rows(rows)
+            # A text file's or sheet's empty rows have lines, but do not count as rows.
+            renumbered = kept.lines is not None and self.origin.rows is None
+            self.origin = Origin(kept.name, kept.lines) if renumbered else kept
+            self._columns = {name: cells[rows] for name, cells in columns.items()}
+
+    @classmethod
+    def named(cls, table: RawTable, required: Sequence[str], optional: Sequence[str]) -> Cells:
+        header = table.names
+        if missing := [name for name in required if name not in header]:
+            present = listing((printable(name[:_SHOWN]) for name in header), 12) or "none"
+            raise InputError(
+                f"{table.origin.name}: there is no column {listing(missing)} (the header has {present})"
+            )
+        names = [name for name in (*required, *optional) if name in header]
+        if twice := [name for name in names if header.count(name) > 1]:
+            raise InputError(f"{table.origin.name}: there are two columns named {twice[0]}")
+        return cls(table, {name: table.column(header.index(name)) for name in names})
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._columns
+
+    def __len__(self) -> int:
+        return len(next(iter(self._columns.values())))
+
+    def _refuse(self, name: str, cells: Coded, causes: Mapping[int, str], *, once: bool = False) -> None:
+        """`causes` are by label. With `once`, they count as one fault, which is shown at its first cell."""
+        if not causes:
+            return
+
+        def message(index: int) -> str:
+            row, what = index, name
+            if self._columns[name].ndim == 2:
+                row, meter = divmod(index, len(self._meters))
+                what = f"{name} of {self._meters[meter]}"
+            label = int(cells.codes[index])
+            cell = str(cells.labels[label])
+            shown = cell if len(cell) <= _SHOWN else cell[:_SHOWN] + "..."
+            return f"{self.origin.row(row)}: {what} is {shown!r}, {causes[label]}"
+
+        faulty = np.isin(cells.codes, list(causes))
+        if once:
+            faulty[faulty.argmax() + 1 :] = False
+        refuse_rows(faulty, message)
+
+    def texts(self, name: str) -> Coded:
+        """Decoded, and without outer spaces."""
+        texts, causes = self._texts(name)
+        self._refuse(name, texts, causes)
+        return texts
+
+    def _texts(self, name: str) -> tuple[Coded, dict[int, str]]:
+        cells = Coded.of(self._columns[name].ravel())
+        if cells.labels.dtype.kind == "S":
+            labels, causes = decoded(cells.labels, may_be_guarded=bool(self._delimiter))
+        else:
+            labels, causes = np.array([cell_text(label) for label in cells.labels.tolist()], str), {}
+        too_long = np.flatnonzero(np.strings.str_len(labels) > limits.CELL_LENGTH).tolist()
+        causes |= dict.fromkeys(too_long, f"which is over {limits.CELL_LENGTH} characters long")
+        return Coded(labels, cells.codes), causes
+
+    def choices(self, name: str, meanings: Mapping[str, float], expected: str) -> Floats:
+        texts = self.texts(name)
+        values = [meanings.get(label.lower()) for label in texts.labels.tolist()]
+        self._refuse(name, texts, {k: f"which is not {expected}" for k, v in enumerate(values) if v is None})
+        return np.array([1.0 if value is None else value for value in values])[texts.codes]
+
+    def numbers(self, *names: str) -> list[Floats]:
+        """Empty cells are NaN. The columns are read together because they share one decimal mark."""
+        columns = {name: self._columns[name] for name in names}
+        found = {name: cells.astype(float) for name, cells in columns.items() if cells.dtype.kind in "if"}
+        written = {name: cells for name, cells in columns.items() if name not in found}
+        is_text = all(cells.dtype.kind == "S" for cells in written.values())
+        if is_text and (plain := numerals.plain(list(written.values()), self._delimiter)) is not None:
+            found |= zip(written, plain, strict=True)
+        else:
+            found |= self._spelled_numbers(list(written))
+        return [found[name] for name in names]
+
+    def _spelled_numbers(self, names: Sequence[str]) -> dict[str, Floats]:
+        columns, found = {name: self._texts(name)[0] for name in names}, {}
+        meanings = numerals.spelled(list(columns.values()), self._delimiter)
+        for (name, texts), own in zip(columns.items(), meanings, strict=True):
+            self._refuse(name, texts, {k: cause for k, cause in enumerate(own) if isinstance(cause, str)})
+            values = np.array([_HARMLESS if isinstance(value, str) else value for value in own])
+            found[name] = values[texts.codes].reshape(self._columns[name].shape)
+        return found
+
+    def times(self, date_order: str | None) -> NDArray[np.datetime64]:
+        """The column `time`, or NaT without one. A time of day takes its date from the column `date`."""
+        if "time" not in self:
+            return np.broadcast_to(np.datetime64("NaT", "us"), len(self))
+        if self._columns["time"].dtype.kind == "M":
+            return self._columns["time"]
+        texts = self.texts("time")
+        if "date" in self and any(map(dates.is_clock, texts.labels.tolist())):
+            days = self.texts("date")
+            labels = np.array([day.removesuffix(" 00:00:00") for day in days.labels.tolist()])
+            texts = Coded.of(np.strings.strip(labels[days.codes] + " " + np.asarray(texts)))
+        times, causes, doubts = dates.read_column(texts.labels.tolist(), date_order)
+        self._refuse("time", texts, causes)
+        self._refuse("time", texts, doubts, once=True)
+        # Faulty cells get times of their own, so that they pass neither for empty nor for repeats.
+        times[list(causes)] = np.datetime64("0001") + np.array(list(causes), "timedelta64[us]")
+        return times[texts.codes]
+
+
+def _blank_rows(cells: NDArray[Any]) -> Flags:
+    blank = np.strings.strip(cells) == b"" if cells.dtype.kind == "S" else np.isnan(cells)
+    return blank if blank.ndim == 1 else blank.all(1)

@@ -1,0 +1,40 @@
+"""Finds the reader for a table."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, TypeAlias
+
+from fastse.columns import Table
+from fastse.errors import InputError
+from fastse.io.files import FilePath, as_path, as_utf8, bundled, read_bytes
+from fastse.io.tables.delimited import split_text
+from fastse.io.tables.frames import read_frame
+from fastse.io.tables.parquet import read_parquet
+from fastse.io.tables.raw import Piece, RawTable
+from fastse.io.tables.workbooks import read_workbook
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+TableSource: TypeAlias = "FilePath | pd.DataFrame | Table | Piece"
+
+
+def read_raw(source: TableSource, names: Sequence[str], encoding: str | None) -> RawTable:
+    """The header is the row with the most of these names."""
+    if isinstance(source, Piece):
+        return source.table(names)
+    if not isinstance(source, str | os.PathLike):
+        return read_frame(source.to_frame() if isinstance(source, Table) else source)
+    path = as_path(source)
+    if not os.path.exists(path):
+        path = bundled(".csv").get(str(path), path)
+    suffix = path.suffix.lower()
+    if suffix in (".xls", ".xlsb", ".ods"):
+        raise InputError(f"{path}: this kind of workbook is not supported; save it as .xlsx or .csv")
+    if suffix in (".xlsx", ".xlsm"):
+        return read_workbook(path, names)
+    if suffix == ".parquet":
+        return read_parquet(path)
+    return split_text(as_utf8(read_bytes(path), path, encoding), path, names)
