@@ -9,7 +9,7 @@ import pytest
 
 import fastse
 from benchmarks.process import in_plain_estimates, peak_bytes, python
-from fastse.engine.generic import null_vectors, restricted
+from fastse.observability.matrices import null_vectors, restricted
 from tests.engine.builders import case
 from tests.observability.plans import thinned
 

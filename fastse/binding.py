@@ -16,20 +16,24 @@ def bind(network: Network, scan: Measurements) -> tuple[Measurements, Indices]:
 
     An analysis that changes the ends of branches must bind first, as a name like "4-7" would not last.
     """
-    position, bus = np.full((2, len(scan)), -1)
+    position = np.full(len(scan), -1)
     element, side, given = scan.element, scan.side, ~is_empty(scan.element)
-    at_to, sideless = side == "to", side == ""
+    at_to = scan._is("side", "to")
     kinds: list[tuple[str, Buses | Branches | Switches, Indices]] = [
-        ("bus", network.buses, np.arange(len(network.buses)).repeat(2).reshape(-1, 2)),
+        ("bus", network.buses, np.arange(len(network.buses))[:, None].repeat(2, 1)),
         ("branch", network.branches, network._branch_ends),
         ("switch", network.switches, network._switch_ends),
     ]
     with all_faults():
         for element_type, table, ends in kinds:
-            rows = (scan.element_type == element_type) & given
+            rows = scan._is("element_type", element_type) & given
             if not rows.any():
                 continue
-            names = Coded.of(scan.element[rows])
+            if scan.element.dtype.kind == table.id.dtype.kind == "i":
+                position[rows] = found = locate(table.id, scan.element[rows])
+                if found.min() >= 0:
+                    continue
+            names, sideless = Coded.of(scan.element[rows]), scan._is("side", "")
             found = locate(table.id, names.labels)
             if element_type != "bus" and sideless[rows].any():  # an id may have passed for two buses
                 like_pairs = np.array([bool(bus_pairs(str(name))) for name in names.labels]) & (found >= 0)
@@ -44,12 +48,14 @@ def bind(network: Network, scan: Measurements) -> tuple[Measurements, Indices]:
             if (found >= 0).all() and not _same(table.id[found], names.labels):
                 ids = table.id.astype(str)[np.where(rows, position, 0)]
                 element = np.where(rows, ids, element.astype(str))
-            rows &= position >= 0
-            bus[rows] = ends[position[rows], at_to[rows].astype(int)]
 
-        if (baseless := (bus >= 0) & (network.buses.base_kv[bus] == 0)).any():
-            baseless &= np.isin(scan.unit, ("V", "kV", "A", "kA")) & np.isfinite(scan.value + scan.std_dev)
-            refuse_without_base(scan, baseless, network.buses, bus)
+        if not network.buses.base_kv.all():
+            bus = np.full(len(scan), -1)
+            for element_type, _, ends in kinds:
+                rows = scan._is("element_type", element_type) & (position >= 0)
+                bus[rows] = ends[position[rows], at_to[rows].astype(int)]
+            baseless = (bus >= 0) & (network.buses.base_kv[bus] == 0) & np.isfinite(scan.value + scan.std_dev)
+            refuse_without_base(scan, baseless & scan._is("unit", "V", "kV", "A", "kA"), network.buses, bus)
     if element is scan.element:
         return scan, position
     return Measurements._of_checked(

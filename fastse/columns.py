@@ -24,6 +24,8 @@ Texts: TypeAlias = NDArray[np.str_]
 Ids: TypeAlias = NDArray[Any]  # all int64, or all text
 Id: TypeAlias = int | str
 
+_SPARSEST_IDS = 16  # numbers to a row, up to which a table of all numbers beats a search
+
 
 def frozen(array: NDArray[Any]) -> NDArray[Any]:
     array.flags.writeable = False
@@ -150,6 +152,10 @@ def as_seen(text: str) -> str:
 
 
 def _search(ids: Ids, wanted: Ids) -> Indices:
+    if ids.dtype.kind == "i" and 0 <= ids.min() <= ids.max() < _SPARSEST_IDS * (ids.size + wanted.size):
+        position = np.full(ids.max() + 3, -1)  # by id, with a place for the ids below and for those above
+        position[ids[::-1] + 1] = np.arange(ids.size)[::-1]
+        return position.take(wanted + 1, mode="clip")
     order = np.argsort(ids, kind="stable")
     nearest = order[np.searchsorted(ids, wanted, sorter=order).clip(max=ids.size - 1)]
     return np.where(ids[nearest] == wanted, nearest, -1)

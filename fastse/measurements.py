@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import re
+from functools import reduce
+from operator import or_
 from typing import ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from fastse.columns import Coded, Floats, Ids, Origin, Table, Texts, frozen, is_empty, listing
+from fastse.columns import Coded, Flags, Floats, Ids, Origin, Table, Texts, frozen, is_empty, listing
 from fastse.faults import all_faults
 
 ELEMENT_TYPES = ("bus", "branch", "switch")
@@ -23,6 +25,13 @@ UNITS = {
     "ia": ("deg", "rad"),
     "ip": ("kA", "A", "pu"),
     "iq": ("kA", "A", "pu"),
+}
+# The words that a column may hold. Engines work with a word's position here, its code.
+WORDS = {
+    "kind": tuple(UNITS),
+    "element_type": ELEMENT_TYPES,
+    "side": ("from", "to", ""),
+    "unit": tuple(dict.fromkeys(unit for units in UNITS.values() for unit in units)),
 }
 _OTHER_SPELLINGS = {"p.u.": "pu", "°": "deg", "degree": "deg", "degrees": "deg", "radians": "rad"}
 
@@ -85,9 +94,8 @@ class Measurements(Table):
     ) -> None:
         self._fill(locals())
         with all_faults():
-            self._choose("kind", tuple(UNITS))
-            self._choose("element_type", ELEMENT_TYPES)
-            self._choose("side", ("from", "to", ""))
+            for name in ("kind", "element_type", "side"):
+                self._choose(name)
             self._spell_units()
             self._check_places()
             self.refuse(np.isinf(self.value), "value is infinite; leave it empty to mark it as missing")
@@ -97,13 +105,27 @@ class Measurements(Table):
             self.refuse(untimed & ~untimed.all(), "time is empty, though other rows have one")
             self._require_unique(self.id, within=None if untimed.all() else Coded.of(self.time).codes)
 
+    def _code(self, name: str) -> NDArray[np.int8]:
+        """Each row's position in the column's `WORDS`, or -1. Text is compared once, as that is slow."""
+        if (code := vars(self).get(f"_{name}_code")) is None:
+            code = np.full(len(self), -1, np.int8)
+            for position, word in enumerate(WORDS[name]):
+                code[getattr(self, name) == word] = position
+            vars(self)[f"_{name}_code"] = frozen(code)
+        return code
+
+    def _is(self, name: str, *words: str) -> Flags:
+        """The rows with one of these words in that column."""
+        code = self._code(name)
+        return reduce(or_, (code == WORDS[name].index(word) for word in words))
+
     def _check_places(self) -> None:
         self.refuse(is_empty(self.element), "element is empty")
-        local = (self.kind == "ip") | (self.kind == "iq")
-        self.refuse(local & (self.element_type != "branch"), "ip and iq are measured only on a branch")
-        sideless = self.side == ""
-        self.refuse((self.element_type == "bus") & ~sideless, "side must be empty at a bus")
-        sideless &= (self.element_type == "branch") | (self.element_type == "switch")
+        local = self._is("kind", "ip", "iq")
+        self.refuse(local & ~self._is("element_type", "branch"), "ip and iq are measured only on a branch")
+        sideless = self._is("side", "")
+        self.refuse(self._is("element_type", "bus") & ~sideless, "side must be empty at a bus")
+        sideless &= self._is("element_type", "branch", "switch")
         if sideless.any():  # two buses give the side by their order
             names = Coded.of(self.element[sideless].astype(str))
             sideless[sideless] = np.array([not bus_pairs(name) for name in names.labels.tolist()])[
@@ -111,36 +133,36 @@ class Measurements(Table):
             ]
             self.refuse(sideless, NEEDS_SIDE)
 
-    def _choose(self, name: str, choices: tuple[str, ...]) -> None:
-        given = getattr(self, name)
-        if np.isin(given, choices).all():
+    def _choose(self, name: str) -> None:
+        if (self._code(name) >= 0).all():
             return
+        given = getattr(self, name)
         spellings = Coded.of(given)
-        vars(self)[name] = words = frozen(np.strings.lower(spellings.labels)[spellings.codes])
+        vars(self)[name] = frozen(np.strings.lower(spellings.labels)[spellings.codes])
+        del vars(self)[f"_{name}_code"]
         self.refuse(
-            ~np.isin(words, choices),
-            lambda row: f"{name} is {str(given[row])!r}, not one of {listing(filter(None, choices))}",
+            self._code(name) < 0,
+            lambda row: f"{name} is {str(given[row])!r}, not one of {listing(filter(None, WORDS[name]))}",
         )
 
     def _spell_units(self) -> None:
-        given = Coded.of(self.unit)
+        given, kind = Coded.of(self.unit), self._code("kind")
         # Case is ignored, except where it would turn milli into mega.
         words = [unit if unit in ("mW", "mVAr") else unit.lower() for unit in given.labels.tolist()]
         words = [_OTHER_SPELLINGS.get(word, word) for word in words]
-        spelled, fits = np.zeros(len(self), "U4"), np.ones(len(self), bool)
-        for kind, units in UNITS.items():
-            known = {"": units[0]} | {unit.lower(): unit for unit in units}
-            meant, rows = np.array([known.get(word, "") for word in words], "U4"), self.kind == kind
-            codes = given.codes[rows]
-            spelled[rows], fits[rows] = meant[codes], (meant != "")[codes]
+        meant = np.full((len(UNITS) + 1, len(words)), -1, np.int8)  # by kind, with an unknown one last
+        for codes, units in zip(meant, UNITS.values(), strict=False):
+            known = {unit.lower(): WORDS["unit"].index(unit) for unit in units}
+            codes[:] = [known.get(word or units[0].lower(), -1) for word in words]
+        code = meant[kind, given.codes]
         self.refuse(
-            ~fits,
+            (code < 0) & (kind >= 0),
             lambda row: (
                 f"unit {str(self.unit[row])!r} does not fit kind {self.kind[row]}; "
                 f"use {listing(UNITS[self.kind[row]])}"
             ),
         )
-        vars(self)["unit"] = frozen(spelled)
+        vars(self).update(unit=frozen(np.array(WORDS["unit"])[code]), _unit_code=frozen(code))
 
     def scans(self) -> list[Measurements]:
         """The scans of a series, in order of time."""

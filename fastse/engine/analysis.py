@@ -8,28 +8,35 @@ later state, and if there is none the row is redundant.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
 from fastse.columns import Flags, Indices
-from fastse.engine.arrays import expand, flags
+from fastse.engine.arrays import expand, flags, inverse, where
 from fastse.engine.generic import echelon, generic_jacobian, moves_with
 from fastse.engine.places import touching
 from fastse.engine.rows import Rows, any_row
 from fastse.engine.schedule import NEVER, Schedule
 from fastse_kernels.equations import CURRENT, Sites
+from fastse_kernels.rank import Matrix, Part
 
 
 @dataclass(frozen=True)
 class Analysis:
     used: Flags  # (rows)
     redundant: Flags  # (rows) exact rows that others imply; they are not used
-    critical: Flags  # (rows) used rows without which something would be unobservable
     held: Flags  # (variables, 2) states that the solve does not move
     blind: Flags  # (variables) live buses whose voltage is not determined
     null: Indices  # (variables, 2) a random direction that the used rows cannot see
     schedule: Schedule
+    matrix: Matrix
+    counted: Part  # of the matrix: the rows that make states observable, and the unknown states
+
+    @cached_property
+    def critical(self) -> Flags:
+        """The used rows without which something would be unobservable."""
+        return self.counted.rows & (echelon(self.matrix, self.counted, left_null=True).left_null == 0)
 
     def undetermined(self, sites: Sites) -> Flags:
         """The rows of any sites on this network whose value the estimate leaves open."""
@@ -41,7 +48,7 @@ class Analysis:
 
 def analyse(
     rows: Rows,
-    matrix: sparse.csr_array,
+    matrix: Matrix,
     schedule: Schedule,
     present: Flags,
     fixed: Flags,
@@ -56,7 +63,7 @@ def analyse(
     the rows in its own block. If a prior on every state has `backed` the rows, nothing is dropped or held
     for being unobservable.
     """
-    sites, rank, order = rows.generic_sites, schedule.rank, np.argsort(schedule.rank)
+    sites, rank, order = rows.generic_sites, schedule.rank, inverse(schedule.rank)
     due = np.repeat(2 * np.arange(rank.size), 2)
     exact, yielding = rows.firm, rows.variance > 0
     used, redundant, blind = present & ~rows.implied, present & rows.implied, np.zeros(rank.size, bool)
@@ -65,9 +72,9 @@ def analyse(
     while True:
         counted = counted_rows(rows, used)
         ready = np.repeat(np.where(schedule.folded, -1, time if block_pivots else time | 1), 2)
-        unknown = ~(fixed | blind[:, None])[order].ravel()
-        cover = echelon(matrix, counted, unknown, ready, due)
-        null = cover.null.reshape(-1, 2)[rank]
+        unknown = ~(fixed | blind[:, None]).take(order, 0).ravel()
+        cover = echelon(matrix, part := Part(counted, unknown, ready, due))
+        null = cover.null.reshape(-1, 2).take(rank, 0)
         moving = unknown if backed else unknown & (cover.pivot >= 0)
 
         if null.any() and not backed:
@@ -83,12 +90,12 @@ def analyse(
                 redundant &= ~lost
                 continue
 
-        stiff, due_time = used & exact & ~rows.in_doubt, np.repeat(time, 2)
+        stiff, due_time = used & exact & ~rows.in_doubt, time.repeat(2)
         # A row with any variance may repeat others, but an exact one may not lean on it.
         priority = np.where(stiff, due_time + yielding * 4 * rank.size, 0)
-        pivot = echelon(matrix, stiff, moving, priority, np.full(due.size, -1)).pivot
+        pivot = echelon(matrix, Part(stiff, moving, priority, np.full(due.size, -1))).pivot
         repeated = stiff & ~yielding & ~flags(stiff.size, pivot[pivot >= 0])
-        late = np.flatnonzero(pivot >= 0)
+        late = where(pivot >= 0)
         late = late[due[late] > due_time[pivot[late]]]
         if not late.size and not repeated.any():
             break
@@ -101,8 +108,9 @@ def analyse(
     return Analysis(
         used=used,
         redundant=redundant,
-        critical=counted & (cover.left_null == 0),
-        held=~moving.reshape(-1, 2)[rank],
+        matrix=matrix,
+        counted=part,
+        held=~moving.reshape(-1, 2).take(rank, 0),
         blind=blind,
         null=null,
         schedule=Schedule(rank, time, schedule.folded | flags(time.size, early // 2)),
@@ -118,7 +126,9 @@ def counted_rows(rows: Rows, used: Flags) -> Flags:
 
 def _give_times(sites: Sites, schedule: Schedule, needed: Flags) -> Indices:
     """The schedule's times, with each needed site that has none placed after all of its variables."""
-    time, lacking = schedule.time.copy(), np.flatnonzero(needed & (schedule.time == NEVER))
+    time, lacking = schedule.time.copy(), where(needed & (schedule.time == NEVER))
+    if not lacking.size:
+        return time
     owner, entry = expand(sites.start[lacking], sites.start[lacking + 1] - sites.start[lacking])
     time[lacking] = 1
     np.maximum.at(time, lacking[owner], 2 * schedule.rank[sites.variable[entry]] + 1)

@@ -147,9 +147,7 @@ class Covariance:
         slots, layout = self._problem.slots, self._solver.layout
         state = slots.variable[variables][:, None, None] + np.arange(2)[:, None]
         multiplier = slots.multiplier[sites][:, None, None] + np.arange(2)
-        return self._inverse.reshape(-1)[
-            layout.target(np.maximum(state, multiplier), np.minimum(state, multiplier))
-        ]
+        return self._inverse.reshape(-1)[layout.target(state, multiplier)]
 
     @cached_property
     def _inverse(self) -> Floats:

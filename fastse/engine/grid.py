@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastse.columns import Flags, Floats, Indices
+from fastse.engine.arrays import middle, where
 from fastse.network import Branches, Network
 from fastse_kernels.equations import Grid
 
@@ -38,8 +39,10 @@ class PiSections(NamedTuple):
         )
 
 
-def _by_end(at_from: Values, at_to: Values) -> Values:
-    return np.column_stack([at_from, at_to]).ravel()
+def _by_end(at_from: Values, at_to: Values | float) -> Values:
+    both = np.empty(2 * at_from.size, np.result_type(at_from, at_to))
+    both[::2], both[1::2] = at_from, at_to
+    return both
 
 
 def build_grid(network: Network, branch_on: Flags, model: str) -> Grid:
@@ -60,12 +63,14 @@ def grid_of(sections: PiSections, shunt: Values, model: str) -> Grid:
         asymmetry = from_shunt = to_shunt = np.zeros_like(impedance)
     impedance = _by_end(impedance, impedance + asymmetry)
     shift = np.radians(_by_end(shift_deg, -shift_deg))
+    rotation, shifting = np.ones(shift.size, complex), where(shift)
+    rotation[shifting] = np.exp(-1j * shift[shifting])
     return Grid(
         series=np.reciprocal(np.where(impedance == 0, 1, impedance).conj()),
         charging=_by_end(from_shunt, to_shunt).conj(),
-        ratio=_by_end(1 / tap, np.ones_like(tap)),
+        ratio=_by_end(1 / tap, 1.0),
         shift=shift,
-        rotation=np.exp(-1j * shift),
+        rotation=rotation,
         shunt=shunt.astype(complex),
         linear=model == "dc",
     )
@@ -80,5 +85,4 @@ def linear_near(grid: Grid, network: Network, angles: Floats) -> Grid:
 
 
 def usual_admittance(grid: Grid, branch_on: Flags) -> float:
-    admittance = np.abs(grid.series[::2][branch_on])
-    return float(np.sort(admittance)[(admittance.size - 1) // 2]) if admittance.size else 1.0
+    return middle(np.abs(grid.series[::2][branch_on]), 1.0)

@@ -5,9 +5,9 @@ import numpy as np
 from fastse.columns import Floats, Indices
 from fastse.engine.arrays import first_of_each
 from fastse.engine.covariance import Covariance
-from fastse.engine.places import entry_pairs
 from fastse.engine.solution import Solution
 from fastse_kernels.equations import POWER
+from fastse_kernels.sites import couplings
 
 _CANCELLED = 1e-6  # less than this share of R is not to be had by subtraction
 
@@ -31,8 +31,7 @@ def active_variances(solution: Solution, buses: Indices) -> Floats:
 
     if (rest := buses[np.isnan(variance[buses])]).size:
         injections = places.sites(places.injection[rest])
-        _, one, other = entry_pairs(injections, np.ones(rest.size, bool))
-        wide = setup.with_links(injections.variable[np.column_stack([one, other])[one > other]])
+        wide = setup.with_links(couplings(injections, np.full(rest.size, -1), np.ones(rest.size, bool)))
         layout = wide.tableau.layout
         problem = solution.problem._replace(slots=layout.slots, diagonal=layout.diagonal(setup.analysis.held))
         variance[rest] = Covariance(wide, problem, solution.state, solution.multiplier).of_sites(injections)[

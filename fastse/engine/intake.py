@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastse.columns import Floats
-from fastse.engine.arrays import narrow
+from fastse.engine.arrays import narrow, or_else
 from fastse.engine.setup import Setup
 from fastse_kernels.scans import take_readings
 
@@ -22,7 +22,7 @@ class Intake:
 
     def __init__(self, setup: Setup) -> None:
         self._plan, self._row = setup.plan, narrow(setup.plan.rows.of_meter)
-        self._scale = np.nan_to_num(setup.plan.meters.scale)
+        self._scale = or_else(setup.plan.meters.scale, 0.0)
         self._recent = [_Pattern(setup, None)]
 
     @property

@@ -3,23 +3,20 @@
 import numpy as np
 
 from fastse.columns import Flags, Floats, Indices
-from fastse.engine.arrays import expand, narrow, offsets, stable_order
+from fastse.engine.arrays import narrow, numbered
 from fastse.engine.topology import Topology
 from fastse_kernels.equations import (
-    CURRENT,
     HOME,
-    LOCAL,
-    MINUS,
-    PLUS,
-    POWER,
     SHUNT,
-    VOLTAGE,
     Grid,
     Sites,
     Terms,
     evaluate,
-    fill_terms,
+    fill_exact_terms,
+    fill_linear_terms,
 )
+from fastse_kernels.graphs import group_by
+from fastse_kernels.sites import Wiring, fill_sites
 
 
 class Places:
@@ -29,51 +26,36 @@ class Places:
     """
 
     def __init__(self, topology: Topology) -> None:
-        network = topology.network
-        buses, branch_ends, switch_ends = np.arange(topology.size), network._branch_ends, network._switch_ends
-        flows = topology.size + np.arange(len(switch_ends))
-        self.variable_count = topology.size + flows.size
+        network, size = topology.network, topology.size
+        buses, branch_ends, switch_ends = np.arange(size), network._branch_ends.ravel(), network._switch_ends
+        self.variable_count = size + len(switch_ends)
 
-        homes = [buses, buses, branch_ends.ravel(), switch_ends.ravel(), switch_ends[:, 0]]
-        homes.append(branch_ends.ravel())
+        homes = [buses, buses, branch_ends, switch_ends.ravel(), switch_ends[:, 0], branch_ends]
         self.home: Indices = np.concatenate(homes)
-        numbers = np.split(np.arange(self.home.size), offsets(np.array([h.size for h in homes]))[1:-1])
+        numbers = numbered([home.size for home in homes])
         self.voltage, self.injection, self.switch_drop = numbers[0], numbers[1], numbers[4]
         self.branch_end, self.switch_end = numbers[2].reshape(-1, 2), numbers[3].reshape(-1, 2)
         self.local_current = numbers[5].reshape(-1, 2)  # a branch end's power over its voltage
         self.of_variable: Indices = np.concatenate([self.voltage, self.switch_end[:, 0]])
-        self.alive: Flags = topology.live[self.home]
-        self.alive[self.branch_end[~topology.branch_on]] = False
-        self.alive[self.local_current] = self.alive[self.branch_end]
-        self.alive[self.switch_end] = topology.live[switch_ends].any(1, keepdims=True)
 
-        ends = np.flatnonzero(np.repeat(topology.branch_on, 2))
-        near, far = branch_ends.ravel()[ends], branch_ends.ravel()[ends ^ 1]
-        both_flows, signs = np.repeat(flows, 2), np.tile([PLUS, MINUS], flows.size)
-        terms = [  # (place, variable, term)
-            (self.voltage, buses, np.full(buses.size, PLUS)),
-            (self.injection[near], far, ends),
-            (self.injection[switch_ends.ravel()], both_flows, signs),
-            (self.branch_end.ravel()[ends], far, ends),
-            (self.switch_end.ravel(), both_flows, signs),
-            (np.repeat(self.switch_drop, 2), switch_ends.ravel(), signs),
-        ]
-        place, variable, term = (np.concatenate(column) for column in zip(*terms, strict=True))
-        order = stable_order(place, self.home.size)
-        self._variable, self._term = variable[order], term[order]
-        self._count = np.bincount(place, minlength=self.home.size)
-        self._first = offsets(self._count)
-
-        self._home_term = np.zeros(self.home.size, int)  # 0 where a power does not depend on its own bus
-        self._home_term[place[term >= 0]] = HOME
-        self._home_term[self.injection[(network.buses.shunt_mw != 0) | (network.buses.shunt_mvar != 0)]] = (
-            SHUNT
+        live = topology.live
+        on_branch = live[branch_ends] & topology.branch_on.repeat(2)
+        at_from, at_to = live[switch_ends].T
+        self.alive: Flags = np.concatenate(
+            [live, live, on_branch, (at_from | at_to).repeat(2), at_from, on_branch]
         )
-        self._quantity = np.full(self.home.size, POWER)
-        self._quantity[self.voltage] = self._quantity[self.switch_drop] = VOLTAGE
-        self._quantity[self.local_current] = LOCAL
-        for by_place in (self._first, self._count, self._home_term):  # it has the terms of the power
-            by_place[self.local_current] = by_place[self.branch_end]
+
+        bus, home_term = narrow(np.concatenate(homes[2:4])), np.zeros(size, np.int32)
+        home_term[topology.lines] = HOME
+        home_term[np.logical_or(network.buses.shunt_mw, network.buses.shunt_mvar)] = SHUNT
+        self._wiring = Wiring(bus, *group_by(bus, size), topology.branch_on, home_term)
+        self._most_entries = np.full(self.home.size, 2)
+        self._most_entries[size : 2 * size] = 1 + np.bincount(bus, minlength=size)
+
+    def of_power(self, element: Indices, at_bus: Flags, at_switch: Flags, at_to: Flags) -> Indices:
+        """The places of the powers at these buses, or at the ends of branches and switches."""
+        end = 2 * element + at_to + self.branch_end.size * at_switch
+        return self.voltage.size + np.where(at_bus, element, self.voltage.size + end)
 
     def as_power(self, places: Indices) -> Indices:
         """The same places, with each local current's replaced by its branch end's."""
@@ -82,29 +64,15 @@ class Places:
 
     def sites(self, places: Indices, current: Flags | bool = False) -> Sites:
         """One site at each place. At a place of power it measures the current where `current` says so."""
-        home_term = np.where(current, np.minimum(self._home_term[places], HOME), self._home_term[places])
-        has_home, count = home_term != 0, self._count[places]
-        start = offsets(count + has_home)
-        variable, term = np.empty((2, start[-1]), np.int32)
-        variable[start[:-1][has_home]] = self.home[places[has_home]]
-        term[start[:-1][has_home]] = home_term[has_home]
-        _, source = expand(self._first[places], count)
-        _, entries = expand(start[:-1] + has_home, count)
-        variable[entries], term[entries] = self._variable[source], self._term[source]
-        return Sites(
-            narrow(start), variable, term, narrow(np.where(current, CURRENT, self._quantity[places]))
-        )
+        start, quantity = np.empty(places.size + 1, np.int32), np.empty(places.size, np.int32)
+        variable, term = np.empty((2, self._most_entries[places].sum()), np.int32)
+        sites = Sites(start, variable, term, quantity)
+        fill_sites(self._wiring, places.astype(np.int64), np.full(places.size, current), sites)
+        return Sites(start, variable[: start[-1]], term[: start[-1]], quantity)
 
 
 def site_of_entry(sites: Sites) -> Indices:
     return np.repeat(np.arange(sites.quantity.size), np.diff(sites.start))
-
-
-def entry_pairs(sites: Sites, chosen: Flags) -> tuple[Indices, Indices, Indices]:
-    """Every ordered pair of entries within each chosen site: the site, and the two."""
-    site = site_of_entry(sites)
-    left, right = expand(sites.start[site], (np.diff(sites.start) * chosen)[site])
-    return site[left], left, right
 
 
 def touching(sites: Sites, variables: Flags) -> Flags:
@@ -120,7 +88,10 @@ def terms_of(grid: Grid, sites: Sites) -> Terms:
         slope=np.empty((entries * linear, 2), complex),
         offset=np.empty(sites.quantity.size * linear, complex),
     )
-    fill_terms(grid, sites, terms)
+    if linear:
+        fill_linear_terms(grid, sites, terms.slope, terms.offset)
+    else:
+        fill_exact_terms(grid, sites, terms.coefficient)
     return terms
 
 

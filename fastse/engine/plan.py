@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 
 from fastse.columns import Flags, Floats, Indices
 from fastse.engine.analysis import Analysis, analyse
+from fastse.engine.arrays import where
 from fastse.engine.cholmod import CholmodSolver, require_cholmod
 from fastse.engine.generic import generic_jacobian
 from fastse.engine.grid import build_grid
@@ -20,6 +20,7 @@ from fastse.engine.solver import Solver, Tableau
 from fastse.engine.topology import Topology
 from fastse.measurements import Measurements
 from fastse.network import Network
+from fastse_kernels.rank import Matrix
 
 _LAYOUTS_KEPT = 4
 _UNFORESEEN_FOLDS = 30  # injections that may be folded late before a cautious order has less fill
@@ -71,7 +72,7 @@ class Plan:
 
         self.terms = terms_of(self.grid, self.rows.sites)
 
-        self._orders: dict[bool, tuple[Schedule, sparse.csr_array]] = {}
+        self._orders: dict[bool, tuple[Schedule, Matrix]] = {}
         self._tableaus: list[Tableau] = []
 
     def setup(self, present: Flags) -> Setup:
@@ -87,7 +88,7 @@ class Plan:
 
     def known(self, references: Indices) -> Flags:
         """The states (variables, 2) that need no meter: dead, beyond the model, or a reference's angle."""
-        known = np.repeat(~self.places.alive[self.places.of_variable, None], 2, axis=1)
+        known = (~self.places.alive[self.places.of_variable]).repeat(2).reshape(-1, 2)
         known[references, 0] = True
         known[:, 1] |= self.dc
         return known
@@ -105,12 +106,12 @@ class Plan:
                 backed=self.topology.provisional,
                 block_pivots=self._solver.BLOCK_PIVOTS,
             )
-            newly_folded = analysis.schedule.folded & ~schedule.folded
-            if (np.diff(self.rows.sites.start)[newly_folded] > 2).sum() <= _UNFORESEEN_FOLDS:
+            late, start = where(analysis.schedule.folded & ~schedule.folded), self.rows.sites.start
+            if np.count_nonzero(start[late + 1] - start[late] > 2) <= _UNFORESEEN_FOLDS:
                 break
         return analysis
 
-    def _order(self, cautious: bool) -> tuple[Schedule, sparse.csr_array]:
+    def _order(self, cautious: bool) -> tuple[Schedule, Matrix]:
         """A first schedule, and the generic Jacobian in its order."""
         if cautious not in self._orders:
             present, method = self.rows.present(self.meters.scan.value), self.settings.method

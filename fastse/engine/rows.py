@@ -6,13 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from fastse.columns import Flags, Floats, Indices
-from fastse.engine.arrays import first_of_each, flags, offsets
+from fastse.engine.arrays import flags, middle, numbered, or_else, where
 from fastse.engine.grid import STIFF, usual_admittance
 from fastse.engine.meters import Meters
-from fastse.engine.places import Places, site_of_entry, touching
+from fastse.engine.places import Places, touching
 from fastse.engine.topology import Topology
 from fastse_kernels.equations import CURRENT, LOCAL, POWER, Grid
 
+_PARTS = np.arange(2)
 _NO_VOLTAGE = 0.1  # pu
 _NIL = 3.0  # deviations
 _FIRM = 1e-6
@@ -29,12 +30,12 @@ class PriorStates:
 
 def both_rows(sites: Indices) -> Indices:
     """The rows of these sites, (sites, 2)."""
-    return 2 * sites[:, None] + np.arange(2)
+    return 2 * sites[:, None] + _PARTS
 
 
 def any_row(rows: Flags) -> Flags:
     """The sites with either row marked."""
-    return rows[::2] | rows[1::2]
+    return np.ascontiguousarray(rows).view(np.int16) != 0  # both at once
 
 
 class Rows:
@@ -56,11 +57,9 @@ class Rows:
         self.meters, self._island = meters, topology.island
         self._switch_count = topology.closed.size
         self._automatic = zero_injection is None
-        self.zero_buses: Indices = (
-            np.flatnonzero(topology.passive) if zero_injection is None else zero_injection
-        )
-        self.known_switches: Indices = np.flatnonzero(topology.closed | topology.open)
-        informed = np.flatnonzero(np.isfinite(prior.variance).any(1)) if prior else np.zeros(0, int)
+        self.zero_buses: Indices = where(topology.passive) if zero_injection is None else zero_injection
+        self.known_switches: Indices = where(topology.closed | topology.open)
+        informed = where(any_row(np.isfinite(prior.variance).ravel())) if prior else np.zeros(0, int)
 
         meter_places, current, self.of_meter = meters.gather()
         groups = [
@@ -70,40 +69,33 @@ class Rows:
             places.of_variable[informed],
         ]
         self.place: Indices = np.concatenate(groups)
-        self.sites = places.sites(
-            self.place, np.append(current, np.zeros(self.place.size - current.size, bool))
-        )
-        bounds = offsets(np.array([group.size for group in groups]))
-        _, self.zero_sites, self.status_sites, prior_sites = np.split(np.arange(bounds[-1]), bounds[1:-1])
         self.count = 2 * self.place.size
-        self.quantity: Indices = np.repeat(self.sites.quantity, 2)
+        self.sites = places.sites(self.place, flags(self.place.size, where(current)))
+        _, self.zero_sites, self.status_sites, prior_sites = numbered([group.size for group in groups])
+        self.quantity: Indices = self.sites.quantity.repeat(2)
         self.has_currents = bool(current.any())
         self._phasor_sites = np.arange(meter_places.size * phasors_only)
-        # For observability: a current phasor is linear in the voltage phasors, as a power is when decoupled.
-        as_power = np.where(self.sites.quantity == CURRENT, POWER, self.sites.quantity)
-        self.generic_sites = self.sites._replace(quantity=as_power) if phasors_only else self.sites
-        self.is_prior = flags(self.count, both_rows(prior_sites))
-        self.in_doubt = flags(
-            self.count, both_rows(self.status_sites[topology.in_doubt[self.known_switches]])
-        )
-        # Judging a status takes the covariance of its multipliers with the switch's flow and voltages.
-        at_switch = np.column_stack(
-            [topology.network._switch_ends, topology.size + np.arange(topology.open.size)]
-        )
-        self.status_links = np.column_stack(
-            [self.status_sites.repeat(3), at_switch[self.known_switches].ravel()]
-        )
+        self.generic_sites = self.sites
+        if phasors_only:  # a current phasor is linear in the voltage phasors, as a power is when decoupled
+            as_power = np.where(self.sites.quantity == CURRENT, POWER, self.sites.quantity)
+            self.generic_sites = self.sites._replace(quantity=as_power)
+        self.is_prior = self._rows_of(prior_sites)
+        self.in_doubt = self._rows_of(self.status_sites[topology.in_doubt[self.known_switches]])
         implied = (topology.closes_loop & ~topology.in_doubt)[self.known_switches]
-        self.implied = flags(self.count, both_rows(self.status_sites[implied]))
+        self.implied = self._rows_of(self.status_sites[implied])
+        # Judging a status takes the covariance of its multipliers with the switch's flow and voltages.
+        at_switch = [
+            *topology.network._switch_ends[self.known_switches].T,
+            topology.size + self.known_switches,
+        ]
+        self.status_links = np.array([self.status_sites.repeat(3), np.array(at_switch).T.ravel()]).T
 
-        self.fixed_target = np.zeros(self.count)
-        self.variance: Floats = np.full(self.count, np.inf)
-        self.variance[both_rows(self.zero_sites)] = self.variance[both_rows(self.status_sites)] = 0.0
+        self.fixed_target, self.variance = np.zeros(self.count), np.zeros(self.count)
+        self.variance[: 2 * meter_places.size] = np.inf
         with np.errstate(over="ignore"):  # a deviation of 1e300 is as good as infinite
-            variance = (meters.scan.std_dev * meters.scale) ** 2
-        self.variance[self.of_meter] = np.nan_to_num(variance, nan=np.inf, posinf=np.inf)
+            self.variance[self.of_meter] = or_else((meters.scan.std_dev * meters.scale) ** 2, np.inf)
         if prior:
-            self.fixed_target[both_rows(prior_sites)] = np.nan_to_num(prior.mean[informed])
+            self.fixed_target[both_rows(prior_sites)] = or_else(prior.mean[informed], 0.0)
             self.variance[both_rows(prior_sites)] = prior.variance[informed]
 
         self.on_dead_part: Flags = ~places.alive[meters.place] | ~places.alive[meters.power_place]
@@ -120,19 +112,24 @@ class Rows:
                 (self.quantity == CURRENT) & (np.arange(self.count) % 2 == 1),
             )
         powers = self.usable & flows & (self.variance > 0) & ~self.is_prior
-        self.power_weight = 1 / float(np.median(self.variance[powers])) if powers.any() else _USUAL_WEIGHT
+        self.power_weight = 1 / middle(self.variance[powers], 1 / _USUAL_WEIGHT)
         self.usual_weight, self.stiff = self._usual_weights(topology, grid)
         # A row far more precise than the rest would swamp the gain, so it is solved as an exact one is.
         self.firm: Flags = self.variance * self.usual_weight < _FIRM
 
+    def _rows_of(self, sites: Indices) -> Flags:
+        return flags(self.place.size, sites).repeat(2)
+
     def _usual_weights(self, topology: Topology, grid: Grid) -> tuple[Floats, Flags]:
         """The weight that makes each row about as stiff as an ordinary power meter; and the stiff sites."""
         admittance, usual = np.abs(grid.series), usual_admittance(grid, topology.branch_on)
-        scale = np.where(np.isin(self.generic_sites.quantity, (POWER, LOCAL)), 1.0, usual)
-        on_stiff = np.flatnonzero(np.append(admittance > STIFF * usual, False)[self.sites.term.clip(-1)])
-        stiff = site_of_entry(self.sites)[on_stiff]
-        scale[stiff] = usual / admittance[self.sites.term[on_stiff]]
-        return np.repeat(self.power_weight * scale**2, 2), flags(scale.size, stiff)
+        quantity, term, stiff = self.generic_sites.quantity, self.sites.term, np.zeros(self.place.size, bool)
+        scale = np.where((quantity == POWER) | (quantity == LOCAL), 1.0, usual)
+        if (ends := where(admittance > STIFF * usual)).size:
+            entries = where(np.isin(term, ends))
+            sites = self.sites.start.searchsorted(entries, "right") - 1
+            scale[sites], stiff[sites] = usual / admittance[term[entries]], True
+        return (self.power_weight * scale**2).repeat(2), stiff
 
     def with_deviations(self, std_dev: Floats) -> "Rows | None":
         """The same rows with other deviations for the meters, or None if those need another schedule."""
@@ -149,7 +146,7 @@ class Rows:
     def targets(self, values: Floats) -> Floats:
         """Every row's value in per unit, from one value a meter in its own unit."""
         target = self.fixed_target.copy()
-        target[self.of_meter] = np.nan_to_num(values * self.meters.scale, copy=False)
+        target[self.of_meter] = or_else(values * self.meters.scale, 0.0)
         return target
 
     def present(self, values: Floats) -> Flags:
@@ -186,8 +183,8 @@ class Rows:
         meters, floor = self.meters, np.where(reading, -np.inf, np.nan)
         voltmeters = meters.voltmeters[(reading & self.usable[self.of_meter])[meters.voltmeters]]
         floor[voltmeters] = _NO_VOLTAGE / meters.scale[voltmeters]
-        island, angles = self._island[meters.bus], reading & meters.is_angle
-        if self.has_currents and angles.any():
+        if self.has_currents and (angles := reading & meters.is_angle).any():
+            island = self._island[meters.bus]
             unframed = ~np.isin(island, island[angles & ~meters.is_current])
             ammeters = reading & meters.is_current & ~meters.is_angle & unframed
             floor[ammeters] = _NIL * meters.scan.std_dev[ammeters]
@@ -197,14 +194,14 @@ class Rows:
         """The buses of islands whose voltmeters all read nothing, as behind a generator that has stopped."""
         voltmeters = self.meters.voltmeters
         reading, island = values[voltmeters] * self.meters.scale[voltmeters], self._island
-        read = self.usable[self.of_meter[voltmeters]]
+        if not (reading < _NO_VOLTAGE).any():
+            return np.zeros(island.size, bool)
+        read, of_voltmeter = self.usable[self.of_meter[voltmeters]], island[self.meters.bus[voltmeters]]
         low, high = (
-            island[self.meters.bus[voltmeters[read & side]]]
+            flags(island.size, of_voltmeter[read & side])
             for side in (reading < _NO_VOLTAGE, reading >= _NO_VOLTAGE)
         )
-        return (
-            flags(island.size, np.setdiff1d(low, high))[island] if low.size else np.zeros(island.size, bool)
-        )
+        return (low & ~high)[island]
 
     def _arbitrary_angles(self, values: Floats, reading: Flags) -> Flags:
         """The angles of currents that read nothing, in an island where they alone would set the frame."""
@@ -222,12 +219,9 @@ class Rows:
         """For each bus, the one site of its injected power to pair it with, or -1."""
         bus = places.home[self.place]
         candidate = (self.place == places.injection[bus]) & (self.sites.quantity == POWER)
-        in_use = any_row(present)
-        sites = np.flatnonzero(candidate & any_row(self.usable))
-        preference = np.lexsort(
-            (np.minimum(self.variance[2 * sites], self.variance[2 * sites + 1]), ~in_use[sites])
-        )
-        chosen = first_of_each(bus, sites[preference])
+        sites = where(candidate & any_row(self.usable))
+        variance = np.minimum(self.variance[2 * sites], self.variance[2 * sites + 1])
+        sites = sites[np.lexsort((variance, ~any_row(present)[sites]))][::-1]
         site = np.full(places.voltage.size, -1)
-        site[bus[chosen]] = chosen
+        site[bus[sites]] = sites  # the best is written last
         return site

@@ -3,16 +3,16 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import spilu
 
 from fastse.columns import Flags, Indices
-from fastse.engine.arrays import narrow, stable_order
-from fastse.engine.places import Places, entry_pairs, site_of_entry
+from fastse.engine.arrays import inverse, stable_order, where
+from fastse.engine.places import Places
 from fastse.engine.rows import Rows, any_row
 from fastse.engine.topology import Topology
-from fastse_kernels.equations import Sites
 from fastse_kernels.graphs import adjacency
+from fastse_kernels.jit import Integers
+from fastse_kernels.ordering import minimum_fill
+from fastse_kernels.sites import couplings
 
 NEVER = -1
 
@@ -50,18 +50,18 @@ def first_schedule(
     else:
         folded = usable & ~exact & (partner < 0) & ~rows.stiff
 
-    edges = _variable_graph(topology, rows.sites, partner, folded | (any_row(present) & cautious))
-    key = 2 * _minimum_degree(edges, places.variable_count)
+    joined = couplings(rows.sites, partner, folded | any_row(present) if cautious else folded)
+    ends, size = np.concatenate([topology.neighbours, joined], dtype=np.int32).ravel(), places.variable_count
+    key = 2 * minimum_fill(*adjacency(ends, np.arange(size, dtype=np.int32), size, False))
     # A root goes after the rest of its tree, which hands it all the information on its voltage.
-    child = np.flatnonzero(parent_switch >= 0)
+    child = where(parent_switch >= 0)
     latest = np.maximum(key[child], key[topology.size + parent_switch[child]])
     np.maximum.at(key, root[child], latest + 1)
-    rank = np.empty(key.size, int)
-    rank[stable_order(key, 2 * key.size)] = np.arange(key.size)
+    rank = inverse(stable_order(key, 2 * key.size))
     return Schedule(rank, np.where(partner >= 0, 2 * rank[partner], NEVER), folded)
 
 
-def _pair(topology: Topology, rows: Rows, injection: Indices, parent_switch: Indices) -> Indices:
+def _pair(topology: Topology, rows: Rows, injection: Indices, parent_switch: Indices) -> Integers:
     """The variable that each site shares a block with, or -1.
 
     A bus takes its own injection. Below a closed switch, a section's voltage takes the switch's constraints
@@ -70,40 +70,8 @@ def _pair(topology: Topology, rows: Rows, injection: Indices, parent_switch: Ind
     status = np.full(topology.closed.size, -1)
     status[rows.known_switches] = rows.status_sites
     site = np.concatenate([injection, np.where(topology.open, status, -1)])
-    child = np.flatnonzero(parent_switch >= 0)
+    child = where(parent_switch >= 0)
     site[child], site[topology.size + parent_switch[child]] = status[parent_switch[child]], injection[child]
     partner = np.full(rows.place.size, -1)
-    partner[site[site >= 0]] = np.flatnonzero(site >= 0)
+    partner[site[site >= 0]] = where(site >= 0)
     return partner
-
-
-def _variable_graph(topology: Topology, sites: Sites, partner: Indices, folded: Flags) -> Indices:
-    """Its edges, (edges, 2). A site of two entries joins only neighbours."""
-    _, left, right = entry_pairs(sites, folded & (np.diff(sites.start) > 2))
-    of_entry = partner[site_of_entry(sites)]
-    paired = of_entry >= 0
-    rows = [(of_entry[paired], sites.variable[paired]), (sites.variable[left], sites.variable[right])]
-    return np.concatenate([topology.neighbours, *map(np.column_stack, rows)])
-
-
-def _minimum_degree(edges: Indices, size: int) -> Indices:
-    """Each node's rank in SuperLU's multiple minimum degree order, which reads the pattern of A + Aᵀ.
-
-    SciPy gives the order only with a factorization, so ask for an incomplete one that keeps nothing.
-    """
-    low, high = (narrow(np.append(np.arange(size), end(*edges.T))) for end in (np.minimum, np.maximum))
-    start, row = adjacency(low, high, size)
-    value = np.zeros(row.size)
-    value[start[:-1]] = 1.0
-    matrix = sparse.csc_array((value, row, start), shape=(size, size))
-    factor = spilu(
-        matrix,
-        drop_tol=1.0,
-        fill_factor=1,
-        permc_spec="MMD_AT_PLUS_A",
-        diag_pivot_thresh=0.0,
-        relax=1,
-        panel_size=1,
-        options={"SymmetricMode": True},
-    )
-    return np.asarray(factor.perm_c)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from fastse.columns import Flags, Floats, Indices
-from fastse.engine.arrays import flags, narrow
+from fastse.engine.arrays import flags, narrow, where
 from fastse.engine.grid import build_grid
 from fastse.engine.places import terms_of
 from fastse.engine.rows import any_row
@@ -45,13 +45,13 @@ class Setup:
         self.plan = plan
         self.present = present = plan.rows.paired(present)
         topology, meters, rows = plan.topology, plan.meters, plan.rows
-        angle_meters = np.flatnonzero(meters.is_angle & present[rows.of_meter])
+        angle_meters = where(meters.is_angle & present[rows.of_meter])
         metered = flags(topology.size, topology.island[meters.bus[angle_meters]])
         self.references: Indices = topology.references[~metered[topology.island[topology.references]]]
         self.analysis = analysis = plan.analyse(present, self.references)
         self.estimated: Flags = topology.live & ~analysis.blind[: topology.size]
         self.estimated &= analysis.used[rows.of_meter].any()
-        self.dof = int(analysis.used.sum() - (~analysis.held).sum())
+        self.dof = int(np.count_nonzero(analysis.used) - np.count_nonzero(~analysis.held))
         self.any_estimated = bool(self.estimated.any())
         self.memory = Memory()
 
@@ -107,11 +107,11 @@ class Setup:
 
     @cached_property
     def held_states(self) -> Indices:
-        return np.flatnonzero(self.analysis.held)
+        return where(self.analysis.held.ravel())
 
     @cached_property
     def redundant_rows(self) -> Indices:
-        return np.flatnonzero(self.analysis.redundant)
+        return where(self.analysis.redundant)
 
     @cached_property
     def tableau(self) -> Tableau:
@@ -121,19 +121,20 @@ class Setup:
     def anchors(self) -> tuple[Indices, Indices, Floats]:
         """The voltage angle meters in use, each bus's nearest of those or reference, and the shift to it."""
         plan, meters = self.plan, self.plan.meters
-        angles = np.flatnonzero(meters.is_angle & ~meters.is_current & self.analysis.used[plan.rows.of_meter])
+        angles = where(meters.is_angle & ~meters.is_current & self.analysis.used[plan.rows.of_meter])
         topology = plan.topology
-        unmetered = ~np.isin(topology.island[topology.references], topology.island[meters.bus[angles]])
-        return angles, *topology.no_load_angles(
-            np.union1d(meters.bus[angles], topology.references[unmetered])
-        )
+        metered = flags(topology.size, topology.island[meters.bus[angles]])
+        anchors = flags(topology.size, topology.references[~metered[topology.island[topology.references]]])
+        anchors[meters.bus[angles]] = True
+        return angles, *topology.no_load_angles(where(anchors))
 
     @cached_property
     def _template(self) -> Problem:
         plan, analysis, layout = self.plan, self.analysis, self.tableau.layout
         rows, schedule = plan.rows, analysis.schedule
         variance = np.where(analysis.used, rows.variance, np.inf)
-        kept, folded = np.repeat(schedule.time != NEVER, 2), np.repeat(schedule.folded, 2)
+        kept, folded = np.repeat(schedule.time != NEVER, 2), schedule.folded.repeat(2)
+        heavy = variance * rows.usual_weight < 1 / _HEAVY
         problem = Problem(
             grid=plan.grid,
             sites=rows.sites,
@@ -144,12 +145,10 @@ class Setup:
             support=np.where(kept, rows.usual_weight * folded, np.inf),
             weight=np.divide(1, variance, out=rows.usual_weight * analysis.used, where=~rows.firm),
             firm=rows.firm & analysis.used,
-            pinned=narrow(np.flatnonzero(analysis.held.take(rows.sites.variable, axis=0))),
+            pinned=narrow(where(analysis.held.take(rows.sites.variable, axis=0).ravel())),
             diagonal=layout.diagonal(analysis.held),
             faint=_MAY_BE_ZERO * plan.pmu,
-            uneven=bool(
-                (variance * rows.usual_weight < 1 / _HEAVY)[~kept & (rows.quantity != VOLTAGE)].any()
-            ),
+            uneven=bool((heavy & ~kept & (rows.quantity != VOLTAGE)).any()),
             tolerance=float(plan.settings.tolerance),
             max_iterations=int(plan.settings.max_iterations),
         )
@@ -161,8 +160,8 @@ class Setup:
         """The sites at which a current's angle and magnitude are both in use; for PMU, a voltage's too."""
         rows, used = self.plan.rows, self.analysis.used
         if self.plan.pmu:  # even if one half is exact and has been dropped as redundant
-            return np.flatnonzero(flags(rows.place.size, rows.of_meter // 2) & any_row(used))
-        return np.flatnonzero((rows.sites.quantity == CURRENT) & used[::2] & used[1::2])
+            return where(flags(rows.place.size, rows.of_meter // 2) & any_row(used))
+        return where((rows.sites.quantity == CURRENT) & used[::2] & used[1::2])
 
     def problem(self, grid: Grid, target: Floats) -> Problem:
         """Phasors are in rectangular form, which is safe however far the state is from the answer."""

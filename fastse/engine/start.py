@@ -3,6 +3,7 @@
 import numpy as np
 
 from fastse.columns import Floats, Indices, frozen
+from fastse.engine.arrays import or_else, where
 from fastse.engine.grid import linear_near
 from fastse.engine.places import evaluate_sites
 from fastse.engine.rows import any_row
@@ -44,7 +45,7 @@ def cold_start(setup: Setup, target: Floats, solver: Solver) -> int:
 
 
 def _currents(setup: Setup) -> Indices:
-    return np.flatnonzero((setup.plan.rows.sites.quantity == CURRENT) & any_row(setup.analysis.used))
+    return where((setup.plan.rows.sites.quantity == CURRENT) & any_row(setup.analysis.used))
 
 
 def no_load_state(setup: Setup, target: Floats) -> Floats:
@@ -54,7 +55,7 @@ def no_load_state(setup: Setup, target: Floats) -> Floats:
     plan, (angle_meters, anchor, shift) = setup.plan, setup.anchors
     references = plan.topology.references
     angle = np.zeros(plan.topology.size)
-    angle[references] = np.nan_to_num(np.radians(plan.network.buses.va_deg[references]))
+    angle[references] = or_else(np.radians(plan.network.buses.va_deg[references]), 0.0)
     angle[plan.meters.bus[angle_meters]] = target[plan.rows.of_meter[angle_meters]]
     state = np.zeros((plan.places.variable_count, 2))
     state[: angle.size, 0], state[: angle.size, 1] = angle[anchor] + shift, 1.0

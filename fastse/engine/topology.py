@@ -3,12 +3,14 @@
 import numpy as np
 
 from fastse.columns import Flags, Floats, Indices
-from fastse.engine.arrays import components, first_of_each, flags, spanning_forest
+from fastse.engine.arrays import components, first_of_each, flags, narrow, trees, where
 from fastse.network import Network
+from fastse_kernels import graphs
 
 
 def _either(marked: Flags, ends: Indices) -> Flags:
-    return marked[ends[:, 0]] | marked[ends[:, 1]]
+    at_ends = marked[ends]
+    return at_ends[:, 0] | at_ends[:, 1]
 
 
 class Topology:
@@ -33,43 +35,37 @@ class Topology:
         self.open: Flags = ~self.operable | (network.switches.closed == 0)
         self.in_doubt: Flags = self.operable & (False if in_doubt is None else in_doubt)
 
-        self.lines: Indices = network._branch_ends[self.branch_on]
+        self.lines: Indices = network._branch_ends.compress(self.branch_on, 0)
         # Pairs of variables whose covariance a result needs: a switch's flow is variable size + switch.
-        flows = np.column_stack([switch_ends.ravel(), size + np.arange(switch_ends.size) // 2])
+        flows = np.array([switch_ends.ravel(), np.arange(size, size + len(switch_ends)).repeat(2)]).T
         self.neighbours: Indices = np.concatenate([self.lines, switch_ends, flows])
         possible = np.concatenate([self.lines, switch_ends[~self.open | self.in_doubt]])
         self._links = possible if self.provisional else np.concatenate([self.lines, switch_ends[self.closed]])
         self.island = components(size, self._links)
         reach = self.island if len(possible) == len(self._links) else components(size, possible)
 
-        by_output = np.argsort(-generators.p_mw, kind="stable")
+        by_output = (-generators.p_mw).argsort(kind="stable")
         generating = network._generator_bus[by_output[generators.in_service[by_output]]]
-        declared = np.flatnonzero(buses.reference & buses.in_service)
+        declared = where(buses.reference & buses.in_service)
         self.sources: Indices = np.concatenate([declared, generating[buses.in_service[generating]]])
         self.live: Flags = flags(size, reach[self.sources])[reach]
         # An island that declares no reference takes its largest generator's bus.
-        self.references: Indices = np.union1d(
-            first_of_each(self.island, declared), first_of_each(reach, self.sources)
-        )
+        chosen = np.concatenate([first_of_each(self.island, declared), first_of_each(reach, self.sources)])
+        self.references = where(flags(size, chosen))
         loaded = (buses.load_mw != 0) | (buses.load_mvar != 0) | buses.has_load
         self.passive: Flags = ~(loaded | buses.reference | flags(size, generating))
 
         # Closed switches join sections into nodes. Each node is spanned by a tree from its root.
-        closed = np.flatnonzero(self.closed)
-        node = components(size, switch_ends[closed])
-        roots = first_of_each(node, np.concatenate([self.references, np.arange(size)]))
-        _, edge = spanning_forest(size, switch_ends[closed], roots)
-        self.root: Indices = roots[node]
-        self.parent_switch: Indices = np.append(closed, -1)[edge]
+        closed = where(self.closed)
+        self.root, edge = trees(size, switch_ends[closed], np.concatenate([self.references, np.arange(size)]))
+        self.parent_switch: Indices = np.concatenate([closed, [-1]])[edge]
         self.closes_loop: Flags = self.closed & ~flags(self.closed.size, closed[edge[edge >= 0]])
 
     def no_load_angles(self, anchors: Indices) -> tuple[Indices, Floats]:
         """Each bus's nearest anchor, and its angle from there by the transformers' shifts alone."""
-        shifts = np.zeros(len(self._links) + 1)
-        shifts[: self.branch_on.sum()] = np.radians(self.network.branches.shift_deg[self.branch_on])
-        anchor, edge = spanning_forest(self.size, self._links, anchors)
-        leads = np.append(self._links[:, 0], -1)[edge] == np.arange(self.size)
-        angle = np.where(leads, shifts[edge], -shifts[edge])
-        while not np.array_equal(anchor, anchor[anchor]):  # each pass doubles the length of path summed
-            angle, anchor = angle + angle[anchor], anchor[anchor]
-        return anchor, angle
+        ends, shift = narrow(self._links).ravel(), np.zeros(len(self._links))
+        shift[: len(self.lines)] = np.radians(self.network.branches.shift_deg[self.branch_on])
+        anchor, entered, order = graphs.search(ends, narrow(anchors), self.size, True)
+        angle = np.zeros(self.size)
+        graphs.sum_paths(ends, entered, order, shift, angle)
+        return np.where(anchor >= 0, anchor, np.arange(self.size)), angle

@@ -3,7 +3,7 @@
 import numpy as np
 
 from fastse.columns import Flags, Indices
-from fastse.engine.generic import null_vectors
+from fastse.observability.matrices import null_vectors
 from fastse.observability.structure import Structure, labels, members
 
 

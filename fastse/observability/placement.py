@@ -9,8 +9,9 @@ from scipy import sparse
 
 from fastse.columns import Flags, Floats, Id, Indices
 from fastse.engine.arrays import flags, offsets
-from fastse.engine.generic import modulo, moves_with, nonempty, null_vectors, restricted
+from fastse.engine.generic import moves_with
 from fastse.measurements import Measurements
+from fastse.observability.matrices import compressed, modulo, nonempty, null_vectors, restricted
 from fastse.observability.restoration import as_meters, missing_rows
 from fastse.observability.structure import Structure, labels
 from fastse.progress import progress_bar
@@ -124,10 +125,11 @@ def _checks(
     (row, small), (candidate, seeing) = (nonempty(modulo(part @ merge)) for part in (matrix, candidates))
 
     checks, everything = [], np.ones(small.shape[1], bool)
+    candidate_rows = compressed(seeing)
     with progress_bar(progress, int(critical.sum()), "Critical measurements", "rows") as bar:
         for lost in np.flatnonzero(critical):
             way = null_vectors(restricted(small, row != lost, everything), 0).null
-            checks.append(candidate[moves_with(seeing, way)])
+            checks.append(candidate[moves_with(candidate_rows, way)])
             bar.update()
     start = offsets(np.array([found.size for found in checks], int))
     columns = np.concatenate([np.zeros(0, int), *checks])

@@ -13,11 +13,11 @@ from scipy import sparse
 
 from fastse.columns import Flags, Indices
 from fastse.engine.arrays import components, first_of_each, flags
-from fastse.engine.generic import nonempty, null_vectors, restricted
 from fastse.engine.names import phasors_at
 from fastse.engine.places import Places
 from fastse.engine.topology import Topology
 from fastse.measurements import Measurements
+from fastse.observability.matrices import nonempty, null_vectors, restricted
 from fastse.observability.placement import Placement, completed, smallest_cover
 from fastse.observability.structure import Sketch, Structure, labels
 from fastse.progress import progress_bar

@@ -12,7 +12,9 @@ from fastse.engine.names import meters_at, phasors_at
 from fastse.engine.plan import Plan
 from fastse.engine.setup import Setup
 from fastse.measurements import Measurements
+from fastse.observability.matrices import compressed
 from fastse.observability.structure import Structure
+from fastse_kernels.rank import Part
 
 _VOLTAGE_STD = 0.05  # pu
 
@@ -38,7 +40,9 @@ def missing_rows(structure: Structure) -> tuple[Indices, Indices]:
     matrix = sparse.vstack([structure.matrix, structure.jacobian(places.sites(place), usable)], "csr")
     own, unknown = structure.counted.size, structure.unknown
     ready = np.append(np.zeros(own, int), order)
-    pivot = echelon(matrix, np.ones(ready.size, bool), unknown, ready, np.zeros(unknown.size, int)).pivot
+    pivot = echelon(
+        compressed(matrix), Part(np.ones(ready.size, bool), unknown, ready, np.zeros(unknown.size, int))
+    ).pivot
     chosen = np.sort(pivot[pivot >= own]) - own
     return place[chosen // 2], chosen % 2
 

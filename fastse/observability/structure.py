@@ -7,8 +7,9 @@ from scipy import sparse
 
 from fastse.columns import Flags, Indices
 from fastse.engine.analysis import counted_rows
-from fastse.engine.generic import generic_jacobian, modulo, null_vectors, restricted
+from fastse.engine.generic import generic_jacobian
 from fastse.engine.setup import Setup
+from fastse.observability.matrices import as_sparse, modulo, null_vectors, restricted
 from fastse_kernels.equations import Sites
 
 _WIDEST_SKETCH = 64
@@ -40,7 +41,9 @@ class Structure:
         return columns.reshape(self.rank.size, 2, *columns.shape[1:])[self.rank]
 
     def jacobian(self, sites: Sites, rows: Flags) -> sparse.csr_array:
-        return restricted(generic_jacobian(sites, self.rank), rows, self.floating)
+        return restricted(
+            as_sparse(generic_jacobian(sites, self.rank), self.floating.size), rows, self.floating
+        )
 
     @cached_property
     def anchored(self) -> sparse.csr_array:

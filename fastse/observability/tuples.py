@@ -8,7 +8,7 @@ import numpy as np
 
 from fastse.columns import Flags, Indices
 from fastse.engine.arrays import expand, offsets
-from fastse.engine.generic import compressed
+from fastse.observability.matrices import compressed
 from fastse.observability.structure import Structure, labels, members
 from fastse.progress import progress_bar
 from fastse_kernels import tuples as kernels

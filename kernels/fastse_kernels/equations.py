@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastse_kernels.jit import Complexes, Floats, Indices, array_view, index, inlined, kernel
+from fastse_kernels.jit import Complexes, Floats, Indices, index, inlined, kernel, pasted
 
 # What an entry contributes. A term from 0 up is the flow into that branch end, and the entry's variable is
 # the bus at the far end.
@@ -60,41 +60,6 @@ class Terms(NamedTuple):
     offset: Complexes  # (sites)
 
 
-@kernel
-def fill_terms(grid: Grid, sites: Sites, terms: Terms) -> None:
-    """With u = V·ratio and δ = θ - θ' - shift, the flow into a branch end is (y + y_c) u² - y u u' exp(jδ).
-
-    Linearized at u = u' = 1 and δ = 0, it is y (u - u' - jδ) + y_c.
-    """
-    for site in range(sites.quantity.size):
-        first, end = sites.start[site], sites.start[site + 1]
-        own = by_theta = by_vm = offset = 0j
-        for entry in range(first, end):
-            term = sites.term[entry]
-            if term >= 0:
-                y, ratio, far_ratio = grid.series[term], grid.ratio[term], grid.ratio[term ^ 1]
-                own += (y + grid.charging[term]) * ratio**2
-                by_theta, by_vm = by_theta - 1j * y, by_vm + y * ratio
-                offset += 1j * y * grid.shift[term] + grid.charging[term]
-                exact, slopes = -y * grid.rotation[term] * (ratio * far_ratio), (1j * y, -y * far_ratio)
-            else:
-                exact = complex(1.0 if term == PLUS else -1.0)
-                slopes = exact, 1j * exact
-                if term == SHUNT:
-                    own = offset = grid.shunt[sites.variable[entry]]
-            if grid.linear:
-                terms.slope[entry, 0], terms.slope[entry, 1] = slopes
-            else:
-                terms.coefficient[entry] = exact
-        has_home = first < end and sites.term[first] <= HOME
-        if grid.linear:
-            terms.offset[site] = offset
-            if has_home:
-                terms.slope[first, 0], terms.slope[first, 1] = by_theta, by_vm
-        elif has_home:
-            terms.coefficient[first] = own
-
-
 @inlined
 def wrap(angle: float) -> float:
     return float(angle - 2.0 * np.pi * np.rint(angle * (0.5 / np.pi)))
@@ -116,6 +81,47 @@ def turn(angle: float) -> complex:
 def scaled(value: complex, factor: float) -> complex:
     """Half the work of a product in which the factor is first made complex."""
     return complex(value.real * factor, value.imag * factor)
+
+
+@kernel
+def fill_exact_terms(grid: Grid, sites: Sites, coefficient: Complexes) -> None:
+    """With u = V·ratio and δ = θ - θ' - shift, the flow into an end is (y + y_c) u² - y u u' exp(jδ)."""
+    for site in range(sites.quantity.size):
+        first, own = sites.start[site], 0j
+        for entry in range(sites.start[site + 1] - 1, first - 1, -1):  # the home entry last
+            term = sites.term[index(entry)]
+            if term >= 0:
+                y, ratio = grid.series[term], grid.ratio[term]
+                own += scaled(y + grid.charging[term], ratio * ratio)
+                c = scaled(y * grid.rotation[term], -ratio * grid.ratio[index(term ^ 1)])
+            elif term <= HOME:
+                c = own + grid.shunt[sites.variable[entry]] if term == SHUNT else own
+            else:
+                c = complex(1.0 if term == PLUS else -1.0)
+            coefficient[index(entry)] = c
+
+
+@kernel
+def fill_linear_terms(grid: Grid, sites: Sites, slope: Complexes, offset: Complexes) -> None:
+    """Linearized at u = u' = 1 and δ = 0, that flow is y (u - u' - jδ) + y_c."""
+    for site in range(offset.size):
+        first = sites.start[site]
+        by_theta = by_vm = constant = 0j
+        for entry in range(sites.start[site + 1] - 1, first - 1, -1):
+            term = sites.term[index(entry)]
+            if term >= 0:
+                y = grid.series[term]
+                jy = complex(-y.imag, y.real)
+                by_theta, by_vm = by_theta - jy, by_vm + scaled(y, grid.ratio[term])
+                constant += scaled(jy, grid.shift[term]) + grid.charging[term]
+                slopes = jy, scaled(y, -grid.ratio[index(term ^ 1)])
+            elif term <= HOME:
+                constant += grid.shunt[sites.variable[entry]] if term == SHUNT else 0j
+                slopes = by_theta, by_vm
+            else:
+                slopes = (1 + 0j, 1j) if term == PLUS else (-1 + 0j, -1j)
+            slope[index(entry), 0], slope[index(entry), 1] = slopes
+        offset[site] = constant
 
 
 @inlined
@@ -160,12 +166,12 @@ def _to_local(power: complex, vm: float, jacobian: Complexes, first: int, end: i
     return scaled(power, 1.0 / vm)
 
 
-@array_view
+@pasted
 def as_pairs(state: Floats) -> Complexes:
     return state.reshape(-1).view(np.complex128)
 
 
-@array_view
+@pasted
 def as_complex(jacobian: Floats) -> Complexes:
     """(entries, 2, 2) as (entries, 2), with a site's two rows as one number."""
     return jacobian.reshape(-1).view(np.complex128).reshape(-1, 2)

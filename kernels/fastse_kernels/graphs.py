@@ -3,7 +3,7 @@ build than the walks through them."""
 
 import numpy as np
 
-from fastse_kernels.jit import Indices, allocating_kernel
+from fastse_kernels.jit import Floats, Indices, allocating_kernel, index, kernel
 
 
 @allocating_kernel
@@ -21,43 +21,61 @@ def group_by(key: Indices, size: int) -> tuple[Indices, Indices]:
 
 
 @allocating_kernel
-def adjacency(tail: Indices, head: Indices, size: int) -> tuple[Indices, Indices]:
-    """Each node's distinct heads, in compressed rows."""
-    start, neighbour = group_by(tail, size)
+def adjacency(ends: Indices, node: Indices, size: int, earlier: bool) -> tuple[Indices, Indices]:
+    """Each node's distinct neighbours, or only the `earlier` ones, in compressed rows.
+
+    Edge k joins the items ends[2k] and ends[2k + 1], and each item lies on a `node`.
+    """
+    start, neighbour = np.full(size + 2, 0, np.int32), np.empty(ends.size, np.int32)
+    for filling in range(2):  # count first
+        for end in range(0, ends.size, 2 if earlier else 1):
+            here, there = node[index(ends[end])], node[index(ends[end ^ 1])]
+            if earlier:
+                here, there = max(here, there), min(here, there)
+            if filling:
+                neighbour[index(start[here + 1])] = there
+            start[index(here + 2 - filling)] += 1
+        for here in range(0 if filling else size):
+            start[here + 2] += start[here + 1]
     last_seen, first, count = np.full(size, -1, np.int32), 0, 0
-    for node in range(size):
-        for p in range(first, start[node + 1]):
-            other = head[neighbour[p]]
-            if last_seen[other] != node:
-                last_seen[other], neighbour[count] = node, other
-                count += 1
-        first, start[node + 1] = start[node + 1], count
-    return start, neighbour[:count]
+    for here in range(size):
+        last_seen[here] = here
+        for p in range(first, start[here + 1]):
+            neighbour[count] = there = neighbour[p]
+            count += last_seen[index(there)] != here
+            last_seen[index(there)] = here
+        first, start[here + 1] = start[here + 1], count
+    return start[:-1], neighbour[:count]
 
 
 @allocating_kernel
-def search(ends: Indices, roots: Indices, size: int, together: bool) -> tuple[Indices, Indices]:
+def search(ends: Indices, roots: Indices, size: int, together: bool) -> tuple[Indices, Indices, Indices]:
     """Breadth first, from all roots `together`, or else from each in turn that is not yet reached.
 
-    Edge k has the `ends` 2k and 2k + 1. Returns each node's tree, numbered as they are begun, and the end by
-    which it was entered; -1 for none.
+    Edge k has the `ends` 2k and 2k + 1. Returns each node's root and the end by which it was entered, with -1
+    for none, and the nodes in the order reached.
     """
     start, at = group_by(ends, size)
-    tree, entered, queue = (
-        np.full(size, -1, np.int32),
-        np.full(size, -1, np.int32),
-        np.full(size, 0, np.int32),
-    )
-    trees = queued = done = 0
-    for index, root in enumerate(roots):
-        if tree[root] < 0:
-            tree[root], queue[queued] = trees, root
-            trees, queued = trees + 1, queued + 1
-        while done < queued and (not together or index == roots.size - 1):
+    root, entered = np.full(size, -1, np.int32), np.full(size, -1, np.int32)
+    queue, queued, done = np.empty(size, np.int32), 0, 0
+    for turn, first in enumerate(roots):
+        if root[first] < 0:
+            root[first] = queue[queued] = first
+            queued += 1
+        while done < queued and (not together or turn == roots.size - 1):
             node, done = queue[done], done + 1
             for p in range(start[node], start[node + 1]):
                 other = ends[at[p] ^ 1]
-                if tree[other] < 0:
-                    tree[other], entered[other], queue[queued] = tree[node], at[p] ^ 1, other
+                if root[other] < 0:
+                    root[other], entered[other], queue[queued] = root[node], at[p] ^ 1, other
                     queued += 1
-    return tree, entered
+    return root, entered, queue[:queued]
+
+
+@kernel
+def sum_paths(ends: Indices, entered: Indices, order: Indices, fall: Floats, level: Floats) -> None:
+    """Carry the roots' levels through the trees of a `search`. Each edge falls towards its second end."""
+    for node in order:
+        end = entered[node]
+        if end >= 0:
+            level[node] = level[ends[end ^ 1]] + (-fall[end >> 1] if end & 1 else fall[end >> 1])

@@ -123,8 +123,9 @@ def allocating_kernel(function: _Function) -> _Function:
     return _compile(function, _nrt=True)
 
 
-def array_view(function: _Function) -> _Function:
-    """Another view of an array. A kernel cannot return one, so this is pasted into its callers."""
+def pasted(function: _Function) -> _Function:
+    """Compiled as part of each caller: for a view of an array, which a kernel cannot return, and for a line
+    or two that would otherwise be compiled again for every constant that it is given."""
     return cast(_Function, numba.njit(inline="always")(function))
 
 
@@ -132,6 +133,6 @@ def array_view(function: _Function) -> _Function:
 index = cast(Callable[[Any], int], np.uint32)
 
 
-@array_view
+@pasted
 def unsigned(indices: Indices) -> Indices:
     return indices.view(np.uint32)

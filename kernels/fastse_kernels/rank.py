@@ -8,178 +8,206 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastse_kernels.jit import Flags, Integers, allocating_kernel
+from fastse_kernels.jit import Flags, Indices, Integers, allocating_kernel, index, inlined, kernel
 
-PRIME = 2**31 - 1  # a product of two residues fits in 64 bits
+PRIME = 2**31 - 1  # the sum of two products of residues fits in 64 bits
 
 
 class Matrix(NamedTuple):
     """Compressed rows with ascending columns, and values from 1 to PRIME - 1."""
 
-    start: Integers
-    column: Integers
-    value: Integers
+    start: Indices
+    column: Indices
+    value: Indices
 
 
-class Echelon(NamedTuple):
-    pivot: Integers  # (columns) the row that eliminates each column, or -1 if the column is free
-    null: Integers  # (columns) a random x with A x = 0: zero exactly where a column is determined
-    left_null: Integers  # (rows) a random y with yᵀA = 0: zero exactly where a row is critical
-
-
-@allocating_kernel
-def restrict(matrix: Matrix, rows: Flags, columns: Flags) -> tuple[Matrix, Matrix]:
-    """The matrix with the other rows and columns empty, and the transpose of that."""
-    size = matrix.column.size
-    part = Matrix(np.full(rows.size + 1, 0), np.empty(size, np.int64), np.empty(size, np.int64))
-    start, count = np.full(columns.size + 2, 0), 0
-    for row in range(rows.size):
-        for p in range(matrix.start[row], matrix.start[row + 1] if rows[row] else 0):
-            if columns[matrix.column[p]]:
-                part.column[count], part.value[count] = matrix.column[p], matrix.value[p]
-                start[matrix.column[p] + 2] += 1
-                count += 1
-        part.start[row + 1] = count
-    for column in range(columns.size):
-        start[column + 2] += start[column + 1]
-    transpose = Matrix(start[:-1], np.full(count, 0), np.full(count, 0))
-    for row in range(rows.size):
-        for p in range(part.start[row], part.start[row + 1]):
-            q = start[part.column[p] + 1]
-            transpose.column[q], transpose.value[q], start[part.column[p] + 1] = row, part.value[p], q + 1
-    return part, transpose
-
-
-@allocating_kernel
-def _reciprocal(value: int) -> int:
-    """By Euclid's algorithm."""
-    a, b, x, y = PRIME, value, 0, 1
-    while b > 1:
-        quotient = a // b
-        a, b, x, y = b, a - quotient * b, y, x - quotient * y
-    return y % PRIME
-
-
-@allocating_kernel
-def _peel(rows: Matrix, columns: Matrix, ready: Integers, pivot: Integers) -> Integers:
-    """Settle each column that an always-ready row sees alone, and return them in order.
-
-    This is elimination without arithmetic, and a well metered network needs nothing more.
-    """
-    open_count = np.full(ready.size, 0)
-    queue, queued = np.full(ready.size, 0), 0
-    for row in range(ready.size):
-        open_count[row] = rows.start[row + 1] - rows.start[row]
-        if open_count[row] == 1 and ready[row] < 0:
-            queue[queued] = row
-            queued += 1
-    order, settled = np.full(pivot.size, 0), 0
-    for head in range(ready.size):
-        if head == queued:
-            break
-        for p in range(rows.start[queue[head]], rows.start[queue[head] + 1]):
-            column = rows.column[p]
-            if pivot[column] < 0:
-                pivot[column], order[settled] = queue[head], column
-                settled += 1
-                for q in range(columns.start[column], columns.start[column + 1]):
-                    row = columns.column[q]
-                    open_count[row] -= 1
-                    if open_count[row] == 1 and ready[row] < 0:
-                        queue[queued] = row
-                        queued += 1
-    return order[:settled]
-
-
-@allocating_kernel
-def _add_multiple(row: Integers, factor: int, other: Integers) -> Integers:
-    """row + factor · other, for rows of (column, value) whose first entries cancel."""
-    total = np.empty((len(row) + len(other), 2), np.int64)
-    i, j, length = 1, 1, 0
-    while i < len(row) or j < len(other):
-        column = min(row[i, 0] if i < len(row) else PRIME, other[j, 0] if j < len(other) else PRIME)
-        value = 0
-        if i < len(row) and row[i, 0] == column:
-            value, i = row[i, 1], i + 1
-        if j < len(other) and other[j, 0] == column:
-            value, j = (value + factor * other[j, 1]) % PRIME, j + 1
-        if value:
-            total[length, 0], total[length, 1] = column, value
-            length += 1
-    return total[:length]
-
-
-@allocating_kernel
-def eliminate(rows: Matrix, columns: Matrix, ready: Integers, due: Integers, random: Integers) -> Echelon:
-    """Eliminate the columns in order. `columns` is the transpose; `random` covers rows and columns alike.
+class Part(NamedTuple):
+    """The rows and columns to eliminate, and what decides among pivots.
 
     A column's pivot is the shortest row with ready[row] <= due[column], or failing that the row that is
     ready first. A negative `ready` means always.
     """
-    pivot = np.full(due.size, -1)
-    peeled = _peel(rows, columns, ready, pivot)
 
-    # What is left of each row waits in a chain at its first column.
-    first, following = np.full(due.size, -1), np.full(ready.size, -1)
-    nothing = np.empty((0, 2), np.int64)
-    reduced = [nothing] * ready.size
-    for row in range(ready.size):
-        entries, length = nothing, 0
-        for p in range(rows.start[row], rows.start[row + 1]):
-            if pivot[rows.column[p]] < 0:
-                if not length:
-                    entries = np.empty((rows.start[row + 1] - p, 2), np.int64)
-                    following[row], first[rows.column[p]] = first[rows.column[p]], row
-                entries[length, 0], entries[length, 1] = rows.column[p], rows.value[p]
-                length += 1
-        if length:
-            reduced[row] = entries[:length]
+    rows: Flags
+    columns: Flags
+    ready: Integers  # (rows)
+    due: Integers  # (columns)
 
-    additions = [(0, 0, 0)]  # (row, factor, pivot row)
-    for column in range(due.size):
-        row = best = first[column]
+
+class Echelon(NamedTuple):
+    pivot: Integers  # (columns) the row that eliminates each column, or -1
+    null: Integers  # (columns) a random x with A x = 0: zero exactly where a column is determined
+    left_null: Integers  # (rows) a random y with yᵀA = 0: zero exactly where a row is critical
+
+
+@inlined
+def residue(value: int) -> int:
+    """Of a number that is not negative."""
+    return int(np.int64(np.uint64(value) % np.uint64(PRIME)))
+
+
+@kernel
+def _solve(factor: int, rest: int) -> int:
+    """The x of factor · x + rest = 0, by Euclid's algorithm."""
+    a, b, x, y = PRIME, factor, 0, PRIME - rest
+    while b > 1 and rest:
+        quotient = a // b
+        a, b, x, y = b, a - quotient * b, y, residue(x + (PRIME - quotient) * y)
+    return residue(y)
+
+
+@allocating_kernel
+def _peel(matrix: Matrix, part: Part, pivot: Integers) -> Indices:
+    """Settle each column that an always-ready row sees alone, and return their entries in order.
+
+    This is elimination without arithmetic, and a well metered network needs nothing more.
+    """
+    (start, column, _), (rows, columns, ready, _) = matrix, part
+    open_count, queue = np.full(rows.size, 0, np.int32), np.empty(rows.size, np.int32)
+    # Each column's entries are chained, with the row that owns each.
+    first, following = np.full(columns.size, -1, np.int32), np.empty(column.size, np.int32)
+    owner, peeled = np.empty(column.size, np.int32), np.empty(columns.size, np.int32)
+    queued = done = settled = 0
+    for row in range(rows.size):
+        for p in range(start[row], start[row + 1] if rows[row] and ready[row] < 0 else 0):
+            at = index(column[p])
+            following[p], owner[p], first[at] = first[at], row, p
+            open_count[row] += columns[at]
+        queue[queued] = row
+        queued += open_count[row] == 1
+    while done < queued:
+        row, done = queue[done], done + 1
+        for p in range(start[row], start[row + 1] if open_count[row] else 0):
+            at = index(column[p])
+            if pivot[at] < 0 and columns[at]:
+                pivot[at], peeled[settled], q = row, p, first[at]
+                settled += 1
+                while q >= 0:
+                    other, q = index(owner[q]), following[q]
+                    open_count[other] -= 1
+                    if open_count[other] == 1:
+                        queue[queued] = other
+                        queued += 1
+    return peeled[:settled]
+
+
+@inlined
+def _cancel(pool: Indices, span: Integers, row: int, other: int, used: int) -> int:
+    """Replace a row by the mixture with `other` that lacks their first column. Returns the pool's new end."""
+    i, j, span[row, 0] = span[row, 0] + 1, span[other, 0] + 1, used
+    own, others = pool[j - 1, 1], PRIME - pool[i - 1, 1]
+    while i < span[row, 1] or j < span[other, 1]:
+        left = pool[i, 0] if i < span[row, 1] else PRIME
+        right = pool[j, 0] if j < span[other, 1] else PRIME
+        value = 0
+        if left <= right:
+            value, i = own * pool[i, 1], i + 1
+        if right <= left:
+            value, j = value + others * pool[j, 1], j + 1
+        pool[used, 0], pool[used, 1] = min(left, right), residue(value)
+        used += pool[used, 1] != 0
+    span[row, 1] = used
+    return used
+
+
+@allocating_kernel
+def _repacked(pool: Indices, span: Integers) -> tuple[Indices, int]:
+    """A pool without the rows' old forms, and with room for any mixture."""
+    size = 0
+    for row in range(len(span)):
+        size += span[row, 1] - span[row, 0]
+    packed, used = np.empty((max(3 * size, len(pool)), 2), np.int32), 0
+    for row in range(len(span)):
+        first, span[row, 0] = span[row, 0], used
+        for p in range(first, span[row, 1]):
+            packed[used, 0], packed[used, 1] = pool[p, 0], pool[p, 1]
+            used += 1
+        span[row, 1] = used
+    return packed, used
+
+
+@allocating_kernel
+def eliminate(matrix: Matrix, part: Part, weights: Integers, row_weights: Integers) -> Echelon:
+    """Eliminate the columns in order. The null vectors take these weights wherever they are free.
+
+    Without `row_weights` there is no left null vector.
+    """
+    (start, column_of, value), (rows, columns, ready, due) = matrix, part
+    pivot = np.full(columns.size, -1, np.int64)
+    peeled = _peel(matrix, part, pivot)
+
+    # What is left of each row is a span of (column, value) in the pool, and waits at its first column.
+    pool, used = np.empty((2 * value.size + 1, 2), np.int32), 0
+    span, following = np.empty((rows.size, 2), np.int64), np.empty(rows.size, np.int32)
+    first = np.full(columns.size, -1, np.int32)
+    for row in range(rows.size):
+        span[row, 0] = used
+        for p in range(start[row], start[row + 1] if rows[row] else 0):
+            if pivot[index(column_of[p])] < 0 and columns[index(column_of[p])]:
+                pool[used, 0], pool[used, 1] = column_of[p], value[p]
+                used += 1
+        span[row, 1] = used
+        if used > span[row, 0]:
+            following[row], first[pool[span[row, 0], 0]] = first[pool[span[row, 0], 0]], row
+
+    mixtures = [(0, 0, 0, 0)]  # (row, its factor, pivot row, its factor)
+    for column in range(columns.size):
+        row, best, cheapest = first[column], -1, (0, 0)
         while row >= 0:
-            wait, best_wait = max(ready[row], due[column]), max(ready[best], due[column])
-            if wait < best_wait or (wait == best_wait and len(reduced[row]) < len(reduced[best])):
-                best = row
+            cost = max(ready[row], due[column]), span[row, 1] - span[row, 0]
+            if best < 0 or cost < cheapest:
+                best, cheapest = row, cost
             row = following[row]
-        if best < 0:
-            continue
-        pivot[column], row = best, first[column]
-        scale = PRIME - _reciprocal(reduced[best][0, 1]) if following[row] >= 0 else 0
-        while row >= 0:
-            after = following[row]
-            if row != best:
-                factor = reduced[row][0, 1] * scale % PRIME
-                additions.append((row, factor, best))
-                reduced[row] = entries = _add_multiple(reduced[row], factor, reduced[best])
-                if len(entries):
-                    following[row], first[entries[0, 0]] = first[entries[0, 0]], row
-            row = after
+        if best >= 0:
+            pivot[column] = best
+        while first[column] >= 0:
+            row, first[column] = first[column], following[first[column]]
+            if row == best:
+                continue
+            if used + cheapest[1] + span[row, 1] - span[row, 0] > len(pool):
+                pool, used = _repacked(pool, span)
+            if row_weights.size:
+                mixtures.append((row + 0, pool[span[best, 0], 1] + 0, best, PRIME - pool[span[row, 0], 1]))
+            used = _cancel(pool, span, row, best, used)
+            if used > span[row, 0]:
+                following[row], first[pool[span[row, 0], 0]] = first[pool[span[row, 0], 0]], row
 
-    null, left_null = np.full(due.size, 0), np.full(ready.size, 0)
-    for row in range(ready.size):
-        left_null[row] = random[row]
-    for column in range(due.size - 1, -1, -1):
-        if pivot[column] < 0:
-            null[column] = random[column]
-            continue
-        left_null[pivot[column]] = total = 0
-        entries = reduced[pivot[column]]
-        for p in range(1, len(entries)):
-            total = (total + entries[p, 1] * null[entries[p, 0]]) % PRIME
-        if total:
-            null[column] = (PRIME - total) * _reciprocal(entries[0, 1]) % PRIME
+    null = np.full(columns.size, 0, np.int64)
+    for column in range(columns.size - 1, -1, -1):
+        row, total = pivot[column], 0
+        if row < 0:
+            null[column] = weights[column] * columns[column]
+        elif span[row, 1] > span[row, 0]:
+            for p in range(span[row, 0] + 1, span[row, 1]):
+                total = residue(total + pool[p, 1] * null[pool[p, 0]])
+            null[column] = _solve(pool[span[row, 0], 1], total)
 
-    # Rows that ended at zero took random weights; undoing the additions spreads those over the rest.
-    for index in range(len(additions) - 1, 0, -1):
-        row, factor, best = additions[index]
-        left_null[best] = (left_null[best] + factor * left_null[row]) % PRIME
-    for index in range(peeled.size - 1, -1, -1):
-        column, total, own = peeled[index], 0, 1
-        for q in range(columns.start[column], columns.start[column + 1]):
-            if columns.column[q] == pivot[column]:
-                own = columns.value[q]
-            total = (total + columns.value[q] * left_null[columns.column[q]]) % PRIME
-        left_null[pivot[column]] = (PRIME - total) * _reciprocal(own) % PRIME
+    # Rows that ended at zero keep their weights; undoing the mixtures spreads those over the rest.
+    left_null = np.empty(row_weights.size, np.int64)
+    for row in range(left_null.size):
+        left_null[row] = row_weights[row] * rows[row] * (span[row, 1] == span[row, 0])
+    for k in range(len(mixtures) - 1, 0, -1):
+        row, own, other, others = mixtures[k]
+        left_null[other] = residue(left_null[other] + others * left_null[row])
+        left_null[row] = residue(own * left_null[row])
+    if left_null.size:
+        _balance_peeled(matrix, pivot, peeled, left_null, np.full(columns.size, 0, np.int64))
     return Echelon(pivot, null, left_null)
+
+
+@kernel
+def _balance_peeled(
+    matrix: Matrix, pivot: Integers, peeled: Indices, weight: Integers, total: Integers
+) -> None:
+    """Weigh each peeled column's pivot so that the column sums to zero, the latest first."""
+    start, column, value = matrix
+    for entry in peeled:
+        weight[pivot[column[entry]]] = 0
+    for turn in range(-weight.size, peeled.size):  # all other rows go before them
+        row = turn + weight.size
+        if turn >= 0:
+            entry = peeled[peeled.size - 1 - turn]
+            row = pivot[column[entry]]
+            weight[row] = _solve(value[entry], total[column[entry]])
+        for p in range(start[row], start[row + 1]):
+            total[column[p]] = residue(total[column[p]] + weight[row] * value[p])

@@ -1,6 +1,6 @@
 """The sparsity of a block LDLᵀ factor, from the graph of the matrix alone.
 
-A graph of n nodes is given by rows: node i's neighbours up to i are `neighbour[start[i]:start[i + 1]]`.
+A graph of n nodes is given by rows: node i's neighbours before i are `neighbour[start[i]:start[i + 1]]`.
 """
 
 from typing import NamedTuple
@@ -30,8 +30,6 @@ def elimination_tree(start: Indices, neighbour: Indices) -> Indices:
     for i in range(n):
         for p in range(start[i], start[i + 1]):
             node = neighbour[p]
-            if node == i:
-                continue
             while shortcut[node] != -1 and shortcut[node] != i:
                 above = shortcut[node]
                 shortcut[node] = i
@@ -39,22 +37,6 @@ def elimination_tree(start: Indices, neighbour: Indices) -> Indices:
             if shortcut[node] == -1:
                 shortcut[node] = parent[node] = i
     return parent
-
-
-@allocating_kernel
-def postorder(parent: Indices) -> Indices:
-    """New positions that put every subtree in one run. Fill and pivots are unchanged; locality gains."""
-    n = parent.size
-    size = np.full(n, 1, np.int32)
-    for node in range(n):
-        if parent[node] >= 0:
-            size[parent[node]] += size[node]
-    position = np.full(n, 0, np.int32)
-    room = np.full(n + 1, n, np.int32)  # the end of what is free below each node; the last is for roots
-    for node in range(n - 1, -1, -1):
-        position[node] = room[node] = room[parent[node]] - 1
-        room[parent[node]] -= size[node]
-    return position
 
 
 @allocating_kernel
@@ -90,17 +72,3 @@ def factor_pattern(start: Indices, neighbour: Indices, parent: Indices) -> Patte
                 row[column_start[j]] = j
                 length[j] = 1
     return Pattern(column_start, row, row_start, row_block, row_column)
-
-
-@allocating_kernel
-def find_elements(pattern: Pattern, row: Indices, column: Indices) -> Indices:
-    """Where these elements of the lower triangle are in the flattened blocks, which must have them."""
-    found = np.full(row.size, 0, np.int32)
-    for k in range(row.size):
-        block, length = pattern.column_start[column[k] >> 2], pattern.column_start[(column[k] >> 2) + 1]
-        length -= block
-        while length > 1:
-            half = length >> 1
-            block, length = block + half * (pattern.row[block + half] <= row[k] >> 2), length - half
-        found[k] = 16 * block + 4 * (row[k] & 3) + (column[k] & 3)
-    return found

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastse_kernels.jit import Integers, allocating_kernel, inlined, kernel
-from fastse_kernels.rank import PRIME, Matrix, eliminate
+from fastse_kernels.rank import PRIME, Matrix, Part, eliminate, residue
 
 FREE, BARRED, CHOSEN = 0, 1, 2  # a barred row's tuples in this branch are all known
 STATUS = np.dtype([("depth", "i8"), ("stored", "i8"), ("visit", "i8")])
@@ -53,7 +53,7 @@ def _independent(search: Search, level: int) -> bool:
         own, other = basis[above, search.lead[above]], PRIME - basis[level, search.lead[above]]
         for j in range(width + level + 1):
             term = other * basis[above, j] if j <= width + above else 0
-            basis[level, j] = np.uint64(own * basis[level, j] + term) % np.uint64(PRIME)
+            basis[level, j] = residue(own * basis[level, j] + term)
     for j in range(width):
         if basis[level, j]:
             search.lead[level] = j
@@ -65,13 +65,13 @@ def _independent(search: Search, level: int) -> bool:
 def _among(search: Search, rows: list[int], columns: list[int]) -> Integers:
     """How the first of these rows depends on the others, leaning on barred and on near ones; or zeros."""
     matrix, ordered = search.rows, np.sort(np.array(columns))
-    start, ready = np.zeros(len(rows) + 1, np.int64), np.zeros(len(rows), np.int64)
+    start, ready = np.zeros(len(rows) + 1, np.int32), np.zeros(len(rows), np.int64)
     for i, row in enumerate(rows):
         start[i + 1] = start[i] + matrix.start[row + 1] - matrix.start[row]
         ready[i] = i + len(rows) * (search.role[row] == FREE)
     for j, column in enumerate(ordered):
         search.column_visit[column] = -1 - j
-    column, value = np.zeros(start[-1], np.int64), np.zeros(start[-1], np.int64)
+    column, value = np.empty(start[-1], np.int32), np.empty(start[-1], np.int32)
     for i, row in enumerate(rows):
         for p in range(start[i], start[i + 1]):
             source = matrix.start[row] + p - start[i]
@@ -79,11 +79,10 @@ def _among(search: Search, rows: list[int], columns: list[int]) -> Integers:
     for j in ordered:
         search.column_visit[j] = search.status[0].visit
     ready[0] = 2 * len(rows)
-    weights = np.zeros(max(len(rows), ordered.size), np.int64)
+    weights, zeros = np.zeros(len(rows), np.int64), np.zeros(ordered.size, np.int64)
     weights[0] = 1
-    local = Matrix(start, column, value)
-    # The transpose serves only rows that are always ready, and there are none.
-    return eliminate(local, local, ready, np.zeros(ordered.size, np.int64), weights).left_null
+    whole = Part(np.full(len(rows), True), np.full(ordered.size, True), ready, zeros)
+    return eliminate(Matrix(start, column, value), whole, zeros, weights).left_null
 
 
 @allocating_kernel

@@ -6,7 +6,8 @@ from scipy import sparse
 
 from fastse_kernels import ldl
 from fastse_kernels.blocks import invert_symmetric
-from fastse_kernels.symbolic import elimination_tree, factor_pattern, postorder
+from fastse_kernels.layout import place_items
+from fastse_kernels.symbolic import elimination_tree, factor_pattern
 from tests.engine.builders import seeded, seeds
 
 
@@ -66,7 +67,8 @@ def test_pattern_is_the_fill_of_elimination(seed):
 @given(seeds)
 def test_postorder_puts_each_subtree_in_one_run_that_ends_at_its_root(seed):
     parent = elimination_tree(*by_rows(random_graph(np.random.default_rng(seed))))
-    position, subtree = postorder(parent), [[node] for node in range(parent.size)]
+    position = place_items(np.arange(parent.size, dtype=np.int32).repeat(2), parent)[::2] // 4
+    subtree = [[node] for node in range(parent.size)]
     assert sorted(position) == list(range(parent.size))
     for node, above in enumerate(parent):
         assert sorted(position[node] - position[subtree[node]]) == list(range(len(subtree[node])))

@@ -4,7 +4,8 @@ from numpy.linalg import matrix_rank
 from numpy.testing import assert_array_equal
 from scipy import sparse
 
-from fastse_kernels.rank import PRIME, Matrix, eliminate
+from fastse.observability.matrices import compressed
+from fastse_kernels.rank import PRIME, Part, eliminate
 from tests.engine.builders import seeded, seeds
 
 
@@ -16,15 +17,12 @@ def random_matrix(random):
     return random.permutation(np.vstack([matrix, mixtures @ matrix]))
 
 
-def compressed(matrix):
-    rows = sparse.csr_array(matrix % PRIME)
-    return Matrix(rows.indptr.astype(np.int64), rows.indices.astype(np.int64), rows.data)
-
-
 def echelon(matrix, random, ready=None):
-    ready = random.integers(-4, 8, len(matrix)) if ready is None else ready
-    due, weights = np.arange(matrix.shape[1]), random.integers(1, PRIME, max(matrix.shape))
-    return eliminate(compressed(matrix), compressed(matrix.T), ready, due, weights)
+    rows, columns = matrix.shape
+    ready = random.integers(-4, 8, rows) if ready is None else ready
+    part = Part(np.ones(rows, bool), np.ones(columns, bool), ready, np.arange(columns))
+    weights = random.integers(1, PRIME, columns), random.integers(1, PRIME, rows)
+    return eliminate(compressed(sparse.csr_array(matrix % PRIME)), part, *weights)
 
 
 def essential_rows(matrix):

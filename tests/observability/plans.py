@@ -4,6 +4,8 @@ import numpy as np
 
 import fastse
 from fastse.engine.generic import echelon
+from fastse.observability.matrices import compressed
+from fastse_kernels.rank import Part
 from tests.engine.builders import at_branches, at_buses, at_switches, case, grid, meters, random_network
 from tests.references.dense import Row
 
@@ -38,7 +40,8 @@ def thinned(network, redundancy, seed=0):
     of_meter, states = structure.plan.rows.of_meter, structure.unknown
     ready = np.zeros(structure.counted.size, int)
     ready[of_meter] = 1 + random.permutation(len(scan))
-    basis = echelon(structure.anchored, structure.counted, states, ready, np.zeros(states.size, int)).pivot
+    part = Part(structure.counted, states, ready, np.zeros(states.size, int))
+    basis = echelon(compressed(structure.anchored), part).pivot
     kept = np.isin(of_meter, basis)
     spare = int(redundancy * states.sum()) - kept.sum() - (structure.counted.sum() - len(scan))
     kept[random.permutation(np.flatnonzero(~kept))[:spare]] = True

@@ -1,0 +1,152 @@
+"""The structure of the Jacobian: which sites a scan has, and which variables enter each."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fastse_kernels.equations import CURRENT, HOME, LOCAL, MINUS, PLUS, POWER, VOLTAGE, Sites
+from fastse_kernels.jit import Flags, Indices, Integers, allocating_kernel, index, inlined, kernel, pasted
+from fastse_kernels.rank import PRIME, Matrix, residue
+
+
+class Wiring(NamedTuple):
+    """Element k has the ends 2k and 2k + 1. Branches come first, then switches."""
+
+    bus: Indices  # (ends)
+    start: Indices  # (buses + 1) into `at_bus`
+    at_bus: Indices  # the ends, bus by bus
+    in_service: Flags  # (branches)
+    home_term: Indices  # (buses) of the injection: SHUNT, HOME, or 0 if it does not depend on the voltage
+
+
+@pasted
+def _put(sites: Sites, entry: int, variable: int, term: int) -> int:
+    sites.variable[entry], sites.term[entry] = variable, term
+    return entry + 1
+
+
+@pasted
+def _put_home(sites: Sites, entry: int, bus: int, term: int, current: bool) -> int:
+    """A current depends on its bus's voltage even where the power does not."""
+    return _put(sites, entry, bus, term or HOME) if term or current else entry
+
+
+@pasted
+def _put_flow(sites: Sites, entry: int, wiring: Wiring, end: int) -> int:
+    switch = (end >> 1) - wiring.in_service.size
+    if switch >= 0:
+        return _put(sites, entry, wiring.home_term.size + switch, MINUS if end & 1 else PLUS)
+    return _put(sites, entry, wiring.bus[end ^ 1], end) if wiring.in_service[end >> 1] else entry
+
+
+@kernel
+def fill_sites(wiring: Wiring, places: Integers, current: Flags, sites: Sites) -> None:
+    """Describe a site at each place. Places are numbered: the buses' voltages, their injections, the ends,
+    the switches' voltage drops, and the branch ends again for their local currents."""
+    buses, branches = wiring.home_term.size, wiring.in_service.size
+    first_drop = 2 * buses + wiring.bus.size
+    first_local, entry = first_drop + wiring.bus.size // 2 - branches, 0
+    for site, place in enumerate(places):
+        sites.start[site], quantity = entry, VOLTAGE
+        if place < buses:
+            entry = _put(sites, entry, place, PLUS)
+        elif place < 2 * buses:
+            bus, quantity = place - buses, POWER
+            entry = _put_home(sites, entry, bus, wiring.home_term[bus], current[site])
+            for p in range(wiring.start[bus], wiring.start[bus + 1]):
+                entry = _put_flow(sites, entry, wiring, wiring.at_bus[p])
+        elif first_drop <= place < first_local:
+            end = 2 * (branches + place - first_drop)
+            entry = _put(sites, _put(sites, entry, wiring.bus[end], PLUS), wiring.bus[end + 1], MINUS)
+        else:
+            end, quantity = (place - 2 * buses, POWER) if place < first_drop else (place - first_local, LOCAL)
+            term = HOME if end < 2 * branches and wiring.in_service[end >> 1] else 0
+            entry = _put_home(sites, entry, wiring.bus[end], term, current[site])
+            entry = _put_flow(sites, entry, wiring, end)
+        sites.quantity[site] = CURRENT if current[site] else quantity
+    sites.start[places.size] = entry
+
+
+@allocating_kernel
+def pair_meters(quantity: Integers, turn: Integers, pairs: int, row: Integers) -> Indices:
+    """Give each meter a `row`, and return each site's pair. Pair k has the quantities 2k and 2k + 1.
+
+    A second meter on one quantity opens a second site. Those of a lower `turn`, from 0 to 3, come first.
+    """
+    count, first = np.full(2 * pairs, 0, np.int32), np.empty(pairs, np.int32)
+    for now in range(4):
+        for meter in range(row.size):
+            if turn[meter] == now:
+                row[meter] = count[quantity[meter]]
+                count[quantity[meter]] += 1
+    pair_of, sites = np.empty(row.size, np.int32), 0
+    for pair in range(pairs):
+        first[pair] = sites
+        for _ in range(max(count[2 * pair], count[2 * pair + 1])):
+            pair_of[sites] = pair
+            sites += 1
+    for meter in range(row.size):
+        row[meter] = 2 * (first[quantity[meter] >> 1] + row[meter]) + (quantity[meter] & 1)
+    return pair_of[:sites]
+
+
+@allocating_kernel
+def couplings(sites: Sites, partner: Integers, folded: Flags) -> Indices:
+    """The pairs (edges, 2) that the sites join: each variable of a site with the site's `partner`, unless
+    that is -1, and the variables of a `folded` site with each other."""
+    start, variable, count = sites.start, sites.variable, 0
+    for site in range(folded.size):
+        length = start[site + 1] - start[site]
+        count += length * (partner[site] >= 0) + length * (length - 1) // 2 * folded[site]
+    edges, count = np.empty((count, 2), np.int32), 0
+    for site in range(folded.size):
+        for entry in range(start[site], start[site + 1]):
+            if partner[site] >= 0:
+                edges[count, 0], edges[count, 1] = variable[entry], partner[site]
+                count += 1
+            for other in range(start[site], entry if folded[site] else 0):
+                edges[count, 0], edges[count, 1] = variable[entry], variable[other]
+                count += 1
+    return edges
+
+
+@inlined
+def _add(matrix: Matrix, first: int, end: int, column: int, value: int) -> int:
+    """Add an element to the row that lies from `first` to `end`, and return its new end."""
+    place = end
+    while place > first and matrix.column[index(place - 1)] >= column:
+        place -= 1
+    if place < end and matrix.column[place] == column:  # a sum of admittances, which is as good as never 0
+        matrix.value[place] = residue(matrix.value[place] + value) or 1
+        return end
+    for p in range(end, place, -1):
+        matrix.column[p], matrix.value[p] = matrix.column[p - 1], matrix.value[p - 1]
+    matrix.column[place], matrix.value[place] = column, value
+    return end + 1
+
+
+@kernel
+def fill_generic(
+    sites: Sites, rank: Indices, admittance: Integers, mixture: Integers, matrix: Matrix
+) -> None:
+    """The decoupled Jacobian for these admittances. Part c of variable v is column 2·rank[v] + c.
+
+    A current's angle and magnitude are each a `mixture` (4 a site) of P and Q, and its angle also turns
+    with its bus.
+    """
+    end = matrix.start[0] = 0
+    for row in range(2 * sites.quantity.size):
+        site, part, first, own = row >> 1, row & 1, end, 0
+        current = sites.quantity[site] == CURRENT
+        for entry in range(sites.start[site + 1] - 1, sites.start[site] - 1, -1):  # the home entry last
+            term, column = sites.term[entry], 2 * rank[index(sites.variable[entry])]
+            if term >= 0:
+                value, own = PRIME - admittance[term >> 1], own + admittance[term >> 1]
+            else:
+                value = 1 if term == PLUS else PRIME - 1 if term == MINUS else residue(own)
+            for c in range(0 if current else part, 2 if current else part + 1):
+                turns = term <= HOME and part == c == 0
+                element = residue(value * mixture[2 * row + c] + turns) if current else value
+                if element:
+                    end = _add(matrix, first, end, column + c, element)
+        matrix.start[row + 1] = end
