@@ -5,7 +5,7 @@ import numpy as np
 from benchmarks.process import seconds
 from benchmarks.test_estimate import prepared
 from fastse_kernels import ldl, tableau
-from fastse_kernels.problem import linearize
+from fastse_kernels.problem import find_jacobian, load_step
 
 
 def size(*arrays):
@@ -34,12 +34,17 @@ def test_kernels_beside_their_limits(report):
         work.vector[:] = 1.0
         solver.substitute()
 
-    rows = size(problem.target, work.residual, work.split.fold)
+    rows = size(problem.target, problem.weight, work.residual, work.defect, work.multiplier, work.split)
     costs = {  # seconds, operations, bytes
-        "linearize": (
-            seconds(lambda: linearize(problem, work, True), 50),
-            30 * entries,
-            size(sites, problem.terms, work.jacobian, work.vector) + rows,
+        "residuals and right side": (
+            seconds(lambda: load_step(problem, work), 50),
+            16 * entries + 40 * sites.quantity.size,
+            2 * size(sites, problem.terms, work.point) + size(work.vector) + rows,
+        ),
+        "Jacobian": (
+            seconds(lambda: find_jacobian(problem, work), 50),
+            14 * entries,
+            size(sites, problem.terms, work.point, work.jacobian),
         ),
         "assemble": (
             assembling := seconds(assemble, 50),

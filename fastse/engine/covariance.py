@@ -34,7 +34,7 @@ class Covariance:
         self._lock = Lock()
         work.state[:] = state
         tableau.split_rows(work.split, problem.variance, problem.support)
-        linearize(problem, work, False)
+        linearize(problem, work)
         tableau.assemble(
             problem.sites, problem.slots, work.split, work.jacobian, problem.diagonal, work.blocks
         )

@@ -12,7 +12,7 @@ from fastse.engine.setup import Setup
 from fastse.engine.solution import Solution, solve
 from fastse_kernels import frames, ldl, tableau
 from fastse_kernels.equations import RECTANGULAR_VOLTAGE
-from fastse_kernels.problem import CONVERGED, SINGULAR, linearize
+from fastse_kernels.problem import CONVERGED, SINGULAR, find_residuals
 
 
 def solve_frame(setup: Setup, target: Floats) -> Solution:
@@ -122,5 +122,5 @@ class Frame(Solution):
     def residual(self) -> Floats:
         with self.setup.tableau.borrow_solver() as solver:
             solver.work.state[:] = self.state
-            linearize(self.problem, solver.work, False)
+            find_residuals(self.problem, solver.work)
             return solver.work.residual.copy()

@@ -9,11 +9,13 @@ from fastse_kernels.equations import (
     HOME,
     SHUNT,
     Grid,
+    Point,
     Sites,
     Terms,
-    evaluate,
+    differentiate,
     fill_exact_terms,
     fill_linear_terms,
+    find_values,
 )
 from fastse_kernels.graphs import group_by
 from fastse_kernels.sites import Wiring, fill_sites
@@ -95,8 +97,15 @@ def terms_of(grid: Grid, sites: Sites) -> Terms:
     return terms
 
 
+def new_point(buses: int, sites: Sites) -> Point:
+    direction, voltage, slope = np.empty((3, buses), complex)
+    return Point(direction, voltage, np.empty(sites.quantity.size, complex), slope)
+
+
 def evaluate_sites(grid: Grid, sites: Sites, state: Floats) -> tuple[Floats, Floats]:
     """The values (rows) and the Jacobian (entries, 2, 2) of any sites."""
     value, jacobian = np.empty(2 * sites.quantity.size), np.empty((sites.term.size, 2, 2))
-    evaluate(sites, terms_of(grid, sites), state, np.empty(grid.shunt.size, complex), value, jacobian)
+    terms, point = terms_of(grid, sites), new_point(grid.shunt.size, sites)
+    find_values(sites, terms, state, point, value)
+    differentiate(sites, terms, state, point, value, jacobian)
     return value, jacobian

@@ -35,7 +35,7 @@ def solve_robustly(setup: Setup, target: Floats, estimator: str) -> Solution:
             problem = setup.problem(plan.grid, target)
             outcome, count = _Loss(setup, problem, estimator).minimize(solver)
             iterations += count
-        linearize(problem, solver.work, False)
+        linearize(problem, solver.work)
         solver.work.multiplier[~problem.firm] = 0.0
         return replace(Solution.left_in(solver, setup, problem, outcome, iterations), robust=True)
 
@@ -67,7 +67,7 @@ class _Loss:
     def minimize(self, solver: Solver) -> tuple[int, int]:
         """A step that gains much less than its linear model promised makes the next ones more damped."""
         problem, work, damping = self._problem, solver.work, 0.0
-        linearize(problem, work, False)
+        linearize(problem, work)
         base, residual = work.state.copy(), work.residual.copy()
         for iteration in range(1, problem.max_iterations + 1):
             report = self.step(solver, _GAP, damping)
@@ -76,7 +76,7 @@ class _Loss:
             step, price = work.state - base, 2 * np.abs(work.multiplier) + np.sqrt(problem.weight)
             before = self._value(residual, price)
             promised = before - self._value(work.residual, price)
-            linearize(problem, work, False)
+            linearize(problem, work)
             gained = before - self._value(work.residual, price)
             if np.abs(step).max() <= problem.tolerance:
                 return CONVERGED, iteration

@@ -13,7 +13,7 @@ from fastse.engine.setup import Setup
 from fastse.engine.significance import chi2_limit
 from fastse.engine.solver import Solver
 from fastse.engine.start import cold_start, linear_problem, no_load_state
-from fastse_kernels.problem import CONVERGED, Problem, linearize, objective
+from fastse_kernels.problem import CONVERGED, Problem, find_residuals, objective
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,7 +151,7 @@ def _solve_linear(setup: Setup, target: Floats) -> Solution:
         problem = setup.problem(setup.plan.grid, target)
         work, fitted = solver.work, solver.work.residual.copy()
         work.state[:] = as_polar(setup, work.state.view(complex)[:, 0])
-        linearize(problem, work, False)  # for the rows that are not in use
+        find_residuals(problem, work)  # for the rows that are not in use
         np.copyto(work.residual, fitted, where=setup.analysis.used)
         return Solution.left_in(solver, setup, problem, outcome, solver.iterations)
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from fastse.columns import Floats
 from fastse.engine.layout import Layout
+from fastse.engine.places import new_point
 from fastse_kernels import gauss_newton, ldl
 from fastse_kernels.problem import CONVERGED, Problem, Work
 from fastse_kernels.tableau import Split
@@ -27,7 +28,7 @@ class Solver:
         variables, rows = layout.slots.variable.size, 2 * layout.slots.multiplier.size
         self.work = Work(
             state=np.empty((variables, 2)),
-            phasor=np.empty(bus_count, complex),
+            point=new_point(bus_count, layout.sites),
             jacobian=np.empty((layout.sites.term.size, 2, 2)),
             residual=np.empty(rows),
             multiplier=np.empty(rows),
@@ -45,6 +46,7 @@ class Solver:
         self.history = gauss_newton.History(
             progress, np.empty(2 * variables), steps, ends, np.empty((2, 4, 4)), np.empty((0, 4, 4))
         )
+        self._progress = progress[0]
         self._heir = self.history._replace(inherited=self.work.blocks)
 
     def run(self, iteration: ModuleType, problem: Problem, memory: Any) -> int:
@@ -62,16 +64,20 @@ class Solver:
         outcome = self.run(gauss_newton, problem, self._heir if inherits else self.history)
         if not tracking:
             return outcome
-        iterations, _, _, drift, _, wary = self.history.progress.item()
-        self._fewest = min(self._fewest, iterations) if drift == np.inf else problem.max_iterations
-        if outcome == CONVERGED and not wary and iterations <= self._fewest + _STEPS_A_FACTOR:
+        iterations, refactored = self.iterations, self._progress["drift"] < np.inf
+        self._fewest = problem.max_iterations if refactored else min(self._fewest, iterations)
+        if (
+            outcome == CONVERGED
+            and not self._progress["wary"]
+            and iterations <= self._fewest + _STEPS_A_FACTOR
+        ):
             self._factored = problem.variance
         return outcome
 
     @property
     def iterations(self) -> int:
         """Of the latest Gauss-Newton run."""
-        return int(self.history.progress.item()[0])
+        return int(self._progress["iterations"])
 
     def factorize(self) -> bool:
         """Factor the tableau in `work.blocks`. False if it is singular."""

@@ -80,7 +80,7 @@ class Probe:
     def equations_at(self, problem: Problem, state: Floats) -> Equations:
         """Those of the Gauss-Newton step from any state, in the rows in use and the states that move."""
         self._work.state[:] = state
-        linearize(problem, self._work, False)
+        linearize(problem, self._work)
         sites, used = problem.sites, np.isfinite(problem.variance)
         row, column = np.broadcast_arrays(
             2 * site_of_entry(sites)[:, None, None] + np.arange(2),
@@ -99,7 +99,7 @@ class Probe:
     def _assemble(self, lap: Lap = lambda _: None) -> None:
         problem, work = self._problem, self._work
         work.state[:] = self._state
-        linearize(problem, work, False)
+        linearize(problem, work)
         lap("linearize")
         rows = problem.sites, problem.slots, work.split, work.jacobian
         tableau.split_rows(work.split, problem.variance, problem.support)

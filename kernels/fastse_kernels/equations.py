@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastse_kernels.jit import Complexes, Floats, Indices, index, inlined, kernel, pasted
+from fastse_kernels.jit import Complexes, Floats, Indices, index, inlined, kernel, pasted, unsigned
 
 # What an entry contributes. A term from 0 up is the flow into that branch end, and the entry's variable is
 # the bus at the far end.
@@ -60,6 +60,15 @@ class Terms(NamedTuple):
     offset: Complexes  # (sites)
 
 
+class Point(NamedTuple):
+    """What the exact model's values leave for its derivatives."""
+
+    direction: Complexes  # (buses) exp(jθ)
+    voltage: Complexes  # (buses)
+    current: Complexes  # (sites) Σ c V'*
+    slope: Complexes  # (buses) scratch
+
+
 @inlined
 def wrap(angle: float) -> float:
     return float(angle - 2.0 * np.pi * np.rint(angle * (0.5 / np.pi)))
@@ -81,6 +90,11 @@ def turn(angle: float) -> complex:
 def scaled(value: complex, factor: float) -> complex:
     """Half the work of a product in which the factor is first made complex."""
     return complex(value.real * factor, value.imag * factor)
+
+
+@inlined
+def _times_j(value: complex, factor: float) -> complex:
+    return complex(-value.imag * factor, value.real * factor)
 
 
 @kernel
@@ -111,7 +125,7 @@ def fill_linear_terms(grid: Grid, sites: Sites, slope: Complexes, offset: Comple
             term = sites.term[index(entry)]
             if term >= 0:
                 y = grid.series[term]
-                jy = complex(-y.imag, y.real)
+                jy = _times_j(y, 1.0)
                 by_theta, by_vm = by_theta - jy, by_vm + scaled(y, grid.ratio[term])
                 constant += scaled(jy, grid.shift[term]) + grid.charging[term]
                 slopes = jy, scaled(y, -grid.ratio[index(term ^ 1)])
@@ -167,8 +181,8 @@ def _to_local(power: complex, vm: float, jacobian: Complexes, first: int, end: i
 
 
 @pasted
-def as_pairs(state: Floats) -> Complexes:
-    return state.reshape(-1).view(np.complex128)
+def as_pairs(numbers: Floats) -> Complexes:
+    return numbers.reshape(-1).view(np.complex128)
 
 
 @pasted
@@ -178,76 +192,108 @@ def as_complex(jacobian: Floats) -> Complexes:
 
 
 @kernel
-def fill_phasors(state: Floats, phasor: Complexes) -> None:
-    angles = state.reshape(-1)
-    for bus in range(phasor.size):
-        phasor[bus] = turn(angles[2 * bus])
-
-
-@inlined
-def site_value(
-    sites: Sites, terms: Terms, site: int, x: Complexes, phasor: Complexes, jacobian: Complexes
-) -> complex:
-    """One site's value, from the variables `x` and each bus's exp(jθ). Its Jacobian is written too."""
-    first, end, variable = index(sites.start[site]), index(sites.start[site + 1]), sites.variable
-    quantity, total = sites.quantity[site], 0j
+def find_values(sites: Sites, terms: Terms, state: Floats, point: Point, values: Floats) -> None:
+    """Fill `values` (rows) at `state` (variables, 2). A current stays a power until `differentiate`."""
+    start, variable = unsigned(sites.start), unsigned(sites.variable)
+    x, value = as_pairs(state), as_pairs(values)
     if terms.offset.size:
+        for site, total in enumerate(terms.offset):
+            for entry in range(start[site], start[site + 1]):
+                here = x[variable[entry]]
+                total += scaled(terms.slope[entry, 0], here.real) + scaled(terms.slope[entry, 1], here.imag)
+            value[site] = total
+        return
+
+    angles, voltage, buses = state.reshape(-1), point.voltage, point.voltage.size
+    for bus in range(buses):
+        point.direction[bus] = turn(angles[2 * bus])
+    for bus in range(buses):
+        voltage[bus] = scaled(point.direction[bus], x[bus].imag)
+    for site in range(value.size):
+        first, end, current, total = start[site], start[site + 1], 0j, 0j
+        has_home = first < end and sites.term[first] <= HOME
         for entry in range(first, end):
-            here, by_first, by_second = (
-                x[index(variable[entry])],
-                terms.slope[entry, 0],
-                terms.slope[entry, 1],
-            )
-            total += scaled(by_first, here.real) + scaled(by_second, here.imag)
-            jacobian[entry, 0], jacobian[entry, 1] = by_first, by_second
-        return total + terms.offset[site]
-    if first == end:
-        return total
-
-    home = index(variable[first])
-    direction, vm = phasor[min(home, index(phasor.size - 1))], x[home].imag
-    if quantity == RECTANGULAR_VOLTAGE:
-        jacobian[first, 0], jacobian[first, 1] = 1j * scaled(direction, vm), direction
-        return scaled(direction, vm)
-    has_home, inflow = sites.term[first] <= HOME, 0j
-    for entry in range(first + index(has_home), end):
-        other, c = index(variable[entry]), terms.coefficient[entry]
-        if has_home and other < phasor.size:
-            per_unit = c * direction * phasor[other].conjugate()
-            flow = scaled(per_unit, x[other].imag)
-            inflow += flow
-            jacobian[entry, 0], jacobian[entry, 1] = (
-                complex(vm * flow.imag, -vm * flow.real),
-                scaled(per_unit, vm),
-            )
-        else:
-            total += scaled(x[other], c.real)
-            jacobian[entry, 0], jacobian[entry, 1] = c, complex(0.0, c.real)
-    if not has_home:
-        return total
-
-    own = scaled(terms.coefficient[first], vm)
-    total += scaled(own + inflow, vm)
-    jacobian[first, 0], jacobian[first, 1] = complex(-vm * inflow.imag, vm * inflow.real), own + own + inflow
-    if quantity == CURRENT:
-        return _to_current(total, x[home].real, vm, jacobian, first, end)
-    if quantity == LOCAL:
-        return _to_local(total, vm, jacobian, first, end)
-    if quantity == RECTANGULAR:
-        return _to_rectangular(total, direction, vm, jacobian, first, end)
-    return total
+            other, c = variable[entry], terms.coefficient[entry]
+            if has_home and other < buses:
+                current += c * voltage[other].conjugate()
+            else:
+                total += scaled(x[other], c.real)
+        point.current[site] = current
+        value[site] = total + voltage[variable[first]] * current if has_home else total
 
 
 @kernel
-def evaluate(
-    sites: Sites, terms: Terms, state: Floats, phasor: Complexes, value: Floats, jacobian: Floats
+def differentiate(
+    sites: Sites, terms: Terms, state: Floats, point: Point, values: Floats, derivatives: Floats
 ) -> None:
-    """Fill `value` (rows) and `jacobian` (entries, 2, 2) at `state` (variables, 2).
+    """After `find_values`, fill the Jacobian, and turn powers into currents where those are measured.
 
-    jacobian[entry, part, row] is the derivative of that row of the entry's site by that part of its
-    variable. `phasor` (buses) is scratch.
+    derivatives[entry, part, row] is that of this row of the entry's site by this part of its variable.
     """
-    fill_phasors(state, phasor)
-    values, x, derivative = value.view(np.complex128), as_pairs(state), as_complex(jacobian)
-    for site in range(values.size):
-        values[site] = site_value(sites, terms, site, x, phasor, derivative)
+    start, variable = unsigned(sites.start), unsigned(sites.variable)
+    x, value = as_pairs(state), as_pairs(values)
+    jacobian, buses = as_complex(derivatives), point.voltage.size
+    if terms.offset.size:
+        for entry in range(len(jacobian)):
+            jacobian[entry, 0], jacobian[entry, 1] = terms.slope[entry, 0], terms.slope[entry, 1]
+        return
+
+    for site, quantity in enumerate(sites.quantity):
+        first, end = start[site], start[site + 1]
+        if first == end:
+            continue
+        home, has_home = variable[first], sites.term[first] <= HOME
+        for entry in range(first, end):
+            other, c = variable[entry], terms.coefficient[entry]
+            if has_home and other < buses:
+                by_vm = c * point.voltage[home] * point.direction[other].conjugate()
+                jacobian[entry, 0], jacobian[entry, 1] = _times_j(by_vm, -x[other].imag), by_vm
+            else:
+                jacobian[entry, 0], jacobian[entry, 1] = c, complex(0.0, c.real)
+        if has_home:
+            by_vm = point.direction[home] * point.current[site]
+            jacobian[first, 0] += _times_j(by_vm, x[home].imag)
+            jacobian[first, 1] += by_vm
+
+        if quantity <= POWER:
+            continue
+        theta, vm, direction = x[home].real, x[home].imag, point.direction[home]
+        if quantity == CURRENT:
+            value[site] = _to_current(value[site], theta, vm, jacobian, first, end)
+        elif quantity == LOCAL:
+            value[site] = _to_local(value[site], vm, jacobian, first, end)
+        elif quantity == RECTANGULAR:
+            value[site] = _to_rectangular(value[site], direction, vm, jacobian, first, end)
+        else:
+            value[site] = point.voltage[home]
+            jacobian[first, 0], jacobian[first, 1] = _times_j(direction, vm), direction
+
+
+@kernel
+def add_gradient(
+    sites: Sites, terms: Terms, state: Floats, point: Point, pulls: Floats, place: Indices, vector: Floats
+) -> None:
+    """After `find_values`, add Hᵀ `pulls` to `vector`, in which each variable has its `place`.
+
+    This needs no Jacobian H, but serves only the exact model's voltages and powers. It gathers each bus's
+    slope by its phasor V, and turns that to (θ, |V|) once.
+    """
+    start, variable, at = unsigned(sites.start), unsigned(sites.variable), unsigned(place)
+    x, gradient, slope = as_pairs(state), as_pairs(vector), point.slope
+    for bus in range(slope.size):
+        slope[bus] = 0j
+    for site, pull in enumerate(as_pairs(pulls)):
+        first, end, by_current = start[site], start[site + 1], 0j
+        has_home = first < end and sites.term[first] <= HOME
+        if has_home:
+            by_current = pull.conjugate() * point.voltage[variable[first]]
+            slope[variable[first]] += pull * point.current[site].conjugate()
+        for entry in range(first, end):
+            other, c = variable[entry], terms.coefficient[entry]
+            if has_home and other < slope.size:
+                slope[other] += by_current * c
+            else:
+                gradient[at[other] >> 1] += scaled(pull, c.real)
+    for bus in range(slope.size):
+        along = slope[bus] * point.direction[bus].conjugate()
+        gradient[at[bus] >> 1] += complex(along.imag * x[bus].imag, along.real)

@@ -10,7 +10,7 @@ import numpy as np
 
 from fastse_kernels.blocks import invert_symmetric
 from fastse_kernels.equations import CURRENT
-from fastse_kernels.jit import Floats, kernel, unsigned
+from fastse_kernels.jit import Floats, kernel, summing_kernel, unsigned
 from fastse_kernels.problem import (
     CONVERGED,
     EXHAUSTED,
@@ -20,7 +20,10 @@ from fastse_kernels.problem import (
     STALLED,
     Problem,
     Work,
-    linearize,
+    find_jacobian,
+    find_residuals,
+    is_plain,
+    load_step,
     serve,
 )
 from fastse_kernels.symbolic import Pattern
@@ -60,6 +63,8 @@ class History(NamedTuple):
 def _request_factor(problem: Problem, work: Work, history: History) -> int:
     split, sites = work.split, problem.sites
     history.progress[0].drift = 0.0
+    if is_plain(problem):
+        find_jacobian(problem, work)
     # |I| has a cone at zero, and steps would zigzag round it. Where a reading is below the estimate, its
     # curvature w (|I| - z) |I| along the current's angle is positive, so the gain can take it.
     bent = False
@@ -76,7 +81,7 @@ def _request_factor(problem: Problem, work: Work, history: History) -> int:
     return FACTOR
 
 
-@kernel
+@summing_kernel
 def _accelerate(history: History, state: Floats) -> bool:
     """Anderson's extrapolation: mix the latest steps so that they cancel best, and mix their ends alike."""
     steps, ends, gram, progress = history.steps, history.ends, history.gram, history.progress[0]
@@ -114,7 +119,7 @@ def begin(problem: Problem, work: Work, history: History) -> int:
     for row in range(work.multiplier.size):
         work.multiplier[row] = 0.0
     split_rows(work.split, problem.variance, problem.support)
-    progress.merit = linearize(problem, work, np.bool_(True))
+    progress.merit = load_step(problem, work)
     return SOLVE if history.inherited.size else _request_factor(problem, work, history)
 
 
@@ -152,7 +157,7 @@ def advance(problem: Problem, work: Work, history: History) -> int:
         first, second = work.vector[place], work.vector[place + 1]
         step[2 * variable], step[2 * variable + 1] = first, second
         size, total = max(size, max(abs(first), abs(second))), total + (first + second)
-        fall = max(fall, -second if variable < work.phasor.size else 0.0)
+        fall = max(fall, -second if variable < work.point.voltage.size else 0.0)
     for i in range(state.size):
         base[i], end[i] = state[i], state[i] + step[i]
     fresh = linear or progress.drift < UNCHANGED
@@ -174,7 +179,10 @@ def advance(problem: Problem, work: Work, history: History) -> int:
                 state[i] = base[i] + length * step[i]
         if linear and not settled and progress.iterations >= problem.max_iterations:
             return EXHAUSTED  # a start needs no residuals
-        progress.merit = linearize(problem, work, not settled)
+        if settled:
+            find_residuals(problem, work)
+            return CONVERGED
+        progress.merit = load_step(problem, work)
         if ceiling == np.inf or progress.merit <= ceiling:
             break
         if not (accelerated or fresh):
@@ -184,8 +192,6 @@ def advance(problem: Problem, work: Work, history: History) -> int:
         length *= 1.0 if accelerated else 0.4
         accelerated = False
 
-    if settled:
-        return CONVERGED
     if progress.iterations >= problem.max_iterations:
         return EXHAUSTED
     progress.remembered = progress.remembered + 1 if size < NEAR else 0
@@ -202,7 +208,7 @@ def _retreat(problem: Problem, work: Work, history: History) -> int:
         state[i] = history.base[i]
     for row in range(work.multiplier.size):
         work.multiplier[row] = 0.0
-    progress.merit, progress.remembered, progress.wary = linearize(problem, work, np.bool_(True)), 0, True
+    progress.merit, progress.remembered, progress.wary = load_step(problem, work), 0, True
     return _request_factor(problem, work, history)
 
 

@@ -110,7 +110,7 @@ def begin(problem: Problem, work: Work, barrier: Barrier) -> int:
     progress = barrier.progress[0]
     progress.iterations, progress.gap, progress.infeasibility = 0, np.inf, 1.0
     split_rows(work.split, problem.variance, problem.support)
-    linearize(problem, work, np.bool_(False))
+    linearize(problem, work)
     for row in range(work.multiplier.size):
         work.multiplier[row] = 0.0
     for k, row in enumerate(barrier.row):

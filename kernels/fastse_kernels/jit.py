@@ -103,7 +103,7 @@ class _Cache(caching.FunctionCache):  # type: ignore[misc]
 
 
 def _compile(function: _Function, **options: Any) -> _Function:
-    compiled = numba.njit(**_OPTIONS, **options)(function)
+    compiled = numba.njit(**_OPTIONS | options)(function)
     compiled._cache = _Cache(function)
     return cast(_Function, compiled)
 
@@ -111,6 +111,11 @@ def _compile(function: _Function, **options: Any) -> _Function:
 def kernel(function: _Function) -> _Function:
     """Compile on first use and cache on disk. A kernel cannot allocate, so it counts no references."""
     return _compile(function, _nrt=False)
+
+
+def summing_kernel(function: _Function) -> _Function:
+    """A kernel whose sums may be taken in any order, and so in vectors."""
+    return _compile(function, _nrt=False, fastmath={"contract", "reassoc", "nsz"})
 
 
 def inlined(function: _Function) -> _Function:

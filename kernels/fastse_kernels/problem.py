@@ -4,28 +4,31 @@ An iteration never factors or solves. It loads the tableau, returns a request, a
 request has been met. So the same compiled iteration runs on our factorization, in one call, and on CHOLMOD.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from fastse_kernels.equations import (
     CURRENT,
+    POWER,
     RECTANGULAR,
     VOLTAGE,
     Grid,
+    Point,
     Sites,
     Terms,
+    add_gradient,
     as_complex,
     as_pairs,
-    fill_phasors,
-    site_value,
+    differentiate,
+    find_values,
     turn,
     wrap,
 )
-from fastse_kernels.jit import Complexes, Flags, Floats, Indices, inlined, kernel, unsigned
+from fastse_kernels.jit import Complexes, Flags, Floats, Indices, inlined, kernel, summing_kernel
 from fastse_kernels.ldl import factorize, substitute
 from fastse_kernels.symbolic import Pattern
-from fastse_kernels.tableau import Slots, Split, add_pull
+from fastse_kernels.tableau import Slots, Split, begin_right_side, load_right_side, pull_of
 
 FACTOR, SOLVE = 0, 1  # requests; FACTOR implies SOLVE
 CONVERGED, EXHAUSTED, STALLED, SINGULAR = 2, 3, 4, 5  # outcomes
@@ -53,7 +56,7 @@ class Work(NamedTuple):
     """The arrays that an iteration overwrites."""
 
     state: Floats  # (variables, 2)
-    phasor: Complexes  # (buses)
+    point: Point
     jacobian: Floats  # (entries, 2, 2)
     residual: Floats  # (rows)
     multiplier: Floats  # (rows)
@@ -97,63 +100,90 @@ def _resolve_along_reading(problem: Problem, site: int, value: complex, jacobian
 
 
 @kernel
-def linearize(problem: Problem, work: Work, for_step: Any) -> float:
-    """Fill the residuals and the Jacobian at the present state.
+def is_plain(problem: Problem) -> bool:
+    """Whether it is the exact model of voltages and powers, whose steps need no Jacobian."""
+    highest = 0
+    for site in range(problem.sites.quantity.size):
+        highest = max(highest, problem.sites.quantity[site])
+    return highest <= POWER and not problem.terms.offset.size
 
-    `for_step`, the same pass loads the tableau's right side, and returns Σ w r² plus 2λr over the firm rows:
-    an augmented Lagrangian, which every step should descend.
-    """
-    sites, split, multiplier, vector = problem.sites, work.split, work.multiplier, work.vector
-    start, variable, place = unsigned(sites.start), unsigned(sites.variable), unsigned(problem.slots.variable)
-    x, jacobian, merit = as_pairs(work.state), as_complex(work.jacobian), 0.0
-    if not problem.terms.offset.size:
-        fill_phasors(work.state, work.phasor)
-    for index in range(vector.size):
-        vector[index] = 0.0
-    for site in range(sites.quantity.size):
-        value = site_value(sites, problem.terms, site, x, work.phasor, jacobian)
-        quantity, row, slot = sites.quantity[site], 2 * site, problem.slots.multiplier[site]
+
+@kernel
+def find_jacobian(problem: Problem, work: Work) -> None:
+    """At the state whose values were found last. Unless the problem is plain, they are in `work.residual`."""
+    differentiate(problem.sites, problem.terms, work.state, work.point, work.residual, work.jacobian)
+    jacobian = as_complex(work.jacobian)
+    for index in problem.pinned:
+        jacobian[index >> 1, index & 1] = 0.0
+
+
+@kernel
+def find_residuals(problem: Problem, work: Work) -> None:
+    """At the present state; and the Jacobian too, unless the problem is plain."""
+    find_values(problem.sites, problem.terms, work.state, work.point, work.residual)
+    if not is_plain(problem):
+        find_jacobian(problem, work)
+    residual, target, jacobian = as_pairs(work.residual), as_pairs(problem.target), as_complex(work.jacobian)
+    for site, quantity in enumerate(problem.sites.quantity):
+        value = residual[site]
         if quantity >= RECTANGULAR:
             value = _resolve_along_reading(problem, site, value, jacobian)
-        first, second = problem.target[row] - value.real, problem.target[row + 1] - value.imag
+        value = target[site] - value
         if quantity == VOLTAGE or (quantity == CURRENT and not problem.grid.linear):
-            first = wrap(first)
-        work.residual[row], work.residual[row + 1] = first, second
-        if not for_step:
-            continue
+            value = complex(wrap(value.real), value.imag)
+        residual[site] = value
 
-        if slot < 0:
-            pull = split.fold[row] * first, split.fold[row + 1] * second
-            merit += pull[0] * first + pull[1] * second
-        else:
-            defect = (
-                first - split.variance[row] * multiplier[row],
-                second - split.variance[row + 1] * multiplier[row + 1],
-            )
-            pull = (
-                multiplier[row] + split.fold[row] * defect[0],
-                multiplier[row + 1] + split.fold[row + 1] * defect[1],
-            )
-            vector[slot], vector[slot + 1] = split.keep[row] * defect[0], split.keep[row + 1] * defect[1]
-            merit += (problem.weight[row] * first + 2.0 * problem.firm[row] * multiplier[row]) * first
-            merit += (
-                problem.weight[row + 1] * second + 2.0 * problem.firm[row + 1] * multiplier[row + 1]
-            ) * second
-        add_pull(start[site], start[site + 1], variable, place, work.jacobian, pull, vector)
-    for index in problem.pinned:
-        jacobian[index >> 1, index & 1] = vector[place[variable[index >> 1]] + (index & 1)] = 0.0
+
+@kernel
+def linearize(problem: Problem, work: Work) -> None:
+    """The residuals and the Jacobian at the present state."""
+    find_residuals(problem, work)
+    if is_plain(problem):
+        find_jacobian(problem, work)
+
+
+@summing_kernel
+def _find_defects(problem: Problem, work: Work) -> float:
+    merit = 0.0
+    for row in range(work.residual.size):
+        residual, multiplier = work.residual[row], work.multiplier[row]
+        work.defect[row] = residual - work.split.variance[row] * multiplier
+        merit += (
+            problem.weight[row] * residual + (2.0 * multiplier if problem.firm[row] else 0.0)
+        ) * residual
     return merit
 
 
 @kernel
+def load_step(problem: Problem, work: Work) -> float:
+    """Find the residuals at the present state, and load the tableau's right side.
+
+    Returns Σ w r² plus 2λr over the firm rows: an augmented Lagrangian, which every step should descend.
+    """
+    sites, slots = problem.sites, problem.slots
+    find_residuals(problem, work)
+    merit = _find_defects(problem, work)
+    if not is_plain(problem):
+        load_right_side(sites, slots, work.split, work.jacobian, work.multiplier, work.defect, work.vector)
+        return merit
+    begin_right_side(slots, work.split, work.defect, work.vector)
+    pull = work.defect  # in its place
+    for row in range(pull.size):
+        pull[row] = pull_of(work.split, work.multiplier, pull, row)
+    add_gradient(sites, problem.terms, work.state, work.point, pull, slots.variable, work.vector)
+    for index in problem.pinned:
+        work.vector[slots.variable[sites.variable[index >> 1]] + (index & 1)] = 0.0
+    return merit
+
+
+@summing_kernel
 def objective(weight: Floats, variance: Floats, firm: Flags, residual: Floats, multiplier: Floats) -> float:
     """Σ r²/R. A firm row's residual is lost in rounding, so its share is taken as Rλ²."""
-    even = odd = 0.0  # two sums run at once
-    for row in range(0, residual.size, 2):
-        even += variance[row] * multiplier[row] ** 2 if firm[row] else weight[row] * residual[row] ** 2
-        row += 1
-        odd += variance[row] * multiplier[row] ** 2 if firm[row] else weight[row] * residual[row] ** 2
-    return even + odd
+    total = 0.0
+    for row in range(residual.size):
+        by_multiplier, by_residual = variance[row] * multiplier[row] ** 2, weight[row] * residual[row] ** 2
+        total += by_multiplier if firm[row] else by_residual
+    return total
 
 
 @inlined

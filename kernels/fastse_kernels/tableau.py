@@ -117,21 +117,19 @@ def assemble(
 
 
 @inlined
-def add_pull(
-    first: int,
-    end: int,
-    variable: Indices,
-    place: Indices,
-    jacobian: Floats,
-    pull: tuple[float, float],
-    vector: Floats,
-) -> None:
-    """Add hᵀ pull to the right side, for the site with these entries."""
-    for entry in range(first, end):
-        at = place[variable[entry]]
-        by_first = jacobian[entry, 0, 0] * pull[0] + jacobian[entry, 0, 1] * pull[1]
-        by_second = jacobian[entry, 1, 0] * pull[0] + jacobian[entry, 1, 1] * pull[1]
-        vector[at], vector[at + 1] = vector[at] + by_first, vector[at + 1] + by_second
+def pull_of(split: Split, multiplier: Floats, defect: Floats, row: int) -> float:
+    return float(multiplier[row] + split.fold[row] * defect[row])
+
+
+@kernel
+def begin_right_side(slots: Slots, split: Split, defect: Floats, vector: Floats) -> None:
+    """All but Σ hᵀ pull."""
+    for index in range(vector.size):
+        vector[index] = 0.0
+    for site, slot in enumerate(slots.multiplier):
+        if slot >= 0:
+            vector[slot] = split.keep[2 * site] * defect[2 * site]
+            vector[slot + 1] = split.keep[2 * site + 1] * defect[2 * site + 1]
 
 
 @kernel
@@ -145,17 +143,15 @@ def load_right_side(
     vector: Floats,
 ) -> None:
     start, variable, place = unsigned(sites.start), unsigned(sites.variable), unsigned(slots.variable)
-    for index in range(vector.size):
-        vector[index] = 0.0
-    for site in range(slots.multiplier.size):
-        row = 2 * site
-        first = multiplier[row] + split.fold[row] * defect[row]
-        second = multiplier[row + 1] + split.fold[row + 1] * defect[row + 1]
-        add_pull(start[site], start[site + 1], variable, place, jacobian, (first, second), vector)
-        slot = slots.multiplier[site]
-        if slot >= 0:
-            vector[slot] = split.keep[row] * defect[row]
-            vector[slot + 1] = split.keep[row + 1] * defect[row + 1]
+    begin_right_side(slots, split, defect, vector)
+    for site in range(start.size - 1):
+        first = pull_of(split, multiplier, defect, 2 * site)
+        second = pull_of(split, multiplier, defect, 2 * site + 1)
+        for entry in range(start[site], start[site + 1]):
+            at = place[variable[entry]]
+            by_first = jacobian[entry, 0, 0] * first + jacobian[entry, 0, 1] * second
+            by_second = jacobian[entry, 1, 0] * first + jacobian[entry, 1, 1] * second
+            vector[at], vector[at + 1] = vector[at] + by_first, vector[at + 1] + by_second
 
 
 @kernel
