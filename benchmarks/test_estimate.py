@@ -120,6 +120,24 @@ def test_scan_after_a_change(change, timed, report):
     report(f"{PEGASE[-1]}: the next scan after {change}", f"{1e3 * cost:.0f} ms")
 
 
+@pytest.mark.benchmark(group="changes")
+def test_scan_after_a_switch_opens(timed, report):
+    before = fastse.expand_substations(case("case2869pegase"), layout="ring")
+    estimator = fastse.Estimator(before, plan := fastse.simulate(before), tolerance=1e-8)
+    start = estimator.estimate()
+    after = before.with_statuses({before.switches.id[start.switches["p_mw"].abs().argmax()]: False})
+    scan = fastse.simulate(after, plan, seed=1)
+
+    result, cost = timed(lambda: estimator.with_network(after).estimate(scan.value, start=start), rounds=7)
+
+    anew = partial(fastse.estimate, after, scan, tolerance=1e-8)
+    assert_same_voltages(result, anew(), tolerance=1e-7)
+    report(
+        f"case2869pegase with {len(before.switches):,} switches: the next scan after one opens",
+        f"{1e3 * cost:.0f} ms; planning anew takes {1e3 * seconds(anew):.0f} ms",
+    )
+
+
 @pytest.mark.benchmark(group="normalized residuals")
 @pytest.mark.parametrize("name", ["case118", *PEGASE])
 def test_normalized_residuals(name, timed, report):

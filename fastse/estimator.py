@@ -27,8 +27,6 @@ from fastse.prior import Prior
 from fastse.result import Result
 from fastse.series import Series, is_series
 
-_SHORTER = 10.0
-
 
 class Estimator:
     """An estimator prepared for one network and one meter plan. Threads may share it.
@@ -97,9 +95,13 @@ class Estimator:
         if settings.zero_injection is not None:
             given["zero_injection"] = network.buses.id[settings.zero_injection]
         self._recipe = partial(Estimator, **given)
-        self._plan = Plan(network, measurements, settings)
-        self._intake = Intake(self._plan.prepare(measurements.value)[0])
+        self._intake = Intake(Plan(network, measurements, settings))
+        self._intake.take(measurements.value)  # prepares for this scan's gaps
         self._in_frames = model == "pmu" and prior is None
+
+    @property
+    def _plan(self) -> Plan:
+        return self._intake.plan
 
     def estimate(
         self,
@@ -176,18 +178,17 @@ class Estimator:
     def with_network(self, network: Network) -> "Estimator":
         """The same meters and options on a changed network. Earlier results remain good starts.
 
-        New taps, shifts and impedances keep the whole plan. Anything else, such as a switch's
-        status, takes a new one.
+        New taps, shifts and impedances keep the whole plan. New statuses keep the meters' places and the
+        order of elimination.
         """
         options.require(network, Network)
-        if not _same_structure(self._plan.network, network):
-            changed: Estimator = self._recipe(network=network)
-        else:
+        recipe = partial(self._recipe, network=network)
+        if intake := self._intake.on(network):
             changed = object.__new__(Estimator)
-            vars(changed).update(vars(self), _recipe=partial(self._recipe, network=network))
-            setup = self._intake.latest.with_parameters(network)
-            changed._plan, changed._intake = setup.plan, Intake(setup)
-            changed._restorer = self._restorer and Restorer()
+            restorer = self._restorer and Restorer()
+            vars(changed).update(vars(self), _recipe=recipe, _intake=intake, _restorer=restorer)
+        else:
+            changed = recipe()
         changed._series = self._series
         return changed
 
@@ -208,22 +209,6 @@ class Estimator:
         deviations = self._as_row("std_dev", std_dev)
         self._plan.meters.scan.refuse(deviations < 0, "std_dev is negative")
         return deviations
-
-
-def _same_structure(old: Network, new: Network) -> bool:
-    """Whether they differ only in numbers that no plan depends on."""
-    if (old.buses, old.switches, old.generators, old.base_mva) != (
-        new.buses,
-        new.switches,
-        new.generators,
-        new.base_mva,
-    ):
-        return False
-    ids = ("id", "from_bus", "to_bus", "in_service")
-    if not all(np.array_equal(getattr(old.branches, name), getattr(new.branches, name)) for name in ids):
-        return False
-    before, after = (np.hypot(branches.r_pu, branches.x_pu) for branches in (old.branches, new.branches))
-    return bool((after >= before / _SHORTER).all())  # a far shorter branch may have to leave the gain
 
 
 def _start_state(start: Result | None, plan: Plan) -> Floats | None:

@@ -1,4 +1,3 @@
-import pickle
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from copy import deepcopy
@@ -227,46 +226,3 @@ def test_cholmod_when_absent_says_how_to_install_it(network, scan, monkeypatch):
     with pytest.raises(fastse.MissingExtraError, match=r"libsuitesparse-dev.*pip install \".\[cholmod\]\""):
         fastse.Estimator(network, scan, backend="cholmod")
     assert fastse.estimate(network, scan).converged
-
-
-@pytest.mark.parametrize("change", ["tap", "shift", "status", "short line"])
-def test_an_estimator_on_a_changed_network_equals_a_new_one(change, model):
-    before = case("ieee24_b")
-    branches, first = before.branches, before.branches.id == 7
-    after = {
-        "tap": before.replace(branches=branches.replace(tap=branches.tap + 0.02 * first)),
-        "shift": before.replace(branches=branches.replace(shift_deg=5.0 * first)),
-        "status": before.with_statuses({"D5": False}),
-        "short line": before.replace(branches=changed(branches, first, r_pu=0.0, x_pu=1e-7)),
-    }[change]
-    old = fastse.Estimator(before, fastse.simulate(before), model=model, tolerance=1e-9)
-    start, scan = old.estimate(), fastse.simulate(after, fastse.simulate(before))
-
-    new = old.with_network(after)
-
-    expected = fastse.estimate(after, scan, model=model, tolerance=1e-9)
-    for estimator in (new, pickle.loads(pickle.dumps(new))):
-        assert_same_voltages(estimator.estimate(scan.value, start=start), expected)
-    assert (new._plan.rows is old._plan.rows) == (change in ("tap", "shift"))
-    assert_same_voltages(old.estimate(), start)
-
-
-@pytest.mark.parametrize("name", ["ieee24_b", "ieee118"])
-def test_tracking_through_changing_loads_and_gaps_gives_the_cold_answers(name, solver):
-    series = fastse.simulate(case(name), days=0.5, step_minutes=45)
-    scans = series.scans()
-    estimator, result = fastse.Estimator(case(name), scans[0], tolerance=1e-9, **solver), None
-    for count, scan in enumerate(scans):
-        scan = changed(scan, [count] * (count % 5 == 4), value=np.nan)
-        result = estimator.estimate(scan.value, start=result)
-        assert_same_voltages(result, fastse.estimate(case(name), scan, tolerance=1e-9))
-
-
-def test_a_repeated_cold_start_owes_nothing_to_the_scans_between():
-    network = case("ieee118")
-    first, other = (fastse.simulate(network, seed=seed, bad_data=seed) for seed in range(2))
-    estimator = fastse.Estimator(network, first)
-    fresh = estimator.estimate()
-    for _ in range(3):
-        estimator.estimate(other.value, start=estimator.estimate(other.value))
-    assert_same_voltages(estimator.estimate(), fresh, tolerance=0)

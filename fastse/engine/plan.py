@@ -23,6 +23,7 @@ from fastse.network import Network
 from fastse_kernels.rank import Matrix
 
 _LAYOUTS_KEPT = 4
+_STATUSES_AN_ORDER = 16  # changes that an order outlasts with little more fill
 _UNFORESEEN_FOLDS = 30  # injections that may be folded late before a cautious order has less fill
 
 
@@ -73,6 +74,9 @@ class Plan:
         self.terms = terms_of(self.grid, self.rows.sites)
 
         self._orders: dict[bool, tuple[Schedule, Matrix]] = {}
+        self._borrowed: tuple[Topology, dict[bool, Indices]] | None = (
+            None  # ranks, and what they were found for
+        )
         self._tableaus: list[Tableau] = []
 
     def setup(self, present: Flags) -> Setup:
@@ -81,6 +85,15 @@ class Plan:
 
     def for_meters(self, scan: Measurements) -> "Plan":
         return Plan(self.network, scan, self.settings)
+
+    def with_statuses(self, network: Network) -> "Plan":
+        """The plan for the same elements in another state. It borrows the order while that is recent."""
+        plan = Plan(network, self.meters, self.settings)
+        ranks = {cautious: schedule.rank for cautious, (schedule, _) in list(self._orders.items())}
+        ordered_for, ranks = self._borrowed or (self.topology, ranks)
+        if plan.topology.statuses_apart(ordered_for) <= _STATUSES_AN_ORDER:
+            plan._borrowed = ordered_for, ranks
+        return plan
 
     def prepare(self, values: Floats) -> tuple[Setup, Floats]:
         """The setup and the targets for one value a meter."""
@@ -95,7 +108,7 @@ class Plan:
 
     def analyse(self, present: Flags, references: Indices) -> Analysis:
         for cautious in (False, True):
-            schedule, generic = self._order(cautious)
+            schedule, generic = self.order(cautious=cautious)
             analysis = analyse(
                 self.rows,
                 generic,
@@ -111,12 +124,12 @@ class Plan:
                 break
         return analysis
 
-    def _order(self, cautious: bool) -> tuple[Schedule, Matrix]:
+    def order(self, *, cautious: bool) -> tuple[Schedule, Matrix]:
         """A first schedule, and the generic Jacobian in its order."""
         if cautious not in self._orders:
-            present, method = self.rows.present(self.meters.scan.value), self.settings.method
+            rank, method = self._borrowed[1].get(cautious) if self._borrowed else None, self.settings.method
             schedule = first_schedule(
-                self.topology, self.places, self.rows, present, method, cautious=cautious
+                self.topology, self.places, self.rows, method, cautious=cautious, rank=rank
             )
             self._orders[cautious] = schedule, generic_jacobian(self.rows.generic_sites, schedule.rank)
         return self._orders[cautious]

@@ -2,6 +2,7 @@
 
 from copy import copy
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -158,6 +159,11 @@ class Rows:
                 touching(self.sites, np.append(silent, np.zeros(self._switch_count, bool))), 2
             )
         return present
+
+    @cached_property
+    def planned(self) -> Flags:
+        """The rows of the scan that the meters came with."""
+        return self.present(self.meters.scan.value)
 
     def paired(self, rows: Flags) -> Flags:
         """These rows, without any that the PMU model cannot use for lack of their phasor's other half."""

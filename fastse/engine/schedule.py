@@ -34,14 +34,20 @@ class Schedule:
 
 
 def first_schedule(
-    topology: Topology, places: Places, rows: Rows, present: Flags, method: str, *, cautious: bool
+    topology: Topology,
+    places: Places,
+    rows: Rows,
+    method: str,
+    *,
+    cautious: bool,
+    rank: Indices | None = None,
 ) -> Schedule:
     """The schedule with the least fill. It suits a well metered network; `analyse` mends it for the rest.
 
     Mending folds more sites, which an order that has not foreseen them pays for in fill. A `cautious` order
-    leaves room to fold any.
+    leaves room to fold any. The `rank` from a network that is nearly the same spares the search for one.
     """
-    root, parent_switch = topology.root, topology.parent_switch
+    root, parent_switch, present = topology.root, topology.parent_switch, rows.planned
     partner = _pair(topology, rows, rows.injection_sites(places, present), parent_switch)
     exact, usable = any_row(rows.usable & rows.firm), any_row(rows.usable)
     if method == "normal":
@@ -50,9 +56,11 @@ def first_schedule(
     else:
         folded = usable & ~exact & (partner < 0) & ~rows.stiff
 
-    joined = couplings(rows.sites, partner, folded | any_row(present) if cautious else folded)
-    ends, size = np.concatenate([topology.neighbours, joined], dtype=np.int32).ravel(), places.variable_count
-    key = 2 * minimum_fill(*adjacency(ends, np.arange(size, dtype=np.int32), size, False))
+    if rank is None:
+        joined = couplings(rows.sites, partner, folded | any_row(present) if cautious else folded)
+        ends, size = np.concatenate([topology.neighbours, joined], dtype=np.int32), places.variable_count
+        rank = minimum_fill(*adjacency(ends.ravel(), np.arange(size, dtype=np.int32), size, False))
+    key = 2 * rank
     # A root goes after the rest of its tree, which hands it all the information on its voltage.
     child = where(parent_switch >= 0)
     latest = np.maximum(key[child], key[topology.size + parent_switch[child]])

@@ -62,8 +62,6 @@ class Setup:
         plan.terms = terms_of(plan.grid, plan.rows.sites)
         setup = self._on(plan)
         if not np.array_equal(network.branches.shift_deg, self.plan.network.branches.shift_deg):
-            plan.topology = copy(plan.topology)
-            plan.topology.network = network
             vars(setup).pop("anchors", None)
         return setup
 
@@ -126,7 +124,7 @@ class Setup:
         metered = flags(topology.size, topology.island[meters.bus[angles]])
         anchors = flags(topology.size, topology.references[~metered[topology.island[topology.references]]])
         anchors[meters.bus[angles]] = True
-        return angles, *topology.no_load_angles(where(anchors))
+        return angles, *topology.no_load_angles(where(anchors), plan.grid.shift[::2])
 
     @cached_property
     def _template(self) -> Problem:

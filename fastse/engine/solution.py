@@ -103,10 +103,11 @@ class Solution:
         if not self.setup.estimated.all():
             state = state.copy()
             state[np.flatnonzero(~self.setup.estimated)] = np.nan
-        if own.places is plan.places:
+        if own.meters is plan.meters:  # and so the same elements
             return state
-        buses = locate(own.network.buses.id, plan.network.buses.id)
-        flows = np.zeros((len(plan.network.switches), 2))
+        buses, switches = locate(own.network.buses.id, plan.network.buses.id), plan.network.switches.id
+        same_switches = np.array_equal(own.network.switches.id, switches)
+        flows = state[own.topology.size :] if same_switches else np.zeros((switches.size, 2))
         return np.concatenate([state[buses], flows]) if (buses >= 0).all() else None
 
 

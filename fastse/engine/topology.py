@@ -61,10 +61,15 @@ class Topology:
         self.parent_switch: Indices = np.concatenate([closed, [-1]])[edge]
         self.closes_loop: Flags = self.closed & ~flags(self.closed.size, closed[edge[edge >= 0]])
 
-    def no_load_angles(self, anchors: Indices) -> tuple[Indices, Floats]:
-        """Each bus's nearest anchor, and its angle from there by the transformers' shifts alone."""
+    def statuses_apart(self, other: "Topology") -> int:
+        """The branches and switches in which two topologies of the same elements differ."""
+        switches = (self.closed != other.closed) | (self.open != other.open)
+        return int(np.count_nonzero(self.branch_on != other.branch_on) + np.count_nonzero(switches))
+
+    def no_load_angles(self, anchors: Indices, shifts: Floats) -> tuple[Indices, Floats]:
+        """Each bus's nearest anchor, and its angle from there by the branches' `shifts` alone."""
         ends, shift = narrow(self._links).ravel(), np.zeros(len(self._links))
-        shift[: len(self.lines)] = np.radians(self.network.branches.shift_deg[self.branch_on])
+        shift[: len(self.lines)] = shifts[self.branch_on]
         anchor, entered, order = graphs.search(ends, narrow(anchors), self.size, True)
         angle = np.zeros(self.size)
         graphs.sum_paths(ends, entered, order, shift, angle)

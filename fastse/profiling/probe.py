@@ -33,9 +33,9 @@ def prepare(
     plan = Plan(network, scan, replace(settings, method="normal") if textbook else settings)
     if textbook:
         plan.rows.firm = plan.rows.variance == 0
-    present, target = plan.rows.present(scan.value), plan.rows.targets(scan.value)
+    present, target = plan.rows.planned, plan.rows.targets(scan.value)
     lap("rows")
-    plan._order(False)
+    plan.order(cautious=False)
     lap("order")
     setup = plan.setup(present)
     lap("analysis")

@@ -41,7 +41,8 @@ PROGRESS = np.dtype(
         ("iterations", "i8"),
         ("remembered", "i8"),  # steps that acceleration may draw on
         ("size", "f8"),  # of the last step
-        ("drift", "f8"),  # how far the state has moved since the factorization
+        ("move", "f8"),  # the same, of the states that the Jacobian depends on
+        ("drift", "f8"),  # how far those have moved since the factorization
         ("merit", "f8"),
         ("wary", "?"),  # of old factors
     ]
@@ -142,7 +143,7 @@ def _factor_serves(history: History, rate: float) -> bool:
         return progress.drift < UNCHANGED and rate < 2.0 * STUCK
     if progress.drift == np.inf:  # an inherited factor is judged by its rate alone
         return rate < STUCK
-    return progress.size < NEAR and (rate < STUCK or progress.drift < NEAR)
+    return progress.move < NEAR and (rate < STUCK or progress.drift < NEAR)
 
 
 @kernel
@@ -152,12 +153,14 @@ def advance(problem: Problem, work: Work, history: History) -> int:
     progress.iterations += 1
     state, base, latest = work.state.reshape(-1), history.base, progress.iterations % (MEMORY + 1)
     step, end = history.steps[latest], history.ends[latest]
-    size = fall = total = 0.0
+    size = move = fall = total = 0.0
     for variable, place in enumerate(unsigned(problem.slots.variable)):
         first, second = work.vector[place], work.vector[place + 1]
         step[2 * variable], step[2 * variable + 1] = first, second
         size, total = max(size, max(abs(first), abs(second))), total + (first + second)
-        fall = max(fall, -second if variable < work.point.voltage.size else 0.0)
+        if variable < work.point.voltage.size:
+            move, fall = size, max(fall, -second)
+    move = move if is_plain(problem) else size  # powers are linear in the switches' flows
     for i in range(state.size):
         base[i], end[i] = state[i], state[i] + step[i]
     fresh = linear or progress.drift < UNCHANGED
@@ -195,7 +198,7 @@ def advance(problem: Problem, work: Work, history: History) -> int:
     if progress.iterations >= problem.max_iterations:
         return EXHAUSTED
     progress.remembered = progress.remembered + 1 if size < NEAR else 0
-    progress.size, progress.drift = size, progress.drift + size
+    progress.size, progress.move, progress.drift = size, move, progress.drift + move
     progress.wary |= rate > 2.0 * STUCK and not fresh
     return SOLVE if linear or _factor_serves(history, rate) else _request_factor(problem, work, history)
 

@@ -9,7 +9,7 @@ from tests.engine.builders import case
 
 def blocks_in_factor(network, scan, **options):
     plan = Plan(network, scan, Settings(**options))
-    return plan.setup(plan.rows.present(scan.value)).tableau.layout.pattern.row.size
+    return plan.setup(plan.rows.planned).tableau.layout.pattern.row.size
 
 
 def test_the_tableau_of_a_well_metered_network_has_no_two_hop_fill():

@@ -59,3 +59,14 @@ def test_a_late_row_is_a_pivot_only_if_earlier_rows_do_not_imply_it(seed):
     pivot = echelon(matrix, random, ready=100 + np.arange(len(matrix))).pivot
     new = [k for k in range(len(matrix)) if matrix_rank(matrix[: k + 1]) > matrix_rank(matrix[:k])]
     assert sorted(pivot[pivot >= 0]) == new
+
+
+def test_rows_that_outgrow_their_pool_many_times_keep_their_null_vectors():
+    random = np.random.default_rng(0)
+    matrix = random.integers(-2, 3, (70, 70)) * (random.random((70, 70)) < 0.08)
+    matrix[-3:], matrix[:, -3:] = matrix[:3] + matrix[3:6], 0
+    found = echelon(matrix, random)
+    assert (found.pivot >= 0).sum() == matrix_rank(matrix)
+    assert not (matrix @ found.null % PRIME).any()
+    assert not (found.left_null @ matrix % PRIME).any()
+    assert_array_equal(found.left_null == 0, essential_rows(matrix))

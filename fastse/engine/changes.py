@@ -1,0 +1,37 @@
+"""How a network differs from the one that was planned for, which decides how much of the plan can stay."""
+
+import numpy as np
+
+from fastse.columns import Table
+from fastse.network import Network
+
+_SHORTER = 10.0  # a far shorter branch may have to leave the gain
+_WIRING = ("id", "from_bus", "to_bus")
+
+
+def _agree(old: Table, new: Table, *names: str) -> bool:
+    """In these columns, or in all."""
+    pairs = ((getattr(old, name), getattr(new, name)) for name in names or old.COLUMNS)
+    return old is new or all(np.array_equal(a, b, equal_nan=a.dtype == b.dtype == float) for a, b in pairs)
+
+
+def same_elements(old: Network, new: Network) -> bool:
+    """Whether every meter is in the same place, and has the same scale."""
+    return (
+        old.base_mva == new.base_mva
+        and _agree(old.buses, new.buses, "id", "base_kv")
+        and _agree(old.branches, new.branches, *_WIRING)
+        and _agree(old.switches, new.switches, *_WIRING)
+    )
+
+
+def same_structure(old: Network, new: Network) -> bool:
+    """Whether the same elements differ only in parameters of branches, on which no plan depends."""
+    before, after = (np.hypot(branches.r_pu, branches.x_pu) for branches in (old.branches, new.branches))
+    return (
+        _agree(old.buses, new.buses)
+        and _agree(old.generators, new.generators)
+        and _agree(old.switches, new.switches)
+        and _agree(old.branches, new.branches, "in_service")
+        and bool((after >= before / _SHORTER).all())
+    )
