@@ -1,7 +1,7 @@
 """Saying what is wrong with a scan or its network, and where."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, fields, replace
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -12,15 +12,15 @@ from fastse.binding import bind
 from fastse.causes.fit import Fit, Inquiry
 from fastse.causes.reduction import cut_out
 from fastse.causes.search import Conclusion, search
-from fastse.causes.stage_one import Anomaly
-from fastse.causes.stage_two import stage_one
+from fastse.causes.stage_one import Anomaly, stage_one
 from fastse.columns import Id, Indices
+from fastse.engine.arrays import flags
 from fastse.engine.bad_data import Suspect, injections_look_reversed
 from fastse.engine.consistency import require_consistent
 from fastse.engine.names import row_names
 from fastse.engine.significance import chi2_limit
 from fastse.engine.solution import Solution
-from fastse.findings import Finding
+from fastse.findings import Finding, strongest_first
 from fastse.measurements import Measurements
 from fastse.network import Network
 from fastse.result import Result
@@ -48,12 +48,7 @@ class Zone:
     measurements: Measurements  # with equivalent injections for the cut branches
 
     def to_dict(self) -> dict[str, Any]:
-        plain = {
-            f.name: list(getattr(self, f.name))
-            for f in fields(self)
-            if f.name in ("branches", "buses", "symptomatic", "spurs")
-        }
-        return plain | {
+        return {name: list(getattr(self, name)) for name in ("branches", "buses", "symptomatic", "spurs")} | {
             "correlation_indices": [
                 {"branch": branch, "index": index, "sensitive": list(self.sensitive[branch])}
                 for branch, index in self.correlation_indices.items()
@@ -81,29 +76,34 @@ class Diagnosis(Result):
 
     @cached_property
     def findings(self) -> tuple[Finding, ...]:
-        found = [finding for group in self._conclusion.findings.values() for finding in group]
-        return tuple(sorted(found, key=lambda finding: -np.nan_to_num(finding.statistic)))
+        return strongest_first(self._conclusion.findings)
 
     @cached_property
     def _review(self) -> Review:
-        review, reported = (
-            review_reported(self._solution, self._threshold),
-            self._first.setup.plan.network.switches,
-        )
+        review = review_reported(self._solution, self._threshold)
+        reported = self._first.setup.plan.network.switches
         changed = (review.closed != reported.closed) & ~np.isnan(reported.closed)
-        messages = [] if self._conclusion.settled else ["The search was cut short, so more may be wrong."]
-        if self.converged and not self.chi2_passed and not self._signs_reversed:
-            messages.append("No meter, status, split, tap or impedance explains what is left of the misfit.")
-        withheld = np.isin(
-            np.arange(len(reported)), [s for cause in self._conclusion.fit.causes for s in cause.withheld]
-        )
+        unproven = [switch for cause in self._conclusion.fit.causes for switch in cause.withheld]
+        withheld = flags(len(reported), np.array(unproven, int))
         return replace(
             review,
             reported=reported.closed,
             closed=np.where(withheld, reported.closed, review.closed),
-            verdict=np.where(withheld, "untestable", np.where(changed, "corrected", review.verdict)),
-            messages=tuple(messages),
+            verdict=np.select([withheld, changed], ["untestable", "corrected"], review.verdict),
+            messages=tuple(self._shortfalls()),
         )
+
+    def _shortfalls(self) -> Iterator[str]:
+        if not self._conclusion.settled:
+            yield "The search was cut short, so more may be wrong."
+        if self.chi2_passed or self._signs_reversed or not self._setup.estimated.any():
+            return
+        if self.converged and self._conclusion.fit.scatter > 1:
+            yield "Most readings are off, which no few errors explain. Check the units and the deviations."
+        elif self.converged:
+            yield "No meter, status, split, tap or impedance explains what is left of the misfit."
+        else:
+            yield "No few corrections bring an estimate. Check the units."
 
     @cached_property
     def zones(self) -> tuple[Zone, ...]:
@@ -115,16 +115,13 @@ class Diagnosis(Result):
         return super().to_dict() | {"zones": [zone.to_dict() for zone in self.zones]}
 
     def summary(self) -> str:
-        return super().summary() + (
-            "\nNothing was found wrong." if self.chi2_passed and not self.findings else ""
-        )
+        clean = self.chi2_passed and not self.findings
+        return super().summary() + ("\nNothing was found wrong." if clean else "")
 
 
 def _zone(view: Solution, anomaly: Anomaly) -> Zone:
     plan = view.setup.plan
-    buses, branches = plan.network.buses.id, plan.network.branches.id
-
-    named = row_names(plan)
+    buses, branches, named = plan.network.buses.id, plan.network.branches.id, row_names(plan)
 
     def names(rows: Indices) -> tuple[Id, ...]:
         return tuple(named[rows].tolist())
@@ -180,7 +177,4 @@ def diagnose(
     fits = solution.converged and solution.objective < chi2_limit(solution.setup.dof)
     if not solution.setup.estimated.any() or (not fits and injections_look_reversed(solution)):
         return Diagnosis(measurements, first, Conclusion(first))
-    conclusion = search(first, identify)
-    if not conclusion.fit.converged:  # corrections that lead to no estimate are not confirmed by one
-        conclusion = Conclusion(first, settled=False)
-    return Diagnosis(measurements, first, conclusion)
+    return Diagnosis(measurements, first, search(first, identify))

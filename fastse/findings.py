@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -43,14 +43,6 @@ class Finding:
     feeders: tuple[Id, ...] = ()  # of a bus split: the branches that part from the bus
     position: float | None = None  # of a place on a line: from 0 at its from bus to 1
 
-    def with_alternatives(self, others: Sequence[Finding]) -> Finding:
-        """This finding with rivals of any kind, the best first."""
-        if not others:
-            return self
-        causes = " or ".join(_CAUSES[other.kind].format(other.element) for other in others[:4])
-        text = f"{self.text} {causes[0].upper()}{causes[1:]} would fit about as well."
-        return replace(self, alternatives=(*self.alternatives, *others), text=text)
-
     def to_dict(self) -> dict[str, Any]:
         plain = {name: None if value != value else value for name, value in vars(self).items()}
         alternatives = [other.to_dict() for other in self.alternatives]
@@ -58,6 +50,19 @@ class Finding:
 
     def __str__(self) -> str:
         return self.text
+
+
+def strongest_first(findings: Iterable[Finding]) -> tuple[Finding, ...]:
+    return tuple(sorted(findings, key=lambda finding: -np.nan_to_num(finding.statistic)))
+
+
+def with_alternatives(finding: Finding, others: Sequence[Finding]) -> Finding:
+    """The finding with rivals of any kind, the best first."""
+    if not others:
+        return finding
+    causes = " or ".join(_CAUSES[other.kind].format(other.element) for other in others[:4])
+    text = f"{finding.text} {causes[0].upper()}{causes[1:]} would fit about as well."
+    return replace(finding, alternatives=(*finding.alternatives, *others), text=text)
 
 
 def plus_minus(size: float, size_std: float, unit: str) -> str:
@@ -91,24 +96,20 @@ def meter_findings(
     plan: Plan, suspects: list[Suspect], other_causes: Mapping[int, tuple[Finding, ...]]
 ) -> list[Finding]:
     """`other_causes` are, by meter, findings of other kinds that would fit about as well."""
-    meter_of_row = np.zeros(plan.rows.count, int)
+    scan, meter_of_row = plan.meters.scan, np.zeros(plan.rows.count, int)
     meter_of_row[plan.rows.of_meter] = np.arange(plan.rows.of_meter.size)
 
     def finding(suspect: Suspect) -> Finding:
         meter = meter_of_row[suspect.row]
-        size, size_std = (
-            float(value / plan.meters.scale[meter]) for value in (suspect.size, suspect.size_std)
-        )
-        found = meter_error(
-            plan.meters.scan, meter, size, size_std, suspect.statistic, removed=suspect.removed
-        )
+        size, size_std = np.divide([suspect.size, suspect.size_std], plan.meters.scale[meter]).tolist()
+        found = meter_error(scan, meter, size, size_std, suspect.statistic, removed=suspect.removed)
         rivals = tuple(finding(other) for other in suspect.alternatives)
         if not suspect.in_critical_set:
-            return found.with_alternatives([*rivals, *other_causes.get(meter, ())])
+            return with_alternatives(found, [*rivals, *other_causes.get(meter, ())])
         text = (
             f"One of the meters {listing(member.element for member in (found, *rivals))} is wrong. "
             "They are a critical set: the scan cannot tell which, so none was left out."
         )
-        return replace(found, alternatives=rivals, text=text).with_alternatives(other_causes.get(meter, ()))
+        return with_alternatives(replace(found, alternatives=rivals, text=text), other_causes.get(meter, ()))
 
     return [finding(suspect) for suspect in suspects]

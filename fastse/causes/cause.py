@@ -23,7 +23,6 @@ class Cause:
     switches: tuple[int, ...] = ()  # to reverse
     withheld: tuple[int, ...] = ()  # of those, the ones that the estimate assumes but the data do not prove
     variant: str = ""  # of a tap or an impedance
-    may_be_open: bool = False  # so that a vast impedance is a wrong status instead
     parameters: tuple[complex, float] | None = None  # the impedance and tap, once fitted
     feeders: tuple[int, ...] = ()  # of a split: the branch ends that move to the new bus
     shares_injection: bool = False  # of a split: the new bus takes an unknown part of the load
@@ -40,20 +39,20 @@ class Cause:
             changed = {name: _with(getattr(branches, name), k, value) for name, value in columns.items()}
             return network.replace(branches=branches.replace(**changed))
         if self.kind == "branch_status":
-            return network.replace(
-                branches=branches.replace(
-                    in_service=_with(branches.in_service, k, not branches.in_service[k])
-                )
-            )
+            in_service = _with(branches.in_service, k, not branches.in_service[k])
+            return network.replace(branches=branches.replace(in_service=in_service))
         if self.switches:
-            switches = list(self.switches)
-            return network.with_statuses(
-                dict(zip(network.switches.id[switches], network.switches.closed[switches] == 0, strict=True))
-            )
+            switches, which = network.switches, list(self.switches)
+            closed = _with(switches.closed, which, switches.closed[which] == 0)
+            return network.replace(switches=switches.replace(closed=closed))
         return self._split(network) if self.feeders else network
 
+    def split_bus(self, network: Network) -> int:
+        """Where the feeders are in this network. `element` may be a bus that another split has made."""
+        return int(network._branch_ends.flat[self.feeders[0]])
+
     def _split(self, network: Network) -> Network:
-        buses, bus = network.buses, self.element
+        buses, bus = network.buses, self.split_bus(network)
         new_id: Id = (
             int(buses.id.max()) + 1 if buses.id.dtype.kind == "i" else f"{buses.id[bus]}/split{len(buses)}"
         )
@@ -66,9 +65,28 @@ class Cause:
         return network.replace(buses=buses, branches=branches, generators=generators)
 
 
+@dataclass(frozen=True, eq=False)
+class Lead:
+    """A cause that has yet to be confirmed by an estimate."""
+
+    cause: Cause
+    fall: float  # by the linear test; at best, for a change of status
+    basis: Floats | None = None  # over the columns of the screen that tested it, in the last scan
+
+    @property
+    def promise(self) -> float:
+        return self.fall - self.cause.penalty
+
+
 def is_transformer(network: Network) -> Flags:
     at_from, at_to = network.buses.base_kv[network._branch_ends.T]
     return (network.branches.tap != 1) | (network.branches.shift_deg != 0) | (at_from != at_to)
+
+
+def parameters_of(network: Network, k: int) -> tuple[Values, Floats]:
+    """A branch's impedance and tap."""
+    branches = network.branches
+    return branches.r_pu[k] + 1j * branches.x_pu[k], branches.tap[k]
 
 
 def adjusted(impedance: Values, tap: Floats, variant: str, step: Floats) -> tuple[Values, Floats]:

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from fastse.causes.cause import VARIANTS, adjusted
 from fastse.columns import Floats, Indices
-from fastse.engine.arrays import narrow
+from fastse.engine.arrays import expand, flags, narrow, offsets, stable_order
 from fastse.engine.covariance import Covariance
 from fastse.engine.grid import PiSections, Values, grid_of
 from fastse.engine.places import evaluate_sites
@@ -20,31 +20,28 @@ THROUGH = np.array([[1.0, 0.0], [0.0, 1.0], [-1.0, 0.0], [0.0, -1.0]])  # any fl
 _NUDGE = 1e-6
 
 
-def ends_to_rows(setup: Setup, covariance: Covariance | None = None) -> sparse.csc_array:
-    """(rows, 4·branches): how the rows in use see extra power at each branch end.
+def ends_to_rows(
+    setup: Setup, covariance: Covariance | None = None, branches: Indices | None = None
+) -> sparse.csc_array:
+    """(rows, 4·branches): how the rows in use see extra power at each end of these branches, or of all.
 
     Powers see it as it is. Current phasors see it too, given a `covariance` to be linearized as it is.
     """
-    plan, ends = setup.plan, setup.plan.network._branch_ends.ravel()
-    places, rows, each = plan.places, plan.rows, np.arange(ends.size)
-    seen_at = np.append(places.branch_end, places.injection[ends]), np.tile(each, 2)
-    by_place = sparse.csr_array((np.ones(2 * ends.size), seen_at), shape=(places.home.size, ends.size))
-    by_row = sparse.kron(by_place[rows.place], sparse.eye_array(2), format="csr")
-    response = np.eye(2) * (rows.sites.quantity == POWER)[:, None, None]
-    if covariance:
-        currents = setup.phasors[rows.sites.quantity[setup.phasors] == CURRENT]
-        response[currents] = covariance.response_to_power(currents)
-    response *= setup.analysis.used.reshape(-1, 2, 1)
-    sites = np.arange(len(response) + 1)
-    matrix = sparse.csc_array(
-        sparse.bsr_array((response, sites[:-1], sites), shape=(rows.count,) * 2).tocsr() @ by_row
-    )
-    matrix.eliminate_zeros()
-    return matrix
+    places, rows = setup.plan.places, setup.plan.rows
+    at_end = (places.branch_end if branches is None else places.branch_end[branches]).ravel()
+    seen_at = np.column_stack([at_end, places.injection[places.home[at_end]]]).ravel()
+    sites_at = np.bincount(rows.place, minlength=places.home.size)
+    owner, member = expand(offsets(sites_at)[seen_at], sites_at[seen_at])
+    end, site = owner // 2, stable_order(rows.place, places.home.size)[member]
 
-
-def end_columns(branches: Indices) -> Indices:
-    return (4 * branches[:, None] + np.arange(4)).ravel()
+    quantity = rows.sites.quantity[site]
+    response = np.zeros((site.size, 2, 2))  # (pair, row, P or Q)
+    response[:, 0, 0] = response[:, 1, 1] = quantity == POWER
+    if covariance and (currents := (quantity == CURRENT) & flags(rows.place.size, setup.phasors)[site]).any():
+        response[currents] = covariance.response_to_power(site[currents])
+    pair, row, part = np.nonzero((response != 0) & setup.analysis.used.reshape(-1, 2, 1)[site])
+    entries = response[pair, row, part], (2 * site[pair] + row, 2 * end[pair] + part)
+    return sparse.csc_array(entries, shape=(rows.count, 2 * at_end.size))
 
 
 class BranchModel:
@@ -61,34 +58,29 @@ class BranchModel:
             quantity=narrow(np.full(each.size, POWER)),
         )
         self._sections = PiSections.of(network.branches, branches)
-        self.impedance, self.tap = self._sections.impedance, self._sections.tap
-        self.flows, jacobian = self._evaluate(self.impedance, self.tap)
+        self._impedance, self._tap = self._sections.impedance, self._sections.tap
+        self.flows, jacobian = self._evaluate(self._impedance, self._tap)
         # (branches, end, 4, 2): the response to a step in (θ, V) at one end alone, as if it had parted.
         entries = jacobian.reshape(-1, 4, 2, 2)[:, [[0, 3], [1, 2]]]
         self.parting: Floats = entries.transpose(0, 1, 2, 4, 3).reshape(-1, 2, 4, 2)
 
     def _evaluate(self, impedance: Values, tap: Floats) -> tuple[Floats, Floats]:
-        plan, whole, chosen = self._covariance.setup.plan, self._covariance.grid, self._branches
-        shift_deg = np.degrees(whole.shift[::2][chosen])
+        plan, whole = self._covariance.setup.plan, self._covariance.grid
+        shift_deg = np.degrees(whole.shift[::2][self._branches])
         sections = self._sections._replace(impedance=impedance, tap=tap, shift_deg=shift_deg)
-        grid = grid_of(sections, whole.shunt, plan.settings.model)
-        value, jacobian = evaluate_sites(
-            grid._replace(linear=whole.linear), self._sites, self._covariance.state
-        )
+        grid = grid_of(sections, whole.shunt, plan.settings.model)._replace(linear=whole.linear)
+        value, jacobian = evaluate_sites(grid, self._sites, self._covariance.state)
         return value.reshape(-1, 4), jacobian
 
     def directions(self, variant: str) -> Floats:
         """(branches, 4, unknowns): the derivative of the end powers by a variant's unknowns."""
-        nudged = (
-            adjusted(self.impedance, self.tap, variant, step) for step in _NUDGE * np.eye(VARIANTS[variant])
-        )
-        return np.stack(
-            [(self._evaluate(*parameters)[0] - self.flows) / _NUDGE for parameters in nudged], axis=-1
-        )
+        steps = _NUDGE * np.eye(VARIANTS[variant])
+        nudged = [self._evaluate(*adjusted(self._impedance, self._tap, variant, step))[0] for step in steps]
+        return (np.stack(nudged, axis=-1) - self.flows[..., None]) / _NUDGE
 
 
 def project(covariance: Covariance, columns: sparse.csc_array) -> tuple[Floats, Floats]:
     """Aᵀλ and AᵀVA, for a few sparse columns A."""
-    rows = np.unique(columns.indices)
-    dense = columns.tocsr()[rows].toarray()
+    rows, row = np.unique(columns.indices, return_inverse=True)
+    dense = sparse.csc_array((columns.data, row, columns.indptr), (rows.size, columns.shape[1])).toarray()
     return dense.T @ covariance.multiplier[rows], dense.T @ covariance.submatrix(rows) @ dense

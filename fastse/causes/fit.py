@@ -1,18 +1,22 @@
 """Estimates under a list of corrections, and what each list costs."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
+from typing import NamedTuple
 
 import numpy as np
 
-from fastse.causes.cause import Cause, adjusted
-from fastse.causes.columns import BranchModel, end_columns, ends_to_rows, project
+from fastse.causes.cause import Cause, adjusted, parameters_of
+from fastse.causes.columns import BranchModel, ends_to_rows, project
 from fastse.columns import Flags, Floats
 from fastse.engine.arrays import flags
+from fastse.engine.covariance import Covariance
 from fastse.engine.plan import Plan, Settings
 from fastse.engine.setup import Setup
 from fastse.engine.significance import least_fall
 from fastse.engine.solution import Solution, solve
+from fastse.findings import Finding
 from fastse.measurements import Measurements
 from fastse.network import Network
 
@@ -20,6 +24,10 @@ _NEWTON_STEPS = 12
 _NO_ESTIMATE = 1e12  # worse than any estimate
 _SETTLED = 0.05  # fall in the objective that another step would bring
 _AS_IF_OPEN, _ABSURD = 8.0, 1e4  # factors on an impedance
+_SOUND = 1e5  # an objective further above its expected value belongs to a state that is no good start
+_CARRYING = 8.0**2  # a reading, in squared deviations, that shows a branch to be in service
+_MEDIAN_OF_CHI2 = 0.455  # with one degree of freedom
+_SCATTERED = 4.0
 
 
 class Inquiry:
@@ -29,54 +37,58 @@ class Inquiry:
         self, network: Network, scans: list[Measurements], settings: Settings, threshold: float | None
     ) -> None:
         self.network, self.scans, self.settings, self.threshold = network, scans, settings, threshold
-        self._tests = len(scans[0]) + 3 * len(network.branches) + len(network.switches)
+        self.is_series = len(scans) > 1
+        tests = len(scans[0]) + 3 * len(network.branches) + len(network.switches)
+        one, two, three = (least_fall(tests, unknowns, threshold) for unknowns in (1, 2, 3))
+        self._limits = max(2 * one - two, one / 2), one, two, three
 
     def limit(self, unknowns: int) -> float:
         """The significant fall for a hypothesis with so many unknowns. One with none is the simplest."""
-        if unknowns:
-            return least_fall(self._tests, unknowns, self.threshold)
-        return max(2 * self.limit(1) - self.limit(2), self.limit(1) / 2)
+        return self._limits[unknowns]
 
     def fit(self, causes: tuple[Cause, ...] = (), near: "Fit | None" = None) -> "Fit":
+        """The estimates under these corrections, with as much as possible taken from those `near`."""
         network = reduce(lambda changed, cause: cause.applied_to(changed), causes, self.network)
-        left_out = flags(
-            len(self.scans[0]), np.array([meter for cause in causes for meter in cause.meters], int)
-        )
-        structure = tuple(c for c in causes if c.kind in ("branch_status", "switch_status", "bus_split"))
-        settings = self.settings
-        if settings.zero_injection is not None:  # the list cannot have named the passive half of a split
-            added = np.setdiff1d(
-                np.arange(len(self.network.buses), len(network.buses)), network._generator_bus
-            )
-            settings = replace(settings, zero_injection=np.append(settings.zero_injection, added))
+        left_out = flags(len(self.scans[0]), np.array([m for cause in causes for m in cause.meters], int))
+        same_structure = near is not None and _structural(near.causes) == _structural(causes)
         solutions: list[Solution] = []
         for index, scan in enumerate(self.scans):
-            before = near.solutions[index] if near else None
-            if before and near and near.structure == structure:
+            before, setup = near.solutions[index] if near else None, None
+            if before and same_structure:
                 setup = before.setup.with_parameters(network)
             elif index and np.array_equal(scan.std_dev, self.scans[index - 1].std_dev):
                 setup = solutions[-1].setup
-            else:
-                setup = None
-            plan = setup.plan if setup else Plan(network, scan, settings)
+            plan = setup.plan if setup else Plan(network, scan, self._settings_for(network))
             present = plan.rows.present(scan.value)
             present[plan.rows.of_meter[left_out]] = False
             if not (setup and np.array_equal(present, setup.present)):
                 setup = plan.setup(present)
             solutions.append(solve(setup, plan.rows.targets(scan.value), _start(before, setup)))
-        return Fit(self, causes, structure, left_out, solutions)
+        return Fit(self, causes, left_out, solutions)
+
+    def _settings_for(self, network: Network) -> Settings:
+        """A list of zero injections cannot have named the passive half of a split."""
+        if (listed := self.settings.zero_injection) is None:
+            return self.settings
+        added = np.setdiff1d(np.arange(len(self.network.buses), len(network.buses)), network._generator_bus)
+        return replace(self.settings, zero_injection=np.append(listed, added))
+
+
+def _structural(causes: tuple[Cause, ...]) -> list[Cause]:
+    """Those that take a new plan."""
+    return [cause for cause in causes if cause.kind in ("branch_status", "switch_status", "bus_split")]
 
 
 def _start(before: Solution | None, setup: Setup) -> Floats | None:
-    sound = before is not None and before.objective < 1e5 + 2 * setup.dof
-    return before.state_for(setup.plan) if before and sound else None
+    return before.state_for(setup.plan) if before and before.objective < _SOUND + 2 * setup.dof else None
 
 
 @dataclass(frozen=True, eq=False)
 class Fit:
+    """The estimate of each scan under some corrections."""
+
     inquiry: Inquiry
     causes: tuple[Cause, ...]
-    structure: tuple[Cause, ...]  # those that change the plan
     left_out: Flags
     solutions: list[Solution]
 
@@ -88,15 +100,32 @@ class Fit:
     def network(self) -> Network:
         return self.solution.setup.plan.network
 
+    def covariances(self) -> Iterator[Covariance]:
+        """Those of a series are not kept, for their size."""
+        for solution in self.solutions:
+            yield solution.fresh_covariance() if self.inquiry.is_series else solution.best_covariance
+
+    @cached_property
+    def may_change_status(self) -> Flags:
+        """The branches that could be connected, or that nothing shows to be."""
+        plan, network = self.solution.setup.plan, self.network
+        scan, on, branches = plan.meters.scan, plan.topology.branch_on, network.branches
+        flowing = (plan.meters.against_zero(plan.dc)[1] > _CARRYING) & (scan.kind != "vm") & ~self.left_out
+        carrying = flags(on.size, plan.meters.element[flowing & (scan.element_type == "branch")])
+        connectable = network.buses.in_service[network._branch_ends].all(1)
+        connectable &= (branches.x_pu != 0) | ((branches.r_pu != 0) & (not plan.dc))
+        # A branch between switches has its status in them.
+        switched = np.isin(network._branch_ends, network._switch_ends).all(1)
+        return np.where(on, ~carrying & ~switched, connectable)
+
     @cached_property
     def unexplained_readings(self) -> Floats:
         """For each meter on a dead or out-of-service element, how far it is from reading zero."""
         plan = self.solution.setup.plan
         counted = plan.rows.on_dead_part & ~self.left_out & plan.network.buses.in_service[plan.meters.bus]
         counted &= ~(plan.topology.live[plan.meters.bus] & (plan.meters.scan.kind == "vm"))
-        return counted * np.sum(
-            [plan.meters.against_zero(plan.dc, scan)[1] for scan in self.inquiry.scans], axis=0
-        )
+        misfits = [plan.meters.against_zero(plan.dc, scan)[1] for scan in self.inquiry.scans]
+        return np.where(counted, np.sum(misfits, axis=0), 0.0)
 
     @property
     def converged(self) -> bool:
@@ -114,6 +143,18 @@ class Fit:
     def cost(self) -> float:
         return self.misfit + _NO_ESTIMATE * (not self.converged) + sum(cause.penalty for cause in self.causes)
 
+    @cached_property
+    def scatter(self) -> float:
+        """The median meter's error in the last scan, in its stated variances; 1 unless clearly more."""
+        covariance = self.solution.best_covariance
+        setup, rows = covariance.setup, covariance.setup.plan.rows
+        meters = rows.of_meter[setup.analysis.used[rows.of_meter]]
+        if not (meters.size and setup.dof):
+            return 1.0
+        median = np.median(covariance.multiplier[meters] ** 2 * rows.variance[meters])
+        scatter = float(median / _MEDIAN_OF_CHI2 * meters.size / setup.dof)
+        return scatter if scatter > _SCATTERED else 1.0
+
     def including(self, cause: Cause) -> "Fit":
         return self.inquiry.fit((*self.causes, cause), self)
 
@@ -123,9 +164,7 @@ class Fit:
         pulls, informations = [], []
         for solution in self.solutions:
             covariance = solution.fresh_covariance()
-            pull, information = project(
-                covariance, ends_to_rows(solution.setup, covariance)[:, end_columns(branch)]
-            )
+            pull, information = project(covariance, ends_to_rows(solution.setup, covariance, branch))
             direction = BranchModel(covariance, branch).directions(cause.variant)[0]
             pulls.append(direction.T @ pull)
             informations.append(direction.T @ information @ direction)
@@ -135,6 +174,8 @@ class Fit:
         """By Newton's method on the parameter, with an estimate at each step. None if it comes out absurd."""
         others = tuple(other for other in self.causes if other.identity != cause.identity)
         fit, k = self, cause.element
+        modelled, _ = parameters_of(self.inquiry.network, k)
+        largest = _AS_IF_OPEN if self.may_change_status[k] else _ABSURD  # beyond it, the status is wrong
         for count in range(_NEWTON_STEPS):
             pull, information = fit.parameter_step(cause)
             if not np.isfinite(information).all():
@@ -142,15 +183,16 @@ class Fit:
             step = np.linalg.lstsq(information, pull, rcond=1e-10)[0].astype(float)
             if count and pull @ step < _SETTLED:
                 break
-            branches = fit.network.branches
-            impedance, tap = adjusted(
-                branches.r_pu[k] + 1j * branches.x_pu[k], branches.tap[k], cause.variant, step
-            )
-            own = self.inquiry.network.branches
-            ratio = abs(impedance / complex(own.r_pu[k], own.x_pu[k]))
-            if not 1 / _ABSURD < ratio < (_AS_IF_OPEN if cause.may_be_open else _ABSURD):
+            impedance, tap = adjusted(*parameters_of(fit.network, k), cause.variant, step)
+            if not 1 / _ABSURD < abs(impedance / modelled) < largest:
                 return None
-            fit = self.inquiry.fit(
-                (*others, replace(cause, parameters=(complex(impedance), float(tap)))), fit
-            )
-        return fit if impedance.real >= min(own.r_pu[k], 0) - 0.02 * abs(impedance) else None
+            fitted = replace(cause, parameters=(complex(impedance), float(tap)))
+            fit = self.inquiry.fit((*others, fitted), fit)
+        return fit if impedance.real >= min(modelled.real, 0) - 0.02 * abs(impedance) else None
+
+
+class Candidate(NamedTuple):
+    """A fit with one correction more. Only wrong switch statuses bring their own findings."""
+
+    fit: Fit
+    findings: list[Finding]

@@ -16,7 +16,7 @@ def merged(solution: Solution) -> tuple[Network, Measurements]:
     A bus has an injection meter if each of its sections has one or is passive. Flows in switches are lost.
     """
     plan = solution.setup.plan
-    network, topology, meters, scan = plan.network, plan.topology, plan.meters, _scan_in_use(solution)
+    network, topology = plan.network, plan.topology
     root, ids, size = topology.root, network.buses.id, topology.size
     summed = ("load_mw", "load_mvar", "shunt_mw", "shunt_mvar")
     buses = network.buses.replace(
@@ -40,22 +40,27 @@ def merged(solution: Solution) -> tuple[Network, Measurements]:
         network.base_mva,
         network.name,
     )
+    return view, _merged_scan(solution, apart, unknown)
 
-    on_branch, is_voltage = scan.element_type == "branch", np.isin(scan.kind, ("vm", "va"))
-    keep = np.where(on_branch, np.append(apart, False)[np.where(on_branch, meters.element, -1)], is_voltage)
+
+def _merged_scan(solution: Solution, apart: Flags, unknown: Indices) -> Measurements:
+    """`apart` marks the branches that remain. `unknown` are merged buses whose injection no sum gives."""
+    plan, scan = solution.setup.plan, _scan_in_use(solution)
+    meters, root, ids, size = plan.meters, plan.topology.root, plan.network.buses.id, plan.topology.size
+    on_branch, keep = scan.element_type == "branch", np.isin(scan.kind, ("vm", "va"))
+    keep[on_branch] = apart[meters.element[on_branch]]
     value, std_dev, unit = scan.value.copy(), scan.std_dev.copy(), scan.unit.copy()
-    for kind in "pq":
-        rows = first_of_each(
-            meters.bus,
-            np.flatnonzero(meters.is_injection & (scan.kind == kind) & np.isfinite(value + std_dev)),
-        )
-        node, known = root[meters.bus[rows]], topology.passive | flags(size, meters.bus[rows])
-        first = first_of_each(root[meters.bus], rows[~flags(size, np.append(root[~known], unknown))[node]])
+    for kind in "pq":  # the first injection meter of each merged bus becomes the sum over its sections
+        read = meters.is_injection & (scan.kind == kind) & np.isfinite(scan.value + scan.std_dev)
+        rows = first_of_each(meters.bus, np.flatnonzero(read))
+        node, known = root[meters.bus[rows]], plan.topology.passive | flags(size, meters.bus[rows])
+        incomplete = flags(size, np.append(root[~known], unknown))
+        first = first_of_each(root[meters.bus], rows[~incomplete[node]])
         at = root[meters.bus[first]]
         value[first] = np.bincount(node, (scan.value * meters.scale)[rows], size)[at]
         std_dev[first] = np.sqrt(np.bincount(node, (scan.std_dev * meters.scale)[rows] ** 2, size)[at])
         unit[first], keep[first] = "pu", True
-    return view, scan.replace(
+    return scan.replace(
         element_type=np.where(on_branch, "branch", "bus"),
         element=np.where(on_branch, scan.element.astype(str), ids[root[meters.bus]].astype(str)),
         side=np.where(on_branch, scan.side, ""),
@@ -134,18 +139,10 @@ def _flows(solution: Solution, ends: Indices) -> tuple[Floats, Floats]:
     estimate = readout.values(solution, ends)
     losses = estimate + readout.values(solution, far_ends)
     (near, near_variance), (far, far_variance) = _readings(solution, ends), _readings(solution, far_ends)
-    bent = max(
-        solution.objective - solution.setup.dof, 1.0
-    )  # no estimate is off by more, in its deviations squared
+    bent = max(solution.objective - solution.setup.dof, 1.0)  # no estimate is off by more variances
+    estimate_variance = readout.deviations(solution, ends) ** 2 * bent
+    metered = [~np.isnan(near), ~np.isnan(far)]
     return (
-        np.where(np.isnan(near), np.where(np.isnan(far), estimate, losses - far), near),
-        np.where(
-            np.isnan(near),
-            np.where(
-                np.isnan(far),
-                readout.deviations(solution, ends) ** 2 * bent,
-                far_variance + (0.2 * losses) ** 2,
-            ),
-            near_variance,
-        ),
+        np.select(metered, [near, losses - far], estimate),
+        np.select(metered, [near_variance, far_variance + (0.2 * losses) ** 2], estimate_variance),
     )

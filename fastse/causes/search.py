@@ -1,86 +1,116 @@
 """Rank, confirm by estimating again, apply, and repeat until the scan is clean."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from fastse.causes.cause import Cause
-from fastse.causes.fit import Fit
-from fastse.causes.screening import Lead, Screen
+from fastse.causes.cause import Cause, Lead
+from fastse.causes.fit import Candidate, Fit
+from fastse.causes.screening import Screen
 from fastse.causes.splits import fit_split
-from fastse.causes.stage_two import switch_causes
+from fastse.causes.stage_two import switch_candidate
 from fastse.causes.wording import describe, meter_finding
 from fastse.engine.significance import ABOUT_AS_WELL
-from fastse.findings import Finding
+from fastse.findings import Finding, with_alternatives
 
 _ROUNDS = 25
 _CONFIRMATIONS = 10  # a round
+_PATIENCE = 3  # corrections in a row that do not stand out from the scan's own scatter
+_ABSURD = 100.0  # a scatter, and the factor by which corrections that leave it must have cut the misfit
 
 
-@dataclass
+@dataclass(frozen=True)
 class Conclusion:
     fit: Fit
-    findings: dict[tuple[str, int], list[Finding]] = field(default_factory=dict)
+    by_cause: dict[Cause, list[Finding]] = field(default_factory=dict)
     settled: bool = True  # False if the search was cut short
+
+    @property
+    def findings(self) -> list[Finding]:
+        """Of the corrections that stand. A switch that was reversed twice is as reported."""
+        reported, final = self.fit.inquiry.network.switches, self.fit.network.switches
+        unchanged = set(reported.id[reported.closed == final.closed].tolist())
+        found = [finding for cause in self.fit.causes for finding in self.by_cause[cause]]
+        return [f for f in found if not (f.kind == "switch_status" and f.element in unchanged)]
 
 
 def search(first: Fit, identify: str) -> Conclusion:
-    conclusion = Conclusion(first)
+    """In a scan that is off everywhere, as with wrong units, some correction always gains. So one is kept
+    only if it, or a later one, stands out from the scatter that it leaves."""
+    credible = latest = Conclusion(first)
+    doubtful = 0
     for _ in range(_ROUNDS):
-        fit = conclusion.fit
-        confirmed = sorted(_confirmed(fit, identify), key=lambda pair: pair[0].cost)
-        if not confirmed or not confirmed[0][0].cost < fit.cost - 1e-3:
-            return _without_needless_causes(conclusion)
-        (best, findings), *others = confirmed
-        cause, rivals = best.causes[-1], dict[tuple[str, int], Finding]()
-        for other, claims in others:
-            # Simplicity picks the winner, but what fits as well is listed however complex it is.
-            close = min(other.cost - best.cost, other.misfit - best.misfit) < ABOUT_AS_WELL
-            if close and other.cost < fit.cost and other.causes[-1].identity != cause.identity:
-                rivals.setdefault(other.causes[-1].identity, (claims or describe(fit, other))[0])
-        found = findings or describe(fit, best)
-        conclusion.fit = best
-        conclusion.findings[cause.identity] = [found[0].with_alternatives(list(rivals.values())), *found[1:]]
-    conclusion.settled = False
-    return conclusion
-
-
-def _confirmed(fit: Fit, identify: str) -> Iterator[tuple[Fit, list[Finding]]]:
-    """Fits for the best lead and its rivals, each with its findings if it brings its own."""
-    screen = Screen(fit)
-    leads = [lead for lead in screen.leads if lead.promise > 0]
-    best_cost, tried = np.inf, 0
-    for cause, findings in switch_causes(fit, identify, suspicious=bool(leads)):
-        candidate = fit.including(cause)
-        best_cost = min(best_cost, candidate.cost)
-        yield candidate, findings
-
-    leader: Lead | None = None
-    absurd: set[tuple[str, int]] = set()
-    for lead in leads:
-        if tried == _CONFIRMATIONS:
+        if doubtful == _PATIENCE or (following := _next_correction(latest, identify)) is None:
             break
-        if lead.cause.identity in absurd:
+        gain, penalty = latest.fit.cost - following.fit.cost, following.fit.causes[-1].penalty
+        latest, doubtful = following, doubtful + 1
+        if gain + penalty > penalty * latest.fit.scatter:
+            credible, doubtful = latest, 0
+    else:
+        credible = replace(credible, settled=False)
+
+    fit = credible.fit
+    if not fit.converged or (fit.scatter > _ABSURD and fit.misfit > first.misfit / _ABSURD):
+        return Conclusion(first, settled=credible.settled)
+    return _without_needless_causes(credible) if credible.settled else credible
+
+
+def _next_correction(conclusion: Conclusion, identify: str) -> Conclusion | None:
+    fit = conclusion.fit
+    candidates = sorted(_candidates(fit, identify), key=lambda candidate: candidate.fit.cost)
+    if not candidates or not candidates[0].fit.cost < fit.cost - 1e-3:
+        return None
+    (best, findings), *others = candidates
+    cause, rivals = best.causes[-1], dict[tuple[str, int], Finding]()
+    for other, claims in others:
+        identity = other.causes[-1].identity
+        if other.cost < fit.cost and _comes_near(other, best) and identity not in (cause.identity, *rivals):
+            rivals[identity] = (claims or describe(fit, other))[0]
+    main, *rest = findings or describe(fit, best)
+    for replaced in set(fit.causes) - set(best.causes):  # a parameter that is fitted again
+        main = replace(main, statistic=main.statistic + conclusion.by_cause[replaced][0].statistic)
+    return Conclusion(
+        best, conclusion.by_cause | {cause: [with_alternatives(main, [*rivals.values()]), *rest]}
+    )
+
+
+def _comes_near(other: Fit, best: Fit, margin: float = ABOUT_AS_WELL) -> bool:
+    """Simplicity picks the winner, but what fits as well is listed however complex it is."""
+    return min(other.cost - best.cost, other.misfit - best.misfit) < margin
+
+
+def _candidates(fit: Fit, identify: str) -> list[Candidate]:
+    """Estimates for any wrong switch statuses, and for the best lead and its rivals."""
+    screen = Screen(fit)
+    statuses = switch_candidate(fit, identify, suspicious=bool(screen.leads))
+    candidates = [statuses] if statuses else []
+    best = statuses.fit if statuses else None
+    leader: Lead | None = None
+    tried: set[Cause] = set()
+    ruled_out: set[tuple[str, int]] = set()
+    for lead in screen.leads:
+        cause = lead.cause
+        if len(tried) == _CONFIRMATIONS or cause in tried or cause.identity in ruled_out:
             continue
-        if leader and not (
-            lead.promise > leader.promise - _slack(leader) and screen.explain_the_same(leader, lead)
-        ):
+        if leader and not (lead.promise > _least_gain(leader) and screen.explain_the_same(leader, lead)):
             continue
-        tried += 1
-        if (confirmed := _confirm(fit, lead.cause)) is None:
-            absurd.add(lead.cause.identity)
+        tried.add(cause)
+        if (confirmed := _confirm(fit, cause)) is None:
+            ruled_out.add(cause.identity)
             continue
+        candidates.append(Candidate(confirmed, []))
+        if best and cause.variant == "both parts" and not _comes_near(confirmed, best, 2 * ABOUT_AS_WELL):
+            ruled_out.add(cause.identity)  # the other variants are special cases of this one
         # A lead sets the standard only if it does about what the linear test promised.
-        kept_promise = fit.cost - confirmed.cost > lead.promise - _slack(lead)
-        if confirmed.cost < best_cost and kept_promise:
-            leader, best_cost = leader or lead, confirmed.cost
-        yield confirmed, []
+        if fit.cost - confirmed.cost > _least_gain(lead) and (not best or confirmed.cost < best.cost):
+            leader, best = leader or lead, confirmed
+    return candidates
 
 
-def _slack(lead: Lead) -> float:
-    """How far off the linear test may be. The larger the fault, the more it bends the state."""
-    return 2 * ABOUT_AS_WELL + lead.fall * float(np.clip(np.sqrt(lead.fall) / 1000, 0.03, 0.3))
+def _least_gain(lead: Lead) -> float:
+    """Its promise, less the linear test's error, which grows with the fault as that bends the state."""
+    share = float(np.clip(np.sqrt(lead.fall) / 1000, 0.03, 0.3))
+    return lead.promise - share * lead.fall - 2 * ABOUT_AS_WELL
 
 
 def _confirm(fit: Fit, cause: Cause) -> Fit | None:
@@ -91,22 +121,18 @@ def _confirm(fit: Fit, cause: Cause) -> Fit | None:
 
 def _without_needless_causes(conclusion: Conclusion) -> Conclusion:
     """An early correction may have stood in for a later one, or blamed a meter's partner with it."""
-    single = conclusion.fit.inquiry.limit(1)
-    for cause in conclusion.fit.causes[:-1]:
-        fit, findings = conclusion.fit, conclusion.findings.pop(cause.identity, [])
-        others = tuple(other for other in fit.causes if other is not cause)
+    fit, by_cause, inquiry = conclusion.fit, dict(conclusion.by_cause), conclusion.fit.inquiry
+    for cause in dict.fromkeys(fit.causes[:-1]):
+        others = tuple(other for other in fit.causes if other != cause)  # a status reversed twice goes whole
         pair = cause.meters if cause.kind == "bad_measurement" and len(cause.meters) == 2 else ()
-        lesser = [others, *((*others, replace(cause, meters=(meter,), penalty=single)) for meter in pair)]
-        best = min((fit.inquiry.fit(causes, fit) for causes in lesser), key=lambda other: other.cost)
-        if best.cost < fit.cost:
-            conclusion.fit = fit = best
-        if len(fit.causes) == len(others):
-            continue
+        halves = [replace(cause, meters=(meter,), penalty=inquiry.limit(1)) for meter in pair]
+        lesser = [inquiry.fit(causes, fit) for causes in (others, *((*others, half) for half in halves))]
+        fit = min(fit, *lesser, key=lambda other: other.cost)
         if cause.kind == "bad_measurement":  # sized again, now that nothing else bends the estimate
-            findings = [
-                meter_finding(fit, meter, finding.statistic).with_alternatives(finding.alternatives)
-                for meter, finding in zip(cause.meters, findings, strict=True)
-                if fit.left_out[meter]
-            ]
-        conclusion.findings[cause.identity] = findings
-    return conclusion
+            before = dict(zip(cause.meters, by_cause[cause], strict=True))
+            for kept in {cause, *halves} & set(fit.causes):
+                by_cause[kept] = [
+                    with_alternatives(meter_finding(fit, m, before[m].statistic), before[m].alternatives)
+                    for m in kept.meters
+                ]
+    return Conclusion(fit, by_cause)

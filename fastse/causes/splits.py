@@ -6,14 +6,15 @@ import numpy as np
 
 from fastse.causes.cause import Cause
 from fastse.causes.fit import Fit
-from fastse.columns import Flags, Floats
+from fastse.columns import Flags, Floats, Indices
 from fastse.engine import readout
 from fastse.engine.significance import fall
+from fastse.engine.solution import Solution
 
 _EXHAUSTIVE = 11  # feeders, up to which every subset is tried
 
 
-def subsets(count: int) -> Flags:
+def _subsets(count: int) -> Flags:
     return _proper((np.arange(2**count)[:, None] >> np.arange(count) & 1).astype(bool))
 
 
@@ -33,7 +34,7 @@ def best_splits(bases: Floats, pull: Floats, information: Floats) -> tuple[Flags
         return fall(chosen @ pulls, np.einsum("safb,sf->sab", half, chosen))
 
     if count <= _EXHAUSTIVE:
-        sets = subsets(count)
+        sets = _subsets(count)
         gains = falls(sets)
         return sets[gains.argmax()], float(gains.max())
 
@@ -46,42 +47,53 @@ def best_splits(bases: Floats, pull: Floats, information: Floats) -> tuple[Flags
     return best, gained
 
 
-def fit_split(fit: Fit, cause: Cause) -> Fit:
+def fit_split(fit: Fit, cause: Cause) -> Fit | None:
     """Confirm a split, and settle the feeders that a step in voltage cannot place, such as radial ones.
 
     The new bus is taken as passive, so its feeders' flows must balance. Failing that, it shares the load.
     """
-    plan = fit.solution.setup.plan
-    injections = np.flatnonzero(plan.meters.is_injection & (plan.meters.bus == cause.element))
-    extra = 2 * (fit.inquiry.limit(3) - fit.inquiry.limit(1))
-    shared = fit.including(
-        replace(
-            cause, shares_injection=True, meters=tuple(injections.tolist()), penalty=cause.penalty + extra
-        )
-    )
-    if not shared.solution.converged:
+    plan, limit = fit.solution.setup.plan, fit.inquiry.limit
+    injections = np.flatnonzero(plan.meters.is_injection & (plan.meters.bus == cause.element)).tolist()
+    penalty = cause.penalty + 2 * (limit(3) - limit(1))
+    shared = fit.including(replace(cause, shares_injection=True, meters=tuple(injections), penalty=penalty))
+    if not shared.converged:
         return fit.including(cause)
 
-    ends = np.flatnonzero(
-        (plan.network._branch_ends.ravel() == cause.element) & plan.topology.branch_on.repeat(2)
-    )
-    flows = np.nan_to_num(
-        readout.values(shared.solution, shared.solution.setup.plan.places.branch_end.ravel()[ends])
-    )
-    guess, single = np.isin(ends, cause.feeders), np.eye(ends.size, dtype=bool)
-    near = np.concatenate([(single[:, None] | single).reshape(-1, ends.size), single[:1] & False]) ^ guess
-    sets = subsets(ends.size) if ends.size <= _EXHAUSTIVE else _proper(np.concatenate([near, ~near]))
+    at_bus = plan.network._branch_ends.ravel() == cause.element
+    ends = np.flatnonzero(at_bus & plan.topology.branch_on.repeat(2))
+    guess = np.isin(ends, cause.feeders)
+    sets = _subsets(ends.size) if ends.size <= _EXHAUSTIVE else _near(guess)
     moved = np.minimum((sets != guess).sum(1), (sets == guess).sum(1))
-    imbalance = ((sets @ flows) ** 2).sum(1) * plan.rows.power_weight / sets.sum(1)
+    imbalance = _imbalance(shared.solution, ends, sets)
     # A passive half brings as many constraints as states, so it counts as having no unknowns.
-    cause = replace(cause, penalty=cause.penalty - fit.inquiry.limit(1) + fit.inquiry.limit(0))
-    best = None if plan.topology.passive[cause.element] and not injections.size else shared
+    penalty = cause.penalty - limit(1) + limit(0)
+    fits = [shared] if injections or not plan.topology.passive[cause.element] else []
     for k in np.argsort(imbalance + moved, kind="stable")[:2]:
-        passive = fit.including(replace(cause, feeders=tuple(ends[sets[k]].tolist())))
-        best = passive if best is None or passive.cost < best.cost else best
-        if passive.cost < shared.cost:
+        if fit.converged and imbalance[k] > fit.misfit - shared.misfit:  # worse than no split at all
+            continue
+        fits.append(fit.including(replace(cause, feeders=tuple(ends[sets[k]].tolist()), penalty=penalty)))
+        if fits[-1].cost < shared.cost:
             break
-    return best or shared
+    return min(fits, key=lambda other: other.cost, default=None)
+
+
+def _imbalance(solution: Solution, ends: Indices, sets: Flags) -> Floats:
+    """About how far the objective would rise if the flows into each set of branch ends had to balance."""
+    plan, chosen = solution.setup.plan, sets.astype(float)
+    places = plan.places.branch_end.ravel()[ends]
+    flows = np.nan_to_num(readout.values(solution, places))
+    covariance = solution.covariance.joint(plan.places.sites(places))[1].reshape(ends.size, 2, ends.size, 2)
+    variance = np.einsum("sa,apbp,sb->sp", chosen, covariance, chosen).clip(0)
+    # The split that was estimated may not be quite the true one.
+    variance += chosen.sum(1, keepdims=True) / plan.rows.power_weight
+    return ((chosen @ flows) ** 2 / variance).sum(1)
+
+
+def _near(guess: Flags) -> Flags:
+    """The sets that differ from this one, or from its complement, by two feeders at most."""
+    single = np.eye(guess.size, dtype=bool)
+    near = np.vstack([(single[:, None] | single).reshape(-1, guess.size) ^ guess, guess])
+    return _proper(np.vstack([near, ~near]))
 
 
 def _proper(sets: Flags) -> Flags:

@@ -1,16 +1,19 @@
 """Stage one of Coelho's method (UFPR, 2007): where in a bus-branch network the anomaly is."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fastse.causes.columns import THROUGH, end_columns, ends_to_rows
-from fastse.columns import Flags, Indices
+from fastse.causes.columns import THROUGH, ends_to_rows
+from fastse.causes.reduction import merged
+from fastse.columns import Flags, Indices, locate
 from fastse.engine.arrays import components, flags, spanning_forest
 from fastse.engine.covariance import Covariance
+from fastse.engine.plan import Plan
 from fastse.engine.significance import least_fall
+from fastse.engine.solution import Solution, solve
 
-_SUSPECTS, _SYMPTOMS = 400, 40
+_SUSPECTS, _SYMPTOMS = 400, 40  # the most rows that are considered, and that are chosen
 
 
 @dataclass(frozen=True)
@@ -27,45 +30,64 @@ class Anomaly:
     relevant: Flags  # (buses) the relevant sub-network
 
 
-def find_anomalies(covariance: Covariance, threshold: float | None) -> list[Anomaly]:
-    setup = covariance.setup
-    plan, rows = setup.plan, setup.plan.rows
+def stage_one(solution: Solution, threshold: float | None) -> tuple[Solution, list[Anomaly]]:
+    """The estimate of the bus-branch view, and its anomalies, the strongest first."""
+    plan = solution.setup.plan
+    if len(plan.network.switches):
+        view, scan = merged(solution)
+        settings = plan.settings
+        if settings.zero_injection is not None:
+            held = flags(plan.topology.size, settings.zero_injection)
+            roots = np.setdiff1d(plan.topology.root, plan.topology.root[~held])
+            settings = replace(settings, zero_injection=locate(view.buses.id, plan.network.buses.id[roots]))
+        solution = solve(*Plan(view, scan, settings).prepare(scan.value))
+    return solution, _anomalies(solution.best_covariance, threshold)
+
+
+def _anomalies(covariance: Covariance, threshold: float | None) -> list[Anomaly]:
+    plan = covariance.setup.plan
     symptomatic = _symptomatic(covariance, threshold)
+    index, sensitive = _correlation_indices(covariance, symptomatic)
+    ends, size = plan.network._branch_ends, plan.topology.size
+    cluster = components(size, ends[list(index)])
+    cluster_of_symptom = cluster[plan.places.home[plan.rows.place[symptomatic // 2]]]
+    anomalies = []
+    for label in dict.fromkeys(cluster_of_symptom.tolist()):
+        members = sorted((k for k in index if cluster[ends[k, 0]] == label), key=lambda k: -index[k])
+        if not members or index[members[0]] == 0:
+            continue
+        zone = np.array([k for k in members if index[k] == index[members[0]]])
+        buses = np.unique(ends[zone])
+        anomalies.append(
+            Anomaly(
+                symptomatic[cluster_of_symptom == label],
+                {k: sensitive[k] for k in members},
+                {k: index[k] for k in members},
+                zone,
+                buses,
+                *_surroundings(plan.topology.lines, flags(size, buses)),
+            )
+        )
+    return anomalies
+
+
+def _correlation_indices(
+    covariance: Covariance, symptomatic: Indices
+) -> tuple[dict[int, float], dict[int, Indices]]:
+    """For each branch with a symptom, the share of its most sensitive rows that have one; and those rows."""
+    setup, rows = covariance.setup, covariance.setup.plan.rows
     is_symptom, related = flags(rows.count, symptomatic), ends_to_rows(setup)
-    branches = np.unique(related.tocsr()[symptomatic].indices // 4)
     # A constraint has no variance, and would never be sensitive; it counts as an ordinary meter here.
     variance = np.where(rows.firm, 1 / rows.usual_weight, np.where(setup.analysis.used, rows.variance, 0))
-
     index: dict[int, float] = {}
     sensitive: dict[int, Indices] = {}
-    for k in branches.tolist():
-        for incidence in (related[:, end_columns(np.array([k]))] @ THROUGH).T:  # by P, then by Q
+    for k in np.unique(related.tocsr()[symptomatic].indices // 4).tolist():
+        for incidence in (related[:, 4 * k : 4 * k + 4] @ THROUGH).T:  # by P, then by Q
             if count := np.count_nonzero(incidence):
                 top = np.argsort(-np.abs(variance * covariance.times(incidence)), kind="stable")[:count]
                 if (share := float(is_symptom[top].mean())) > index.get(k, -1):
                     index[k], sensitive[k] = share, top
-
-    ends = plan.network._branch_ends
-    cluster = components(plan.topology.size, ends[branches])
-    anomalies = []
-    for label in dict.fromkeys(cluster[plan.places.home[rows.place[symptomatic // 2]]].tolist()):
-        members = sorted((k for k in index if cluster[ends[k, 0]] == label), key=lambda k: -index[k])
-        if members and index[members[0]] > 0:
-            zone = np.array([k for k in members if index[k] == index[members[0]]])
-            own = symptomatic[cluster[plan.places.home[rows.place[symptomatic // 2]]] == label]
-            buses = np.unique(ends[zone])
-            surroundings = relevant_subnetwork(plan.topology.lines, flags(plan.topology.size, buses))
-            anomalies.append(
-                Anomaly(
-                    own,
-                    {k: sensitive[k] for k in members},
-                    {k: index[k] for k in members},
-                    zone,
-                    buses,
-                    *surroundings,
-                )
-            )
-    return anomalies
+    return index, sensitive
 
 
 def _symptomatic(covariance: Covariance, threshold: float | None) -> Indices:
@@ -78,6 +100,7 @@ def _symptomatic(covariance: Covariance, threshold: float | None) -> Indices:
     scale = covariance.multiplier_variance[rows] ** -0.5
     normalized, correlation = covariance.normalized[rows], covariance.submatrix(rows) * scale * scale[:, None]
 
+    # Take the strongest of what is left each time, and then drop any that the later ones make needless.
     chosen: list[int] = []
     left, spread = normalized.copy(), correlation.copy()
     while len(chosen) < _SYMPTOMS:
@@ -97,7 +120,7 @@ def _symptomatic(covariance: Covariance, threshold: float | None) -> Indices:
     return rows[chosen]
 
 
-def relevant_subnetwork(lines: Indices, zone: Flags) -> tuple[list[list[int]], list[int], Flags]:
+def _surroundings(lines: Indices, zone: Flags) -> tuple[list[list[int]], list[int], Flags]:
     """The zone, its first neighbours, and from each radial one the shortest outside way to another."""
     boundary = flags(zone.size, lines[zone[lines].any(1)].ravel()) & ~zone
     outside = lines[~zone[lines].any(1)]

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from fastse.causes.cause import Cause, adjusted, is_transformer
+from fastse.causes.cause import Cause, adjusted, is_transformer, parameters_of
 from fastse.causes.fit import Fit
-from fastse.columns import listing
+from fastse.columns import Floats, listing
 from fastse.engine import readout
 from fastse.engine.solution import Solution
 from fastse.findings import Finding, meter_error, plus_minus
@@ -17,15 +17,17 @@ def describe(before: Fit, after: Fit) -> list[Finding]:
     statistic = before.misfit - after.misfit
     if cause.kind == "bad_measurement":
         return [meter_finding(after, meter, statistic) for meter in cause.meters]
-    network = after.network
+    network = after.inquiry.network
     measure = {"branch_status": _status, "bus_split": _split}.get(cause.kind, _parameter)
     size, size_std, unit, text = measure(after, cause)
-    table = network.buses if cause.feeders else network.branches
+    element = (
+        network.buses.id[cause.split_bus(network)] if cause.feeders else network.branches.id[cause.element]
+    )
     return [
         Finding(
             kind=cause.kind,
             element_type="bus" if cause.feeders else "branch",
-            element=table.id[cause.element].item(),
+            element=element.item(),
             size=size,
             size_std=size_std,
             unit=unit,
@@ -55,20 +57,17 @@ def meter_finding(fit: Fit, meter: int, statistic: float) -> Finding:
             errors.append(scan.value[meter] if idle else solution.residual[row] / scale)
             spread = 0.0 if idle else solution.fresh_covariance().row_variance(row) / scale**2
             variances.append(scan.std_dev[meter] ** 2 + spread)
-    size, size_std = (
-        (np.mean(errors), np.sqrt(np.mean(variances) / len(errors))) if errors else (np.nan, np.nan)
-    )
-    return meter_error(fit.inquiry.scans[-1], meter, float(size), float(size_std), statistic)
+    size = size_std = np.nan
+    if errors:
+        size, size_std = float(np.mean(errors)), float(np.sqrt(np.mean(variances) / len(errors)))
+    return meter_error(fit.inquiry.scans[-1], meter, size, size_std, statistic)
 
 
 def _angle_between(solution: Solution, first: int, second: int) -> tuple[float, float]:
     """In degrees, with its deviation; NaN unless both buses are estimated in one island."""
     plan, buses = solution.setup.plan, np.array([first, second])
-    if not (
-        solution.converged
-        and solution.setup.estimated[buses].all()
-        and np.ptp(plan.topology.island[buses]) == 0
-    ):
+    island = plan.topology.island
+    if not (solution.converged and solution.setup.estimated[buses].all() and island[first] == island[second]):
         return np.nan, np.nan
     value, covariance = solution.covariance.joint(plan.places.sites(plan.places.voltage[buses]))
     difference = np.array([1.0, 0.0, -1.0, 0.0])
@@ -92,27 +91,22 @@ def _status(fit: Fit, cause: Cause) -> tuple[float, float, str, str]:
 
 
 def _split(fit: Fit, cause: Cause) -> tuple[float, float, str, str]:
-    network, bus = fit.inquiry.network, fit.network.buses.id[cause.element]
+    network = fit.inquiry.network
+    bus = network.buses.id[cause.split_bus(network)]
     size, std = _angle_between(fit.solution, len(fit.network.buses) - 1, cause.element)
     far = network.buses.id[network._branch_ends.ravel()[[end ^ 1 for end in cause.feeders]]]
     apart = "" if np.isnan(size) else f", {plus_minus(abs(size), std, 'deg')} from the rest"
     load = ", with some of its injection" if cause.shares_injection else ""
-    return (
-        size,
-        std,
-        "deg",
-        f"Bus {bus} is split: its branches to {listing(far)} are on a bar of their own{load}{apart}.",
-    )
+    text = f"Bus {bus} is split: its branches to {listing(far)} are on a bar of their own{load}{apart}."
+    return size, std, "deg", text
 
 
 def _parameter(fit: Fit, cause: Cause) -> tuple[float, float, str, str]:
     """The size is the estimate less the model's value."""
-    modelled, estimated, k = fit.inquiry.network.branches, fit.network.branches, cause.element
+    modelled, k = fit.inquiry.network.branches, cause.element
 
-    def figures(step: np.ndarray) -> np.ndarray:
-        impedance, tap = adjusted(
-            estimated.r_pu[k] + 1j * estimated.x_pu[k], estimated.tap[k], cause.variant, step
-        )
+    def figures(step: Floats) -> Floats:
+        impedance, tap = adjusted(*parameters_of(fit.network, k), cause.variant, step)
         return np.array([tap, impedance.imag, impedance.real])
 
     information = fit.parameter_step(cause)[1]
@@ -129,9 +123,5 @@ def _parameter(fit: Fit, cause: Cause) -> tuple[float, float, str, str]:
         for f in range(3)
         if f == lead or moved[f] > 3
     )
-    return (
-        float(now[lead] - was[lead]),
-        float(std[lead]),
-        "pu",
-        f"{_name(fit.inquiry.network, k)} has {', and '.join(facts)}.",
-    )
+    text = f"{_name(fit.inquiry.network, k)} has {', and '.join(facts)}."
+    return float(now[lead] - was[lead]), float(std[lead]), "pu", text

@@ -10,7 +10,7 @@ from fastse import demo, diagnosis, options
 from fastse.cli.arguments import SOLVER_OPTIONS, NewCommand, add_analysis_arguments, read_inputs
 from fastse.cli.estimate import estimate_file
 from fastse.cli.output import DONE, as_json, deliver, exit_status
-from fastse.coestimation import IDENTIFICATIONS
+from fastse.statuses.identification import IDENTIFICATIONS
 
 
 def register(command: NewCommand) -> None:

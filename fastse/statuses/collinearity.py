@@ -14,25 +14,25 @@ from fastse.engine.significance import ABOUT_AS_WELL, chi2_limit, fall
 from fastse.statuses import search
 from fastse.statuses.evidence import flip_evidence, status_multipliers
 from fastse.statuses.outcome import Outcome, Rival
-from fastse.statuses.symptoms import Symptoms, without_evident_bad_meters
-from fastse.statuses.trial import IDLE_FLOW, Scan, Trial
+from fastse.statuses.symptoms import without_evident_bad_meters
+from fastse.statuses.trial import IDLE_FLOW, Inquiry, Trial
 
-COLLINEAR = 0.99**2
+_COLLINEAR = 0.99**2
 _MOST_SUSPECTS = 60
 _ROUNDS = 30
 
 
-def identify(scan: Scan) -> Outcome:
-    trial = without_evident_bad_meters(scan.attempt(scan.reported, np.zeros(len(scan.meters.scan), bool)))
+def identify(inquiry: Inquiry) -> Outcome:
+    trial = without_evident_bad_meters(inquiry.as_reported())
     rivals: list[Rival] = []
     for _ in range(_ROUNDS):
-        if Symptoms(trial).clean:
+        if trial.clean:
             return Outcome(trial, rivals=rivals)
         wrong, critical_sets = _CollinearityTest(trial).run()
-        better = scan.attempt(_reversed(trial, wrong), trial.left_out, trial)
-        if not wrong.size or not better.improves_on(trial):
-            if Symptoms(trial).dead_readings.any():  # no multiplier speaks for a reading of no voltage
-                return search.identify(scan)
+        better = inquiry.attempt(_reversed(trial, wrong), trial.left_out, trial) if wrong.size else None
+        if not (better and better.improves_on(trial)):
+            if trial.dead_readings.any():  # no multiplier speaks for a reading of no voltage
+                return search.identify(inquiry)
             return Outcome(trial, rivals=rivals)
         trial = without_evident_bad_meters(better)
         rivals += critical_sets
@@ -43,9 +43,9 @@ class _CollinearityTest:
     """Over the statuses with the largest multipliers. A critical status has none, so is never a suspect."""
 
     def __init__(self, trial: Trial) -> None:
-        self._scan, covariance = trial.scan, trial.covariance
+        self._inquiry, covariance = trial.inquiry, trial.covariance
         rows = covariance.setup.plan.rows
-        alone = fall(*status_multipliers(covariance)) * self._scan.negotiable
+        alone = fall(*status_multipliers(covariance)) * self._inquiry.negotiable
         self._switches = np.argsort(-alone)[: min(_MOST_SUSPECTS, int((alone > 1).sum()))]
         self._alone = alone[self._switches]
         chosen = both_rows(rows.status_sites[np.searchsorted(rows.known_switches, self._switches)]).ravel()
@@ -63,14 +63,13 @@ class _CollinearityTest:
 
     def run(self) -> tuple[Indices, list[Rival]]:
         """The wrong statuses, and for each one in a critical set the members that would do as well."""
-        penalty = self._scan.status_penalty[self._switches]
+        penalty = self._inquiry.status_penalty[self._switches]
         # Stage one: lower the threshold until the suspects explain the scan.
         count = int((self._alone > penalty).sum())
         while 0 < count < self._alone.size:
             explained = self._fall(list(range(count)))
-            if explained >= COLLINEAR * self._objective or self._objective - explained <= chi2_limit(
-                self._dof
-            ):
+            left = self._objective - explained
+            if explained >= _COLLINEAR * self._objective or left <= chi2_limit(self._dof):
                 break
             count += 1
 
@@ -81,7 +80,7 @@ class _CollinearityTest:
         for suspect in list(wrong):
             rest = [k for k in wrong if k != suspect]
             without = self._fall(rest)
-            if without >= COLLINEAR * self._objective or explained - without < penalty[suspect]:
+            if without >= _COLLINEAR * self._objective or explained - without < penalty[suspect]:
                 wrong, explained = rest, without
 
         rivals = [
@@ -101,9 +100,9 @@ def _reversed(trial: Trial, wrong: Indices) -> Flags:
     In a loop of closed switches one constraint is left out, and another's multiplier stands for both. So a
     switch that closes a loop across the new gap opens too, unless its meter shows a flow.
     """
-    topology, ends = trial.solution.setup.plan.topology, trial.scan.network._switch_ends
+    topology, ends = trial.solution.setup.plan.topology, trial.inquiry.network._switch_ends
     closed = trial.closed.copy()
     closed[wrong] ^= True
     node = components(topology.size, ends[closed & trial.closed & ~topology.closes_loop])
-    bridging = topology.closes_loop & (node[ends[:, 0]] != node[ends[:, 1]]) & trial.scan.negotiable
+    bridging = topology.closes_loop & (node[ends[:, 0]] != node[ends[:, 1]]) & trial.inquiry.negotiable
     return closed & ~(bridging & ~(trial.metered_flow > IDLE_FLOW))

@@ -15,13 +15,12 @@ _EXACT = 1e-12  # the variance of what is imposed
 def status_multipliers(covariance: Covariance) -> tuple[Floats, Floats]:
     """λ (switches, 2) and V (switches, 2, 2) of each status; zero if unknown, critical or implied."""
     rows, count = covariance.setup.plan.rows, covariance.setup.plan.topology.closed.size
-    checked = np.isfinite(covariance.multiplier_variance).reshape(-1, 2)[rows.status_sites]
+    sites = rows.status_sites
+    checked = np.isfinite(covariance.multiplier_variance).reshape(-1, 2)[sites]
     multiplier, variance = np.zeros((count, 2)), np.zeros((count, 2, 2))
-    multiplier[rows.known_switches] = np.where(
-        checked, covariance.multiplier.reshape(-1, 2)[rows.status_sites], 0
-    )
+    multiplier[rows.known_switches] = np.where(checked, covariance.multiplier.reshape(-1, 2)[sites], 0)
     both = checked[:, :, None] & checked[:, None, :]
-    variance[rows.known_switches] = np.where(both, covariance.site_blocks[rows.status_sites], 0)
+    variance[rows.known_switches] = np.where(both, covariance.site_blocks[sites], 0)
     return multiplier, variance
 
 
@@ -40,16 +39,17 @@ def free_quantity(solution: Solution) -> tuple[Floats, Floats]:
     return value, solution.covariance.of_sites(plan.places.sites(places))
 
 
-def flip_evidence(solution: Solution) -> Floats:
+def flip_evidence(solution: Solution, free: tuple[Floats, Floats] | None = None) -> Floats:
     """How far the objective would rise if each switch alone had the other status.
 
     Releasing a status lowers it by λᵀV⁻¹λ, and moves the free quantity y by -B V⁻¹ λ, with B the sensitivity
-    of y to the status. Setting the result to zero then raises it by yᵀ (Σ + B V⁻¹ Bᵀ)⁻¹ y.
+    of y to the status. Setting the result to zero then raises it by yᵀ (Σ + B V⁻¹ Bᵀ)⁻¹ y. `free` is y and Σ,
+    if they are at hand.
     """
     setup, covariance = solution.setup, solution.covariance
     plan, rows = setup.plan, setup.plan.rows
     multiplier, variance = status_multipliers(covariance)
-    value, spread = free_quantity(solution)
+    value, spread = free or free_quantity(solution)
 
     in_force = setup.analysis.used.reshape(-1, 2)[rows.status_sites]
     links = rows.status_links[in_force.any(1).repeat(3)]
@@ -60,7 +60,7 @@ def flip_evidence(solution: Solution) -> Floats:
     sensitivity[switches] = np.where(plan.topology.open[switches, None, None], at_from - at_to, flow)
 
     gain = sensitivity @ np.linalg.inv(variance + _FREEDOM * np.eye(2))
-    value -= np.einsum("sij,sj->si", gain, multiplier)
+    value = value - np.einsum("sij,sj->si", gain, multiplier)
     spread = spread + gain @ sensitivity.transpose(0, 2, 1) + _EXACT * np.eye(2)
     known = ~np.isnan(value)
     rise = fall(value, spread * known[:, :, None] * known[:, None, :])

@@ -10,7 +10,7 @@ from fastse.engine.absolute import minimize_linearized
 from fastse.engine.readout import wrapped
 from fastse.engine.rows import PriorStates, both_rows
 from fastse.engine.start import linear_problem, no_load_state
-from fastse.statuses.trial import Scan
+from fastse.statuses.trial import Inquiry
 from fastse_kernels.problem import Problem
 
 _LINEARIZATIONS = 8
@@ -30,17 +30,21 @@ class Relaxation:
 class Coestimation:
     """The problem for one set of presumed statuses. The prior has `variance` for a voltage, then a flow."""
 
-    def __init__(self, scan: Scan, closed: Flags, left_out: Flags, variance: tuple[Floats, Floats]) -> None:
-        self._scan, network = scan, scan.network
+    def __init__(
+        self, inquiry: Inquiry, closed: Flags, left_out: Flags, variance: tuple[Floats, Floats]
+    ) -> None:
+        self._inquiry, network = inquiry, inquiry.network
         spread = np.repeat(variance, [len(network.buses), len(network.switches)], axis=0)
-        plan = scan.provisional_plan(closed, scan.negotiable, PriorStates(np.zeros_like(spread), spread))
-        self.setup, self._target = scan.prepare(plan, left_out)
+        plan = inquiry.provisional_plan(
+            closed, inquiry.negotiable, PriorStates(np.zeros_like(spread), spread)
+        )
+        self.setup, self._target = inquiry.prepare(plan, left_out)
         self.no_load = no_load_state(self.setup, self._target)
         self._target[plan.rows.is_prior] = self.no_load.ravel()
 
     def problem(self, state: Floats | None) -> Problem:
         """At `state`, or on the linear model."""
-        if state is None or self._scan.dc:
+        if state is None or self._inquiry.dc:
             return linear_problem(self.setup, self._target, self.no_load)
         return self.setup.problem(self.setup.plan.grid, self._target)
 
@@ -65,12 +69,12 @@ class Coestimation:
                 moved = np.abs(state - before)[:buses].max()
                 if len(iterations) > 1 and moved <= tolerance:
                     break
-                if self._scan.dc and np.array_equal(weights, weight(flow)):
+                if self._inquiry.dc and np.array_equal(weights, weight(flow)):
                     break
             return self._relaxation(state.copy(), tuple(iterations))
 
     def _relaxation(self, state: Floats, iterations: tuple[int, ...]) -> Relaxation:
-        ends, buses = self._scan.network._switch_ends, self.setup.estimated.size
+        ends, buses = self._inquiry.network._switch_ends, self.setup.estimated.size
         angle, magnitude = (state[ends[:, 0]] - state[ends[:, 1]]).T
         drop = np.hypot(wrapped(angle), magnitude)
         return Relaxation(state, np.hypot(*state[buses:].T), drop, iterations)

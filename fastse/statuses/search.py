@@ -4,7 +4,6 @@ A proposal is estimated in full and taken only if it lowers the trial's cost, so
 """
 
 from collections.abc import Iterator
-from functools import cached_property
 
 import numpy as np
 
@@ -13,13 +12,13 @@ from fastse.engine.arrays import components, flags
 from fastse.engine.grid import usual_admittance
 from fastse.engine.places import evaluate_sites
 from fastse.engine.readout import wrapped
-from fastse.statuses import symptoms
 from fastse.statuses.combinations import PRIOR_VARIANCE, Ranking, Released
 from fastse.statuses.outcome import Outcome
 from fastse.statuses.relaxation import Coestimation, Relaxation
 from fastse.statuses.rivals import read_rankings
 from fastse.statuses.second_opinion import second_opinion
-from fastse.statuses.trial import IDLE_FLOW, Scan, Trial
+from fastse.statuses.symptoms import Symptoms, without_evident_bad_meters
+from fastse.statuses.trial import IDLE_FLOW, Inquiry, Trial
 
 _ROUNDS = 12
 _LOADED = 8.0  # in deviations of a power meter; a flow above this is beyond doubt
@@ -27,16 +26,15 @@ _JOINT = 60  # switches and meters that are ranked together
 _METERS_A_REGION = 4
 
 
-def identify(scan: Scan) -> Outcome:
-    trial = scan.attempt(scan.reported, np.zeros(len(scan.meters.scan), bool))
-    trial = symptoms.without_evident_bad_meters(trial)
+def identify(inquiry: Inquiry) -> Outcome:
+    trial = without_evident_bad_meters(inquiry.as_reported())
     iterations: list[int] = []
     rankings: list[Ranking] = []
     rounds = 0
     # Meters that were blamed at first sight must still win against the statuses.
-    unchallenged = bool(trial.left_out.any() and scan.negotiable.any())
-    while rounds < _ROUNDS and ((unchallenged and not rounds) or not symptoms.Symptoms(trial).clean):
-        examination = Examination(trial)
+    unchallenged = bool(trial.left_out.any() and inquiry.negotiable.any())
+    while rounds < _ROUNDS and ((unchallenged and not rounds) or not trial.clean):
+        examination = _Examination(trial)
         iterations += examination.relaxation.iterations
         # The first look trusts what the switches' own meters say. Any later one takes nothing on trust.
         proposals = map(examination.propose, [False, True] if not rounds else [True])
@@ -45,26 +43,31 @@ def identify(scan: Scan) -> Outcome:
         rounds += 1
         if better is None:
             break
-        trial = symptoms.without_evident_bad_meters(better)
+        trial = without_evident_bad_meters(better)
     trial, single_rivals = second_opinion(trial)
     rivals, evidence, horizon = read_rankings(rankings, trial)
     return Outcome(trial, tuple(iterations), rounds < _ROUNDS, rivals + single_rivals, evidence, horizon)
 
 
-class Examination:
+class _Examination:
     """One round: where the trial is in trouble, and what would mend it."""
 
     def __init__(self, trial: Trial) -> None:
-        self.trial, self.scan, self.symptoms = trial, trial.scan, symptoms.Symptoms(trial)
-        scan = self.scan
+        self.trial, self.inquiry, self.symptoms = trial, trial.inquiry, Symptoms(trial)
+        inquiry = self.inquiry
         self._plan = plan = trial.solution.setup.plan
-        self._sigma = scan.power_deviation
+        self._sigma = inquiry.power_deviation
         # A status gives way when the data pull on it with about the force of one meter's deviation.
-        self._flow_weight = scan.status_penalty / scan.status_limit / self._sigma
+        self._flow_weight = inquiry.status_penalty / inquiry.status_limit / self._sigma
         self._drop_weight = self._flow_weight * usual_admittance(plan.grid, plan.topology.branch_on) / 4
-        self._coestimation = Coestimation(scan, trial.closed, trial.left_out, PRIOR_VARIANCE)
+        self._coestimation = Coestimation(inquiry, trial.closed, trial.left_out, PRIOR_VARIANCE)
         self.relaxation: Relaxation = self._coestimation.solve(self._weights, tolerance=1e-2, gap=1e-3)
         self.rankings: list[Ranking] = []
+        self._region = region = self._regions()
+        self._switch_region, self._meter_region = (
+            region[inquiry.network._switch_ends[:, 0]],
+            region[inquiry.meters.bus],
+        )
 
     def _weights(self, flow: Floats | None) -> Floats:
         """A switch that carries flow is closed, so no voltage difference may be put across it cheaply."""
@@ -72,97 +75,95 @@ class Examination:
         firmness = np.where(carried > IDLE_FLOW, np.where(carried > 4 * IDLE_FLOW, 30.0, 5.0), 1.0)
         return np.where(self.trial.closed, self._drop_weight * firmness, self._flow_weight)
 
-    @cached_property
-    def _region(self) -> Indices:
+    def _regions(self) -> Indices:
         """For each bus a label, shared within a substation and along idle branches.
 
         An idle line may be open at either end, so its two substations must be judged together.
         """
-        plan, network = self._plan, self.scan.network
+        plan, network = self._plan, self.inquiry.network
         sites = plan.places.sites(plan.places.branch_end[:, 0])
-        power, _ = evaluate_sites(
-            self._coestimation.problem(self.relaxation.state).grid, sites, self.relaxation.state
-        )
+        state = self.relaxation.state
+        power, _ = evaluate_sites(self._coestimation.problem(state).grid, sites, state)
         idle = plan.topology.branch_on & (np.abs(power[::2]) < IDLE_FLOW * self._sigma)
         idle &= np.isin(network._branch_ends, network._switch_ends).all(1)
-        return components(
-            plan.topology.size, np.concatenate([network._switch_ends, network._branch_ends[idle]])
-        )
+        links = np.concatenate([network._switch_ends, network._branch_ends[idle]])
+        return components(plan.topology.size, links)
 
     def propose(self, thorough: bool) -> Trial | None:
         """The best combination in the troubled regions, if it differs from the trial."""
-        scan, trial, relaxation = self.scan, self.trial, self.relaxation
-        ends, region = scan.network._switch_ends, self._region
+        inquiry, trial, relaxation = self.inquiry, self.trial, self.relaxation
+        region, of_switch, of_meter = self._region, self._switch_region, self._meter_region
         carrying = relaxation.flow > IDLE_FLOW * self._sigma
         strained = relaxation.drop * self._drop_weight > 0.5
-        closed = trial.closed | (carrying & scan.negotiable)
+        closed = trial.closed | (carrying & inquiry.negotiable)
         violated = np.where(trial.closed, strained, carrying)
 
         meters = self._doubtful_meters()
-        troubled = flags(region.size, region[ends[violated | self.symptoms.switches, 0]])
-        troubled[region[scan.meters.bus[meters | self.symptoms.dead_readings]]] = True
+        troubled = flags(region.size, of_switch[violated | self.symptoms.switches])
+        troubled[of_meter[meters | trial.dead_readings]] = True
         troubled[region[self.symptoms.buses]] = True
 
         # A switch whose own trusted meter shows a clear flow needs no test.
-        trusted = ~flags(region.size, region[scan.meters.bus[meters]])[region[ends[:, 0]]]
+        trusted = ~flags(region.size, of_meter[meters])[of_switch]
         loaded = (trial.metered_flow > _LOADED) & carrying & ~strained
-        released = troubled[region[ends[:, 0]]] & scan.negotiable & ~(trusted & loaded)
+        released = troubled[of_switch] & inquiry.negotiable & ~(trusted & loaded)
 
         if thorough:
-            troubled[region[ends[trial.closed != scan.reported, 0]]] = True
-            troubled |= scan.negotiable.sum() <= _JOINT
-            everything = troubled[region[ends[:, 0]]] & scan.negotiable
+            troubled[of_switch[trial.closed != inquiry.reported]] = True
+            troubled |= inquiry.negotiable.sum() <= _JOINT
+            everything = troubled[of_switch] & inquiry.negotiable
             if everything.sum() <= _JOINT:
                 released = everything
-                own = scan.on_switch & (scan.against_zero > IDLE_FLOW**2) & (scan.meters.scan.std_dev > 0)
-                meters = meters | (own & np.isin(scan.meters.element, np.flatnonzero(released)))
+                own = (
+                    inquiry.on_switch
+                    & (inquiry.against_zero > IDLE_FLOW**2)
+                    & (inquiry.meters.scan.std_dev > 0)
+                )
+                meters = meters | (own & np.isin(inquiry.meters.element, np.flatnonzero(released)))
         return self._best(closed, released, meters)
 
     def _best(self, closed: Flags, released: Flags, meters: Flags) -> Trial | None:
-        scan, trial, relaxation = self.scan, self.trial, self.relaxation
-        ends, region = scan.network._switch_ends, self._region
-        estimate = Released(scan, closed, released, trial.left_out | meters, relaxation.state)
+        inquiry, trial, relaxation = self.inquiry, self.trial, self.relaxation
+        estimate = Released(inquiry, closed, released, trial.left_out | meters, relaxation.state)
         left_out = trial.left_out.copy()
-        for switches, chosen in _groups(
-            np.flatnonzero(released), region[ends[:, 0]], np.flatnonzero(meters), region[scan.meters.bus]
-        ):
+        for switches, chosen in self._groups(released, meters):
             ranking = estimate.rank(switches, chosen)
             if np.isfinite(ranking.cost[:1]).any():
                 self.rankings.append(ranking)
                 closed[switches], left_out[chosen] = ranking.closed[0], ranking.left_out[0]
         if np.array_equal(closed, trial.closed) and np.array_equal(left_out, trial.left_out):
             return None
-        proposal = scan.attempt(closed, left_out, trial)
+        proposal = inquiry.attempt(closed, left_out, trial)
         if left_out.any() and proposal.blind > trial.blind:  # a misfit must not be hidden by going blind
-            seeing = scan.attempt(closed, trial.left_out & left_out, trial)
+            seeing = inquiry.attempt(closed, trial.left_out & left_out, trial)
             return seeing if seeing.blind < proposal.blind else proposal
         return proposal
 
     def _doubtful_meters(self) -> Flags:
         """In each region, those left out so far and the few that the coestimation fits worst."""
-        scan, setup = self.scan, self._coestimation.setup
+        inquiry, setup = self.inquiry, self._coestimation.setup
         rows, problem = setup.plan.rows, self._coestimation.problem(self.relaxation.state)
         value, _ = evaluate_sites(problem.grid, rows.sites, self.relaxation.state)
         gap = (problem.target - value)[rows.of_meter]
-        gap = np.where(scan.meters.is_angle, wrapped(gap), gap)
+        gap = np.where(inquiry.meters.is_angle, wrapped(gap), gap)
         variance = problem.variance[rows.of_meter]
         misfit = np.divide(gap**2, variance, out=np.zeros_like(gap), where=variance > 0)
-        misfit[self.symptoms.meters] += scan.meter_penalty
-        misfit[scan.faint] = 0.0
-        worst = np.flatnonzero(misfit > scan.meter_penalty)
-        worst = worst[np.lexsort((-misfit[worst], self._region[scan.meters.bus[worst]]))]
-        region = self._region[scan.meters.bus[worst]]
+        misfit[self.symptoms.meters] += inquiry.meter_penalty
+        misfit[inquiry.faint] = 0.0
+        worst = np.flatnonzero(misfit > inquiry.meter_penalty)
+        worst = worst[np.lexsort((-misfit[worst], self._meter_region[worst]))]
+        region = self._meter_region[worst]
         place = np.arange(worst.size) - np.searchsorted(region, region)
-        return scan.whole(flags(misfit.size, worst[place < _METERS_A_REGION])) | self.trial.left_out
+        return inquiry.whole(flags(misfit.size, worst[place < _METERS_A_REGION])) | self.trial.left_out
 
-
-def _groups(
-    switches: Indices, switch_region: Indices, meters: Indices, meter_region: Indices
-) -> Iterator[tuple[Indices, Indices]]:
-    """All together if they are few, and otherwise region by region."""
-    if switches.size + meters.size <= _JOINT:
-        if switches.size + meters.size:
-            yield switches, meters
-        return
-    for region in np.union1d(switch_region[switches], meter_region[meters]):
-        yield switches[switch_region[switches] == region], meters[meter_region[meters] == region]
+    def _groups(self, switches: Flags, meters: Flags) -> Iterator[tuple[Indices, Indices]]:
+        """All together if they are few, and otherwise region by region."""
+        if 0 < switches.sum() + meters.sum() <= _JOINT:
+            yield np.flatnonzero(switches), np.flatnonzero(meters)
+            return
+        of_switch, of_meter = self._switch_region, self._meter_region
+        for region in np.union1d(of_switch[switches], of_meter[meters]):
+            yield (
+                np.flatnonzero(switches & (of_switch == region)),
+                np.flatnonzero(meters & (of_meter == region)),
+            )

@@ -5,8 +5,6 @@ import numpy as np
 from fastse.columns import Flags
 from fastse.engine.arrays import flags
 from fastse.engine.rows import any_row
-from fastse.engine.significance import fall
-from fastse.statuses.evidence import status_multipliers
 from fastse.statuses.trial import Trial
 
 _RESCUES = 10
@@ -16,21 +14,15 @@ class Symptoms:
     """The meters, switches and zero-injection buses that are significantly off, without their echoes."""
 
     def __init__(self, trial: Trial) -> None:
-        scan, rows = trial.scan, trial.solution.setup.plan.rows
-        self.suspects = trial.suspects
-        named = flags(rows.count, np.array([m.row for s in self.suspects for m in (s, *s.alternatives)], int))
+        inquiry, rows = trial.inquiry, trial.solution.setup.plan.rows
+        named = flags(
+            rows.count, np.array([m.row for s in trial.suspects for m in (s, *s.alternatives)], int)
+        )
         self.meters: Flags = named[rows.of_meter] & (rows.variance[rows.of_meter] > 0)
         self.buses = rows.zero_buses[any_row(named)[rows.zero_sites]]
 
-        # A status is two rows, which may be significant only together.
-        rejected = (fall(*status_multipliers(trial.covariance)) > scan.status_penalty) & (not self.suspects)
-        self.switches = rejected | flags(
-            rejected.size, rows.known_switches[any_row(named)[rows.status_sites]]
-        )
-        self.dead_readings: Flags = trial.energising_misfit > scan.meter_penalty
-        self.clean = trial.solution.converged and not (
-            self.suspects or rejected.any() or self.dead_readings.any()
-        )
+        statuses = rows.known_switches[any_row(named)[rows.status_sites]]
+        self.switches = trial.rejected_statuses | flags(inquiry.reported.size, statuses)
 
 
 def without_evident_bad_meters(trial: Trial) -> Trial:
@@ -48,5 +40,5 @@ def without_evident_bad_meters(trial: Trial) -> Trial:
         if not evident or explained < 0.8 * (covariance.objective - solution.setup.dof):
             break
         left_out = current.left_out | np.isin(rows.of_meter, [suspect.row for suspect in evident])
-        current = trial.scan.attempt(current.closed, left_out, current)
+        current = trial.inquiry.attempt(current.closed, left_out, current)
     return current if current.cost <= trial.cost else trial

@@ -15,17 +15,18 @@ from fastse.engine.places import Places
 from fastse.engine.plan import Plan, Settings
 from fastse.engine.rows import PriorStates
 from fastse.engine.setup import Setup
-from fastse.engine.significance import least_fall
+from fastse.engine.significance import fall, least_fall
 from fastse.engine.solution import Solution, solve
 from fastse.engine.topology import Topology
 from fastse.measurements import Measurements
 from fastse.network import Network
+from fastse.statuses.evidence import status_multipliers
 
-USUAL_CONFIDENCE = 0.99
+_USUAL_CONFIDENCE = 0.99
 IDLE_FLOW = 5.0  # in deviations of a power meter; a flow below this may be none
 _MOST_SUSPECTS = 20
 _NEARLY_EXACT = 1e-4  # pu
-_DEAD_BELOW = 0.5  # pu
+DEAD_BELOW = 0.5  # pu
 
 
 def status_limit(plan: Plan, threshold: float | None) -> float:
@@ -35,8 +36,6 @@ def status_limit(plan: Plan, threshold: float | None) -> float:
 
 def _softened(network: Network, scan: Measurements) -> Measurements:
     """An exact reading against a wrong status is a contradiction, and a very precise one is evidence."""
-    if scan.std_dev.all():
-        return scan
     scale = Meters(network, scan, Places(Topology(network))).scale
     return scan.replace(std_dev=np.where(scan.std_dev == 0, _NEARLY_EXACT / scale, scan.std_dev))
 
@@ -56,7 +55,7 @@ def _without_stopped_units(network: Network, scan: Measurements, settings: Setti
     return network.replace(generators=network.generators.replace(in_service=running))
 
 
-class Scan:
+class Inquiry:
     """A scan on a network whose statuses are in question. Unknown ones start out as open."""
 
     def __init__(
@@ -64,26 +63,26 @@ class Scan:
     ) -> None:
         self.settings, self.threshold = settings, threshold
         self.network = network = _without_stopped_units(network, scan, settings)
-        self.measurements, scan = scan, _softened(network, scan)
+        self._measurements, self.has_exact_meters = scan, not scan.std_dev.all()
+        scan = _softened(network, scan) if self.has_exact_meters else scan
         switches = network.switches
         self.unknown: Flags = np.isnan(switches.closed)
         self.reported: Flags = switches.closed == 1
-        self.reported_plan = plan = Plan(self._with(self.reported), scan, settings)
+        self._reported_plan = plan = Plan(self._with(self.reported), scan, settings)
         self.meters, self.dc = plan.meters, plan.dc
         self.negotiable: Flags = plan.topology.operable & (switches.confidence != 1)
 
         # Rejecting a report costs what makes a false alarm rare, adjusted by the odds that it is right.
-        confidence = np.where(
-            np.isnan(switches.confidence) | self.unknown, USUAL_CONFIDENCE, switches.confidence
-        )
-        odds = special.logit(np.where(self.negotiable, confidence, 0.5)) - special.logit(USUAL_CONFIDENCE)
+        stated = ~np.isnan(switches.confidence) & ~self.unknown
+        confidence = np.where(stated, switches.confidence, _USUAL_CONFIDENCE)
+        odds = special.logit(np.where(self.negotiable, confidence, 0.5)) - special.logit(_USUAL_CONFIDENCE)
         self.status_limit = status_limit(plan, threshold)
         self.status_penalty: Floats = np.maximum(self.status_limit + 2 * odds, 1.0)
         self.rival_margin = 1.5 * self.status_limit  # takes in rivals that need one error more
         self.meter_penalty = least_fall(len(scan), 1, threshold)
 
         speaks, self.against_zero = self.meters.against_zero(self.dc)
-        self.reads_dead: Flags = speaks & (scan.kind == "vm") & (scan.value * self.meters.scale < _DEAD_BELOW)
+        self.reads_dead: Flags = speaks & (scan.kind == "vm") & (scan.value * self.meters.scale < DEAD_BELOW)
         self.on_switch: Flags = speaks & (scan.kind != "vm") & (scan.element_type == "switch")
         # A current phasor near zero has no angle to be judged by.
         nil = speaks & self.meters.is_current & (self.against_zero < IDLE_FLOW**2) & plan.pmu
@@ -92,9 +91,8 @@ class Scan:
         # tilted towards the report, since the noise varies.
         powers = np.flatnonzero(speaks & (scan.kind != "vm") & ~plan.topology.passive[self.meters.bus])
         credited = first_of_each(2 * self.meters.bus + self.meters.part, powers)
-        self.misfit_if_dead: Floats = self.against_zero - flags(len(scan), credited) * np.where(
-            plan.topology.live[self.meters.bus], 0.5, 1.5
-        )
+        credit = np.where(plan.topology.live[self.meters.bus], 0.5, 1.5)
+        self.misfit_if_dead: Floats = self.against_zero - credit * flags(len(scan), credited)
         # A voltmeter may be broken, but noise round exactly zero is a poor guess at what one would then read.
         self.false_zero_penalty = 2 * self.meter_penalty
         # Between equal explanations, a switch with meters is the breaker, and the likelier to have moved.
@@ -104,14 +102,14 @@ class Scan:
     def _with(self, closed: Flags | Floats) -> Network:
         return self.network.replace(switches=self.network.switches.replace(closed=closed))
 
-    def plan(self, closed: Flags | Floats) -> Plan:
+    def _plan(self, closed: Flags | Floats) -> Plan:
         if np.array_equal(closed, self.reported):
-            return self.reported_plan
+            return self._reported_plan
         return Plan(self._with(closed), self.meters, self.settings)
 
     def final_plan(self, closed: Floats) -> Plan:
         """With exact meters exact again."""
-        return Plan(self._with(closed), self.measurements, self.settings)
+        return Plan(self._with(closed), self._measurements, self.settings)
 
     def provisional_plan(self, closed: Flags | Floats, in_doubt: Flags, prior: PriorStates) -> Plan:
         """A plan in which the prior holds up whatever the statuses leave unconnected."""
@@ -129,13 +127,16 @@ class Scan:
 
     def whole(self, meters: Flags) -> Flags:
         """In the PMU model a phasor is doubted, left out and paid for with both its halves."""
-        site = self.reported_plan.rows.of_meter // 2
-        return np.isin(site, site[meters]) if self.reported_plan.pmu else meters
+        site = self._reported_plan.rows.of_meter // 2
+        return np.isin(site, site[meters]) if self._reported_plan.pmu else meters
+
+    def as_reported(self) -> "Trial":
+        return self.attempt(self.reported, np.zeros(len(self.meters.scan), bool))
 
     def attempt(self, closed: Flags, left_out: Flags, near: "Trial | None" = None) -> "Trial":
         left_out = self.whole(left_out)
         same = near is not None and np.array_equal(closed, near.closed)
-        plan = near.solution.setup.plan if near and same else self.plan(closed)
+        plan = near.solution.setup.plan if near and same else self._plan(closed)
         start = near.solution.state_for(plan) if near and same else None
         return Trial(self, closed, left_out, solve(*self.prepare(plan, left_out), start))
 
@@ -144,7 +145,7 @@ class Scan:
 class Trial:
     """The least squares estimate under some statuses, with some meters left out."""
 
-    scan: Scan
+    inquiry: Inquiry
     closed: Flags
     left_out: Flags
     solution: Solution
@@ -152,10 +153,10 @@ class Trial:
     @cached_property
     def energising_misfit(self) -> Floats:
         """For each meter, the cost of reading something on a dead bus, or no voltage on a live one."""
-        scan, plan = self.scan, self.solution.setup.plan
+        inquiry, plan = self.inquiry, self.solution.setup.plan
         live, in_service = plan.topology.live[plan.meters.bus], plan.network.buses.in_service[plan.meters.bus]
         cut_off = ~live & in_service & plan.rows.on_dead_part & ~self.left_out
-        return scan.misfit_if_dead * cut_off + scan.false_zero_penalty * (scan.reads_dead & live)
+        return inquiry.misfit_if_dead * cut_off + inquiry.false_zero_penalty * (inquiry.reads_dead & live)
 
     @cached_property
     def misfit(self) -> float:
@@ -165,11 +166,9 @@ class Trial:
     @cached_property
     def cost(self) -> float:
         """The misfit, and a penalty for each report or reading that is rejected."""
-        scan = self.scan
-        rejected = (
-            scan.status_penalty[self.closed != scan.reported].sum() + scan.meter_penalty * self.left_out.sum()
-        )
-        return float(self.misfit + rejected)
+        inquiry = self.inquiry
+        statuses = inquiry.status_penalty[self.closed != inquiry.reported].sum()
+        return float(self.misfit + (statuses + inquiry.meter_penalty * self.left_out.sum()))
 
     @property
     def blind(self) -> int:
@@ -181,10 +180,10 @@ class Trial:
     @cached_property
     def metered_flow(self) -> Floats:
         """What each switch's own meters read, in deviations; NaN if it has none."""
-        scan = self.scan
-        rows = scan.on_switch & ~self.left_out
-        reading = np.full(scan.reported.size, np.nan)
-        np.fmax.at(reading, scan.meters.element[rows], np.sqrt(scan.against_zero[rows]))
+        inquiry = self.inquiry
+        rows = inquiry.on_switch & ~self.left_out
+        reading = np.full(inquiry.reported.size, np.nan)
+        np.fmax.at(reading, inquiry.meters.element[rows], np.sqrt(inquiry.against_zero[rows]))
         return reading
 
     @property
@@ -194,4 +193,23 @@ class Trial:
     @cached_property
     def suspects(self) -> list[Suspect]:
         """The rows, meters and constraints alike, that are significantly off, without their echoes."""
-        return suspects(self.covariance, self.scan.threshold, _MOST_SUSPECTS, constraints_too=True)
+        return suspects(self.covariance, self.inquiry.threshold, _MOST_SUSPECTS, constraints_too=True)
+
+    @cached_property
+    def rejected_statuses(self) -> Flags:
+        """Where no one row is off: the statuses whose two rows are significant together."""
+        if self.suspects:
+            return np.zeros_like(self.closed)
+        return fall(*status_multipliers(self.covariance)) > self.inquiry.status_penalty
+
+    @property
+    def dead_readings(self) -> Flags:
+        """The meters that dispute whether their bus is energised."""
+        return self.energising_misfit > self.inquiry.meter_penalty
+
+    @property
+    def clean(self) -> bool:
+        """Whether nothing speaks against it."""
+        return self.solution.converged and not (
+            self.suspects or self.rejected_statuses.any() or self.dead_readings.any()
+        )

@@ -7,7 +7,7 @@ from scipy import sparse
 import fastse
 from fastse.engine.plan import Settings
 from fastse.statuses import published
-from fastse.statuses.trial import Scan
+from fastse.statuses.trial import Inquiry
 from tests.engine.builders import case
 from tests.references import dense
 
@@ -52,7 +52,7 @@ def quadratic_program(network, scan):
 )
 def test_the_interior_point_optimum_is_that_of_an_independent_qp(name, wrong, solver):
     scan = fastse.simulate(case(name), model="dc", wrong_statuses=wrong.split())
-    prepared = Scan(scan.reported, scan, Settings(model="dc", **solver), None)
+    prepared = Inquiry(scan.reported, scan, Settings(model="dc", **solver), None)
 
     relaxation = published.relax(prepared, prepared.reported, np.zeros(len(scan), bool))
 

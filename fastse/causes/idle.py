@@ -1,0 +1,48 @@
+"""Leads from readings that the estimate does not use, and that so have no multiplier to speak for them."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from fastse.causes.cause import Cause, Lead
+from fastse.causes.fit import Fit
+from fastse.causes.shortlist import largest
+from fastse.columns import Floats
+from fastse.statuses.trial import DEAD_BELOW
+
+_METERS, _BRANCHES = 12, 4
+
+
+def idle_leads(fit: Fit) -> Iterator[Lead]:
+    """Something where nothing should be, or no voltage on a live bus."""
+    limit, scans = fit.inquiry.limit, len(fit.solutions)
+    readings = fit.unexplained_readings - (scans - 1)
+    readings[readings <= limit(1) * np.sqrt(scans)] = 0.0
+    for meter in largest(readings, _METERS).tolist():
+        yield Lead(Cause("bad_measurement", meter, limit(1), meters=(meter,)), readings[meter])
+
+    in_service = fit.solution.setup.plan.topology.branch_on
+    gain = np.where(in_service, _gain_if_opened(fit), _gain_if_closed(fit, readings))
+    for k in largest(gain * fit.may_change_status, _BRANCHES).tolist():
+        yield Lead(Cause("branch_status", k, limit(0)), gain[k])
+
+
+def _gain_if_closed(fit: Fit, readings: Floats) -> Floats:
+    """The misfit of each branch's own meters, or of the dead island that it would energise."""
+    plan = fit.solution.setup.plan
+    meters, ends = plan.meters, plan.network._branch_ends
+    island, live = plan.topology.island, plan.topology.live
+    on_branch = meters.scan.element_type == "branch"
+    own = np.bincount(meters.element[on_branch], readings[on_branch], len(ends))
+    in_island = np.bincount(island[meters.bus], readings * ~live[meters.bus], island.size)
+    return np.maximum(own, in_island[island[ends]].max(1) * live[ends].any(1))
+
+
+def _gain_if_opened(fit: Fit) -> Floats:
+    """The misfit, at 1 pu, of the voltmeters that read no voltage at each branch's ends."""
+    plan = fit.solution.setup.plan
+    meters, rows = plan.meters, plan.rows
+    silent = (meters.scan.kind == "vm") & (meters.scan.value * meters.scale < DEAD_BELOW)
+    silent &= ~rows.on_dead_part & ~fit.left_out & (not plan.dc)
+    weight = 1 / rows.variance[rows.of_meter[silent]].clip(1e-12)
+    return np.bincount(meters.bus[silent], weight, plan.topology.size)[plan.network._branch_ends].sum(1)

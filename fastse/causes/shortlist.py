@@ -1,0 +1,92 @@
+"""Picking, over the whole network, the few branches, meters and buses that deserve an exact test."""
+
+from itertools import chain
+from typing import NamedTuple
+
+import numpy as np
+
+from fastse.causes.columns import BranchModel, ends_to_rows
+from fastse.causes.fit import Fit
+from fastse.columns import Floats, Indices
+from fastse.engine.covariance import Covariance
+
+_SAMPLES = 16  # noise vectors that gauge every branch's variance, in all scans together
+_BRANCHES, _METERS, _BUSES = 24, 12, 8
+_WORTH_A_LOOK = 0.1  # share of the largest statistic
+
+
+class Shortlist(NamedTuple):
+    branches: Indices  # with every feeder of `buses`
+    meters: Indices  # with the other half of each one's pair
+    buses: Indices  # that may be split
+
+
+def shortlist(fit: Fit) -> Shortlist:
+    plan, limit = fit.solution.setup.plan, fit.inquiry.limit
+    through, alone = _rough_statistics(fit)
+    least = max(limit(1) / 2, _WORTH_A_LOOK * max(through.max(initial=0), alone.max(initial=0)))
+    branches, site = largest(through, _BRANCHES, least), plan.rows.of_meter // 2
+    meters = np.flatnonzero(np.isin(site, site[largest(alone, _METERS, least)]) & (alone > 0))
+    if fit.inquiry.is_series or through.max(initial=0) <= limit(2):
+        return Shortlist(branches, meters, np.zeros(0, int))
+
+    # A split shows on several of its bus's branches. Where there are switches, they stand for it.
+    ends = plan.network._branch_ends
+    score = np.bincount(ends[branches].ravel(), through[branches].repeat(2), plan.topology.size).astype(float)
+    score[np.bincount(plan.topology.lines.ravel(), minlength=score.size) < 3] = 0
+    score[plan.network._switch_ends] = 0
+    buses = largest(score, _BUSES)
+    feeders = np.flatnonzero(np.isin(ends, buses).any(1) & plan.topology.branch_on)
+    return Shortlist(np.union1d(branches, feeders), meters, buses)
+
+
+def largest(values: Floats, most: int, least: float = 0.0) -> Indices:
+    """The positions of the `most` largest values above `least`, in falling order."""
+    above = np.flatnonzero(values > least)
+    return above[np.argsort(-values[above], kind="stable")[:most]]
+
+
+def _rough_statistics(fit: Fit) -> tuple[Floats, Floats]:
+    """For each branch the fall from any flow through it, and for each meter that from its own error.
+
+    Over a series, the flow is taken as constant or as a constant share of the branch's own.
+    """
+    plan, random = fit.solution.setup.plan, np.random.default_rng(0)
+    branches, samples = np.arange(len(plan.network.branches)), -(-_SAMPLES // len(fit.solutions))
+    pull, variance = np.zeros((2, 1 + fit.inquiry.is_series, 2, branches.size))  # (shape, P or Q, branch)
+    meter_pull, meter_variance = np.zeros((2, len(plan.meters.scan)))
+    for covariance in fit.covariances():
+        shapes = [_pulls_through(covariance, samples, random)]
+        if fit.inquiry.is_series:
+            own_flow = BranchModel(covariance, branches).flows[:, :2] @ [1, 1j]
+            relative = (shapes[0][:, 0] + 1j * shapes[0][:, 1]) * own_flow.conj()
+            shapes.append(np.stack([relative.real, relative.imag], axis=1))
+        for shape, pulls in enumerate(shapes):
+            pull[shape] += pulls[0]
+            variance[shape] += (pulls[1:] ** 2).mean(0)
+
+        rows, critical = covariance.setup.plan.rows, covariance.setup.analysis.critical
+        removable = ~critical & (rows.variance > 0) & np.isfinite(covariance.multiplier_variance)
+        meter_pull += np.where(removable, covariance.multiplier, 0)[rows.of_meter]
+        meter_variance += np.where(removable, covariance.multiplier_variance, 0)[rows.of_meter]
+
+    floor = 1e-9 * plan.rows.power_weight  # what rounding leaves on a branch that nothing checks
+    through = (pull**2 / (variance + floor)).sum(1).max(0)
+    return np.nan_to_num(through), np.nan_to_num(meter_pull**2 / np.maximum(meter_variance, 1e-300))
+
+
+def _pulls_through(covariance: Covariance, samples: int, random: np.random.Generator) -> Floats:
+    """Aᵀλ for a flow through each branch, (1 + samples, P or Q, branches): of the scan, then of pure noise.
+
+    The noise gauges the variance of Aᵀλ for all branches at once. Only its variance matters, and uniform
+    noise is the cheapest to draw.
+    """
+    setup, rows = covariance.setup, covariance.setup.plan.rows
+    gather = ends_to_rows(setup, covariance).T
+    width = np.sqrt(12 * np.where(setup.analysis.used, rows.variance, 0))
+    noise = (covariance.times(width * (random.random(rows.count) - 0.5)) for _ in range(samples))
+    pulls = np.empty((1 + samples, 2, len(setup.plan.network.branches)))
+    for pull, multiplier in zip(pulls, chain([covariance.multiplier], noise), strict=True):
+        at_ends = (gather @ multiplier).reshape(-1, 4).T
+        pull[:] = at_ends[:2] - at_ends[2:]
+    return pulls
