@@ -8,19 +8,20 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fastse.columns import Coded, Floats, Indices, Origin, Texts, as_seen, describe_ids, listing
+from fastse.columns import Coded, Floats, Indices, Origin, Texts, as_seen, describe_ids, listing, locate
 from fastse.errors import InputError
 from fastse.faults import refuse_rows
 from fastse.io import limits
 from fastse.io.tables.cells import Cells
-from fastse.io.tables.raw import RawTable, no_header
+from fastse.io.tables.raw import RawTable
 from fastse.io.tables.sources import TableSource, read_raw
 from fastse.io.tables.texts import as_bytes, decoded
-from fastse.measurements import Measurements
+from fastse.measurements import WORDS, Measurements
 
 # The last is what pandas calls an unnamed index in Parquet.
 _TIME_NAMES = ("time", "timestamp", "time_stamp", "datetime", "date_time", "date", "_index_level_0_")
 _ID_NAMES = ("id", "tag", "meter")
+_UNIT_NAMES = ("unit", "units")
 
 Positions = dict[str, int]  # of columns, under the names that `Cells` knows them by
 
@@ -35,7 +36,7 @@ def read_export(
     clock = _find(table, time=_TIME_NAMES, date=("date",))
     reading = _find(table, id=_ID_NAMES, value=("value",))
     if len(reading) == 2:
-        return _long(table, plan, clock | reading, date_order)
+        return _long(table, plan, clock | reading | _find(table, unit=_UNIT_NAMES), date_order)
     return _wide(table, plan, clock, date_order)
 
 
@@ -43,9 +44,8 @@ def _find(table: RawTable, **spellings: tuple[str, ...]) -> Positions:
     """Each column that the table has, by the first of its spellings."""
     found: Positions = {}
     for name, options in spellings.items():
-        for option in options:
-            if option in table.names:
-                found.setdefault(name, table.names.index(option))
+        if present := [option for option in options if option in table.names]:
+            found[name] = table.position(present[0])
     return found
 
 
@@ -60,8 +60,23 @@ def _long(table: RawTable, plan: Measurements, positions: Positions, date_order:
         return f"{cells.origin.row(row)}: {cause if name else 'the id is empty'}"
 
     refuse_rows(meter < 0, unknown)
+    if "unit" in cells:
+        _require_planned_units(cells, plan, meter)
     rows, (values,) = np.flatnonzero(meter >= 0), cells.numbers("value")
     return _measurements(plan, meter[rows], rows, values[rows], cells.times(date_order), cells.origin)
+
+
+def _require_planned_units(cells: Cells, plan: Measurements, meter: Indices) -> None:
+    """The plan's unit goes with its deviation. Units that fastse does not know cannot be compared."""
+    stated, known = cells.texts("unit"), np.strings.lower(WORDS["unit"])
+    given = locate(known, np.strings.lower(stated.labels))[stated.codes]
+    refuse_rows(
+        (meter >= 0) & (given >= 0) & (given != plan._code("unit")[meter]),
+        lambda row: (
+            f"{cells.origin.row(row)}: the unit is {stated.labels[stated.codes[row]]}, but the plan, "
+            f"{plan.origin.name}, has {plan.unit[meter[row]]} for {plan.id[meter[row]]}"
+        ),
+    )
 
 
 def _wide(table: RawTable, plan: Measurements, clock: Positions, date_order: str | None) -> Measurements:
@@ -77,7 +92,10 @@ def _wide(table: RawTable, plan: Measurements, clock: Positions, date_order: str
             f"({describe_ids(plan.id)}); add them to it, or delete them"
         )
     if not columns.size:
-        raise no_header(source, plan.id.astype(str).tolist())
+        raise InputError(
+            f"{source}: expected a column for each meter of the plan ({describe_ids(plan.id)}), "
+            "or else the columns id and value"
+        )
     if (repeats := np.bincount(meter[columns]) > 1).any():
         raise InputError(f"{source}: there are two columns named {plan.id[repeats.argmax()]}")
 

@@ -15,7 +15,7 @@ from fastse.converters.pgm.dataset import Dataset
 from fastse.errors import InputError
 from fastse.io import exchange, native
 from fastse.io.documents import parse_json
-from fastse.io.files import FilePath, as_path, bundled, decoding, read_text
+from fastse.io.files import UNDECODED, FilePath, as_path, bundled, decoding, read_text
 from fastse.io.matpower import read_m, read_mat
 from fastse.io.switches import add_switches, read_switches
 from fastse.io.tables.sources import TableSource
@@ -84,8 +84,11 @@ def _read(path: Path) -> tuple[Network, Measurements | None]:
 
 def _read_json(path: Path) -> tuple[Network, Measurements | None]:
     parse = partial(parse_json, path)
-    with decoding(path, "JSON"):
-        document = parse(read_text(path))
+    text = read_text(path)
+    # A letter of some code pages ends in the byte of a backslash.
+    with decoding(path, "JSON in UTF-8" if UNDECODED in text else "JSON"):
+        document = parse(text)
+    del text
     keys = document if isinstance(document, dict) else {}
     if keys.get("format") == native.FORMAT:
         return native.from_document(path, document), None

@@ -211,6 +211,7 @@ REFUSED = {
     "crowd.zip": (lambda: zipped({f"{k}.xml": b"" for k in range(archives.MOST_FILES)}, 0), "10,000 files"),
     "two.zip": (lambda: zipped({"a.uct": UCTE, "b.uct": UCTE}), "there are 2 such files"),
     "short.raw": (lambda: sample("grid.raw")[:700], "cut short"),
+    "japanese.json": (lambda: '{"name": "表示"}'.encode("cp932"), "not JSON in UTF-8"),
     "other.json": (lambda: b'{"bus": []}', "nor one of pandapower or power-grid-model"),
     "update.json": (lambda: b'{"type": "update", "data": []}', "only power-grid-model's input"),
 }

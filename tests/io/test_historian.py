@@ -61,6 +61,11 @@ def test_long_readings(tmp_path, plan):
     assert_same_table(read_measurements(path, plan=plan), EXPECTED.select([0, 1, 3]))
 
 
+def test_units_beside_the_readings_that_do_not_contradict_the_plan(tmp_path, plan):
+    path = write(tmp_path / "long.csv", "id,value,unit\nSüd,231.5,KV\n7,-61,megawatts\nq,,\n")
+    assert_same_table(read_measurements(path, plan=plan), EXPECTED.scans()[0].replace(time="NaT"))
+
+
 def test_one_row_needs_no_time(tmp_path, plan):
     scan = read_measurements(write(tmp_path / "wide.csv", "Süd,7\n231.5,-61\n"), plan=plan)
     assert_same_table(scan, EXPECTED.scans()[0].replace(time="NaT"))
@@ -76,6 +81,10 @@ def test_one_row_needs_no_time(tmp_path, plan):
         ("time,7,q\n2026-01-01,1,2\n2026-01-02,1,Bad", r"^\S+ row 2 \(line 3\): value of q is 'Bad'"),
         ("time,7,q\n2026-01-01,1,2\n2026-01-01,1,2\n,1,2", "(?s)2 faults.*time is that of.*time is empty"),
         ("time,id,value\n2026-01-01,q,1\n2026-01-01,r,1", "row 2 .*id r is not in the plan"),
+        ("time,id,value,Value\n2026-01-01,q,1,2", "two columns named value"),
+        ("time,7,Time\n2026-01-01,1,2026-01-02", "two columns named time"),
+        ("time,id\n2026-01-01,q", "a column for each meter of the plan .*or else the columns id and value"),
+        ("id,value,Units\nq,1,MVAR\n7,900,kW", r"^\S+ row 2 .*the unit is kW, but the plan.* has MW for 7"),
     ],
 )
 def test_fault(tmp_path, plan, content, message):

@@ -50,9 +50,7 @@ class Cells:
                 f"{table.origin.name}: there is no column {listing(missing)} (the header has {present})"
             )
         names = [name for name in (*required, *optional) if name in header]
-        if twice := [name for name in names if header.count(name) > 1]:
-            raise InputError(f"{table.origin.name}: there are two columns named {twice[0]}")
-        return cls(table, {name: table.column(header.index(name)) for name in names})
+        return cls(table, {name: table.column(table.position(name)) for name in names})
 
     def __contains__(self, name: str) -> bool:
         return name in self._columns

@@ -121,7 +121,8 @@ def _read_rows(rows: Iterator[tuple[int, list[str]]], path: Path, delimiter: str
 
     def message(row: int) -> str:
         hint = "; is there a decimal comma?" if delimiter == "," and uneven[row] > width else ""
-        return f"{origin.row(row)}: the row has {uneven[row]} cells, but the header has {width}{hint}"
+        cells = "1 cell" if uneven[row] == 1 else f"{uneven[row]} cells"
+        return f"{origin.row(row)}: the row has {cells}, but the header has {width}{hint}"
 
     refuse_rows(faulty, message)
     kept = origin.of_rows(np.flatnonzero(~faulty)) if uneven else origin

@@ -35,6 +35,11 @@ class RawTable:
     def names(self) -> list[str]:
         return [column_name(heading) for heading in self.headings]
 
+    def position(self, name: str) -> int:
+        if self.names.count(name) > 1:
+            raise InputError(f"{self.origin.name}: there are two columns named {name}")
+        return self.names.index(name)
+
     def column(self, position: int) -> NDArray[Any]:
         return self.take([position])[:, 0]
 
