@@ -6,10 +6,10 @@ import math
 import tempfile
 from collections import defaultdict
 from collections.abc import Callable, Generator, Iterator, Sequence
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -76,9 +76,7 @@ class ParquetFile:
         def take(positions: Sequence[int]) -> NDArray[Any]:
             with self.decoding():
                 if all(is_floating(self._types[k]) for k in positions):  # thousands, in a wide file
-                    return np.column_stack([column(k).to_numpy() for k in positions]).astype(
-                        float, copy=False
-                    )
+                    return np.stack([column(k).to_numpy() for k in positions], axis=1, dtype=float)
                 return general.take(positions)
 
         return replace(general, take=take)
@@ -123,13 +121,12 @@ class ParquetFile:
         """
         import pyarrow as pa
 
-        with tempfile.TemporaryFile() as scratch:
+        with self._scratch_file() as scratch:
             offsets = defaultdict(list)  # of each batch's bands
             for first in range(0, len(self._names), width):
                 band = self._names[first : first + width]
-                for number, part in enumerate(
-                    self._file.iter_batches(rows, [group], band, use_threads=False)
-                ):
+                parts = self._file.iter_batches(rows, [group], band, use_threads=False)
+                for number, part in enumerate(parts):
                     offsets[number].append(scratch.tell())
                     with pa.ipc.new_stream(scratch, part.schema) as writer:
                         writer.write(part)
@@ -139,6 +136,19 @@ class ParquetFile:
                     scratch.seek(offset)
                     columns += pa.ipc.open_stream(scratch).read_next_batch().columns
                 yield pa.record_batch(columns, schema=self.schema)
+
+    @contextmanager
+    def _scratch_file(self) -> Iterator[IO[bytes]]:
+        try:
+            with tempfile.TemporaryFile() as scratch:
+                yield scratch
+        except OSError as error:
+            if error.errno is None:  # Arrow's way to report damage
+                raise
+            raise InputError(
+                f"{self._path}: so wide a file is read through a temporary one, which failed: "
+                f"{error.strerror}; TMPDIR names the folder for it"
+            ) from error
 
 
 def _is_plain(kind: Any) -> bool:
