@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastse import options
-from fastse.columns import Floats, Ids, Indices, locate
+from fastse.columns import Flags, Floats, Ids, Indices, locate
 from fastse.engine.grid import Values
 from fastse.errors import InputError
 from fastse.result import Result
@@ -22,6 +22,7 @@ class Readback:
     def __init__(self, result: Result) -> None:
         options.require(result, Result)
         self.result, self.network = result, result.network
+        self.live: Flags = (result.buses["status"] != "dead").to_numpy()
         branches, switches = result.branches, result.switches
         # MVA into each element, (elements, from and to).
         self._into_branch = np.column_stack([_power(branches, side) for side in ("_from", "_to")])
@@ -47,6 +48,10 @@ class Readback:
         vm, va = self.result.vm_pu[buses], self.result.va_deg[buses]
         current = np.abs(power) / (np.sqrt(3) * vm * self.network.buses.base_kv[buses])
         return Terminals(power, np.where(power == 0, 0.0, current), vm, va)
+
+    def drawn_by_shunts(self, nominal: Values, buses: Indices, on: Flags) -> Values:
+        """From the MVA that each draws at 1 pu, and the position of its bus."""
+        return np.where(on & self.live[buses], nominal * self.result.vm_pu[buses] ** 2, 0)
 
     def supplied(self, bus_ids: Ids, switch_ids: Ids) -> Values:
         """The MVA that each bus's appliances supply, shunts included. The ids are all the source's own."""

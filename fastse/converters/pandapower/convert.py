@@ -70,10 +70,8 @@ def _add_unsupported(net: Net, appliances: Appliances) -> None:
         on = table.flags("in_service", True)
         table.refuse(on & ("from_bus" in table), "this kind of branch is not supported")
         if "bus" in table:
-            drawn = (np.nan_to_num(injections.last_result(net, kind, name)) for name in ("p_mw", "q_mvar"))
-            appliances.add_loads(
-                table.labels, table.positions("bus", net["bus"]), next(drawn) + 1j * next(drawn), on
-            )
+            p, q = (np.nan_to_num(net.last_result(kind, name)) for name in ("p_mw", "q_mvar"))
+            appliances.add_loads(table.labels, table.positions("bus", net["bus"]), p + 1j * q, on)
             table.warn(on, "not modelled, other than as an unknown injection at its bus")
         else:
             table.warn(on, "not supported, and left out")

@@ -4,7 +4,7 @@ import copy
 
 import numpy as np
 
-from fastse.columns import Floats, Indices, locate
+from fastse.columns import Flags, Indices, Texts
 from fastse.converters.appliances import Appliances
 from fastse.converters.assembly import Assembly, sections_of
 from fastse.converters.pandapower.tables import Net
@@ -23,7 +23,7 @@ Parts = dict[str, Indices]
 
 
 def add_injections(net: Net, appliances: Appliances) -> Parts:
-    def placed(kind: str, power: Values | complex) -> tuple[Values, Indices, Values | complex, Values]:
+    def placed(kind: str, power: Values | complex) -> tuple[Texts, Indices, Values | complex, Flags]:
         table = net[kind]
         return table.labels, table.positions("bus", net["bus"]), power, table.flags("in_service")
 
@@ -52,7 +52,7 @@ def add_injections(net: Net, appliances: Appliances) -> Parts:
     for kind in ("svc", "ssc"):
         held = np.where(net[kind].flags("controllable", True), net[kind].numbers("set_vm_pu", np.nan), np.nan)
         appliances.add_generators(
-            *placed(kind, -1j * np.nan_to_num(last_result(net, kind, "q_mvar"))), vm=held
+            *placed(kind, -1j * np.nan_to_num(net.last_result(kind, "q_mvar"))), vm=held
         )
 
     parts = {"shunt": appliances.add_shunts(*placed("shunt", shunt_power(net)))}
@@ -63,12 +63,6 @@ def add_injections(net: Net, appliances: Appliances) -> Parts:
     parts["xward source"] = appliances.add_generators(*placed("xward", 0j))
     parts["dcline"] = _add_dc_terminals(net, appliances)
     return parts
-
-
-def last_result(net: Net, kind: str, column: str) -> Floats:
-    """For each element, from pandapower's last power flow, or NaN."""
-    results = net[f"res_{kind}"]
-    return np.append(results.numbers(column, np.nan), np.nan)[locate(results.id, net[kind].id)]
 
 
 def _motor_power(motors: Records) -> Values:

@@ -7,7 +7,7 @@ import numpy as np
 from fastse.columns import listing
 from fastse.converters.appliances import Appliances
 from fastse.converters.pandapower.branches import SIDES, Ends, ends_at
-from fastse.converters.pandapower.injections import Parts, last_result
+from fastse.converters.pandapower.injections import Parts
 from fastse.converters.pandapower.tables import Net
 from fastse.converters.readings import Readings
 from fastse.converters.records import warn
@@ -108,12 +108,12 @@ def _best_fit(
 
 
 def _last_power(net: Net, kind: str, side: str = "") -> Values:
-    return last_result(net, kind, f"p{side}_mw") + 1j * last_result(net, kind, f"q{side}_mvar")
+    return net.last_result(kind, f"p{side}_mw") + 1j * net.last_result(kind, f"q{side}_mvar")
 
 
 def _last_drawn(net: Net, appliances: Appliances, parts: Parts) -> dict[str, Values]:
     """What each part drew in the net's last power flow."""
-    vm = last_result(net, "bus", "vm_pu")
+    vm = net.last_result("bus", "vm_pu")
     drawn = {
         name: appliances.power[parts[name]] * vm[appliances.bus[parts[name]]] ** 2
         for name in ("shunt", "ward", "xward")

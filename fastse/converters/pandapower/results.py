@@ -12,11 +12,10 @@ from fastse.converters.pandapower.injections import shunt_power
 from fastse.converters.pandapower.tables import Net
 from fastse.converters.readback import Readback, Terminals
 from fastse.result import Result
+from fastse.tabular import Columns
 
 if TYPE_CHECKING:
     import pandas as pd
-
-Columns = dict[str, Any]
 
 
 def pandapower_results(result: Result, net: Any) -> dict[str, pd.DataFrame]:
@@ -30,16 +29,12 @@ def pandapower_results(result: Result, net: Any) -> dict[str, pd.DataFrame]:
     source, values = Net.of_object(net), Readback(result)
     buses = values.find("buses", source["bus"].id)
     drawn = -values.supplied(source["bus"].id, source["switch"].id)
-    vm = result.vm_pu[buses]
-    at_shunt = vm[source["shunt"].positions("bus", source["bus"])]
-    dead = (result.buses["status"] == "dead").to_numpy()[buses][
-        source["shunt"].positions("bus", source["bus"])
-    ]
-    shunt = np.where(source["shunt"].flags("in_service") & ~dead, shunt_power(source) * at_shunt**2, 0)
+    vm, at_shunt = result.vm_pu[buses], buses[source["shunt"].positions("bus", source["bus"])]
+    shunt = values.drawn_by_shunts(shunt_power(source), at_shunt, source["shunt"].flags("in_service"))
     tables = {
         "bus": {"vm_pu": vm, "va_degree": result.va_deg[buses], "p_mw": drawn.real, "q_mvar": drawn.imag},
         **{kind: _branches(source, values, kind) for kind in SIDES},
-        "shunt": {"p_mw": shunt.real, "q_mvar": shunt.imag, "vm_pu": at_shunt},
+        "shunt": {"p_mw": shunt.real, "q_mvar": shunt.imag, "vm_pu": result.vm_pu[at_shunt]},
         "switch": _switches(source, values),
     }
     return {f"res_{kind}": pd.DataFrame(columns, index=source[kind].id) for kind, columns in tables.items()}

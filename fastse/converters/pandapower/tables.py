@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from fastse.columns import Floats, locate
 from fastse.converters.records import Records, columns_of
 from fastse.errors import InputError
 
@@ -82,6 +83,11 @@ class Net:
         if not 0 < value < np.inf:
             raise InputError(f"{self.name}: {name} must be a positive number")
         return value
+
+    def last_result(self, kind: str, column: str) -> Floats:
+        """For each element, from pandapower's last power flow, or NaN."""
+        results = self[f"res_{kind}"]
+        return np.append(results.numbers(column, np.nan), np.nan)[locate(results.id, self[kind].id)]
 
     def table_rows(self, elements: Records, step: str, kind: str) -> Records:
         """For each element, the row of a characteristic table that its id and its present step select."""

@@ -11,11 +11,10 @@ from fastse.converters.pgm.convert import shunt_power
 from fastse.converters.pgm.dataset import Dataset
 from fastse.converters.readback import Readback, Terminals
 from fastse.result import Result
+from fastse.tabular import Columns
 
 if TYPE_CHECKING:
     import pandas as pd
-
-Columns = dict[str, Any]
 
 
 def power_grid_model_results(result: Result, data: Any) -> dict[str, pd.DataFrame]:
@@ -42,8 +41,8 @@ def power_grid_model_results(result: Result, data: Any) -> dict[str, pd.DataFram
 def _nodes_and_shunts(data: Dataset, values: Readback) -> dict[str, Columns]:
     nodes, result = data["node"], values.result
     rows, at = values.find("buses", nodes.id), data["shunt"].positions("node", nodes)
-    vm, live = result.vm_pu[rows], (result.buses["status"] != "dead").to_numpy()[rows]
-    drawn = np.where(data["shunt"].flags("status") & live[at], 1e6 * shunt_power(data) * vm[at] ** 2, 0)
+    vm, live = result.vm_pu[rows], values.live[rows]
+    drawn = 1e6 * values.drawn_by_shunts(shunt_power(data), rows[at], data["shunt"].flags("status"))
     injected = 1e6 * values.supplied(nodes.id, data["link"].id)
     np.add.at(injected, at, drawn)
     angle = np.angle(np.exp(1j * np.radians(result.va_deg[rows])))
