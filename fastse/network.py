@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from numbers import Real
 from typing import Any, ClassVar
 
 import numpy as np
@@ -217,6 +218,9 @@ class Switches(Table):
         self.refuse(~known & (self.confidence == 1), "an unknown status cannot have a confidence of 1")
 
 
+TABLES = {"buses": Buses, "branches": Branches, "generators": Generators, "switches": Switches}
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Network:
     """A balanced network, in per unit on `base_mva`. It never changes; `replace` gives a new one."""
@@ -233,10 +237,16 @@ class Network:
     _generator_bus: Indices = field(init=False)
 
     def __post_init__(self) -> None:
-        if not 0 < self.base_mva < np.inf:
-            raise InputError(f"{self.name or 'network'}: base_mva must be positive, not {self.base_mva}")
+        title = self.name or "network"
+        for key, kind in TABLES.items():
+            if not isinstance(table := getattr(self, key), kind):
+                raise InputError(
+                    f"{title}: {key} must be a fastse.{kind.__name__}, not {type(table).__name__}"
+                )
+        if not isinstance(self.base_mva, Real) or not 0 < float(self.base_mva) < np.inf:
+            raise InputError(f"{title}: base_mva must be positive, not {self.base_mva!r}")
         if not len(self.buses):
-            raise InputError(f"{self.name or 'network'}: there are no buses")
+            raise InputError(f"{title}: there are no buses")
         vars(self).update(
             _branch_ends=self._ends(self.branches),
             _switch_ends=self._ends(self.switches),
@@ -266,8 +276,8 @@ class Network:
 
     def with_statuses(self, closed: Mapping[Id, bool | None]) -> Network:
         """A copy in which the named switches are closed (True), open (False) or unknown (None)."""
-        statuses = self.switches.closed.copy()
-        statuses[find(self.switches.id, list(closed), "switch")] = np.array(list(closed.values()), float)
+        statuses = self.switches.closed.astype(object)
+        statuses[find(self.switches.id, list(closed), "switch")] = list(closed.values())
         return self.replace(switches=self.switches.replace(closed=statuses))
 
     def __repr__(self) -> str:

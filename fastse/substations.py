@@ -1,6 +1,7 @@
 """Expanding buses into substations with bus sections and breakers."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -81,7 +82,7 @@ def expand_substations(
 
     ids, is_old = np.array(labels), np.arange(len(station)) < size
     shared = ("base_kv", "in_service", "vm_pu", "va_deg")
-    columns = {
+    columns: dict[str, Any] = {
         name: column[station] * (True if name in shared else is_old)
         for name, column in old.columns().items()
         if name != "id"
@@ -91,7 +92,7 @@ def expand_substations(
         names, from_bus, to_bus, closed = zip(*added, strict=True)
         new = Switches(from_bus, to_bus, closed=closed, id=names)
     return network.replace(
-        buses=Buses(ids, **columns),  # type: ignore[arg-type]
+        buses=Buses(ids, **columns),
         branches=network.branches.replace(from_bus=ids[ends[::2]], to_bus=ids[ends[1::2]]),
         switches=network.switches._followed_by(new),
     )

@@ -13,13 +13,12 @@ from fastse import options
 from fastse.columns import Origin, Table, listing
 from fastse.errors import InputError
 from fastse.io.files import UNDECODED, FilePath, as_path, atomic_path
-from fastse.network import Branches, Buses, Generators, Network, Switches
+from fastse.network import TABLES, Network
 
 FORMAT = "fastse-network"
 VERSION = 2  # added has_load, and the branches' end shunts and asymmetry
 
-_TABLES = {"buses": Buses, "branches": Branches, "generators": Generators, "switches": Switches}
-_KEYS = ("format", "version", "name", "credit", "base_mva", *_TABLES)
+_KEYS = ("format", "version", "name", "credit", "base_mva", *TABLES)
 
 
 def save_network(network: Network, path: FilePath, *, credit: str = "") -> None:
@@ -31,7 +30,7 @@ def save_network(network: Network, path: FilePath, *, credit: str = "") -> None:
     if credit:
         header["credit"] = credit
     entries = [f'  "{key}": {json.dumps(value)}' for key, value in header.items()]
-    for key in _TABLES:
+    for key in TABLES:
         columns = getattr(network, key).columns()
         lines = ",\n".join(f'    "{name}": {_json_list(values.tolist())}' for name, values in columns.items())
         entries.append(f'  "{key}": {{\n{lines}\n  }}')
@@ -59,7 +58,7 @@ def from_document(path: Path, document: dict[str, Any]) -> Network:
     if type(base_mva) not in (int, float) or not 0 < base_mva < 1e300:
         raise InputError(f"{path}: base_mva must be a positive number, not {base_mva!r}")
     tables = {
-        key: _table(kind, document[key], f"{path} {key}") for key, kind in _TABLES.items() if key in document
+        key: _table(kind, document[key], f"{path} {key}") for key, kind in TABLES.items() if key in document
     }
     if not len(tables.get("buses", ())):
         raise InputError(f"{path}: there are no buses")
