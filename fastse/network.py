@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Set
 from dataclasses import dataclass, field
 from numbers import Real
 from typing import Any, ClassVar
@@ -287,7 +287,7 @@ class Network:
 
 def find(ids: Ids, labels: Any, element_type: str) -> Indices:
     """Positions of elements that an argument names; an unknown one is an error."""
-    wanted = np.atleast_1d(labels)
+    wanted = np.atleast_1d(list(labels) if isinstance(labels, Set) else labels)
     positions = locate(ids, wanted)
     if (positions < 0).any():
         raise InputError(f"there is no {element_type} {wanted[positions.argmin()]} ({describe_ids(ids)})")

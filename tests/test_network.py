@@ -10,6 +10,7 @@ BUSES = Buses([7, 1000, 42])
 
 def test_ids_are_labels_not_positions():
     assert find(BUSES.id, [42, "7"], "bus").tolist() == [2, 0]
+    assert find(BUSES.id, {1000}, "bus").tolist() == [1]
     with pytest.raises(InputError, match=r"there is no bus 1 \(it has 7, 1000, 42\)"):
         find(BUSES.id, 1, "bus")
 

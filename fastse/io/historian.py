@@ -18,8 +18,8 @@ from fastse.io.tables.sources import TableSource, read_raw
 from fastse.io.tables.texts import as_bytes, decoded
 from fastse.measurements import WORDS, Measurements
 
-# The last is what pandas calls an unnamed index in Parquet.
-_TIME_NAMES = ("time", "timestamp", "time_stamp", "datetime", "date_time", "date", "_index_level_0_")
+_PANDAS_INDEX = "_index_level_0_"  # the column in Parquet of an index without a name
+_TIME_NAMES = ("time", "timestamp", "time_stamp", "datetime", "date_time", "date", _PANDAS_INDEX)
 _ID_NAMES = ("id", "tag", "meter")
 _UNIT_NAMES = ("unit", "units")
 
@@ -86,7 +86,8 @@ def _wide(table: RawTable, plan: Measurements, clock: Positions, date_order: str
         clock = {"time": 0}
     others = np.delete(np.arange(meter.size), list(clock.values()))
     columns, unplanned = others[meter[others] >= 0], others[meter[others] < 0].tolist()
-    if strangers := [str(headings[k]) for k in unplanned if headings[k] and _has_numbers(table.column(k))]:
+    named = (k for k in unplanned if headings[k] and table.names[k] != _PANDAS_INDEX)
+    if strangers := [str(headings[k]) for k in named if _has_numbers(table.column(k))]:
         raise InputError(
             f"{source}: the plan, {plan.origin.name}, has no meter for the columns {listing(strangers, 20)} "
             f"({describe_ids(plan.id)}); add them to it, or delete them"

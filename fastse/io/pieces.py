@@ -17,14 +17,13 @@ from fastse.errors import InputError
 from fastse.io import limits
 from fastse.io.files import FilePath, as_path, as_utf8
 from fastse.io.measurements import read_measurements, read_plan
-from fastse.io.tables.delimited import split_text
+from fastse.io.tables.delimited import TEXT_SUFFIXES, split_text
 from fastse.io.tables.parquet import ParquetFile
 from fastse.io.tables.raw import Piece, RawTable
 from fastse.measurements import Measurements
 
 _PIECE_BYTES, _PIECE_CELLS = 1 << 21, 200_000
 _REREAD_BYTES = 100_000_000  # a faulty file up to this size is read whole, which lists all its faults
-_TEXT_SUFFIXES = (".csv", ".tsv", ".txt")
 
 
 class ReadWholeInstead(Exception):
@@ -88,7 +87,7 @@ class _Window(Piece):
 def _opened(path: Path, encoding: str | None, stack: ExitStack) -> _Window:
     suffix = path.suffix.lower()
     if os.path.isfile(path) and os.access(path, os.R_OK):  # a pipe could not be read again
-        if suffix in _TEXT_SUFFIXES:
+        if suffix in TEXT_SUFFIXES:
             return _Text(path, stack.enter_context(path.open("rb")), encoding)
         if suffix == ".parquet" and find_spec("pyarrow"):
             file = ParquetFile(path, stack.enter_context(path.open("rb")))

@@ -50,6 +50,7 @@ def test_wide_frame_workbook_and_parquet(tmp_path):
     frame.to_excel(tmp_path / "wide.xlsx")
     frame.rename_axis("timestamp").to_parquet(tmp_path / "wide.parquet")
     frame.to_parquet(tmp_path / "unnamed.parquet")
+    frame.reset_index(names="time").set_axis([5, 9]).to_parquet(tmp_path / "filtered.parquet", index=True)
     for source in (frame, *tmp_path.iterdir()):
         # The plan's own values are not used.
         assert_same_table(read_measurements(source, plan=EXPECTED.scans()[1].replace(value=9)), EXPECTED)

@@ -1,5 +1,6 @@
 """Files that would swell in memory. Each is small, or sparse, and must be refused by a limit."""
 
+import gzip
 import zipfile
 
 import openpyxl
@@ -45,6 +46,14 @@ def test_size_is_refused_unread(tmp_path):
 def test_shape_of_a_text_file(tmp_path, monkeypatch, limit, what):
     monkeypatch.setattr(f"fastse.io.limits.{limit}", 3)
     refused(write(tmp_path / "scan.csv", HEADER + LINE * 200), f"too large: .*{what}")
+
+
+def test_packed_text(tmp_path):
+    packed = gzip.compress((HEADER + LINE * 3).encode("utf-16"))
+    assert read_measurements(write(tmp_path / "scan.csv.gz", packed)).value.sum() == 3
+    refused(write(tmp_path / "scan.csv.gz", packed[:-9]), "damaged, or not a gzip file")
+    refused(write(tmp_path / "scan.xlsx.gz", packed), "only a text table may be packed")
+    refused(write(tmp_path / "scan.csv.gz", gzip.compress(bytes(1_000_000)) * 60), "over 100 times its size")
 
 
 def test_long_cell_does_not_widen_its_column(tmp_path):

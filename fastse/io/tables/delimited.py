@@ -18,6 +18,7 @@ from fastse.io import limits
 from fastse.io.files import not_text
 from fastse.io.tables import raw
 
+TEXT_SUFFIXES = (".csv", ".tsv", ".txt")
 _DELIMITERS = ",;\t|"
 _HEADER_BYTES = 20_000  # of a line, which are enough to know it by
 _BLOCK_BYTES = 1 << 21

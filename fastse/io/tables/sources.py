@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import os
 from collections.abc import Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, TypeAlias
 
 from fastse.columns import Table
 from fastse.errors import InputError
-from fastse.io.files import FilePath, as_path, as_utf8, bundled, read_bytes
-from fastse.io.tables.delimited import split_text
+from fastse.io import archives
+from fastse.io.files import FilePath, as_path, as_utf8, bundled, decoding, read_bytes
+from fastse.io.tables.delimited import TEXT_SUFFIXES, split_text
 from fastse.io.tables.frames import read_frame
 from fastse.io.tables.parquet import read_parquet
 from fastse.io.tables.raw import Piece, RawTable
@@ -37,4 +39,12 @@ def read_raw(source: TableSource, names: Sequence[str], encoding: str | None) ->
         return read_workbook(path, names)
     if suffix == ".parquet":
         return read_parquet(path)
-    return split_text(as_utf8(read_bytes(path), path, encoding), path, names)
+    text = as_utf8(_gunzipped(path) if suffix == ".gz" else read_bytes(path), path, encoding)
+    return split_text(text, path, names)
+
+
+def _gunzipped(path: Path) -> bytes:
+    with decoding(path, "a gzip file"):
+        for file in archives.unpacked(path, TEXT_SUFFIXES):
+            return file.content
+    raise InputError(f"{path}: only a text table may be packed, as in scan.csv.gz")
