@@ -58,9 +58,8 @@ def bind(network: Network, scan: Measurements) -> tuple[Measurements, Indices]:
             refuse_without_base(scan, baseless & scan._is("unit", "V", "kV", "A", "kA"), network.buses, bus)
     if element is scan.element:
         return scan, position
-    return Measurements._of_checked(
-        scan.origin, scan.columns() | {"element": element, "side": side}
-    ), position
+    columns = scan.columns() | {"element": element, "side": side}
+    return Measurements._of_checked(scan.origin, columns), position
 
 
 def refuse_without_base(scan: Measurements, rows: Flags, buses: Buses, bus: Indices) -> None:

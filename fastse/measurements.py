@@ -128,9 +128,8 @@ class Measurements(Table):
         sideless &= self._is("element_type", "branch", "switch")
         if sideless.any():  # two buses give the side by their order
             names = Coded.of(self.element[sideless].astype(str))
-            sideless[sideless] = np.array([not bus_pairs(name) for name in names.labels.tolist()])[
-                names.codes
-            ]
+            is_pair = np.array([bool(bus_pairs(name)) for name in names.labels.tolist()])
+            sideless[sideless] = ~is_pair[names.codes]
             self.refuse(sideless, NEEDS_SIDE)
 
     def _choose(self, name: str) -> None:

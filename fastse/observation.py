@@ -29,6 +29,19 @@ from fastse.tabular import Columns, frame, records
 if TYPE_CHECKING:
     import pandas as pd
 
+_LISTED = (
+    "observable",
+    "islands",
+    "unobservable_buses",
+    "unobservable_branches",
+    "unobservable_switches",
+    "critical_measurements",
+    "critical_sets",
+    "critical_tuples",
+    "constraint_tuples",
+    "complete_up_to",
+)
+
 
 class Observability:
     """What a meter plan determines, and how easily it stops doing so. Each part is computed on first use."""
@@ -209,26 +222,10 @@ class Observability:
 
     def to_dict(self) -> dict[str, Any]:
         """The object that `--json` prints."""
-        names = (
-            *(
-                "observable",
-                "islands",
-                "unobservable_buses",
-                "unobservable_branches",
-                "unobservable_switches",
-            ),
-            *(
-                "critical_measurements",
-                "critical_sets",
-                "critical_tuples",
-                "constraint_tuples",
-                "complete_up_to",
-            ),
-        )
         model = self._plan.settings.model
         return (
             {"schema": 1, "model": model, "max_k": self._limits.max_k, "tuples_model": wording.MODELS[model]}
-            | {name: getattr(self, name) for name in names}
+            | {name: getattr(self, name) for name in _LISTED}
             | {"messages": list(self.messages), "placement": self.placement and self.placement.to_dict()}
             | {name: records(columns) for name, columns in self._tables().items()}
         )

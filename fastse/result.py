@@ -43,12 +43,8 @@ class Result:
         review: Review | None = None,
     ) -> None:
         self._solution, self._setup, self._plan = solution, solution.setup, solution.setup.plan
-        self._values, self._threshold, self._bad_data, self._given_review = (
-            values,
-            threshold,
-            bad_data,
-            review,
-        )
+        self._values, self._threshold = values, threshold
+        self._bad_data, self._given_review = bad_data, review
 
     @property
     def network(self) -> Network:

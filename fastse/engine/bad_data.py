@@ -94,10 +94,8 @@ def credible_suspects(solution: Solution, threshold: float | None) -> list[Suspe
     """Without convergence, a suspect may be only the linear model's own error, unless it is gross or its
     removal brings convergence."""
     if solution.converged:  # the usual clean scan needs no more than its normalized residuals
-        statistics = (
-            solution.normalized_meters**2
-            * ~solution.setup.analysis.critical[solution.setup.plan.rows.of_meter]
-        )
+        critical = solution.setup.analysis.critical[solution.setup.plan.rows.of_meter]
+        statistics = solution.normalized_meters**2 * ~critical
         if not (statistics > least_fall(int((statistics > 0).sum()), 1, threshold)).any():
             return []
     found = next_suspects(solution, threshold)

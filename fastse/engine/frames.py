@@ -32,8 +32,8 @@ class Factored:
 
     def __init__(self, setup: Setup, target: Floats) -> None:
         self.setup, self._solver = setup, setup.tableau.new_solver()
-        self.outcome = fit_rectangular(setup, target, self._solver)
         self._problem = problem = rectangular_problem(setup, target)
+        self.outcome = fit_rectangular(problem, self._solver)
         self._work, plan, count = self._solver.work, setup.plan, setup.phasors.max(initial=-1) + 1
         used = flags(count, setup.phasors)
         angle, size = target[: 2 * count].reshape(-1, 2).T.copy()

@@ -34,7 +34,6 @@ def active_variances(solution: Solution, buses: Indices) -> Floats:
         wide = setup.with_links(couplings(injections, np.full(rest.size, -1), np.ones(rest.size, bool)))
         layout = wide.tableau.layout
         problem = solution.problem._replace(slots=layout.slots, diagonal=layout.diagonal(setup.analysis.held))
-        variance[rest] = Covariance(wide, problem, solution.state, solution.multiplier).of_sites(injections)[
-            :, 0, 0
-        ]
+        covariance = Covariance(wide, problem, solution.state, solution.multiplier)
+        variance[rest] = covariance.of_sites(injections)[:, 0, 0]
     return variance[buses].clip(0)

@@ -5,7 +5,6 @@ import numpy as np
 from fastse.columns import Floats
 from fastse.engine.setup import Setup
 from fastse.engine.solver import Solver
-from fastse_kernels import gauss_newton
 from fastse_kernels.equations import Terms
 from fastse_kernels.jit import Complexes
 from fastse_kernels.problem import Problem
@@ -19,10 +18,10 @@ def rectangular_problem(setup: Setup, target: Floats) -> Problem:
     return problem._replace(grid=problem.grid._replace(linear=True), terms=terms)
 
 
-def fit_rectangular(setup: Setup, target: Floats, solver: Solver) -> int:
+def fit_rectangular(problem: Problem, solver: Solver) -> int:
     """One factorization and one solve give the answer. Further solves only recover lost digits."""
     solver.work.state[:] = 0.0
-    return solver.run(gauss_newton, rectangular_problem(setup, target), solver.history)
+    return solver.fit(problem, tracking=False)
 
 
 def as_polar(setup: Setup, phasor: Complexes) -> Floats:

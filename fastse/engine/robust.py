@@ -15,6 +15,7 @@ from fastse_kernels.problem import CONVERGED, EXHAUSTED, SINGULAR, Problem, line
 
 HUBER_BREAK = 1.5  # deviations, beyond which a residual costs in proportion to its size
 _GAP = 1e-8
+_ROUGH_GAP = 1e-2  # enough for the linear model, where it only gives a start
 
 
 def solve_robustly(setup: Setup, target: Floats, estimator: str) -> Solution:
@@ -26,10 +27,8 @@ def solve_robustly(setup: Setup, target: Floats, estimator: str) -> Solution:
     with setup.tableau.borrow_solver() as solver:
         state = solver.work.state
         state[:], problem = cold, linear_problem(setup, target, cold)
-        outcome, iterations = (
-            _Loss(setup, problem, estimator).step(solver, _GAP if plan.dc else 1e-2).outcome,
-            1,
-        )
+        outcome = _Loss(setup, problem, estimator).step(solver, _GAP if plan.dc else _ROUGH_GAP).outcome
+        iterations = 1
         if not plan.dc and outcome != SINGULAR:
             make_plausible(setup, target, state)
             problem = setup.problem(plan.grid, target)

@@ -108,10 +108,8 @@ class Rows:
         flows = (self.quantity == POWER) | (self.quantity == LOCAL)
         if phasors_only:
             self.usable[self.of_meter] &= ~flows[self.of_meter]
-            self.usable, flows = (
-                self.paired(self.usable),
-                (self.quantity == CURRENT) & (np.arange(self.count) % 2 == 1),
-            )
+            self.usable = self.paired(self.usable)
+            flows = (self.quantity == CURRENT) & (np.arange(self.count) % 2 == 1)
         powers = self.usable & flows & (self.variance > 0) & ~self.is_prior
         self.power_weight = 1 / middle(self.variance[powers], 1 / _USUAL_WEIGHT)
         self.usual_weight, self.stiff = self._usual_weights(topology, grid)
@@ -155,9 +153,8 @@ class Rows:
         reading = ~np.isnan(values) & np.isfinite(self.meters.scan.std_dev)
         present = self.given(reading & ~self._arbitrary_angles(values, reading))
         if (silent := self.without_voltage(values)).any():
-            present &= ~np.repeat(
-                touching(self.sites, np.append(silent, np.zeros(self._switch_count, bool))), 2
-            )
+            variables = np.append(silent, np.zeros(self._switch_count, bool))
+            present &= ~touching(self.sites, variables).repeat(2)
         return present
 
     @cached_property
@@ -178,10 +175,8 @@ class Rows:
         present = self.usable.copy()
         present[self.of_meter[~reading]] = False
         if self._automatic:
-            metered = flags(self._island.size, self.meters.bus[reading & self.meters.is_injection])[
-                self.zero_buses
-            ]
-            present[both_rows(self.zero_sites[metered])] = False
+            metered = flags(self._island.size, self.meters.bus[reading & self.meters.is_injection])
+            present[both_rows(self.zero_sites[metered[self.zero_buses]])] = False
         return self.paired(present)
 
     def ordinary_above(self, reading: Flags) -> Floats:

@@ -7,7 +7,7 @@ import numpy as np
 
 from fastse.columns import Floats, locate
 from fastse.engine.covariance import Covariance
-from fastse.engine.phasors import as_polar, fit_rectangular
+from fastse.engine.phasors import as_polar, fit_rectangular, rectangular_problem
 from fastse.engine.plan import Plan
 from fastse.engine.setup import Setup
 from fastse.engine.significance import chi2_limit
@@ -34,15 +34,8 @@ class Solution:
         cls, solver: Solver, setup: Setup, problem: Problem, outcome: int, iterations: int
     ) -> "Solution":
         work = solver.work
-        return cls(
-            setup,
-            problem,
-            outcome,
-            iterations,
-            work.state.copy(),
-            work.residual.copy(),
-            work.multiplier.copy(),
-        )
+        copies = work.state.copy(), work.residual.copy(), work.multiplier.copy()
+        return cls(setup, problem, outcome, iterations, *copies)
 
     def __getstate__(self) -> dict[str, object]:
         """Without the factors, which are found again on first use."""
@@ -148,7 +141,7 @@ def _descend(
 def _solve_linear(setup: Setup, target: Floats) -> Solution:
     """The PMU model. Its optimum is the same in polar form, in which every other analysis takes it."""
     with setup.tableau.borrow_solver() as solver:
-        outcome = fit_rectangular(setup, target, solver)
+        outcome = fit_rectangular(rectangular_problem(setup, target), solver)
         problem = setup.problem(setup.plan.grid, target)
         work, fitted = solver.work, solver.work.residual.copy()
         work.state[:] = as_polar(setup, work.state.view(complex)[:, 0])

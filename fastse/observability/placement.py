@@ -102,11 +102,11 @@ def reinforcement(structure: Structure, time_limit: float, progress: bool) -> Pl
     added = np.append(missing, useful[chosen])
     first, again = np.unique(added), np.intersect1d(missing, useful[chosen])
     meters, twins = (as_meters(plan, row // 2, row % 2) for row in (first, again))
+    if again.size:
+        meters = meters._followed_by(twins.replace(id=twins.id.astype(str) + "_twin"))
     return Placement(
         buses=tuple(plan.network.buses.id[np.unique(places.home[added // 2])].tolist()),
-        meters=meters._followed_by(twins.replace(id=twins.id.astype(str) + "_twin"))
-        if again.size
-        else meters,
+        meters=meters,
         count=added.size,
         lower_bound=min(added.size, missing.size + 1) if missing.size else int(bound + 1e-6),
     )

@@ -107,15 +107,12 @@ class _BlindSpots:
             yield self._spots(counted, self._blind & ((views == 0) | flags(views.size, once[turn]))), 2
 
         # A grid without PMUs keeps its reference. In the others they bring the frame.
-        unseen = (self._structure.unknown | (self._structure.floating & self._in_grid_of(chosen))) & (
-            views == 0
-        )
+        unseen = self._structure.unknown | (self._structure.floating & self._in_grid_of(chosen))
+        unseen &= views == 0
         part = restricted(matrix, counted, unseen)
         critical = np.flatnonzero(self._is_meter & (null_vectors(part, 0).left_null == 0))
         for turn in _turns(_regions(part)[part.indices[part.indptr[critical]]], critical):
-            late = (
-                monotonic() > self._deadline
-            )  # then cover the loss of all at once, which is more than enough
+            late = monotonic() > self._deadline  # then cover the loss of all at once, which is ample
             yield self._spots(counted & ~flags(counted.size, critical[turn | late]), unseen), 1
             if late:
                 break

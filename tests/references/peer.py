@@ -138,9 +138,8 @@ class Peer:
             output_component_types={ComponentType.node: ["u_pu", "u_angle"]},
         )[ComponentType.node]
         angle = np.degrees(nodes["u_angle"])
-        return nodes["u_pu"], angle if self._in_own_frame else angle - angle[
-            self._reference
-        ] + self._reference_deg
+        turn = 0.0 if self._in_own_frame else self._reference_deg - angle[self._reference]
+        return nodes["u_pu"], angle + turn
 
 
 def _lookup(ids, numbers):
