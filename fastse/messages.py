@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 
 _FINDINGS_SHOWN = 10
 _BEYOND_THE_TABLEAU = 2e9  # pu of admittance
+_VAGUE = 0.1  # pu; a magnitude this uncertain says no more than its nominal value
 _CLEARLY_NOT_ZERO = 10.0  # standard deviations
 
 
@@ -42,7 +43,7 @@ def explain(solution: Solution, values: Floats, signs_reversed: bool) -> list[st
         )
     if not solution.converged and solution.setup.estimated.any():
         notes.append(_failure(solution))
-    notes += _stiff_branch(solution)
+    notes += [*_barely_determined(solution), *_stiff_branch(solution)]
     if (loose := np.isin(solution.setup.plan.rows.of_meter, unmet(solution))).any():
         notes.append(
             "Exact, but implied by other exact rows except for losses, and so held only to within the noise: "
@@ -126,6 +127,20 @@ def _failure(solution: Solution) -> str:
         STALLED: "no step improves the fit",
     }.get(solution.outcome, "the equations are singular at these impedances")
     return f"No estimate: {cause}."
+
+
+def _barely_determined(solution: Solution) -> list[str]:
+    plan = solution.setup.plan
+    if plan.dc or not solution.setup.any_estimated:
+        return []
+    variance = solution.best_covariance.of_sites(plan.places.sites(plan.places.voltage))[:, 1, 1]
+    vague = solution.setup.estimated & (variance > _VAGUE**2)
+    if not vague.any():
+        return []
+    return [
+        f"Barely determined, with a magnitude uncertain by over {_VAGUE} pu: "
+        f"{naming('bus', plan.network.buses.id[vague])}. Add a voltmeter there, or a prior on the magnitudes."
+    ]
 
 
 def _stiff_branch(solution: Solution) -> list[str]:

@@ -350,3 +350,16 @@ def test_a_warm_start_from_when_a_bus_was_dead_gives_the_cold_answer():
     before = after.with_statuses({"S1": False})
     earlier, scan = fastse.estimate(before, fastse.simulate(before)), fastse.simulate(after, noise=False)
     assert_same_voltages(fastse.Estimator(after, scan).estimate(start=earlier), scan.truth, 1e-6)
+
+
+def test_a_barely_determined_bus_is_named_and_its_magnitude_is_never_negative():
+    network = grid([(1, 2)], r_pu=0.0, x_pu=1.0)
+    rows = [*at_buses(network, "vm", [1]), *at_branches(network, "p q")]
+    for q_mvar in (10.0, 150.0):
+        result = fastse.estimate(network, meters(rows, value=[1.0, 5.0, q_mvar], std_dev=[0.004, 1.0, 50.0]))
+        phasor = 1 - 1j * (0.05 - 0.01j * q_mvar)
+        assert_allclose([result.vm_pu[1], result.va_deg[1]], [abs(phasor), np.angle(phasor, deg=True)])
+        assert [
+            message for message in result.messages if "Barely determined" in message and "bus 2" in message
+        ]
+    assert not fastse.estimate(network, meters(rows, value=[1.0, 5.0, 10.0])).messages

@@ -22,7 +22,12 @@ def take_readings(values: Floats, floor: Floats, scale: Floats, row: Indices, ta
 
 @kernel
 def give_voltages(state: Floats, known: Flags, linear: bool, per_radian: float, voltage: Floats) -> None:
-    """Fill `voltage` (2, buses) with angles and magnitudes. Only the linear model's angles do not wrap."""
+    """Fill `voltage` (2, buses) with angles and magnitudes. Only the linear model's angles do not wrap.
+
+    A barely metered magnitude may end below zero, which is the same phasor half a turn on.
+    """
     for bus in range(known.size):
-        angle, magnitude = (state[bus, 0], np.nan) if linear else (wrap(state[bus, 0]), state[bus, 1])
+        angle, magnitude = state[bus, 0], np.nan
+        if not linear:
+            angle, magnitude = wrap(angle + np.pi * (state[bus, 1] < 0.0)), abs(state[bus, 1])
         voltage[0, bus], voltage[1, bus] = (angle * per_radian, magnitude) if known[bus] else (np.nan, np.nan)
