@@ -10,7 +10,7 @@ from fastse.converters import (
     pandapower_results,
     power_grid_model_results,
 )
-from fastse.diagnosis import Diagnosis, Zone, diagnose
+from fastse.diagnosis import Diagnosis, diagnose
 from fastse.errors import FastSEError, InputError, MissingExtraError, PowerFlowError
 from fastse.estimator import Estimator, estimate
 from fastse.findings import Finding
@@ -19,7 +19,6 @@ from fastse.loss_finding import find_losses
 from fastse.losses.result import Losses
 from fastse.measurements import Measurements
 from fastse.network import Branches, Buses, Generators, Network, Switches
-from fastse.observability.placement import Placement
 from fastse.observation import Observability, observe
 from fastse.prior import Prior
 from fastse.profiling import Profile, profile
@@ -44,13 +43,11 @@ __all__ = [
     "MissingExtraError",
     "Network",
     "Observability",
-    "Placement",
     "PowerFlowError",
     "Prior",
     "Profile",
     "Result",
     "Switches",
-    "Zone",
     "coestimate",
     "diagnose",
     "estimate",
