@@ -51,15 +51,18 @@ def find_losses(
             raise InputError(f"{name} must be a share from 0 to below 1, such as 0.001, not {spread!r}")
     threshold = options.checked_threshold(threshold)
     pool = Pool(network, Series(measurements), settings)
-    dynamics, inquiry = Dynamics(pool, None if forecast is None else read_measurements(forecast)), None
+    if not isinstance(forecast, Measurements | None):
+        forecast = read_measurements(forecast)
+    dynamics, inquiry = Dynamics(pool, forecast), None
     if pool.typical.converged and not pool.signs_reversed:
         with progress_bar(progress, 2 * len(pool.series), "Finding losses", "estimates") as bar:
 
             def tick(scans: int) -> None:
-                bar.total += len(pool.series) * (bar.n + scans > bar.total)  # one more pass
+                if bar.n + scans > bar.total:  # one more pass
+                    bar.total += len(pool.series)
                 bar.update(scans)
 
-            first = pool.estimate(None, None, tick)
+            first = pool.estimate(tick)
             if first.converged.any():
                 inquiry = Inquiry(pool, first, dynamics, Stated(gain_std, power_gain_std), threshold, tick)
     return Losses(pool, dynamics, inquiry, threshold)

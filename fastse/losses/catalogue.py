@@ -17,10 +17,13 @@ class Catalogue:
     """Arrays have one value, or one series of values, for each of `rows`, and indices count among those.
 
     `at_buses` and `at_ends` mark the rows that see extra P and Q at each bus and at each branch end.
+    `drawing` marks the P of customers that consume, and `loads` picks one such row a bus, unless it is vague.
+    `partner` is the Q of each P, or -1. `follows` is the derivative of the `shapes` by the readings.
     """
 
     def __init__(self, pool: Pool, first: Estimates, kept: Flags, region: Flags) -> None:
-        self.plan, self.kept, plan = pool.plan, kept, pool.plan
+        self.plan = plan = pool.plan
+        self.kept = kept
         network, rows, places = plan.network, plan.rows, plan.places
         region, home = region & pool.setup.estimated, places.home[rows.place].repeat(2)
         self.lines: Indices = np.flatnonzero(plan.topology.branch_on & region[network._branch_ends].all(1))
@@ -38,10 +41,8 @@ class Catalogue:
         self.is_voltmeter: Flags = np.append(plan.meters.scan.kind == "vm", False)[self.meter]
         self.is_power: Flags = power & (self.meter >= 0)
         self.at_customer: Flags = injection & self.is_power & (part == 0) & ~network.buses.reference[self.bus]
-        # The Q of each P, or -1.
-        self.partner: Indices = np.where(
-            np.append(np.diff(self.rows) == 1, False) & (part == 0), each + 1, -1
-        )
+        has_partner = np.append(np.diff(self.rows) == 1, False) & (part == 0)
+        self.partner: Indices = np.where(has_partner, each + 1, -1)
 
         readings = pool.target.T[self.rows]
         noise = np.bincount(pool.group, kept) @ pool.noise[:, self.rows] / kept.sum()
@@ -75,6 +76,6 @@ class Catalogue:
             readings, noise, pairs, np.vstack([self.curves, self.feeder_curve]), self.kept
         )
         slope[~paired[first], 1] = 0
-        where = (index.ravel() for index in np.broadcast_arrays(pairs[:, :, None], pairs[:, None]))
-        follows = sparse.csr_array((slope.ravel(), tuple(where)), shape=(noise.size, noise.size))
-        return shapes, follows
+        row, column = np.broadcast_arrays(pairs[:, :, None], pairs[:, None])
+        entries = slope.ravel(), (row.ravel(), column.ravel())
+        return shapes, sparse.csr_array(entries, shape=(noise.size, noise.size))

@@ -5,20 +5,19 @@ from typing import NamedTuple
 import numpy as np
 
 from fastse.columns import Floats, Indices, locate
-from fastse.engine.bad_data import Suspect, leaving_out
+from fastse.engine import bad_data
 from fastse.engine.consistency import require_consistent
 from fastse.engine.setup import Setup
 from fastse.engine.solution import Solution, solve
 from fastse.losses.hypotheses import CONNECTION, IMPEDANCE, TIE
 from fastse.losses.inquiry import Inquiry
 from fastse.losses.pool import Pool
-from fastse.losses.wording import meters_of
 
 
 class Final(NamedTuple):
     scan: int
     solution: Solution
-    faulty: list[Suspect]
+    faulty: list[bad_data.Suspect]
     fitted: int  # unknowns that were fitted to this scan alone
     bridged: bool  # whether stand-ins fill its gaps
 
@@ -35,7 +34,7 @@ def final_estimate(pool: Pool, inquiry: Inquiry | None) -> Final:
     faulty = locate(pool.plan.rows.of_meter, [suspect.row for suspect in pool.left_out])
     setup, values = _setup(pool, series.value[scan], series.std_dev[scan], faulty)
     if bridged := setup.estimated.sum() < pool.setup.estimated.sum():
-        setup, values = _setup(pool, pool.value[scan], np.sqrt(pool.vagueness[scan]), faulty)
+        setup, values = _setup(pool, pool.bridged_value[scan], np.sqrt(pool.bridged_variance[scan]), faulty)
 
     rows, fitted = setup.plan.rows, 0
     correction = np.zeros(rows.count)
@@ -43,25 +42,28 @@ def final_estimate(pool: Pool, inquiry: Inquiry | None) -> Final:
         renumbered = np.arange(rows.count)
         renumbered[pool.plan.rows.of_meter] = rows.of_meter
         correction[renumbered[inquiry.catalogue.rows]] = inquiry.correction.readings[:, scan]
-        kind = inquiry.trial.traits.kind
-        blamed = [s for s in inquiry.suspects if kind[s.hypothesis] not in (CONNECTION, IMPEDANCE, TIE)]
-        meters = np.unique(np.concatenate([faulty[:0], *(meters_of(inquiry, suspect) for suspect in blamed)]))
-        faulty, fitted = np.append(faulty, meters), inquiry.unknowns(inquiry.suspects) * lone
-        if lone and (without := leaving_out(setup, _suspects(setup, meters))).dof == setup.dof - meters.size:
+        blamed = [s for s in inquiry.suspects if inquiry.trial.kind(s) not in (CONNECTION, IMPEDANCE, TIE)]
+        meters = np.unique(np.concatenate([np.zeros(0, int), *map(inquiry.meters_of, blamed)]))
+        faulty = np.append(faulty, meters)
+        fitted = inquiry.unknowns(inquiry.suspects) if lone else 0
+        if lone and (without := _without(setup, meters)).dof == setup.dof - meters.size:
             setup, fitted = without, fitted - inquiry.unknowns(blamed)
             correction[rows.of_meter[meters]] = 0
     solution = solve(setup, rows.targets(values) - correction)
     require_consistent(solution)
-    return Final(scan, solution, _suspects(setup, faulty), fitted, bool(bridged))
+    return Final(scan, solution, _as_bad_data(setup, faulty), fitted, bool(bridged))
 
 
 def _setup(pool: Pool, values: Floats, std_dev: Floats, left_out: Indices) -> tuple[Setup, Floats]:
     values = np.where(np.isfinite(std_dev), values, np.nan)
     setup = pool.setup.for_scan(values, std_dev)
-    return leaving_out(setup, _suspects(setup, left_out)) if left_out.size else setup, values
+    return _without(setup, left_out) if left_out.size else setup, values
 
 
-def _suspects(setup: Setup, meters: Indices) -> list[Suspect]:
-    return [
-        Suspect(int(row), np.nan, np.nan, np.nan, removed=True) for row in setup.plan.rows.of_meter[meters]
-    ]
+def _without(setup: Setup, meters: Indices) -> Setup:
+    return bad_data.leaving_out(setup, _as_bad_data(setup, meters))
+
+
+def _as_bad_data(setup: Setup, meters: Indices) -> list[bad_data.Suspect]:
+    rows = setup.plan.rows.of_meter[meters].tolist()
+    return [bad_data.Suspect(row, np.nan, np.nan, np.nan, removed=True) for row in rows]

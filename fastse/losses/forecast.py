@@ -10,7 +10,7 @@ from fastse.engine.arrays import first_of_each
 from fastse.engine.meters import Meters
 from fastse.errors import InputError
 from fastse.losses.gaps import robust_spread
-from fastse.losses.hypotheses import UNDER_METERING, Hypotheses, Pattern
+from fastse.losses.hypotheses import UNDER_METERING, Hypotheses, Opinion, Pattern
 from fastse.losses.pool import Pool
 from fastse.losses.traces import Trace, segment, switched
 from fastse.measurements import Measurements
@@ -43,7 +43,7 @@ class Dynamics:
             np.isfinite(self._deviation), -series.value[:, loads] * meters.scale[loads], np.nan
         )
         self._time = series.time
-        self.given = None if forecast is None else self._aligned(pool, forecast)
+        self._given = None if forecast is None else self._aligned(pool, forecast)
         self.kept: Flags = np.ones(len(series), bool)
 
     def _aligned(self, pool: Pool, forecast: Measurements) -> Expected:
@@ -92,18 +92,18 @@ class Dynamics:
 
         The built-in forecast learns from the first week, or the first half of a shorter series.
         """
-        expected = self.given
+        expected = self._given
         if expected is None:
             since = self._time - self._time[:1]
             expected = self._from_history((since < _HISTORY) & (2 * since < since[-1:]))
         return (expected.value - self._read) / (expected.std_dev + self._deviation + 1e-30)
 
-    def shortfall(self, on: Flags) -> tuple[Floats, Floats]:
+    def _shortfall(self, on: Flags) -> tuple[Floats, Floats]:
         """Each load's mean shortfall over these scans, and its deviation; NaN without a forecast.
 
         Half of a forecast's variance is taken to be a bias that no number of scans removes.
         """
-        expected = self.given or self._from_history(~on)
+        expected = self._given or self._from_history(~on)
         valid = ~np.isnan(expected.value + self._read) & (on & self.kept)[:, None]
         level, short = _mean(expected.value, valid), _mean(expected.value - self._read, valid)
         variance = _mean(expected.std_dev**2 + self._deviation**2, valid)
@@ -113,24 +113,24 @@ class Dynamics:
             deviation = deviation * max(float(robust_spread((short / deviation)[known])), 1)
         return short, deviation
 
-    def opinion(self, hypotheses: Hypotheses) -> Floats:
+    def opinion(self, hypotheses: Hypotheses) -> Opinion:
         """A shortfall is one more measurement of the size of any under-metering at its bus."""
         traits, on = hypotheses.traits, hypotheses.pattern.on
-        opinion, load = np.zeros((traits.kind.size, 3)), locate(self.buses, traits.element)
+        opinion, load = Opinion(*np.zeros((3, traits.kind.size))), locate(self.buses, traits.element)
         chosen = np.flatnonzero((traits.kind == UNDER_METERING) & (load >= 0))
-        short, deviation = (figure[load[chosen]] for figure in self.shortfall(on))
+        short, deviation = (figure[load[chosen]] for figure in self._shortfall(on))
         while_on = traits.scale[chosen] / max(on[self.kept].mean(), 1e-9)
         counts = short > _SHORT * deviation
-        opinion[chosen, 0] = np.where(counts, while_on * short / deviation**2, 0)
-        opinion[chosen, 1] = np.where(counts, (while_on / deviation) ** 2, 0)
-        if self.given:
+        opinion.pull[chosen] = np.where(counts, while_on * short / deviation**2, 0)
+        opinion.information[chosen] = np.where(counts, (while_on / deviation) ** 2, 0)
+        if self._given:
             would_show = while_on * traits.typical[chosen] > 2 * _SHORT * deviation
-            opinion[chosen, 2] = _AS_FORECAST * (would_show & ~counts)
+            opinion.cost[chosen] = _AS_FORECAST * (would_show & ~counts)
         return opinion
 
     def patterns(self) -> Iterator[Pattern]:
         """When the loads that a given forecast flags most often are short. A lone scan proves nothing."""
-        if self.given is None:
+        if self._given is None:
             return
         innovations = self.innovations()
         counted = ~np.isnan(innovations) & self.kept[:, None]

@@ -1,4 +1,4 @@
-"""Stand-ins for missing readings, so that one gap does not cost a scan its balance of power."""
+"""A series' clock, and stand-ins for missing readings, so that a gap costs no scan its balance of power."""
 
 import numpy as np
 
@@ -22,7 +22,7 @@ def fill_gaps(series: Series) -> tuple[Floats, Floats]:
     """
     missing = ~np.isfinite(series.value + series.std_dev)
     value, variance = np.where(missing, np.nan, series.value), series.std_dev**2
-    clock = series_clock(series)
+    clock = _clock(series)
     for meter in np.flatnonzero(missing.any(0) & ~missing.all(0)):
         gap = missing[:, meter]
         when, known = clock[~gap], value[~gap, meter]
@@ -38,18 +38,18 @@ def fill_gaps(series: Series) -> tuple[Floats, Floats]:
     return value, variance
 
 
-def scan_step(series: Series) -> np.timedelta64:
+def _scan_step(series: Series) -> np.timedelta64:
     """The usual time from one scan to the next."""
     return np.sort(np.diff(series.time))[(len(series) - 2) // 2]
 
 
-def series_clock(series: Series) -> Floats:
+def _clock(series: Series) -> Floats:
     """Each scan's time since the first, in usual steps."""
-    return (series.time - series.time[0]) / scan_step(series) if len(series) > 1 else np.zeros(1)
+    return (series.time - series.time[0]) / _scan_step(series) if len(series) > 1 else np.zeros(1)
 
 
 def series_hours(series: Series) -> float:
     """The time that a series stands for, its gaps included; NaN for one scan."""
     if len(series) == 1:
         return np.nan
-    return float((series.time[-1] - series.time[0] + scan_step(series)) / np.timedelta64(1, "h"))
+    return float((series.time[-1] - series.time[0] + _scan_step(series)) / np.timedelta64(1, "h"))

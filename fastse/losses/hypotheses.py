@@ -5,8 +5,9 @@ moves linearly to slot 2 or 3 as the position goes from 0 to 1. A slot is a sum 
 one row times one *shape* in time. Readings are the model's values plus the columns times the unknowns.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,8 +17,11 @@ from fastse.columns import Flags, Floats, Indices
 from fastse.engine.arrays import expand
 from fastse.losses.catalogue import Catalogue
 
-UNDER_METERING, CONNECTION, GAIN, OFFSET, IMPEDANCE, TIE = range(6)
+KINDS = 6
+UNDER_METERING, CONNECTION, GAIN, OFFSET, IMPEDANCE, TIE = range(KINDS)
+THEFTS, METER_FAULTS = (UNDER_METERING, CONNECTION), (GAIN, OFFSET)
 _USUAL_THEFT = 0.7  # of the metered load
+_NONE = np.zeros(0, int)
 
 
 class Pattern(NamedTuple):
@@ -52,6 +56,21 @@ class Traits(NamedTuple):
     cost: Floats  # in the objective, beyond that of its unknowns: the less likely a story, the more
 
 
+class Opinion(NamedTuple):
+    """What is known of each hypothesis's first unknown from outside the scans."""
+
+    pull: Floats
+    information: Floats
+    cost: Floats
+
+
+Record = TypeVar("Record", Traits, Opinion)
+
+
+def joined(parts: Sequence[Record]) -> Record:
+    return type(parts[0])(*map(np.concatenate, zip(*parts, strict=True)))
+
+
 @dataclass(frozen=True, eq=False)
 class Hypotheses:
     traits: Traits
@@ -69,34 +88,34 @@ Term = tuple[int, ArrayLike, ArrayLike, ArrayLike]  # slot, probe, shape, coeffi
 
 def hypotheses(catalogue: Catalogue, pattern: Pattern) -> Hypotheses:
     """All that can have this course in time."""
-    own = catalogue.rows.size
-    feeder, steady, none = own, own + 1, np.zeros(0, int)
     if pattern.profile is not None:
         builder = _Builder(catalogue, pattern, pattern.profile[None])
         builder.thefts_of_shape(0)
-        return builder.finished(none, none)
+        return builder.finished()
     always = bool(pattern.on.all()) and pattern.level is None
-    shapes = [catalogue.shapes, catalogue.feeder_curve, np.ones(pattern.on.size), *[catalogue.flows] * always]
-    builder = _Builder(
-        catalogue, pattern, np.vstack(shapes) * (1 if pattern.level is None else pattern.level)
-    )
+    shapes = [catalogue.shapes, catalogue.feeder_curve, np.ones(pattern.on.size)]
+    feeder, steady, first_flow = range(catalogue.rows.size, catalogue.rows.size + 3)
+    if always:
+        shapes.append(catalogue.flows)
+    level = 1 if pattern.level is None else pattern.level
+    builder = _Builder(catalogue, pattern, np.vstack(shapes) * level)
     frauds, voltmeters = builder.thefts_like_a_load(), builder.meter_faults(steady)
     for shape in (feeder, steady) if builder.shapes_differ else (feeder,):
         builder.thefts_of_shape(shape)
     if always:
-        builder.impedances(steady + 1)
+        builder.impedances(first_flow)
         builder.ties(feeder)
     return builder.finished(frauds, voltmeters)
 
 
 def gains_and_lengths(catalogue: Catalogue, rows: Indices, lines_too: bool) -> Hypotheses:
     """The gain of each of these rows' meters, and then the length of each line."""
-    shapes, none = np.vstack([catalogue.shapes, *[catalogue.flows] * lines_too]), np.zeros(0, int)
+    shapes = np.vstack([catalogue.shapes, catalogue.flows] if lines_too else [catalogue.shapes])
     builder = _Builder(catalogue, Pattern(np.ones(catalogue.kept.size, bool)), shapes)
     builder.gains(rows, cost=0)
     if lines_too:
         builder.impedances(catalogue.rows.size)
-    return builder.finished(none, none)
+    return builder.finished()
 
 
 class _Builder:
@@ -125,7 +144,7 @@ class _Builder:
             self._terms.append(tuple(column[(columns[1] >= 0) & (columns[2] >= 0)] for column in columns))
         return numbers
 
-    def finished(self, frauds: Indices, voltmeters: Indices) -> Hypotheses:
+    def finished(self, frauds: Indices = _NONE, voltmeters: Indices = _NONE) -> Hypotheses:
         catalogue, shapes = self._catalogue, self._shapes
         parts = [sparse.eye_array(catalogue.rows.size), catalogue.at_buses, catalogue.at_ends]
         probes = sparse.hstack(parts, format="csc")
@@ -133,14 +152,13 @@ class _Builder:
         term, entry = expand(probes.indptr[probe], np.diff(probes.indptr)[probe])
         keys, index = np.unique(probes.indices[entry] * len(shapes) + shape[term], return_inverse=True)
         slots = sparse.csc_array((1.0 * coefficient[term], (index, slot[term])), (keys.size, 4 * self._count))
-        traits = Traits(*map(np.concatenate, zip(*self._traits, strict=True)))
+        traits = joined(self._traits)
         traits = traits._replace(cost=traits.cost + self._pattern.cost)
         row, shape = np.divmod(keys, len(shapes))
         return Hypotheses(traits, self._pattern, slots, row, shape, shapes, frauds, voltmeters)
 
     def thefts_like_a_load(self) -> Indices:
-        """A share of a metered load's P and Q, or of its P with any power factor: at its own meters, or
-        from a line next to it, which is much less likely if it follows the load's every movement."""
+        """A share of a metered load's P and Q, or of its P with any power factor. Gives the former."""
         catalogue, p = self._catalogue, self._catalogue.loads
         buses, q = catalogue.bus[p], catalogue.partner
         at, traits = self._at_bus + 2 * buses, {"sign": 1, "typical": _USUAL_THEFT, "scale": -self._means[p]}
@@ -149,28 +167,32 @@ class _Builder:
             self._add(UNDER_METERING, buses, [(k, at + k, p, -1) for k in range(2)], cost=0, **traits)
             self._thefts_behind_generation()
 
+        if self._pattern.level is None:  # no stranger follows a load, and with a twist of its own
+            self._connections_like_a_load()
+        return frauds
+
+    def _connections_like_a_load(self) -> None:
+        """On a line next to the load, which is much less likely if it follows the load's every movement."""
+        catalogue, q = self._catalogue, self._catalogue.partner
         load_at = np.full(len(self._network.buses), -1)
-        load_at[buses] = p
+        load_at[catalogue.bus[catalogue.loads]] = catalogue.loads
         neighbour = load_at[self._network._branch_ends[self._lines]]
-        if self._pattern.level is not None:  # no stranger follows a load, and with a twist of its own
-            return frauds
         lines, p = self._lines[np.nonzero(neighbour >= 0)[0]], neighbour[neighbour >= 0]
-        at = self._at_line + 4 * lines
-        traits |= {"scale": -self._means[p], "cost": 4.5 if self.shapes_differ else 2}
-        self._add(CONNECTION, lines, [(k & 2, at + k, q[p] if k % 2 else p, -1) for k in range(4)], **traits)
+        at, cost = self._at_line + 4 * lines, 4.5 if self.shapes_differ else 2
+        traits = {"sign": 1, "typical": _USUAL_THEFT, "scale": -self._means[p], "cost": cost}
+        at_its_power_factor: list[Term] = [(0, at, p, -1), (0, at + 1, q[p], -1)]
+        at_its_power_factor += [(2, at + 2, p, -1), (2, at + 3, q[p], -1)]
+        self._add(CONNECTION, lines, at_its_power_factor, **traits)
         if self.shapes_differ:
             self._add(CONNECTION, lines, [(k, at + k, p, -1) for k in range(4)], **traits)
-        return frauds
 
     def _thefts_behind_generation(self) -> None:
         """Where a generator hides a load's P, its Q still shows the load's shape."""
         catalogue, network = self._catalogue, self._network
         p = np.flatnonzero(catalogue.at_customer & (catalogue.partner >= 0))
         buses, q = catalogue.bus[p], catalogue.partner[p]
-        hidden = (np.isin(buses, network._generator_bus) | ~catalogue.drawing[p]) & (
-            network.buses.load_mw[buses] > 0
-        )
-        chosen = hidden & (catalogue.mean[q] < 0) & ~catalogue.vague[q]
+        hidden = np.isin(buses, network._generator_bus) | ~catalogue.drawing[p]
+        chosen = hidden & (network.buses.load_mw[buses] > 0) & (catalogue.mean[q] < 0) & ~catalogue.vague[q]
         buses, q = buses[chosen], q[chosen]
         terms: list[Term] = [(k, self._at_bus + 2 * buses + k, q, -1) for k in range(2)]
         self._add(
@@ -191,7 +213,10 @@ class _Builder:
         self._add(CONNECTION, lines, terms, sign=1, typical=_USUAL_THEFT * usual, scale=scale, cost=0)
 
     def meter_faults(self, steady: int) -> Indices:
-        """Offsets and gains. A load's meter that reads too little is under-metering, so not among them."""
+        """Offsets and gains. A load's meter that reads too little is under-metering, so not among them.
+
+        Gives the hypotheses on the voltmeters' gains.
+        """
         catalogue = self._catalogue
         meter, partner, drawing = catalogue.meter, catalogue.partner, 1.0 * catalogue.drawing
         # A load's Q meter seldom fails by itself.
@@ -202,7 +227,8 @@ class _Builder:
 
         rows = rows[~catalogue.plan.meters.is_angle[meter[rows]] & ~catalogue.vague[rows]]
         alone, powers = self.gains(rows, cost=lone[rows]), rows[catalogue.is_power[rows]]
-        self.gains(pairs := powers[partner[powers] >= 0], partner[pairs], cost=1)
+        paired = powers[partner[powers] >= 0]
+        self.gains(paired, partner[paired], cost=1)
         for head in np.intersect1d(catalogue.plan.topology.references, catalogue.bus):
             if (at_head := powers[catalogue.bus[powers] == head]).size > 2:  # they may share transformers
                 self.gains(*at_head[:, None], cost=1)
@@ -234,7 +260,6 @@ class _Builder:
         )
         at = self._at_bus + 2 * ends[ties]
         terms: list[Term] = [(k, at[:, end] + k, shape, 1 - 2 * end) for end in range(2) for k in range(2)]
-        typical = (
-            np.quantile(catalogue.magnitude[catalogue.is_power], 0.75) if catalogue.is_power.any() else 1.0
-        )
+        powers = catalogue.magnitude[catalogue.is_power]
+        typical = np.quantile(powers, 0.75) if powers.size else 1.0
         self._add(TIE, ties, terms, sign=0, typical=typical + 1e-9, scale=self._means[shape], cost=3)

@@ -1,38 +1,42 @@
 """From the scans to the suspects: estimate, search, take the suspects' effect off, and estimate again."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from itertools import chain
 
 import numpy as np
 
-from fastse.columns import Flags, Floats
+from fastse.columns import Flags, Floats, Indices
 from fastse.engine.significance import chi2_limit, least_fall
 from fastse.losses.catalogue import Catalogue
 from fastse.losses.evidence import Groups
 from fastse.losses.forecast import Dynamics
 from fastse.losses.hypotheses import CONNECTION, IMPEDANCE, TIE, Pattern, hypotheses
 from fastse.losses.nuisance import Nuisance, Stated
-from fastse.losses.pool import Estimates, Pool
+from fastse.losses.pool import Estimates, Pool, Tick
 from fastse.losses.ranking import Ranker
 from fastse.losses.region import MOST_BUSES, screen
 from fastse.losses.search import MOST_SUSPECTS, Search
 from fastse.losses.timing import Timing
 from fastse.losses.traces import trace_of
-from fastse.losses.trial import Correction, Suspect, Suspects, Trial
+from fastse.losses.trial import Correction, Suspect, Suspects, Trial, hypotheses_of, without
 
 _PASSES = 5  # over all scans
 _LINEAR = 400.0  # a correction that changes the objective by less than this needs no new estimates
 _MOST_PATTERNS, _AT_ONCE = 16, 3
 _DOUBTFUL = 12.0  # the fall in the objective from one line's length
 _PLAINLY = 25.0  # better than any other explanation
+_FEW = 3  # suspects beside a tie
 _LASTING = 3  # scans in a row, from which outliers may be a theft
 _SUDDEN = 2.5  # times the misfit of the scans nearby
 _BLOCKS = (1, 4, 16, 96)  # lengths of time over which a suspect's evidence must agree
 
 
 class Inquiry:
-    """`residual` is the multipliers (catalogue's rows, scans) left once the `suspects` are fitted."""
+    """`residual` is the multipliers (catalogue's rows, scans) left once the `suspects` are fitted.
+
+    `kept` marks the scans that count. `misfit`, on `dof` degrees of freedom, is what nothing explains.
+    """
 
     def __init__(
         self,
@@ -41,17 +45,17 @@ class Inquiry:
         dynamics: Dynamics,
         stated: Stated,
         threshold: float | None,
-        tick: Callable[[int], object],
+        tick: Tick,
     ) -> None:
         self.pool, self.dynamics, self.stated = pool, dynamics, stated
         self._threshold, self._tick, self._lines_too = threshold, tick, False
         covariances = pool.covariances(first)
-        outlying = pool.outlying(first, covariances)
-        self.kept: Flags = first.converged & ~_brief(outlying)
         self.converged, self.screen = first.converged, None
+        self.kept: Flags = first.converged.copy()
+        self.kept[first.converged] = ~_brief(pool.outlying(first, covariances)[first.converged])
         if pool.plan.topology.size > MOST_BUSES:
             self.screen = screen(pool, first, self.kept, stated.voltmeters, self.limit(2))
-            first = pool.estimate(None, first, tick)
+            first = pool.estimate(tick, first)
             covariances = pool.covariances(first)
             self.kept &= first.converged
         self.estimates, self._covariances = first, covariances
@@ -66,24 +70,47 @@ class Inquiry:
         self._open_trial()
         self._offer(dynamics.patterns())
         self._investigate()
+        self.misfit, self.dof = self._systematic_misfit()
+        if not self.miswired:
+            self._discount_excess()
 
     def limit(self, unknowns: int) -> float:
+        """The fall that is significant."""
         return least_fall(int(self.pool.setup.estimated.sum()), unknowns, self._threshold)
 
     @property
     def miswired(self) -> bool:
         """Whether a tie is plainly closed. Its losses and the shape of its flow would pass for theft."""
         ties = self.trial.traits.kind == TIE
-        for suspect in (suspect for suspect in self.suspects if ties[suspect.hypothesis]):
-            beside = tuple(other for other in self.suspects if other != suspect)
-            score = self.ranker.rank(beside).score
-            if score[ties].max() > score[~ties].max(initial=0) + _PLAINLY:
+        for index in np.flatnonzero(ties[hypotheses_of(self.suspects)]).tolist():
+            score = self.ranker.rank(without(self.suspects, index)).score
+            if score[ties].max() - score[~ties].max(initial=0) > _PLAINLY * self._excess_beside(index):
                 return True
         return False
 
+    def _excess_beside(self, index: int) -> float:
+        """How far understated deviations may have magnified a suspect's evidence: the misfit over its due.
+
+        Many suspects could take up all the noise of a lone scan, so there only a few others are allowed for.
+        """
+        (misfit, dof), trial = self._systematic_misfit(), self.trial
+        misfit /= trial.dispersion
+        if self._timing is None:
+            others = without(self.suspects, index)
+            few = (self.suspects[index], *others[:_FEW])
+            misfit += trial.joint(self.suspects).fall - trial.joint(few).fall
+            dof += self.unknowns(others[_FEW:])
+        return max(misfit / max(dof, 1), 1)
+
     def unknowns(self, suspects: Sequence[Suspect]) -> int:
-        traits, chosen = self.trial.traits, [suspect.hypothesis for suspect in suspects]
-        return int((traits.unknowns + (traits.kind == CONNECTION))[chosen].sum())
+        """Their number, with the position of each connection."""
+        traits = self.trial.traits
+        return int((traits.unknowns + (traits.kind == CONNECTION))[hypotheses_of(suspects)].sum())
+
+    def meters_of(self, suspect: Suspect) -> Indices:
+        """The meters whose readings a suspect changes."""
+        meters = self.catalogue.meter[self.trial.effect(suspect, np.ones(2))[0]]
+        return meters[meters >= 0]
 
     def _open_trial(self) -> None:
         self.dynamics.kept = self.kept
@@ -106,9 +133,8 @@ class Inquiry:
         for covariance, block, scans in zip(
             self._covariances, self._covariance, self.trial.groups.members, strict=True
         ):
-            residual = self.estimates.multiplier[scans] * np.where(
-                self.pool.used, covariance.setup.plan.rows.variance, 0
-            )
+            variance = np.where(self.pool.used, covariance.setup.plan.rows.variance, 0)
+            residual = self.estimates.multiplier[scans] * variance
             if not self.screen:
                 multiplier[scans] = residual[:, rows] @ block
             elif scans.size:
@@ -144,10 +170,10 @@ class Inquiry:
                 self._open_trial()
             else:
                 break
-        self.misfit, self.dof = self._systematic_misfit()
+
+    def _discount_excess(self) -> None:
+        """Where more is left than noise explains, the evidence is worth that much less."""
         fails = self.dof and self.misfit > chi2_limit(self.dof)
-        if self.miswired:
-            return
         if (dispersion := max([self.misfit / self.dof if fails else 1.0, *self._disagreements()])) > 1:
             self.trial.discount(dispersion)
             self._explain(len(self.suspects), thorough=True)
@@ -174,7 +200,7 @@ class Inquiry:
         if self._lines_too or self._timing is None:
             return False
         lines = self.trial.traits.kind == IMPEDANCE
-        suspected = any(lines[suspect.hypothesis] for suspect in self.suspects)
+        suspected = bool(lines[hypotheses_of(self.suspects)].any())
         return suspected or bool((self.ranker.rank(self.suspects).fall[lines] > _DOUBTFUL).any())
 
     def _explain(self, most: int = MOST_SUSPECTS, *, thorough: bool = False) -> bool:
@@ -210,21 +236,19 @@ class Inquiry:
         """False if the correction is so wild that many scans no longer have an estimate."""
         correction, catalogue = np.zeros_like(self.pool.target), self.catalogue
         correction[:, catalogue.rows] = self.correction.readings.T
-        estimates = self.pool.estimate(correction, self.estimates, self._tick)
+        estimates = self.pool.estimate(self._tick, self.estimates, correction)
         if estimates.converged[self.kept].mean() < 0.9:
             return False
-        self.estimates, self._applied, traits = estimates, self.correction, self.trial.traits
+        self.estimates, self._applied = estimates, self.correction
         length = np.ones(len(self.pool.plan.network.branches))
         for suspect, amounts in self.trial.fitted(self.suspects):
-            if traits.kind[suspect.hypothesis] == IMPEDANCE:
-                length[traits.element[suspect.hypothesis]] += amounts[0]
+            if self.trial.kind(suspect) == IMPEDANCE:
+                length[self.trial.element(suspect)] += amounts[0]
         if (length == 1).all():
             self._observe()
         else:  # the first estimates had the losses of the wrong impedance
-            catalogue.flows = (
-                catalogue.flows_of(self.pool, estimates)
-                / length[catalogue.lines].clip(0.05).repeat(4)[:, None]
-            )
+            of_flow = length[catalogue.lines].clip(0.05).repeat(4)
+            catalogue.flows = catalogue.flows_of(self.pool, estimates) / of_flow[:, None]
             self._hypotheses[0] = hypotheses(catalogue, self._hypotheses[0].pattern)
             self._open_trial()
         return True

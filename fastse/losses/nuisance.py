@@ -20,6 +20,7 @@ _GAINS = np.append(0, 2.0 ** np.arange(-8, 10, 0.5))  # in a voltmeter's deviati
 _LENGTHS = (0.0, 0.003, 0.01, 0.03, 0.1)
 _COMMON = 3.0  # times one line's spread, for all lines at once, as from the temperature
 _ON_THE_SAFE_SIDE = 1.0  # of the spreads this close to the likeliest, the widest is taken
+_VOLTMETER, _LINE, _POWER_METER = range(3)  # the kinds of effect; the first two index `Spreads`
 
 
 class Stated(NamedTuple):
@@ -37,16 +38,18 @@ class Spreads(NamedTuple):
 
 
 class Nuisance:
+    """`count` effects: each voltmeter, the power meters that may be off, each line, and all lines at once."""
+
     def __init__(self, catalogue: Catalogue, groups: Groups, stated: Stated, *, lines_too: bool) -> None:
         self._stated, self._scans = stated.voltmeters, int(groups.kept.sum())
-        self.lines_too = lines_too
+        self._lines_too = lines_too
         relative = catalogue.deviation / np.maximum(catalogue.magnitude, 1e-30)
         of_guesses = relative.clip(max=1) * np.sqrt(1 - 1 / self._scans)
         power = np.where(catalogue.vague, of_guesses, stated.powers) * catalogue.is_power
         voltmeters, powers = np.flatnonzero(catalogue.is_voltmeter), np.flatnonzero(power)
         lines = catalogue.lines.size * lines_too
         self._sheet = Sheet(gains_and_lengths(catalogue, np.append(voltmeters, powers), lines_too), groups)
-        self._kind = np.repeat([0, 2, 1], [voltmeters.size, powers.size, lines + 1])
+        self._kind = np.repeat([_VOLTMETER, _POWER_METER, _LINE], [voltmeters.size, powers.size, lines + 1])
         self.count = self._kind.size
         self.voltmeter_unit: Floats = (
             relative[voltmeters] if self._stated is None else np.ones(voltmeters.size)
@@ -54,7 +57,7 @@ class Nuisance:
         self._unit = np.concatenate([self.voltmeter_unit, power[powers], np.ones(lines), [_COMMON]])
         # Each effect is one of the sheet's hypotheses, but the last, which is the sum of the lines'.
         self._effects = sparse.vstack(
-            [sparse.eye_array(self._sheet.count), (self._kind[None, :-1] == 1) * 1.0]
+            [sparse.eye_array(self._sheet.count), (self._kind[None, :-1] == _LINE) * 1.0]
         ).tocsr()
         self._information = self._effects @ self.with_slots(self._sheet)[:, ::4].T
 
@@ -125,7 +128,7 @@ class Nuisance:
             return grid[widest]
 
         voltmeters = gain(last.lines)
-        lines = min(_LENGTHS if self.lines_too else [0.0], key=lambda x: deviance(Spreads(voltmeters, x)))
+        lines = min(_LENGTHS if self._lines_too else [0.0], key=lambda x: deviance(Spreads(voltmeters, x)))
         return Spreads(voltmeters if lines == last.lines else gain(lines), lines)
 
 

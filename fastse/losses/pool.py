@@ -17,17 +17,18 @@ from fastse.engine.setup import Setup
 from fastse.engine.solution import solve
 from fastse.losses.gaps import fill_gaps, robust_spread
 from fastse.losses.gross import without_gross_errors
+from fastse.losses.grouping import group_scans
+from fastse.measurements import Measurements
 from fastse.network import Network
 from fastse.series import Series
 from fastse_kernels import gauss_newton
 from fastse_kernels.problem import CONVERGED
 
-_KINDS = 10  # of loading
-_SAMPLED = 128  # meters that tell them apart
-_VAGUER = (2.5, 10.0, 100.0)  # scans whose powers have so many times the usual variance go apart
 _UNREAD = 1e6  # times its variance, for a voltmeter in a gap
 _OUTLYING = 7.0  # deviations
 _TOLERANCE = 1e-4  # on the last step; what it leaves is about its square
+
+Tick = Callable[[int], object]  # is told how many more scans are done
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,47 +42,52 @@ class Estimates:
 
 
 class Pool:
-    """`target` and `filled` are (scans, rows), and `variance` is (groups, rows).
+    """`target` is (scans, rows), and `variance` is (groups, rows).
 
-    `value` and `vagueness` are each reading or its stand-in, and their variance, in the meters' units.
+    `bridged_value` and `bridged_variance` are of each reading or its stand-in, in the meters' units.
     `typical` is the estimate from each meter's median, without the meters `left_out` as grossly wrong.
     """
 
     def __init__(self, network: Network, series: Series, settings: Settings) -> None:
-        self.value, self.vagueness = value, variance = fill_gaps(series)
-        self.series, missing = series, ~np.isfinite(series.value + series.std_dev) & ~np.isnan(value)
-        kind = series.plan.kind
-        self.group = _groups(value, variance, np.isin(kind, ("p", "q")) & ~np.isnan(value[0]))
-        self._members = [np.flatnonzero(self.group == k) for k in range(self.group.max() + 1)]
+        self.series, kind = series, series.plan.kind
+        self.bridged_value, self.bridged_variance = value, variance = fill_gaps(series)
+        missing = ~np.isfinite(series.value + series.std_dev) & ~np.isnan(value)
+        medians = series.plan.replace(value=np.median(value, axis=0))
+        self.observable: Flags = _have_enough_readings(network, medians, settings, missing)
 
         # Voltmeters check one another, so a missing one needs no stand-in.
         unread = missing & (kind == "vm")
+        powers = np.isin(kind, ("p", "q")) & ~np.isnan(value[0])
+        # A scan that will not be estimated is no member of its group, or its gaps would spoil the weights.
+        pooled = self.observable if self.observable.any() else np.ones(len(series), bool)
+        self.group: Indices = np.zeros(len(series), int)
+        self.group[pooled] = group_scans(value[pooled], variance[pooled], powers, unread[pooled])
+        self._members = [np.flatnonzero(pooled & (self.group == k)) for k in range(self.group.max() + 1)]
+
         shared = self._means(np.where(unread, series.std_dev**2, variance))
         usual = np.median(shared, axis=0)
         shared = np.maximum(shared, 1e-6 * np.where(usual > 0, usual, shared.max(0)))  # exact always or never
-        middle = np.median(value, axis=0)
-        self.plan = plan = Plan(
-            network, series.plan.replace(value=middle, std_dev=np.sqrt(shared.min(0))), settings
-        )
-        setup, target = plan.prepare(middle)
+        self.plan = plan = Plan(network, medians.replace(std_dev=np.sqrt(shared.min(0))), settings)
+        setup, target = plan.prepare(medians.value)
         setup = setup.with_deviations(np.sqrt(np.median(shared, axis=0)))
-        self.typical, self.left_out, self.signs_reversed = without_gross_errors(solve(setup, target))
+        rows = plan.rows
+        self.target: Floats = np.tile(target, (len(series), 1))
+        self.target[:, rows.of_meter] = np.nan_to_num(value * plan.meters.scale)
+        nearest = self.target[np.abs(self.target - target).sum(1).argmin()]
+        self.typical, self.left_out, self.signs_reversed = without_gross_errors(solve(setup, target), nearest)
 
-        rows, self.setup = plan.rows, self.typical.setup
+        self.setup = self.typical.setup
         self.used: Flags = self.setup.analysis.used
         self._shared = shared
         self.discount(np.ones(shared.shape[1]))
-        self.target: Floats = np.tile(target, (len(series), 1))
-        self.target[:, rows.of_meter] = np.nan_to_num(value * plan.meters.scale)
-        self.filled, self._unread = np.zeros((2, len(series), rows.count), bool)
-        self.filled[:, rows.of_meter], self._unread[:, rows.of_meter] = missing, unread
+        self._filled, self._unread = np.zeros((2, len(series), rows.count), bool)
+        self._filled[:, rows.of_meter], self._unread[:, rows.of_meter] = missing, unread
         self._unread &= ~rows.firm
         self.noise: Floats = np.zeros_like(self.variance)  # of the real readings alone
         self.noise[:, rows.of_meter] = np.nan_to_num(
             self._means(np.where(missing, 0, series.std_dev**2)) * plan.meters.scale**2, posinf=0
         )
         self.dof: Indices = self.setup.dof - (self._unread & self.used).sum(1)
-        self.observable: Flags = (self.filled & self.used).sum(1) <= self.setup.dof
 
     def discount(self, factor: Floats) -> None:
         """From now on, take each meter's variance times this."""
@@ -92,15 +98,15 @@ class Pool:
         return np.array([by_scan[members].mean(0) for members in self._members])
 
     def estimate(
-        self, correction: Floats | None, start: Estimates | None, tick: Callable[[int], object]
+        self, tick: Tick, start: Estimates | None = None, correction: Floats | None = None
     ) -> Estimates:
         """Estimate every scan, with `correction` (scans, rows) taken off its readings."""
         count, targets = len(self.target), self.target if correction is None else self.target - correction
         state = np.tile(self.typical.state, (count, 1, 1))
         found = Estimates(np.zeros(count, bool), state, *np.zeros((2, *targets.shape)))
-        for setup, members in zip(self._setups, self._members, strict=True):
+        for setup, members, size in zip(self._setups, self._members, np.bincount(self.group), strict=True):
             self._estimate_group(setup, members[self.observable[members]], targets, start, found)
-            tick(members.size)
+            tick(int(size))
         return found
 
     def _estimate_group(
@@ -109,7 +115,8 @@ class Pool:
         if not scans.size:
             return
         middle = solve(setup, np.median(targets[scans[:: scans.size // 32 + 1]], axis=0), self.typical.state)
-        shared, gaps = setup.problem(setup.plan.grid, middle.problem.target.copy()), self._unread[scans].any()
+        shared = setup.problem(setup.plan.grid, middle.problem.target.copy())
+        gaps = self._unread[scans].any()
         problem = shared._replace(
             variance=shared.variance.copy(), weight=shared.weight.copy(), tolerance=_TOLERANCE
         )
@@ -127,11 +134,8 @@ class Pool:
                     problem.variance[:], problem.weight[:] = shared.variance * factor, shared.weight / factor
                 near = start.state[scan] if start and start.converged[scan] else middle.state
                 if converges(near) or converges(solve(setup, targets[scan]).state):
-                    found.converged[scan], found.state[scan], found.residual[scan] = (
-                        True,
-                        work.state,
-                        work.residual,
-                    )
+                    found.converged[scan] = True
+                    found.state[scan], found.residual[scan] = work.state, work.residual
                     found.multiplier[scan] = np.where(
                         work.split.keep, work.multiplier, work.split.fold * work.residual
                     )
@@ -165,27 +169,14 @@ class Pool:
         sample = sample[:: -(-len(sample) // 301)]
         usual = np.median(sample, axis=0)
         departure = np.abs(normalized - usual) / np.maximum(robust_spread(sample - usual), 1)
-        return departure.max(1, where=~self.filled, initial=0) / _OUTLYING
+        return departure.max(1, where=~self._filled, initial=0) / _OUTLYING
 
 
-def _groups(value: Floats, variance: Floats, powers: Flags) -> Indices:
-    """Each scan's group, by its loads and by how vague its powers are. In a short series each has its own."""
-    count = len(value)
-    if count <= 2 * _KINDS or not powers.any():
-        return np.arange(count) if count <= 2 * _KINDS else np.zeros(count, int)
-    size = np.abs(value[:, np.flatnonzero(powers)[:: powers.sum() // _SAMPLED + 1]])
-    usual = np.median(size[:: count // 256 + 1], axis=0) + 1e-30
-    loads = np.log((size / usual).clip(0.1, 10))
-    loads -= loads.mean(0)
-    scores = loads @ np.linalg.eigh(loads.T @ loads)[1][:, -4:]  # the main ways in which the loads move
-    kinds = [np.arange(count)]
-    while len(kinds) < _KINDS:
-        widest = kinds.pop(int(np.argmax([scores[k].var(0).max() * k.size + 1e-9 * k.size for k in kinds])))
-        order = np.argsort(scores[widest, scores[widest].var(0).argmax()], kind="stable")
-        kinds += np.array_split(widest[order], 2)
-
-    total, group = variance[:, powers].sum(1), np.empty(count, int)
-    for kind, scans in enumerate(kinds):
-        vagueness = (total[scans, None] > np.median(total[scans]) * np.array(_VAGUER)).sum(1)
-        group[scans] = np.where(vagueness, _KINDS + vagueness, kind)  # vague scans are few, and weigh little
-    return np.unique(group, return_inverse=True)[1]
+def _have_enough_readings(
+    network: Network, meters: Measurements, settings: Settings, missing: Flags
+) -> Flags:
+    """The scans that miss no more readings than the meters have to spare."""
+    if not missing.any():
+        return np.ones(len(missing), bool)
+    setup = Plan(network, meters, settings).prepare(meters.value)[0]
+    return (missing & setup.analysis.used[setup.plan.rows.of_meter]).sum(1) <= setup.dof

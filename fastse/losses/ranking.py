@@ -10,8 +10,8 @@ import numpy as np
 
 from fastse.columns import Floats, Indices
 from fastse.engine.significance import ABOUT_AS_WELL, fall
-from fastse.losses.hypotheses import CONNECTION, GAIN, OFFSET
-from fastse.losses.trial import Suspect, Suspects, Trial, along
+from fastse.losses.hypotheses import CONNECTION, GAIN, KINDS, OFFSET
+from fastse.losses.trial import Suspect, Suspects, Trial, along, hypotheses_of
 
 _REFINED = 32  # hypotheses on lines
 _POINTS, _ZOOMS = 25, 4
@@ -41,9 +41,9 @@ class Ranker:
 
     def __init__(self, trial: Trial, limits: tuple[float, float]) -> None:
         self.trial, traits = trial, trial.traits
-        self._cost = np.array(limits)[traits.unknowns - 1] + traits.cost + trial.opinion[:, 2]
+        self._cost = np.array(limits)[traits.unknowns - 1] + traits.cost + trial.opinion.cost
         # Hypotheses on one place are variants of one finding.
-        self.place: Indices = 8 * traits.element + np.where(traits.kind == OFFSET, GAIN, traits.kind)
+        self.place: Indices = KINDS * traits.element + np.where(traits.kind == OFFSET, GAIN, traits.kind)
         self.given = lru_cache(8)(trial.given)
         self._ranked: dict[Suspects, Ranking] = {}
 
@@ -55,9 +55,13 @@ class Ranker:
         return np.where(amount * traits.sign[hypotheses] < 0, np.inf, self._cost[hypotheses] + for_size)
 
     def score(self, suspects: Suspects) -> float:
-        joint, hypotheses = self.trial.joint(suspects), np.array([s.hypothesis for s in suspects], int)
-        costs = self.cost(hypotheses, joint.amounts[::2]).sum() + sum(s.vagueness for s in suspects)
+        joint = self.trial.joint(suspects)
+        costs = self.cost(hypotheses_of(suspects), joint.amounts[::2]).sum()
+        costs += sum(suspect.vagueness for suspect in suspects)
         return joint.fall - float(costs)
+
+    def places(self, suspects: Suspects) -> list[int]:
+        return self.place[hypotheses_of(suspects)].tolist()
 
     def rank(self, beside: Suspects) -> Ranking:
         key = tuple(sorted(beside))
@@ -68,10 +72,10 @@ class Ranker:
     def _rank(self, beside: Suspects) -> Ranking:
         pull, information = self.given(beside)
         ranking = Ranking(np.full(len(pull), -np.inf), *np.zeros((7, len(pull))))
-        free = ~np.isin(self.place, self.place[[suspect.hypothesis for suspect in beside]])
+        free = ~np.isin(self.place, self.places(beside))
         on_line = self.trial.traits.kind == CONNECTION
         fixed, lines = np.flatnonzero(free & ~on_line), np.flatnonzero(free & on_line)
-        self._enter(ranking, fixed, *tested(pull[fixed], information[fixed], ranking.position[fixed, None]))
+        self._enter(ranking, fixed, *fit_at(pull[fixed], information[fixed], ranking.position[fixed, None]))
 
         # Free power at both ends of a line does at least as well as any position on it.
         bound = fall(pull[lines], information[lines]) - self._cost[lines]
@@ -87,19 +91,19 @@ class Ranker:
         chosen, (pull, information) = np.array([suspect.hypothesis]), self.given(beside)
         ranking = Ranking(*np.zeros((8, len(pull))))
         pull, information = pull[chosen], information[chosen]
-        if self.trial.traits.kind[suspect.hypothesis] == CONNECTION:
+        if self.trial.kind(suspect) == CONNECTION:
             self._refine(ranking, chosen, pull, information)
-            at_ends = tested(pull, information, np.column_stack([ranking.low, ranking.high])[chosen])[1]
+            at_ends = fit_at(pull, information, np.column_stack([ranking.low, ranking.high])[chosen])[1]
             ranking.deviation[chosen] = np.hypot(ranking.deviation[chosen], np.ptp(at_ends) / 4)
         else:
-            self._enter(ranking, chosen, *tested(pull, information, np.zeros((1, 1))))
+            self._enter(ranking, chosen, *fit_at(pull, information, np.zeros((1, 1))))
         return Ranking(*(column[suspect.hypothesis] for column in ranking))
 
     def _enter(
         self, ranking: Ranking, chosen: Indices, fallen: Floats, amount: Floats, deviation: Floats
     ) -> None:
-        for column, values in zip(ranking[1:4], (fallen, amount, deviation), strict=True):
-            column[chosen] = values[:, 0]
+        ranking.fall[chosen], ranking.amount[chosen] = fallen[:, 0], amount[:, 0]
+        ranking.deviation[chosen] = deviation[:, 0]
         ranking.score[chosen] = fallen[:, 0] - self.cost(chosen, amount[:, 0]) - ranking.vagueness[chosen]
 
     def _refine(self, ranking: Ranking, chosen: Indices, pull: Floats, information: Floats) -> None:
@@ -109,28 +113,21 @@ class Ranker:
         active = np.arange(chosen.size)
         for _ in range(_ZOOMS):
             grid[active] = np.linspace(low[active], high[active], _POINTS, axis=1)
-            fallen, amount, _ = tested(pull[active], information[active], grid[active])
+            fallen, amount, _ = fit_at(pull[active], information[active], grid[active])
             curve[active] = np.where(amount > 0, fallen, 0)
             low, high = _span(grid, curve, _NEGLIGIBLE)
             active = np.flatnonzero(high - low < 0.5 * np.ptp(grid, axis=1))
             if not active.size:
                 break
-        top, each = curve.argmax(1), np.arange(chosen.size)
-        odds = np.trapezoid(np.exp((curve - curve[each, top, None]) / 2), grid, axis=1)
+        odds = np.trapezoid(np.exp((curve - curve.max(1, keepdims=True)) / 2), grid, axis=1)
         ranking.vagueness[chosen] = -2 * np.log(odds.clip(1e-6))
         ranking.low[chosen], ranking.high[chosen] = _span(grid, curve, _CONFIDENCE)
 
-        middle = top.clip(1, _POINTS - 2)  # the vertex of a parabola through the best three
-        before, at, after = (curve[each, middle + k] for k in (-1, 0, 1))
-        bend = 2 * at - before - after
-        shift = np.divide(after - before, 2 * bend, out=1.0 * (top - middle), where=bend > 0).clip(-1, 1)
-        position = ranking.position[chosen] = (grid[each, middle] + shift * (grid[:, 1] - grid[:, 0])).clip(
-            0, 1
-        )
-        self._enter(ranking, chosen, *tested(pull, information, position[:, None]))
+        ranking.position[chosen] = position = _peak(grid, curve)
+        self._enter(ranking, chosen, *fit_at(pull, information, position[:, None]))
 
 
-def tested(pull: Floats, information: Floats, position: Floats) -> tuple[Floats, Floats, Floats]:
+def fit_at(pull: Floats, information: Floats, position: Floats) -> tuple[Floats, Floats, Floats]:
     """The fall, and the first unknown with its deviation, at positions (hypotheses, points)."""
     basis = along(position)
     pull, information = (pull[:, None, None] @ basis)[..., 0, :], basis.mT @ information[:, None] @ basis
@@ -138,6 +135,16 @@ def tested(pull: Floats, information: Floats, position: Floats) -> tuple[Floats,
     share = np.divide(shared, other, out=np.zeros_like(own), where=other > 0)
     variance = 1 / np.maximum(own - share * shared, 1e-12 * np.abs(own) + 1e-100)
     return fall(pull, information), (pull[..., 0] - share * pull[..., 1]) * variance, np.sqrt(variance)
+
+
+def _peak(grid: Floats, curve: Floats) -> Floats:
+    """The vertex of a parabola through the best three points."""
+    top, each = curve.argmax(1), np.arange(len(grid))
+    middle = top.clip(1, _POINTS - 2)
+    before, at, after = (curve[each, middle + k] for k in (-1, 0, 1))
+    bend = 2 * at - before - after
+    shift = np.divide(after - before, 2 * bend, out=1.0 * (top - middle), where=bend > 0).clip(-1, 1)
+    return (grid[each, middle] + shift * (grid[:, 1] - grid[:, 0])).clip(0, 1)
 
 
 def _span(grid: Floats, curve: Floats, drop: float) -> tuple[Floats, Floats]:

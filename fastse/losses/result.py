@@ -4,27 +4,38 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
+from numpy.typing import NDArray
 
-from fastse.columns import Floats, frozen, listing
+from fastse.columns import Floats, frozen
 from fastse.engine.significance import chi2_limit
 from fastse.findings import Finding, meter_findings
 from fastse.losses import tables
+from fastse.losses.balance import balance
+from fastse.losses.cases import cases_of
 from fastse.losses.final import final_estimate
 from fastse.losses.forecast import Dynamics
 from fastse.losses.inquiry import Inquiry
 from fastse.losses.pool import Pool
 from fastse.losses.search import MOST_SUSPECTS
-from fastse.losses.wording import Case, Loss, cases_of
+from fastse.losses.wording import Case, Loss
+from fastse.messages import naming
 from fastse.result import Result
+from fastse.rounding import decimals_for, fixed, kilowatts
 from fastse.tabular import Columns, frame
 
 if TYPE_CHECKING:
     import pandas as pd
 
+Obstacle = Literal["signs", "no estimate", "status", "misfit"]  # to trusting what was found, or was not
 
+_NOT_SOUGHT = {
+    "signs": "Theft was not sought, because the signs look reversed (a load is negative).",
+    "no estimate": "Theft was not sought, because no scan has an estimate.",
+    "status": "Theft was not sought further, because a status is wrong. Correct the network and run again.",
+}
 _BRIDGED = "No scan has enough readings of its own, so this estimate bridges its gaps from other scans."
 _LENIENCE = 1.25  # over a series, χ² would notice deviations that are only slightly off
 
@@ -39,23 +50,28 @@ class Losses(Result):
         super().__init__(final.solution, pool.series.value[final.scan], threshold, final.faulty)
         self._fitted = final.fitted
         cases = [Case(found) for found in meter_findings(pool.plan, pool.left_out, {})]
-        cases = sorted(
-            cases + (cases_of(inquiry) if inquiry else []), key=lambda case: -case.finding.statistic
-        )
+        cases += cases_of(inquiry) if inquiry else []
+        cases.sort(key=lambda case: -case.finding.statistic)
         self._findings = tuple(case.finding for case in cases)
+        self._thefts = [finding for finding in self._findings if isinstance(finding, Loss)]
         self._detectable = frozen(
             tables.detectable(inquiry) if inquiry else np.full(len(self.network.buses), np.nan)
         )
         self._own_tables = {
-            "balance": tables.balance(inquiry, self._findings),
+            "balance": balance(inquiry, sum(theft.size for theft in self._thefts)),
             "along_lines": tables.along_lines(inquiry, cases),
             "over_time": tables.over_time(inquiry, cases),
             "innovations": tables.innovations(self.network, dynamics),
         }
         self._dynamics = dynamics
-        self._scans = len(pool.series), int(inquiry.kept.sum()) if inquiry else 0
-        self._notes = [*[_BRIDGED] * final.bridged, *_notes(pool, inquiry, self._detectable)]
+        self._scans, self._scans_used = len(pool.series), int(inquiry.kept.sum()) if inquiry else 0
         self._gain_std = inquiry.trial.gain_std if inquiry else 0.0
+        self._obstacle = _obstacle(pool, inquiry)
+        self._notes = [_BRIDGED] if final.bridged else []
+        if inquiry and self._obstacle != "status":
+            self._notes += _notes(inquiry, self._detectable, misfit=self._obstacle == "misfit")
+        elif self._obstacle:
+            self._notes.append(_NOT_SOUGHT[self._obstacle])
 
     @cached_property
     def findings(self) -> tuple[Finding, ...]:
@@ -104,7 +120,7 @@ class Losses(Result):
     @cached_property
     def normalized_innovations(self) -> Floats:
         """(scans, buses), positive where a load reads less than its forecast, and NaN where it has none."""
-        table = np.full((self._scans[0], len(self.network.buses)), np.nan)
+        table = np.full((self._scans, len(self.network.buses)), np.nan)
         table[:, self._dynamics.buses] = self._dynamics.innovations()
         return frozen(table)
 
@@ -114,65 +130,71 @@ class Losses(Result):
 
     @property
     def _loss_columns(self) -> Columns:
-        losses = [finding for finding in self.findings if isinstance(finding, Loss)]
-        columns = {
-            name: np.array([getattr(loss, name) for loss in losses], object) for name in ("kind", "element")
-        }
-        for name in ("position", "size", "size_std", "energy_mwh", "energy_std_mwh", "statistic"):
-            columns[name + "_mw" * name.startswith("size")] = np.array(
-                [getattr(loss, name) for loss in losses], float
-            )
-        return columns | {
-            "began": np.array([loss.began for loss in losses], object),
-            "alternatives": np.array([len(loss.alternatives) for loss in losses], int),
+        def column(name: str, dtype: type = float) -> NDArray[Any]:
+            return np.array([getattr(theft, name) for theft in self._thefts], dtype)
+
+        return {
+            "kind": column("kind", object),
+            "element": column("element", object),
+            "position": column("position"),
+            "size_mw": column("size"),
+            "size_std_mw": column("size_std"),
+            "energy_mwh": column("energy_mwh"),
+            "energy_std_mwh": column("energy_std_mwh"),
+            "statistic": column("statistic"),
+            "began": column("began", object),
+            "alternatives": np.array([len(theft.alternatives) for theft in self._thefts], int),
         }
 
     def _tables(self) -> dict[str, Columns]:
         return {"losses": self._loss_columns} | super()._tables() | self._own_tables
 
     def to_dict(self) -> dict[str, Any]:
-        scans, used = self._scans
-        return super().to_dict() | {"scans": scans, "scans_used": used, "gain_std": self.gain_std}
+        own = {"scans": self._scans, "scans_used": self._scans_used, "gain_std": self.gain_std}
+        return super().to_dict() | own
 
     def summary(self) -> str:
-        scans, used = self._scans
-        lines = [f"Evidence from {used:,} of {scans:,} scans. The estimate is that of one of them."] * (
-            scans > 1
-        )
-        lines.append(super().summary())
+        lines = [super().summary()]
+        if self._scans > 1 and self._scans_used:
+            used = f"{self._scans_used:,} of {self._scans:,} scans"
+            lines.insert(0, f"Evidence from {used}. The estimate is that of one of them.")
+        if self._obstacle in _NOT_SOUGHT:
+            return "\n".join(lines)
         if not np.isnan(self._detectable).all():
-            lines += ["No theft was found."] * (not any(isinstance(f, Loss) for f in self.findings))
-            low, high = 1e3 * np.nanmin(self._detectable), 1e3 * np.nanmax(self._detectable)
-            lines.append(f"The smallest theft that would show is {low:.3g} to {high:.3g} kW, by bus.")
+            if not self._thefts:
+                lines.append("No theft was found.")
+            low, high = kilowatts(np.nanmin(self._detectable)), kilowatts(np.nanmax(self._detectable))
+            lines.append(f"The smallest theft that would show is {low} to {high} kW, by bus.")
+        return "\n".join([*lines, *self._balance_in_words()])
+
+    def _balance_in_words(self) -> Iterator[str]:
         table = self._own_tables["balance"]
-        amounts, unit = (table["energy_mwh"], "MWh") if scans > 1 else (table["power_mw"], "MW")
+        amounts, unit = (table["energy_mwh"], "MWh") if self._scans > 1 else (table["power_mw"], "MW")
         if not np.isnan(amounts).any():
-            items = zip(table["item"][:5], amounts[:5], strict=True)
+            decimals = decimals_for(abs(amounts[0]) / 1000)
             shown = (
-                f"{amount:,.{1 if scans > 1 else 4}f} {item.replace('_', '-')}"
-                for item, amount in items
-                if amount or item != "estimated"
+                f"{fixed(amount, decimals)} {item.replace('_', '-')}"
+                for item, amount in zip(table["item"], amounts, strict=True)
+                if item != "located" and (amount or item != "estimated")
             )
-            lines.append(f"Balance in {unit}: {', '.join(shown)}.")
-        return "\n".join(lines)
+            yield f"Balance in {unit}: {', '.join(shown)}."
 
 
-def _notes(pool: Pool, inquiry: Inquiry | None, detectable: Floats) -> Iterator[str]:
+def _obstacle(pool: Pool, inquiry: Inquiry | None) -> Obstacle | None:
     if inquiry is None:
-        reason = (
-            "the signs look reversed (a load is negative)"
-            if pool.signs_reversed
-            else "no scan has an estimate"
-        )
-        yield f"Theft was not sought, because {reason}."
-        return
+        return "signs" if pool.signs_reversed else "no estimate"
     if inquiry.miswired:
-        yield "Theft was not sought further, because a status is wrong. Correct the network and run again."
-        return
+        return "status"
+    limit = chi2_limit(inquiry.dof) * (1 if len(pool.series) == 1 else _LENIENCE)
+    return "misfit" if inquiry.dof and inquiry.misfit > limit else None
+
+
+def _notes(inquiry: Inquiry, detectable: Floats, *, misfit: bool) -> Iterator[str]:
+    pool = inquiry.pool
     blind = np.isnan(detectable) & pool.plan.topology.live
     blind[pool.plan.topology.references] = False
-    if (ids := pool.plan.network.buses.id[blind]).size:
-        yield f"No meter would show a theft at bus{'es' * (ids.size > 1)} {listing(ids)}."
+    if blind.any():
+        yield f"No meter would show a theft at {naming('bus', pool.plan.network.buses.id[blind])}."
     unusable = {
         "too few readings": ~pool.observable,
         "no estimate": pool.observable & ~inquiry.converged,
@@ -182,7 +204,7 @@ def _notes(pool: Pool, inquiry: Inquiry | None, detectable: Floats) -> Iterator[
         yield f"Scans set aside: {', '.join(counts)}."
     if spread := inquiry.trial.spreads.lines:
         yield f"The lines' impedances seem to be off by about {spread:.1%}, which was allowed for."
-    if inquiry.dof and inquiry.misfit > chi2_limit(inquiry.dof) * (1 if len(pool.series) == 1 else _LENIENCE):
+    if misfit:
         yield (
             f"With all that was found allowed for, the misfit is still {inquiry.misfit / inquiry.dof:.3g} "
             "times what noise gives, and fails the chi-squared test. The evidence was discounted by as much. "

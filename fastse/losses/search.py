@@ -13,12 +13,13 @@ from fastse.engine.arrays import first_of_each
 from fastse.engine.significance import ABOUT_AS_WELL, fall
 from fastse.losses.hypotheses import CONNECTION, UNDER_METERING
 from fastse.losses.ranking import Ranker
-from fastse.losses.trial import Suspect, Suspects
+from fastse.losses.trial import Suspect, Suspects, without
 
 MOST_SUSPECTS = 20
 _RUNNERS_UP, _PAIRS = 4, 3  # that are followed up
 _TANGLED = 0.3  # the correlation between two sizes from which they move together
-_BETTER = 0.05
+_MOST_RIVALS = 64  # of one suspect
+_BETTER = 0.05  # the gain in score that is worth a change
 _ROUNDS = 8
 
 
@@ -68,7 +69,7 @@ class Search:
         for _ in range(_ROUNDS):
             before, index = suspects, fixed
             while index < len(suspects):
-                rest = _without(suspects, index)
+                rest = without(suspects, index)
                 other = (*rest[:index], *self._extended(rest)[len(rest) :], *rest[index:])
                 best = max(rest, other, key=self._score)
                 if self._score(best) > self._score(suspects) + _BETTER or self._score(suspects) == -np.inf:
@@ -81,9 +82,9 @@ class Search:
     def _exchanges(self, suspects: Suspects) -> Iterator[Suspects]:
         correlation = np.abs(self._trial.correlation(suspects)) - np.eye(len(suspects))
         for index, suspect in enumerate(suspects):
-            rest, partner = _without(suspects, index), int(correlation[index].argmax())
+            rest, partner = without(suspects, index), int(correlation[index].argmax())
             yield from ((*rest, *pair) for pair in self._best_pairs(rest, suspect))
-            others = _without(suspects, index, partner)
+            others = without(suspects, index, partner)
             yield self._extended(others)
             if correlation[index, partner] < _TANGLED:
                 continue
@@ -98,39 +99,38 @@ class Search:
         sheet = self._trial.locate(like.hypothesis)[0]
         sheet = sheet if sheet.hypotheses.frauds.size else self._trial.sheets[0]
         frauds, pull, information = self._trial.among_frauds(sheet, beside)
-        place = self._ranker.place
-        free = np.flatnonzero(~np.isin(place[frauds], place[[suspect.hypothesis for suspect in beside]]))
+        free = np.flatnonzero(~np.isin(self._ranker.place[frauds], self._ranker.places(beside)))
         pairs: Indices = free[np.column_stack(np.triu_indices(free.size, 1))]
         pull, information = pull[pairs], information[pairs[:, :, None], pairs[:, None]]
         adjugate = information[:, ::-1, ::-1] * [[1, -1], [-1, 1]]
-        scaled, determinant = (
-            (adjugate @ pull[..., None])[..., 0],
-            np.vecdot(adjugate[:, 0], information[:, 0]),
-        )
+        scaled = (adjugate @ pull[..., None])[..., 0]  # Cramer's rule
+        determinant = np.vecdot(adjugate[:, 0], information[:, 0])
         sound = (scaled > 0).all(1) & (determinant > 0)
         chosen, amounts = frauds[pairs[sound]], scaled[sound] / determinant[sound, None]
         score = fall(pull[sound], information[sound]) - self._ranker.cost(chosen, amounts).sum(1)
         return [tuple(map(Suspect, pair)) for pair in chosen[np.argsort(-score)[:_PAIRS]].tolist()]
 
-    def alternatives(self, suspects: Suspects) -> list[list[tuple[Suspect, Suspects]]]:
-        """For each suspect, the others that might stand in for it, best first, each with its companions."""
-        sets = [
-            (*_without(suspects, index), leader)
-            for index in range(len(suspects))
-            for leader in self._leaders(_without(suspects, index), 64)
-            if self._ranker.rank(_without(suspects, index)).score[leader.hypothesis]
-            >= self._ranker.rank(_without(suspects, index)).score.max() - ABOUT_AS_WELL
-        ]
+    def _rival_sets(self, suspects: Suspects) -> list[Suspects]:
+        """Other sets that fit about as well, the best first."""
+        sets: list[Suspects] = []
+        for index in range(len(suspects)):
+            rest = without(suspects, index)
+            score = self._ranker.rank(rest).score
+            near = score >= score.max() - ABOUT_AS_WELL
+            sets += [
+                (*rest, leader) for leader in self._leaders(rest, _MOST_RIVALS) if near[leader.hypothesis]
+            ]
         sets += self._exchanges(suspects)
         floor = self._score(suspects) - ABOUT_AS_WELL
         sets = sorted((s for s in sets if self._score(s) >= floor), key=self._score, reverse=True)
-        sets += self._frauds_at_both_ends(suspects)
+        return [*sets, *self._frauds_at_both_ends(suspects)]
 
-        place = self._ranker.place
-        accused = place[[suspect.hypothesis for suspect in suspects]].tolist()
+    def alternatives(self, suspects: Suspects) -> list[list[tuple[Suspect, Suspects]]]:
+        """For each suspect, the others that might stand in for it, best first, each with its companions."""
+        accused = self._ranker.places(suspects)
         found: list[dict[int, tuple[Suspect, Suspects]]] = [{} for _ in suspects]
-        for rival in sets:
-            places = place[[suspect.hypothesis for suspect in rival]].tolist()
+        for rival in self._rival_sets(suspects):
+            places = self._ranker.places(rival)
             gone = [k for k, own in enumerate(accused) if own not in places]
             new = [k for k, own in enumerate(places) if own not in accused]
             if not (gone and new):
@@ -138,7 +138,7 @@ class Search:
             likeness = np.array([[self._likeness(suspects[g], rival[n]) for n in new] for g in gone])
             matched = (likeness == likeness.max(0)) | (likeness == likeness.max(1, keepdims=True))
             for g, n in zip(*np.nonzero(matched), strict=True):
-                found[gone[g]].setdefault(places[new[n]], (rival[new[n]], _without(rival, new[n])))
+                found[gone[g]].setdefault(places[new[n]], (rival[new[n]], without(rival, new[n])))
         return [list(of_one.values()) for of_one in found]
 
     def _likeness(self, one: Suspect, other: Suspect) -> float:
@@ -147,14 +147,13 @@ class Search:
     def _frauds_at_both_ends(self, suspects: Suspects) -> Iterator[Suspects]:
         """A connection and frauds at both ends of its line can be the same to the meters. One culprit is
         likelier than two, but that is no ground to clear either, so here the fit alone decides."""
-        traits, ends = self._trial.traits, self._branch_ends
+        traits = self._trial.traits
         for index, suspect in enumerate(suspects):
-            if traits.kind[suspect.hypothesis] != CONNECTION:
+            if self._trial.kind(suspect) != CONNECTION:
                 continue
-            rest = _without(suspects, index)
-            at_ends = (traits.kind == UNDER_METERING) & (
-                traits.element == ends[traits.element[suspect.hypothesis], :, None]
-            )
+            rest = without(suspects, index)
+            buses = self._branch_ends[self._trial.element(suspect)]
+            at_ends = (traits.kind == UNDER_METERING) & (traits.element == buses[:, None])
             pairs = [
                 (*rest, Suspect(first), Suspect(second))
                 for first in np.flatnonzero(at_ends[0]).tolist()
@@ -169,14 +168,10 @@ class Search:
                 and np.isfinite(self._score(both))
                 and self._even(both)
             ]
-            yield from sorted(fitting, key=self._score)[-1:]
+            if fitting:
+                yield max(fitting, key=self._score)
 
     def _even(self, suspects: Suspects) -> bool:
         """Whether each of the last two has a fair part of their total size."""
-        scale = self._trial.traits.scale[[suspect.hypothesis for suspect in suspects[-2:]]]
-        sizes = self._trial.joint(suspects).amounts[-4::2] * scale
+        sizes = self._trial.sizes(suspects)[-2:]
         return bool(sizes.min() > 0.15 * sizes.sum())
-
-
-def _without(suspects: Suspects, *indices: int) -> Suspects:
-    return tuple(suspect for index, suspect in enumerate(suspects) if index not in indices)

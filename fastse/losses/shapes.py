@@ -33,5 +33,7 @@ def denoised(
     rest[pairs[:, 0] == pairs[:, 1], 1] = 0
     values, vectors = np.linalg.eigh((rest * kept) @ rest.mT / (kept.sum() - len(basis)))
     passed = (vectors * (1 - 1 / values.clip(1))[:, None]) @ vectors.mT
-    shapes[pairs[:, 1]], shapes[pairs[:, 0]] = (common + deviation * (passed @ rest)).transpose(1, 0, 2)[::-1]
+    filtered = common + deviation * (passed @ rest)
+    shapes[pairs[:, 1]] = filtered[:, 1]
+    shapes[pairs[:, 0]] = filtered[:, 0]  # last, for a reading that is named twice
     return shapes, deviation * passed / deviation.mT

@@ -3,14 +3,14 @@
 from collections.abc import Callable, Iterator
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fastse.columns import Flags, Floats
 from fastse.engine.significance import ABOUT_AS_WELL
 from fastse.losses.catalogue import Catalogue
-from fastse.losses.hypotheses import CONNECTION, IMPEDANCE, TIE, UNDER_METERING, Pattern
+from fastse.losses.hypotheses import IMPEDANCE, THEFTS, TIE, Pattern
 from fastse.losses.traces import Trace, best_windows, segment, switched, trace_of
 from fastse.losses.trial import Suspect, Trial
-from fastse.simulated_series import Times
 
 _MOST_SWITCHES, _MOST_LEVELS = 12, 4
 _MOST_STEPS = 48  # of a level that changes from day to day
@@ -23,7 +23,9 @@ Rival = tuple[float, float]  # a fall and its cost
 class Timing:
     """Proposes the patterns that the search has not been offered yet. `limit` is by number of unknowns."""
 
-    def __init__(self, catalogue: Catalogue, time: Times, limit: Callable[[int], float]) -> None:
+    def __init__(
+        self, catalogue: Catalogue, time: NDArray[np.datetime64], limit: Callable[[int], float]
+    ) -> None:
         self._limit, self._curve, self._scans = limit, catalogue.feeder_curve, int(catalogue.kept.sum())
         hour = time.astype("datetime64[h]").astype(int)
         day = (hour // 24 - hour[0] // 24) // ((hour[-1] - hour[0]) // (24 * _MOST_STEPS) + 1)
@@ -35,26 +37,17 @@ class Timing:
 
     def for_suspect(self, trial: Trial, suspect: Suspect, amounts: Floats, residual: Floats) -> list[Pattern]:
         """Better spans, levels or shapes; failing those, the theft's very course, if the meters show it."""
-        kind, now = trial.traits.kind[suspect.hypothesis], trial.pattern(suspect)
+        kind, now = trial.kind(suspect), trial.pattern(suspect)
         if kind in (IMPEDANCE, TIE):
             return []
-        own, known = (
-            trace_of(trial, suspect, amounts, residual)[0],
-            [s.hypotheses.pattern for s in trial.sheets],
-        )
-        better, rivals, span = [], [(own.fall(now.on), now.cost)], switched(segment(own))
-        if _simple(span) and _beats(
-            own, span.on, span.cost, [(own.fall(p.on), switched(p.on).cost) for p in known], 1
-        ):
-            better.append(span)
-        if now.profile is None and sum(p.level is not None for p in known) < _MOST_LEVELS:
-            span, level = self._best_fit(own, self._levels, now)
-            if _beats(own, level * span.on, span.cost, rivals + [(own.fall(p.on), p.cost) for p in better]):
-                better.append(span._replace(level=level if now.level is None else level * now.level))
-        if kind not in (UNDER_METERING, CONNECTION):
+        own = trace_of(trial, suspect, amounts, residual)[0]
+        known = [sheet.hypotheses.pattern for sheet in trial.sheets]
+        better = self._spans_and_levels(own, now, known)
+        if kind not in THEFTS:
             return better
 
-        steady, fitted = trace_of(trial, suspect, amounts, residual, flat := np.ones(now.on.size))
+        flat = np.ones(now.on.size)
+        steady, fitted = trace_of(trial, suspect, amounts, residual, flat)
         fit = np.divide(fitted, steady.information, out=0 * fitted, where=steady.information > 0)
         present, unrest = own.fall(now.on), steady.unrest(fit, (1,))
         if unrest > 1:  # the gains may have taken up the constant part of a wrong shape
@@ -73,10 +66,23 @@ class Timing:
             better.append(Pattern(started, self._limit(self._scans + 1) - self._limit(2), course))
         return better
 
+    def _spans_and_levels(self, own: Trace, now: Pattern, known: list[Pattern]) -> list[Pattern]:
+        """Other times for a suspect's own shape, and factors on it, where they beat the `known` ones."""
+        better, span = [], switched(segment(own))
+        rivals = [(own.fall(pattern.on), switched(pattern.on).cost) for pattern in known]
+        if _simple(span) and _beats(own, span.on, span.cost, rivals, margin=1):
+            better.append(span)
+        if now.profile is None and sum(pattern.level is not None for pattern in known) < _MOST_LEVELS:
+            span, level = self._best_fit(own, self._levels, now)
+            rivals = [(own.fall(pattern.on), pattern.cost) for pattern in (now, *better)]
+            if _beats(own, level * span.on, span.cost, rivals):
+                better.append(span._replace(level=level if now.level is None else level * now.level))
+        return better
+
     def _best_fit(self, trace: Trace, families: list[Floats], now: Pattern) -> tuple[Pattern, Floats]:
         """The best shape in any of these families, over the present span or throughout, and that span."""
         fits = [(now._replace(cost=np.inf), self._curve)]
-        for on in [now.on, *[np.ones_like(now.on)] * (not now.on.all())]:
+        for on in [now.on] if now.on.all() else [now.on, np.ones_like(now.on)]:
             for basis in (basis for basis in families if 1 < len(basis) <= self._scans / 2):
                 information = trace.times(basis * on) @ (basis * on).T
                 shape = np.linalg.lstsq(information, basis @ (trace.pull * on))[0] @ basis
@@ -90,7 +96,8 @@ class Timing:
         if (watched := np.append(sheet.hypotheses.frauds, sheet.hypotheses.voltmeters)).size:
             pull, information = sheet.by_scan(watched, residual)
             worst = best_windows(pull, information)[0].argmax()
-            span = switched(segment(trace := Trace(pull[worst], information[worst])))
+            trace = Trace(pull[worst], information[worst])
+            span = switched(segment(trace))
             if _simple(span) and _beats(trace, span.on, span.cost, [(0, 0)], self._limit(1)):
                 yield span
 

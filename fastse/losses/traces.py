@@ -47,9 +47,8 @@ class Trace(NamedTuple):
         if self.shared is None:
             return step
         scaled = self.shared * inverse
-        return (
-            step + np.linalg.solve(np.eye(len(scaled)) - scaled @ self.shared.T, self.shared @ step) @ scaled
-        )
+        inner = np.eye(len(scaled)) - scaled @ self.shared.T
+        return step + np.linalg.solve(inner, self.shared @ step) @ scaled
 
     def unrest(self, shape: Floats | Flags, lengths: tuple[int, ...] = (1, 4, 16)) -> float:
         """How many times the noise's variance is left once this shape is fitted, if significantly more than
@@ -61,7 +60,8 @@ class Trace(NamedTuple):
             dof = int(weight.sum() ** 2 / max(weight @ weight, 1e-300))
             if dof and (weight.size >= _FEWEST_BLOCKS or length == 1):
                 ratio = float(np.sum(np.bincount(block, left) ** 2) / weight.sum())
-                ratios += [ratio] * (ratio * dof > chi2_limit(dof))
+                if ratio * dof > chi2_limit(dof):
+                    ratios.append(ratio)
         return max(ratios)
 
 
@@ -79,6 +79,7 @@ def trace_of(
 
 
 def switched(on: Flags) -> Pattern:
+    """The usual shapes in these scans only, at a cost for each start and stop."""
     return Pattern(on, _SWITCH * np.count_nonzero(np.diff(on)))
 
 

@@ -12,13 +12,10 @@ from fastse.columns import Floats, Indices
 from fastse.engine.arrays import offsets
 from fastse.engine.significance import fall
 from fastse.losses.evidence import Groups, Sheet
-from fastse.losses.hypotheses import Hypotheses, Pattern, Traits
+from fastse.losses.hypotheses import Hypotheses, Opinion, Pattern, Traits, joined
 from fastse.losses.nuisance import Nuisance, Spreads
 
 _FAR_FETCHED = 100.0  # times its typical size: a prior this wide keeps an unobservable unknown finite
-
-# What else is known of the first unknown of each hypothesis: a pull and an information, and a cost.
-Opinion = Callable[[Hypotheses], Floats]
 
 
 class Suspect(NamedTuple):
@@ -45,6 +42,14 @@ class Correction(NamedTuple):
     multipliers: Floats
 
 
+def hypotheses_of(suspects: Sequence[Suspect]) -> Indices:
+    return np.array([suspect.hypothesis for suspect in suspects], int)
+
+
+def without(suspects: Suspects, *indices: int) -> Suspects:
+    return tuple(suspect for index, suspect in enumerate(suspects) if index not in indices)
+
+
 def along(position: Floats | float) -> Floats:
     """(..., 4, 2): the slots that make up each unknown's column at these positions."""
     share = np.asarray(position)[..., None, None]
@@ -54,10 +59,12 @@ def along(position: Floats | float) -> Floats:
 class Trial:
     """Hypotheses are numbered through all sheets. All figures are divided by the `dispersion`."""
 
-    def __init__(self, groups: Groups, nuisance: Nuisance, opinion: Opinion) -> None:
-        self.groups, self.nuisance, self._opinion = groups, nuisance, opinion
+    def __init__(
+        self, groups: Groups, nuisance: Nuisance, opinion_on: Callable[[Hypotheses], Opinion]
+    ) -> None:
+        self.groups, self.nuisance, self._opinion_on = groups, nuisance, opinion_on
         self.sheets: list[Sheet] = []
-        self._opinions: list[Floats] = []
+        self._opinions: list[Opinion] = []
         self.spreads, self.dispersion = Spreads(), 1.0
         self._with_nuisance = np.zeros((nuisance.count, 0))
 
@@ -73,17 +80,15 @@ class Trial:
         self.sheets.append(sheet)
         self._settled_for = None
         self._pulls.append(sheet.pull(self._by_group))
-        self._opinions.append(self._opinion(hypotheses))
+        self._opinions.append(self._opinion_on(hypotheses))
         self._start = offsets(np.array([sheet.count for sheet in self.sheets]))
-        self.traits = Traits(
-            *map(np.concatenate, zip(*(s.hypotheses.traits for s in self.sheets), strict=True))
-        )
+        self.traits: Traits = joined([sheet.hypotheses.traits for sheet in self.sheets])
         self._with_nuisance = np.hstack([self._with_nuisance, self.nuisance.with_slots(sheet)])
         self._raw_rows: dict[int, Floats] = {}
-        self.opinion: Floats = np.concatenate(self._opinions)
+        self.opinion: Opinion = joined(self._opinions)
         self._extra = np.zeros((self._start[-1], 4, 4))  # each hypothesis's information that no row gives
         self._extra += np.tile(np.eye(2), (2, 2)) / (_FAR_FETCHED * self.traits.typical[:, None, None]) ** 2
-        self._extra[:, 0, 0] += self.opinion[:, 1]
+        self._extra[:, 0, 0] += self.opinion.information
 
     @property
     def gain_std(self) -> float:
@@ -98,23 +103,30 @@ class Trial:
         index = int(np.searchsorted(self._start, hypothesis, side="right")) - 1
         return self.sheets[index], hypothesis - int(self._start[index])
 
+    def kind(self, suspect: Suspect) -> int:
+        return int(self.traits.kind[suspect.hypothesis])
+
+    def element(self, suspect: Suspect) -> int:
+        return int(self.traits.element[suspect.hypothesis])
+
     def pattern(self, suspect: Suspect) -> Pattern:
         return self.locate(suspect.hypothesis)[0].hypotheses.pattern
 
     def settle(self, suspects: Suspects) -> bool:
         """Take out the nuisance at the likeliest spreads, given these suspects. False if nothing changed."""
-        if self._settled_for == [s.hypothesis for s in suspects]:
+        chosen = hypotheses_of(suspects).tolist()
+        if self._settled_for == chosen:
             return False
         pull = np.concatenate(self._pulls)
-        pull[:, 0] += self.opinion[:, 0]
+        pull[:, 0] += self.opinion.pull
         slots, basis = _slots_and_basis(suspects)
         own = basis.T @ self._stacked(suspects, self._raw_row)[:, slots] @ basis
         between = self._with_nuisance[:, slots] @ basis
         spreads = self.nuisance.likeliest(
             self._nuisance_pull, pull.ravel()[slots] @ basis, own, between, self.spreads
         )
-        current, self._settled_for = self._settled_for is not None, [s.hypothesis for s in suspects]
-        if current and spreads == self.spreads:
+        up_to_date, self._settled_for = self._settled_for is not None, chosen
+        if up_to_date and spreads == self.spreads:
             return False
         self.spreads = spreads
         self._live, self._whitener = self.nuisance.whitener(self.spreads)
@@ -151,13 +163,18 @@ class Trial:
 
     def joint(self, suspects: Suspects) -> Joint:
         pull, information, _ = self._system(suspects)
-        covariance = _inverse(information)
+        root = _inverse_root(information)
+        covariance = root.T @ root
         fallen = float(fall(pull, information)) if suspects else 0.0
         return Joint(fallen / self.dispersion, covariance @ pull, covariance * self.dispersion)
 
     def fitted(self, suspects: Suspects) -> list[tuple[Suspect, Floats]]:
         """Each suspect with the amounts of its two unknowns."""
         return list(zip(suspects, self.joint(suspects).amounts.reshape(-1, 2), strict=True))
+
+    def sizes(self, suspects: Suspects) -> Floats:
+        """In per unit, averaged over the series."""
+        return self.joint(suspects).amounts[::2] * self.traits.scale[hypotheses_of(suspects)]
 
     def correlation(self, suspects: Suspects) -> Floats:
         """Among their sizes."""
@@ -199,10 +216,8 @@ class Trial:
         amounts, (slots, basis) = self.joint(suspects).amounts, _slots_and_basis(suspects)
         effects = np.zeros(self.nuisance.count)
         effects[self._live] = (self._absorbed - self._shared[:, slots] @ basis @ amounts) @ self._whitener
-        readings, (rows, effect) = (
-            np.zeros((self.groups.covariance.shape[1], self.groups.kept.size)),
-            self.nuisance.effect(effects),
-        )
+        rows, effect = self.nuisance.effect(effects)
+        readings = np.zeros((self.groups.covariance.shape[1], self.groups.kept.size))
         readings[rows] = effect
         for suspect, own in self.fitted(suspects):
             moved, effect = self.effect(suspect, own)
@@ -212,7 +227,7 @@ class Trial:
 
 
 def _slots_and_basis(suspects: Sequence[Suspect]) -> tuple[Indices, Floats]:
-    slots = 4 * np.array([suspect.hypothesis for suspect in suspects], int)[:, None] + np.arange(4)
+    slots = 4 * hypotheses_of(suspects)[:, None] + np.arange(4)
     return slots.ravel(), linalg.block_diag(np.zeros((0, 0)), *(along(s.position) for s in suspects))
 
 
@@ -227,8 +242,3 @@ def _inverse_root(information: Floats) -> Floats:
     scale = 1 / np.sqrt(np.abs(information.diagonal()))
     values, vectors = np.linalg.eigh(information * scale * scale[:, None])
     return (vectors / np.sqrt(np.where(values > 1e-10, values, np.inf))).T * scale
-
-
-def _inverse(information: Floats) -> Floats:
-    root = _inverse_root(information)
-    return root.T @ root

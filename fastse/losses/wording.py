@@ -7,18 +7,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastse.columns import Floats, Indices, listing
-from fastse.engine.significance import ABOUT_AS_WELL
+from fastse.columns import Floats
 from fastse.findings import Finding, meter_error, plus_minus
 from fastse.losses.gaps import series_hours
-from fastse.losses.hypotheses import CONNECTION, GAIN, IMPEDANCE, OFFSET, TIE, UNDER_METERING
+from fastse.losses.hypotheses import CONNECTION, GAIN, IMPEDANCE, TIE, UNDER_METERING
 from fastse.losses.inquiry import Inquiry
 from fastse.losses.trial import Suspect, Suspects
+from fastse.messages import naming
 
 _WITHIN_CLASS = 2.0  # deviations of a single reading, up to which a meter is inaccurate and no more
-_HOPELESS = 3.0  # times the misfit that noise gives
-_STRAY = 5.0  # spreads of the gain errors, which are themselves only estimated
-_DWARFED = 8.0  # times a theft's size
 _PLACES_NAMED = 5
 
 
@@ -50,71 +47,11 @@ class Case(NamedTuple):
     place: str = ""  # in a few words
 
 
-def cases_of(inquiry: Inquiry) -> list[Case]:
-    suspects, place, cases = inquiry.suspects, inquiry.ranker.place, []
-    accused = {place[suspect.hypothesis] for suspect in suspects}
-    for suspect, rivals in zip(suspects, inquiry.search.alternatives(suspects), strict=True):
-        case = _Wording(inquiry, suspect, tuple(other for other in suspects if other != suspect)).case()
-        if _is_noise(inquiry, case.finding, suspect):
-            continue
-        findings = {(case.finding.kind, case.finding.element): case.finding}
-        places: dict[object, str] = {None: case.place}
-        for rival, beside in rivals:
-            other = _Wording(inquiry, rival, beside).case()
-            if (
-                findings.setdefault((other.finding.kind, other.finding.element), other.finding)
-                is other.finding
-            ):
-                grown = len(beside) >= len(suspects)  # two stand in for one
-                new = (rival, *(s for s in beside if grown and place[s.hypothesis] not in accused))
-                together = frozenset(place[s.hypothesis] for s in new)
-                places[together] = (
-                    f"{places[together]} together with {other.place}" if together in places else other.place
-                )
-        if alternatives := tuple(findings.values())[1:]:
-            text = _in_doubt(list(findings.values()), list(places.values()))
-            case = case._replace(finding=replace(case.finding, alternatives=alternatives, text=text))
-        elif isinstance(case.finding, Loss) and _is_weak(inquiry, case.beside):
-            text = f"Weak evidence of {case.place}: {_amount(case.finding)}. Wait for more scans."
-            case = case._replace(finding=replace(case.finding, text=text))
-        cases.append(case)
-    return cases
-
-
-def _is_weak(inquiry: Inquiry, others: Suspects) -> bool:
-    """Whether the others alone fit about as well."""
-    return inquiry.ranker.score(inquiry.suspects) - inquiry.ranker.score(others) < ABOUT_AS_WELL
-
-
-def _is_noise(inquiry: Inquiry, finding: Finding, suspect: Suspect) -> bool:
-    """What is found beside a closed tie, a voltmeter that is merely the worst of many, a theft that explains
-    less than is left, or a satellite."""
-    if inquiry.miswired:
-        return not finding.kind.endswith("status")
-    trial, scan = inquiry.trial, inquiry.pool.plan.meters.scan
-    kind, element, scale = (
-        trait[suspect.hypothesis] for trait in (trial.traits.kind, trial.traits.element, trial.traits.scale)
-    )
-    if kind in (GAIN, OFFSET) and scan.kind[element] == "vm" and trial.pattern(suspect).on.all():
-        return bool(abs(scale * dict(trial.fitted(inquiry.suspects))[suspect][0]) < _STRAY * trial.gain_std)
-    hopeless = inquiry.misfit > _HOPELESS * max(inquiry.dof, 1) and finding.statistic < inquiry.misfit / 4
-    return (isinstance(finding, Loss) and hopeless) or _is_satellite(inquiry, suspect)
-
-
-def _is_satellite(inquiry: Inquiry, suspect: Suspect) -> bool:
-    """A small theft that is tangled with a large one of a fitted shape, and may only mend that shape."""
-    trial, suspects = inquiry.trial, inquiry.suspects
-    hypotheses, own = [other.hypothesis for other in suspects], suspects.index(suspect)
-    thefts = np.isin(trial.traits.kind[hypotheses], (UNDER_METERING, CONNECTION))
-    sizes = trial.joint(suspects).amounts[::2] * trial.traits.scale[hypotheses]
-    shaped = [trial.pattern(other).profile is not None for other in suspects]
-    large = thefts & shaped & (sizes > _DWARFED * sizes[own])
-    return bool(thefts[own] and (np.abs(trial.correlation(suspects)[own, large]) > 0.5).any())
-
-
-def _in_doubt(findings: list[Finding], places: list[str]) -> str:
-    more = [f"{len(places) - _PLACES_NAMED} more"] * (len(places) > _PLACES_NAMED)
-    candidates = f"It may be {', or '.join(places[:_PLACES_NAMED] + more)}."
+def in_doubt(findings: list[Finding], places: list[str]) -> str:
+    """For a finding with alternatives, which must accuse no one."""
+    if len(places) > _PLACES_NAMED:
+        places = [*places[:_PLACES_NAMED], f"{len(places) - _PLACES_NAMED} more"]
+    candidates = f"It may be {', or '.join(places)}."
     losses = [finding for finding in findings if isinstance(finding, Loss)]
     if not losses:
         return f"Something other than theft is wrong. {candidates}"
@@ -122,6 +59,10 @@ def _in_doubt(findings: list[Finding], places: list[str]) -> str:
     if len(losses) == len(findings):
         return f"Unmetered consumption of {amount}. The data do not single out one place. {candidates}"
     return f"Either an honest fault, or unmetered consumption of {amount}. The data cannot tell. {candidates}"
+
+
+def too_weak(loss: Loss, place: str) -> str:
+    return f"Weak evidence of {place}: {_amount(loss)}. Wait for more scans."
 
 
 def _amount(loss: Loss) -> str:
@@ -139,21 +80,16 @@ def true_position(inquiry: Inquiry, line: int, share: Floats) -> Floats:
     return share * near / (share * near + (1 - share) * far)
 
 
-def meters_of(inquiry: Inquiry, suspect: Suspect) -> Indices:
-    """The meters whose readings a suspect changes."""
-    meters = inquiry.catalogue.meter[inquiry.trial.effect(suspect, np.ones(2))[0]]
-    return meters[meters >= 0]
+class Wording:
+    """One suspect, as fitted `beside` others. Each kind gives its finding, and its place in a few words."""
 
-
-class _Wording:
     def __init__(self, inquiry: Inquiry, suspect: Suspect, beside: Suspects) -> None:
         self._inquiry, self._suspect, self._beside = inquiry, suspect, beside
         self._network, self._on = inquiry.pool.plan.network, inquiry.trial.pattern(suspect).on
-        traits, hypothesis = inquiry.trial.traits, suspect.hypothesis
-        self._kind, self._element = int(traits.kind[hypothesis]), int(traits.element[hypothesis])
+        self._kind, self._element = inquiry.trial.kind(suspect), inquiry.trial.element(suspect)
         self._entry = entry = inquiry.ranker.examine(suspect, beside)
-        self._size = float(entry.amount * traits.scale[hypothesis])
-        self._size_std = float(entry.deviation * abs(traits.scale[hypothesis]))
+        scale = inquiry.trial.traits.scale[suspect.hypothesis]
+        self._size, self._size_std = float(entry.amount * scale), float(entry.deviation * abs(scale))
 
     def case(self) -> Case:
         wordings = {
@@ -174,9 +110,17 @@ class _Wording:
         if len(series) == 1:
             return loss
         on, hours = np.flatnonzero(self._on), series_hours(series)
-        began, *ended = _minutes(np.append(series.time[on[0]], series.time[on[-1] + 1 :][:1]))
-        loss = replace(loss, energy_mwh=loss.size * hours, energy_std_mwh=loss.size_std * hours)
-        return replace(loss, began=began, ended=ended[0] if ended else None)
+        after = on[-1] + 1
+        return replace(
+            loss,
+            energy_mwh=loss.size * hours,
+            energy_std_mwh=loss.size_std * hours,
+            began=self._time(on[0]),
+            ended=self._time(after) if after < len(series) else None,
+        )
+
+    def _time(self, scan: int) -> str:
+        return str(np.datetime_as_string(self._inquiry.pool.series.time[scan], "m"))
 
     def _fraud(self, position: int) -> tuple[Finding, str]:
         inquiry, catalogue = self._inquiry, self._inquiry.catalogue
@@ -187,12 +131,11 @@ class _Wording:
         bus, read = self._network.buses.id[position].item(), -catalogue.mean[row] * self._network.base_mva
         loss = self._loss(kind="under_metering", element_type="bus", element=bus)
         text = f"Bus {bus} draws more than its meters read: {_amount(loss)}."
-        from_forecast = inquiry.trial.opinion[self._suspect.hypothesis, 1] / inquiry.trial.dispersion
+        from_forecast = inquiry.trial.opinion.information[self._suspect.hypothesis] / inquiry.trial.dispersion
         if from_forecast * self._entry.deviation**2 > 0.5:
             text += " This rests mainly on the forecast; a real fall in consumption would look much the same."
-        return replace(
-            loss, consumption_mw=float(read) + loss.size, text=text
-        ), f"under-metering at bus {bus}"
+        loss = replace(loss, consumption_mw=float(read) + loss.size, text=text)
+        return loss, f"under-metering at bus {bus}"
 
     def _connection(self, line: int) -> tuple[Finding, str]:
         branches, entry = self._network.branches, self._entry
@@ -218,38 +161,27 @@ class _Wording:
 
     def _tie(self, tie: int) -> tuple[Finding, str]:
         branches, switches = self._network.branches, self._network.switches
-        what, ids = (
-            ("branch", branches.id[tie:])
-            if tie < len(branches)
-            else ("switch", switches.id[tie - len(branches) :])
-        )
-        name, figures = f"{what} {ids[0]}", self._figures("MW", self._network.base_mva)
+        what = "branch" if tie < len(branches) else "switch"
+        element = (branches.id[tie] if what == "branch" else switches.id[tie - len(branches)]).item()
+        name, figures = f"{what} {element}", self._figures("MW", self._network.base_mva)
         flow = plus_minus(abs(figures["size"]), figures["size_std"], "MW")
         text = f"The model has {name} open, but it carries {flow}."
-        finding = Finding(
-            kind=f"{what}_status", element_type=what, element=ids[0].item(), text=text, **figures
-        )
+        finding = Finding(kind=f"{what}_status", element_type=what, element=element, text=text, **figures)
         return finding, f"a wrong status of {name}"
 
     def _meter_fault(self, meter: int) -> tuple[Finding, str]:
         meters, share = self._inquiry.pool.plan.meters, float(self._entry.amount)
-        ids, scale = meters.scan.id[meters_of(self._inquiry, self._suspect)], float(meters.scale[meter])
+        ids, scale = meters.scan.id[self._inquiry.meters_of(self._suspect)], float(meters.scale[meter])
         finding = meter_error(
             meters.scan, meter, self._size / scale, self._size_std / scale, float(self._entry.fall)
         )
-        text, names = finding.text, f"meter{'s' * (ids.size > 1)} {listing(ids)}"
-        if (
-            self._kind == GAIN
-            and abs(1 - share) > 1e-3
-            and self._inquiry.trial.pattern(self._suspect).level is None
-        ):
+        text, names = finding.text, naming("meter", ids)
+        constant_gain = self._kind == GAIN and self._inquiry.trial.pattern(self._suspect).level is None
+        if constant_gain and abs(1 - share) > 1e-3:
             gain = 1 + share if meters.scan.kind[meter] == "vm" else 1 / (1 - share)  # a share of its shape
-            text = f"M{names[1:]} read{'s' * (ids.size == 1)} {gain:.5g} times the true value."
+            verb = "reads" if ids.size == 1 else "read"
+            text = f"{naming('Meter', ids)} {verb} {gain:.5g} times the true value."
         if not self._on.all():
-            first, last = _minutes(self._inquiry.pool.series.time[np.flatnonzero(self._on)[[0, -1]]])
+            first, last = map(self._time, np.flatnonzero(self._on)[[0, -1]])
             text += f" The fault is in {self._on.sum():,} scans, from {first} to {last}."
         return replace(finding, text=text), f"an error in {names}"
-
-
-def _minutes(times: np.ndarray) -> list[str]:
-    return np.datetime_as_string(times, "m").tolist()

@@ -47,9 +47,8 @@ class Canvas:
     def lines(self, routes: Floats, key: str = "", *, solid: bool = True, **look: Any) -> None:
         """Labels avoid `solid` lines."""
         if len(routes):
-            self.axes.add_collection(
-                LineCollection(list(routes), **{"capstyle": "round"} | look), autolim=False
-            )
+            look.setdefault("capstyle", "round")
+            self.axes.add_collection(LineCollection(list(routes), **look), autolim=False)
             for route in routes if solid else ():
                 self._take(along(route, np.linspace(0, 1, 2 + int(np.ptp(route, axis=0).sum() / 4))), 1)
             if key:
@@ -60,9 +59,8 @@ class Canvas:
     def dots(self, points: Floats, size: float, key: str = "", tips: Sequence[str] = (), **look: Any) -> None:
         """`size` is across. A browser shows the `tips` under the pointer."""
         if len(points):
-            dots = self.axes.scatter(
-                points[:, 0], points[:, 1], s=size**2, **{"zorder": 3, "linewidths": 0.9} | look
-            )
+            look = {"zorder": 3, "linewidths": 0.9, **look}
+            dots = self.axes.scatter(points[:, 0], points[:, 1], s=size**2, **look)
             if len(tips):
                 dots.set_urls([printable(tip) for tip in tips])
             self._take(points[:, None] + 0.35 * size * _DIRECTIONS, 3)
@@ -86,7 +84,8 @@ class Canvas:
         self, point: Floats, text: str, gap: float, size: float = 8, prefer: str = "above", **look: Any
     ) -> None:
         x, y = self._free_spot(point, np.array([0.32 * size * len(text), 0.48 * size]), gap, prefer)
-        self.axes.text(x, y, text, size=size, ha="center", va="center_baseline", **{"color": INK} | look)
+        look.setdefault("color", INK)
+        self.axes.text(x, y, text, size=size, ha="center", va="center_baseline", **look)
 
     def badge(self, point: Floats, number: int) -> None:
         """A finding's number, tied to its place."""

@@ -12,10 +12,11 @@ from fastse.messages import counting
 from fastse.report import substations
 from fastse.report.maps import Map
 from fastse.report.marks import Mark, Zone, finding_marks
-from fastse.report.page import Fact, Listing, Page, Part, Plot, Section, Tone, fixed, size_fact
+from fastse.report.page import Fact, Listing, Page, Part, Plot, Section, Tone, size_fact
 from fastse.report.residuals import Residuals
 from fastse.report.voltages import Voltages
 from fastse.result import Result
+from fastse.rounding import fixed
 
 _MOST_ISLANDS = 20
 

@@ -12,20 +12,10 @@ from fastse.messages import counting
 from fastse.report import estimate_page
 from fastse.report.maps import Colouring, Map
 from fastse.report.marks import Zone, finding_marks
-from fastse.report.page import (
-    Fact,
-    Listing,
-    Page,
-    Part,
-    Plot,
-    Section,
-    Tone,
-    decimals_for,
-    fixed,
-    size_fact,
-)
+from fastse.report.page import Fact, Listing, Page, Part, Plot, Section, Tone, size_fact
 from fastse.report.style import CALM, FAULT, SOFT, ZONE, graded, label, new_figure
 from fastse.report.voltages import Voltages
+from fastse.rounding import decimals_for, fixed, kilowatts
 from fastse.tabular import Columns
 
 _MOST_THEFTS, _MOST_BARS = 6, 10
@@ -37,6 +27,12 @@ _ITEMS = {
     "non_technical": "Unaccounted for",
     "located": "Located by the findings",
 }
+_OBSTACLES = {
+    "signs": ("The signs look reversed", "A load must be negative. Until then, theft cannot be sought."),
+    "no estimate": ("Theft could not be sought", "No scan gives a usable estimate."),
+    "status": ("The network must be corrected first", "Until then, theft cannot be told from its errors."),
+    "misfit": ("The readings do not fit the model", "Treat any finding as a lead, and no more."),
+}
 
 
 def compose(result: Losses) -> Page:
@@ -44,27 +40,16 @@ def compose(result: Losses) -> Page:
     title = f"Non-technical losses in {result.network.name or 'the network'}"
     findings = [finding.text for finding in result.findings]
     facts, sections = _facts(result), _sections(result, thefts)
-    return Page(title, *_verdict(result, list(thefts.values())), findings, result.messages, facts, sections)
+    return Page(title, *_verdict(result), findings, result.messages, facts, sections)
 
 
-def _kw(megawatts: float, digits: int = 3) -> str:
-    return fixed(1e3 * megawatts, decimals_for(10 ** (5 - digits) * abs(megawatts)))
-
-
-def _verdict(result: Losses, thefts: list[Loss]) -> tuple[Tone, str, str]:
-    if not result._scans[1]:
-        return "bad", "Theft could not be sought", "No scan gives a usable estimate."
-    said = " ".join(result.messages)
-    if "fails the chi-squared test" in said or (result._scans[0] == 1 and not result.chi2_passed):
-        return "bad", "The readings do not fit the model", "Treat any finding as a lead, and no more."
-    if "Theft was not sought" in said:
-        return (
-            "bad",
-            "The network must be corrected first",
-            "Until then, theft cannot be told from its errors.",
-        )
-    if thefts:
-        verdict = f"{_kw(sum(theft.size for theft in thefts), 2)} kW of unmetered consumption"
+def _verdict(result: Losses) -> tuple[Tone, str, str]:
+    if result._obstacle:
+        return "bad", *_OBSTACLES[result._obstacle]
+    if result._scans == 1 and not result.chi2_passed:
+        return "bad", *_OBSTACLES["misfit"]
+    if thefts := result._thefts:
+        verdict = f"{kilowatts(sum(theft.size for theft in thefts), 2)} kW of unmetered consumption"
         rivals = [other for theft in thefts for other in theft.alternatives]
         if not all(isinstance(other, Loss) for other in rivals):
             return "warning", f"Possibly {verdict}", "An honest fault could explain some of it as well."
@@ -72,24 +57,24 @@ def _verdict(result: Losses, thefts: list[Loss]) -> tuple[Tone, str, str]:
         return "warning", f"About {verdict}", f"It is drawn at {counting(len(thefts), 'place')}{doubt}."
     if np.isnan(result._detectable).all():
         return "warning", "No theft could show", "The meters do not check one another."
-    least = f"The smallest that would show is {_kw(np.nanmin(result._detectable))} kW"
-    least += f" at the best watched bus, and {_kw(np.nanmax(result._detectable))} kW at the worst."
+    least = f"The smallest that would show is {kilowatts(np.nanmin(result._detectable))} kW"
+    least += f" at the best watched bus, and {kilowatts(np.nanmax(result._detectable))} kW at the worst."
     if result.findings:
         return "warning", f"No theft was found, but {counting(len(result.findings), 'other problem')}", least
     return "good", "No theft was found", least
 
 
 def _facts(result: Losses) -> list[Fact]:
-    (scans, used), balance = result._scans, result._own_tables["balance"]
-    facts = [size_fact(result.network), ("Scans in use", f"{used:,}", f"of {scans:,}")]
+    balance = result._own_tables["balance"]
+    facts = [size_fact(result.network), ("Scans in use", f"{result._scans_used:,}", f"of {result._scans:,}")]
     delivered = balance["power_mw"][0]
     for item, power, deviation in zip(
         balance["item"], balance["power_mw"], balance["power_std_mw"], strict=True
     ):
         if delivered > 0 and item in ("delivered", "technical", "non_technical"):
-            remarks = [f"± {_kw(deviation, 2)} kW"] * bool(np.isfinite(deviation))
+            remarks = [f"± {kilowatts(deviation, 2)} kW"] * bool(np.isfinite(deviation))
             remarks += [f"{power / delivered:.2%} of delivery"] * (item != "delivered")
-            facts.append((_ITEMS[item], f"{_kw(power)} kW", *remarks))
+            facts.append((_ITEMS[item], f"{kilowatts(power)} kW", *remarks))
     return facts
 
 
@@ -103,7 +88,7 @@ def _sections(result: Losses, thefts: dict[int, Loss]) -> list[Section]:
     chart = Map(topology, marks, voltages.known[:1])
     draw = partial(chart.draw, blind=topology.live & ~result._setup.estimated, zone=zone)
     extent = chart.extent("the findings" if marks else "the lowest voltage")
-    caption = f"The network, coloured by its voltages{' in one scan' * (result._scans[0] > 1)}.{extent}"
+    caption = f"The network, coloured by its voltages{' in one scan' * (result._scans > 1)}.{extent}"
     network = Plot("voltages", caption, lambda: draw(voltages.colouring(chart.buses)))
     sections = [Section("Where" if marks else "Network", [network])]
     sections += [_evidence(result, index, theft) for index, theft in list(thefts.items())[:_MOST_THEFTS]]
@@ -117,7 +102,7 @@ def _sections(result: Losses, thefts: dict[int, Loss]) -> list[Section]:
     if np.isfinite(least := 1e3 * result._detectable)[chart.buses].any():
 
         def tip(bus: int) -> str:
-            return "no theft would show" if np.isnan(least[bus]) else f"{_kw(least[bus] / 1e3)} kW"
+            return "no theft would show" if np.isnan(least[bus]) else f"{kilowatts(least[bus] / 1e3)} kW"
 
         scale = graded(least[chart.buses], 1e-3, dark_is_low=False)
         colouring = Colouring("Smallest theft that would show, kW", scale, least, tip)
@@ -198,7 +183,7 @@ def _balance(result: Losses) -> list[Part]:
     if np.isnan(table["power_mw"]).all():
         return []
     columns = {">kW": 1e3 * table["power_mw"], ">± kW": 1e3 * table["power_std_mw"]}
-    if result._scans[0] > 1:
+    if result._scans > 1:
         columns |= {">MWh": table["energy_mwh"], ">± MWh": table["energy_std_mwh"]}
     decimals = [decimals_for(abs(value[0]) / 2000) for value in list(columns.values())[::2] for _ in range(2)]
     rows = [

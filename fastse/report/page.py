@@ -6,8 +6,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Literal
 
-import numpy as np
-
 from fastse.messages import counting
 from fastse.network import Network
 
@@ -69,12 +67,3 @@ def size_fact(network: Network) -> Fact:
         counting(len(network.branches), "branch"),
         *switches,
     )
-
-
-def fixed(value: float, decimals: int) -> str:
-    return f"{round(value, decimals) + 0.0:,.{decimals}f}" if np.isfinite(value) else "–"
-
-
-def decimals_for(deviation: float) -> int:
-    """Enough to show a value that is known so well."""
-    return int(np.clip(1 - np.floor(np.log10(deviation)), 0, 8)) if 0 < deviation < np.inf else 3

@@ -11,9 +11,10 @@ from fastse.columns import Floats, Indices, locate
 from fastse.diagnosis import Diagnosis
 from fastse.engine.significance import least_fall
 from fastse.report.maps import Colouring
-from fastse.report.page import Listing, decimals_for, fixed
+from fastse.report.page import Listing
 from fastse.report.style import CALM, FAULT, SOFT, label, new_figure
 from fastse.result import Result
+from fastse.rounding import decimals_for, fixed
 
 _LISTED = 10
 _QUANTITIES = {"vm": "Voltage", "va": "Angle", "p": "P", "q": "Q", "im": "Current", "ia": "Current angle"}

@@ -13,8 +13,9 @@ from fastse.messages import counting
 from fastse.report.maps import Colouring, Map
 from fastse.report.marks import finding_marks
 from fastse.report.overview import Overview, Recurrence
-from fastse.report.page import Page, Part, Plot, Section, Tone, fixed, size_fact
+from fastse.report.page import Page, Part, Plot, Section, Tone, size_fact
 from fastse.report.style import CALM, CAUTION, FAULT, SOFT, graded, new_figure
+from fastse.rounding import fixed
 from fastse.tabular import Columns
 
 _MOST_POINTS = 800

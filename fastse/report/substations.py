@@ -5,9 +5,10 @@ import numpy as np
 from fastse.columns import Flags, Indices, listing, locate
 from fastse.engine.arrays import components, flags
 from fastse.report import layout
-from fastse.report.page import Listing, Part, Plot, Section, decimals_for, fixed
+from fastse.report.page import Listing, Part, Plot, Section
 from fastse.report.single_line import SingleLine, status_words
 from fastse.result import Result
+from fastse.rounding import decimals_for, fixed
 
 _MOST_STATIONS, _MOST_SECTIONS, _MOST_UNFOLDED = 4, 24, 12
 

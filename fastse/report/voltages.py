@@ -5,9 +5,10 @@ from matplotlib.figure import Figure
 
 from fastse.columns import Flags, Indices
 from fastse.report.maps import Colouring
-from fastse.report.page import Listing, decimals_for, fixed
+from fastse.report.page import Listing
 from fastse.report.style import CALM, graded, new_figure
 from fastse.result import Result
+from fastse.rounding import decimals_for, fixed
 
 _LISTED = 300
 

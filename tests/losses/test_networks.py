@@ -46,6 +46,13 @@ def test_closed_tie_is_not_theft():
     result = fastse.find_losses(FEEDER, days(tied))
     assert named(result.findings) == {("branch_status", 33)}
     assert "Correct the network" in result.messages[-1]
+    assert "No theft was found" not in result.summary()
+
+
+def test_understated_deviations_do_not_pass_for_a_closed_tie():
+    scan = fastse.simulate(FEEDER, "feeder")
+    result = fastse.find_losses(FEEDER, scan.replace(std_dev=scan.std_dev / 5))
+    assert "fails the chi-squared test" in result.messages[-1]
 
 
 def test_large_network_is_tested_densely_only_in_a_region(monkeypatch):

@@ -143,9 +143,10 @@ def test_outliers_cost_only_their_scans():
     assert "set aside" in result.messages[-1]
 
 
-@pytest.mark.parametrize("first", [1, 2], ids=["all", "all but the head"])
-def test_reversed_signs_are_said_so(first):
-    result = investigate(change=scaling([f"{k}_bus{bus}" for k in "pq" for bus in range(first, 34)], -1))
+@pytest.mark.parametrize("also", [(), HEAD[:2], HEAD], ids=["loads", "injections", "all powers"])
+def test_reversed_signs_are_said_so(also):
+    loads = [f"{kind}_bus{bus}" for kind in "pq" for bus in range(2, 34)]
+    result = investigate(change=scaling([*loads, *also], -1))
     assert not result.findings
     assert "signs look reversed" in result.messages[-1]
 

@@ -1,0 +1,72 @@
+"""The feeder's balance: what is delivered, metered, lost in the network and missing."""
+
+import numpy as np
+
+from fastse.columns import Flags, Floats, Indices
+from fastse.engine.arrays import first_of_each, flags
+from fastse.losses.gaps import series_hours
+from fastse.losses.hypotheses import METER_FAULTS
+from fastse.losses.inquiry import Inquiry
+from fastse.losses.pool import Pool
+from fastse.tabular import Columns
+
+_ITEMS = ("delivered", "metered", "estimated", "technical", "non_technical", "located")
+
+
+def balance(inquiry: Inquiry | None, located_mw: float) -> Columns:
+    """Mean powers. Readings count as given, but for the meters found at fault; they are not the estimates."""
+    power, deviation = np.full((2, len(_ITEMS)), np.nan)
+    hours = np.nan
+    if inquiry is not None and not inquiry.pool.setup.analysis.blind.any():
+        base, hours = inquiry.pool.plan.network.base_mva, series_hours(inquiry.pool.series)
+        power[:-1], deviation[:-1] = (base * figures for figures in _powers(inquiry))
+        power[-1] = located_mw
+    columns = {"item": np.array(_ITEMS), "power_mw": power, "power_std_mw": deviation}
+    return columns | {"energy_mwh": power * hours, "energy_std_mwh": deviation * hours}
+
+
+def _powers(inquiry: Inquiry) -> tuple[Floats, Floats]:
+    """Every item but the last, and their deviations, in per unit."""
+    pool, plan, topology = inquiry.pool, inquiry.pool.plan, inquiry.pool.plan.topology
+    source = plan.network.buses.reference | flags(topology.size, topology.references)
+    counted = _counted_meters(pool, source)
+    bus, row = plan.meters.bus[counted], plan.rows.of_meter[counted]
+    reading, variance = (np.bincount(bus, by_row[row], topology.size) for by_row in _mean_readings(inquiry))
+    estimate = (
+        pool.values(inquiry.estimates, plan.places.injection)[inquiry.kept, ::2].mean(0) * topology.live
+    )
+    read = flags(topology.size, bus)
+    passive = flags(topology.size, plan.rows.zero_buses[pool.setup.present[2 * plan.rows.zero_sites]])
+
+    delivered = np.where(read, reading, estimate)[source].sum()
+    metered = -reading[~source].sum()
+    estimated = -estimate[~(source | read | passive)].sum()
+    technical = estimate.sum()
+    powers = np.array([delivered, metered, estimated, technical, delivered - metered - estimated - technical])
+    head, loads = variance[source].sum() if read[source].all() else np.nan, variance[~source].sum()
+    return powers + 0.0, np.sqrt([head, loads, np.nan, np.nan, head + loads])  # no negative zeros
+
+
+def _mean_readings(inquiry: Inquiry) -> tuple[Floats, Floats]:
+    """Each row's mean, less the meter faults that were found, and the variance of that mean."""
+    pool, trial, kept = inquiry.pool, inquiry.trial, inquiry.kept
+    reading = pool.target.mean(0, where=kept[:, None])
+    for suspect, amounts in trial.fitted(inquiry.suspects):
+        if trial.kind(suspect) in METER_FAULTS:
+            rows, effect = trial.effect(suspect, amounts)
+            reading[inquiry.catalogue.rows[rows]] -= (effect * trial.pattern(suspect).on).mean(1, where=kept)
+    variance = np.bincount(pool.group, kept) @ pool.variance / kept.sum() ** 2
+    return reading, variance + (inquiry.stated.powers * reading) ** 2
+
+
+def _counted_meters(pool: Pool, source: Flags) -> Indices:
+    """One P meter for each injection. A source without one is read from its flows, if all have a meter."""
+    plan, meters, size = pool.plan, pool.plan.meters, source.size
+    in_use = pool.used[plan.rows.of_meter]
+    active = first_of_each(meters.place, np.flatnonzero((meters.scan.kind == "p") & in_use))
+    own = active[meters.is_injection[active]]
+    flows = active[meters.scan.element_type[active] == "branch"]
+    branches = np.bincount(plan.topology.lines.ravel(), minlength=size)
+    by_flows = source & (np.bincount(meters.bus[flows], minlength=size) == branches)
+    by_flows[meters.bus[own]] = by_flows[plan.network._switch_ends] = False
+    return np.append(own, flows[by_flows[meters.bus[flows]]])

@@ -1,0 +1,17 @@
+"""Figures as text, with the digits that they deserve."""
+
+import numpy as np
+
+
+def fixed(value: float, decimals: int) -> str:
+    return f"{round(value, decimals) + 0.0:,.{decimals}f}" if np.isfinite(value) else "–"
+
+
+def decimals_for(deviation: float) -> int:
+    """Enough to show a value that is known so well."""
+    return int(np.clip(1 - np.floor(np.log10(deviation)), 0, 8)) if 0 < deviation < np.inf else 3
+
+
+def kilowatts(megawatts: float, digits: int = 3) -> str:
+    """With at least so many significant digits."""
+    return fixed(1e3 * megawatts, decimals_for(10 ** (5 - digits) * abs(megawatts)))
