@@ -11,20 +11,13 @@ from fastse.engine.arrays import narrow
 from fastse.engine.layout import Layout
 from fastse.engine.places import site_of_entry
 from fastse.engine.solver import Solver, aligned_blocks
-from fastse.errors import MissingExtraError
+from fastse.errors import import_extra
 from fastse_kernels.problem import FACTOR, SINGULAR, SOLVE, Problem
 
 
-def require_cholmod() -> Any:
-    try:
-        from sksparse import cholmod
-    except ImportError as error:
-        raise MissingExtraError.needing(
-            "cholmod",
-            "The CHOLMOD back end",
-            "It builds against SuiteSparse (on Debian or Ubuntu: apt-get install libsuitesparse-dev). ",
-        ) from error
-    return cholmod
+def require_cholmod() -> ModuleType:
+    first = "It builds against SuiteSparse (on Debian or Ubuntu: apt-get install libsuitesparse-dev). "
+    return import_extra("sksparse.cholmod", "cholmod", "The CHOLMOD back end", first)
 
 
 class CholmodSolver(Solver):
