@@ -105,6 +105,7 @@ def test_convergence_far_from_the_optimum_is_pointed_out(scan, monkeypatch):
 
 def test_a_missing_cholmod_is_listed_and_is_no_error(run, scan, monkeypatch):
     monkeypatch.setitem(sys.modules, "sksparse", None)
+    monkeypatch.setitem(sys.modules, "sksparse.cholmod", None)
 
     status, output = run(scan)
 
