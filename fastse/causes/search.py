@@ -15,7 +15,7 @@ from fastse.findings import Finding, with_alternatives
 
 _ROUNDS = 25
 _CONFIRMATIONS = 10  # a round
-_PATIENCE = 3  # corrections in a row that do not stand out from the scan's own scatter
+_PATIENCE = 3  # corrections in a row that do not stand out
 _ABSURD = 100.0  # a scatter, and the factor by which corrections that leave it must have cut the misfit
 
 
@@ -36,16 +36,15 @@ class Conclusion:
 
 def search(first: Fit, identify: str) -> Conclusion:
     """In a scan that is off everywhere, as with wrong units, some correction always gains. So one is kept
-    only if it, or a later one, stands out from the scatter that it leaves."""
+    only if it, or a later one, stands out."""
     credible = latest = Conclusion(first)
     doubtful = 0
-    for _ in range(_ROUNDS):
+    for rounds_left in range(_ROUNDS, 0, -1):
         if doubtful == _PATIENCE or (following := _next_correction(latest, identify)) is None:
             break
-        gain, penalty = latest.fit.cost - following.fit.cost, following.fit.causes[-1].penalty
-        latest, doubtful = following, doubtful + 1
-        if gain + penalty > penalty * latest.fit.scatter:
-            credible, doubtful = latest, 0
+        doubtful = 0 if _stands_out(latest.fit, following.fit, rounds_left) else doubtful + 1
+        latest = following
+        credible = credible if doubtful else latest
     else:
         credible = replace(credible, settled=False)
 
@@ -53,6 +52,15 @@ def search(first: Fit, identify: str) -> Conclusion:
     if not fit.converged or (fit.scatter > _ABSURD and fit.misfit > first.misfit / _ABSURD):
         return Conclusion(first, settled=credible.settled)
     return _without_needless_causes(credible) if credible.settled else credible
+
+
+def _stands_out(before: Fit, after: Fit, rounds_left: int) -> bool:
+    """Whether the last correction gains more than the scatter that it leaves would give. If that is absurd,
+    as many more like it as there are rounds must also be enough to clear the misfit."""
+    gain, penalty = before.cost - after.cost, after.causes[-1].penalty
+    if after.scatter > _ABSURD and gain * rounds_left < after.misfit:
+        return False
+    return gain + penalty > penalty * after.scatter
 
 
 def _next_correction(conclusion: Conclusion, identify: str) -> Conclusion | None:
