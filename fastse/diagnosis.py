@@ -24,7 +24,7 @@ from fastse.findings import Finding, strongest_first
 from fastse.measurements import Measurements
 from fastse.network import Network
 from fastse.result import Result
-from fastse.series import Series
+from fastse.series import Series, is_series
 from fastse.statuses.verdicts import Review, review_reported
 
 IDENTIFICATIONS = ("hypotheses", "collinearity")
@@ -170,7 +170,8 @@ def diagnose(
     )
     options.choice("identify", identify, IDENTIFICATIONS)
     measurements = bind(network, measurements)[0]  # a split would move the buses that name a branch
-    inquiry = Inquiry(network, Series(measurements).scans(), settings, options.checked_threshold(threshold))
+    scans = Series(measurements).scans() if is_series(measurements) else [measurements]
+    inquiry = Inquiry(network, scans, settings, options.checked_threshold(threshold))
     first = inquiry.fit()
     solution = first.solution
     require_consistent(solution)

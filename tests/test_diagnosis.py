@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import fastse
+from fastse.causes.columns import THROUGH, ThroughFlows, ends_to_rows
 from tests.engine.builders import assert_same_voltages, case, changed, grid, row_of, with_status
 from tests.references.fault_scenarios import FAULTS, Faults, split, with_branch
 from tests.references.status_scenarios import substations
@@ -332,3 +333,33 @@ def test_corrections_that_bring_no_estimate_are_not_reported(monkeypatch):
     scan = fastse.simulate(network)
     diagnosis = fastse.diagnose(network, scan.replace(value=1000 * scan.value), max_iterations=3)
     assert (diagnosis.converged, diagnosis.findings) == (False, ())
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "std_dev", "advice"),
+    [("ieee118", 1, 0.1, "Most readings are off"), ("case300", 1000, 1, "No few corrections")],
+)
+def test_a_scan_that_is_off_everywhere_is_given_up_and_nothing_is_blamed(name, value, std_dev, advice):
+    scan = fastse.simulate(case(name))
+    wrong = scan.replace(value=value * scan.value, std_dev=std_dev * scan.std_dev)
+    diagnosis = fastse.diagnose(case(name), wrong)
+    assert not diagnosis.findings
+    assert diagnosis.messages[-1].startswith(advice)
+    assert not any("cut short" in message for message in diagnosis.messages)
+
+
+def test_many_wild_meters_are_not_taken_for_a_scan_that_is_off_everywhere():
+    scan = fastse.simulate(case("ieee118"))
+    rows = np.random.default_rng(18).choice(len(scan), 18, replace=False)
+    diagnosis = fastse.diagnose(case("ieee118"), changed(scan, rows, value=1000 * scan.value[rows]))
+    assert {finding.element for finding in diagnosis.findings} == set(scan.id[rows])
+
+
+@pytest.mark.parametrize("model", ["ac", "dc", "pmu"])
+def test_the_pulls_of_flows_through_all_branches_are_those_of_their_columns(model):
+    scan = changed(fastse.simulate(case("ieee30"), model=model), 40, value=np.nan)
+    covariance = fastse.estimate(case("ieee30"), scan, model=model)._solution.covariance
+    at_ends = ends_to_rows(covariance.setup, covariance).T @ covariance.multiplier
+    expected = at_ends.reshape(-1, 4) @ THROUGH @ [1, 1j]
+    assert np.abs(expected).max() > 1
+    assert_allclose(ThroughFlows(covariance).pulls(covariance.multiplier), expected, atol=1e-6)

@@ -13,6 +13,7 @@ from fastse.engine.arrays import expand, flags, narrow, offsets, stable_order
 from fastse.engine.covariance import Covariance
 from fastse.engine.grid import PiSections, Values, grid_of
 from fastse.engine.places import evaluate_sites
+from fastse.engine.rows import both_rows
 from fastse.engine.setup import Setup
 from fastse_kernels.equations import CURRENT, HOME, POWER, Sites
 
@@ -42,6 +43,29 @@ def ends_to_rows(
     pair, row, part = np.nonzero((response != 0) & setup.analysis.used.reshape(-1, 2, 1)[site])
     entries = response[pair, row, part], (2 * site[pair] + row, 2 * end[pair] + part)
     return sparse.csc_array(entries, shape=(rows.count, 2 * at_end.size))
+
+
+class ThroughFlows:
+    """Aᵀλ of the directions `THROUGH` on every branch, at less cost than building `ends_to_rows` for all."""
+
+    def __init__(self, covariance: Covariance) -> None:
+        setup = covariance.setup
+        places, rows, used = setup.plan.places, setup.plan.rows, setup.analysis.used
+        self._is_power = used & (rows.sites.quantity == POWER).repeat(2)
+        currents = setup.phasors[rows.sites.quantity[setup.phasors] == CURRENT]
+        self._currents = both_rows(currents)
+        self._response = covariance.response_to_power(currents) * used[self._currents, None]
+        self._place, self._places = both_rows(rows.place).ravel(), places.home.size
+        ends = places.branch_end.T
+        self._seen_at = np.concatenate([ends, places.injection[places.home[ends]]])
+
+    def pulls(self, multiplier: Floats) -> Values:
+        """On each branch's P and Q, as one complex number."""
+        on_power = multiplier * self._is_power
+        on_power[self._currents] = np.einsum("sr,srp->sp", multiplier[self._currents], self._response)
+        at_place = np.bincount(self._place, on_power, 2 * self._places).view(complex)
+        from_end, to_end, from_bus, to_bus = at_place.take(self._seen_at)
+        return np.asarray(from_end + from_bus - to_end - to_bus)
 
 
 class BranchModel:

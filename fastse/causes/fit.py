@@ -58,7 +58,7 @@ class Inquiry:
                 setup = before.setup.with_parameters(network)
             elif index and np.array_equal(scan.std_dev, self.scans[index - 1].std_dev):
                 setup = solutions[-1].setup
-            plan = setup.plan if setup else Plan(network, scan, self._settings_for(network))
+            plan = setup.plan if setup else self._plan(network, scan)
             present = plan.rows.present(scan.value)
             present[plan.rows.of_meter[left_out]] = False
             if not (setup and np.array_equal(present, setup.present)):
@@ -66,12 +66,13 @@ class Inquiry:
             solutions.append(solve(setup, plan.rows.targets(scan.value), _start(before, setup)))
         return Fit(self, causes, left_out, solutions)
 
-    def _settings_for(self, network: Network) -> Settings:
-        """A list of zero injections cannot have named the passive half of a split."""
-        if (listed := self.settings.zero_injection) is None:
-            return self.settings
-        added = np.setdiff1d(np.arange(len(self.network.buses), len(network.buses)), network._generator_bus)
-        return replace(self.settings, zero_injection=np.append(listed, added))
+    def _plan(self, network: Network, scan: Measurements) -> Plan:
+        settings = self.settings
+        if settings.zero_injection is not None:  # the list cannot have named the passive half of a split
+            new = np.arange(len(self.network.buses), len(network.buses))
+            passive = np.setdiff1d(new, network._generator_bus)
+            settings = replace(settings, zero_injection=np.append(settings.zero_injection, passive))
+        return Plan(network, scan, settings)
 
 
 def _structural(causes: tuple[Cause, ...]) -> list[Cause]:
@@ -110,20 +111,25 @@ class Fit:
         """The branches that could be connected, or that nothing shows to be."""
         plan, network = self.solution.setup.plan, self.network
         scan, on, branches = plan.meters.scan, plan.topology.branch_on, network.branches
-        flowing = (plan.meters.against_zero(plan.dc)[1] > _CARRYING) & (scan.kind != "vm") & ~self.left_out
-        carrying = flags(on.size, plan.meters.element[flowing & (scan.element_type == "branch")])
-        connectable = network.buses.in_service[network._branch_ends].all(1)
+        flowing = (
+            (plan.meters.against_zero(plan.dc)[1] > _CARRYING) & ~scan._is("kind", "vm") & ~self.left_out
+        )
+        carrying = flags(on.size, plan.meters.element[flowing & scan._is("element_type", "branch")])
+        at_from, at_to = network._branch_ends.T
+        connectable = network.buses.in_service[at_from] & network.buses.in_service[at_to]
         connectable &= (branches.x_pu != 0) | ((branches.r_pu != 0) & (not plan.dc))
         # A branch between switches has its status in them.
-        switched = np.isin(network._branch_ends, network._switch_ends).all(1)
-        return np.where(on, ~carrying & ~switched, connectable)
+        has_switch = flags(len(network.buses), network._switch_ends)
+        return np.where(on, ~carrying & ~(has_switch[at_from] & has_switch[at_to]), connectable)
 
     @cached_property
     def unexplained_readings(self) -> Floats:
         """For each meter on a dead or out-of-service element, how far it is from reading zero."""
         plan = self.solution.setup.plan
+        if not plan.rows.on_dead_part.any():
+            return np.zeros(self.left_out.size)
         counted = plan.rows.on_dead_part & ~self.left_out & plan.network.buses.in_service[plan.meters.bus]
-        counted &= ~(plan.topology.live[plan.meters.bus] & (plan.meters.scan.kind == "vm"))
+        counted &= ~(plan.topology.live[plan.meters.bus] & plan.meters.scan._is("kind", "vm"))
         misfits = [plan.meters.against_zero(plan.dc, scan)[1] for scan in self.inquiry.scans]
         return np.where(counted, np.sum(misfits, axis=0), 0.0)
 

@@ -7,7 +7,8 @@ import numpy as np
 from fastse.causes.cause import Cause, Lead
 from fastse.causes.fit import Fit
 from fastse.causes.shortlist import largest
-from fastse.columns import Floats
+from fastse.columns import Floats, Indices
+from fastse.engine.plan import Plan
 from fastse.statuses.trial import DEAD_BELOW
 
 _METERS, _BRANCHES = 12, 4
@@ -21,15 +22,25 @@ def idle_leads(fit: Fit) -> Iterator[Lead]:
     for meter in largest(readings, _METERS).tolist():
         yield Lead(Cause("bad_measurement", meter, limit(1), meters=(meter,)), readings[meter])
 
-    in_service = fit.solution.setup.plan.topology.branch_on
-    gain = np.where(in_service, _gain_if_opened(fit), _gain_if_closed(fit, readings))
+    silent = _silent_voltmeters(fit)
+    if not (readings.any() or silent.size):
+        return
+    plan = fit.solution.setup.plan
+    gain = np.where(plan.topology.branch_on, _gain_if_opened(plan, silent), _gain_if_closed(plan, readings))
     for k in largest(gain * fit.may_change_status, _BRANCHES).tolist():
         yield Lead(Cause("branch_status", k, limit(0)), gain[k])
 
 
-def _gain_if_closed(fit: Fit, readings: Floats) -> Floats:
-    """The misfit of each branch's own meters, or of the dead island that it would energise."""
+def _silent_voltmeters(fit: Fit) -> Indices:
+    """Those that read no voltage on a live bus."""
     plan = fit.solution.setup.plan
+    meters, each = plan.meters, plan.meters.voltmeters
+    silent = meters.scan.value[each] * meters.scale[each] < DEAD_BELOW
+    return each[silent & ~plan.rows.on_dead_part[each] & ~fit.left_out[each] & (not plan.dc)]
+
+
+def _gain_if_closed(plan: Plan, readings: Floats) -> Floats:
+    """The misfit of each branch's own meters, or of the dead island that it would energise."""
     meters, ends = plan.meters, plan.network._branch_ends
     island, live = plan.topology.island, plan.topology.live
     on_branch = meters.scan.element_type == "branch"
@@ -38,11 +49,8 @@ def _gain_if_closed(fit: Fit, readings: Floats) -> Floats:
     return np.maximum(own, in_island[island[ends]].max(1) * live[ends].any(1))
 
 
-def _gain_if_opened(fit: Fit) -> Floats:
-    """The misfit, at 1 pu, of the voltmeters that read no voltage at each branch's ends."""
-    plan = fit.solution.setup.plan
+def _gain_if_opened(plan: Plan, silent: Indices) -> Floats:
+    """The misfit, at 1 pu, of the silent voltmeters at each branch's ends."""
     meters, rows = plan.meters, plan.rows
-    silent = (meters.scan.kind == "vm") & (meters.scan.value * meters.scale < DEAD_BELOW)
-    silent &= ~rows.on_dead_part & ~fit.left_out & (not plan.dc)
     weight = 1 / rows.variance[rows.of_meter[silent]].clip(1e-12)
     return np.bincount(meters.bus[silent], weight, plan.topology.size)[plan.network._branch_ends].sum(1)

@@ -54,11 +54,12 @@ class Screen:
             pulls.append(self._pull @ bases)
             informations.append(np.tensordot(bases, self._information, (1, 0)) @ bases)
         falls = dict(zip(hypotheses, fall(np.sum(pulls, 0), np.sum(informations, 0)).tolist(), strict=True))
+        of_impedance: dict[int, float] = {}
         for cause, gain in falls.items():
-            if cause.kind == "branch_status":  # an open branch is the limit of a wrong impedance
-                gain = max(
-                    [gain, *(g for c, g in falls.items() if c.identity == ("impedance", cause.element))]
-                )
+            if cause.kind == "impedance":
+                of_impedance[cause.element] = max(gain, of_impedance.get(cause.element, 0.0))
+            elif cause.kind == "branch_status":  # these come later; an open branch is an impedance's limit
+                gain = max(gain, of_impedance.get(cause.element, 0.0))
             yield Lead(cause, gain, hypotheses[cause])
         for bus in self._buses.tolist():
             yield self._split_lead(bus, model)

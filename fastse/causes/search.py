@@ -49,6 +49,8 @@ def search(first: Fit, identify: str) -> Conclusion:
         credible = replace(credible, settled=False)
 
     fit = credible.fit
+    if not fit.causes:
+        return credible
     if not fit.converged or (fit.scatter > _ABSURD and fit.misfit > first.misfit / _ABSURD):
         return Conclusion(first, settled=credible.settled)
     return _without_needless_causes(credible) if credible.settled else credible

@@ -1,13 +1,14 @@
 """Picking, over the whole network, the few branches, meters and buses that deserve an exact test."""
 
-from itertools import chain
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from fastse.causes.columns import BranchModel, ends_to_rows
+from fastse.causes.columns import BranchModel, ThroughFlows
 from fastse.causes.fit import Fit
 from fastse.columns import Floats, Indices
+from fastse.engine.arrays import or_else
 from fastse.engine.covariance import Covariance
 
 _SAMPLES = 16  # noise vectors that gauge every branch's variance, in all scans together
@@ -53,17 +54,16 @@ def _rough_statistics(fit: Fit) -> tuple[Floats, Floats]:
     """
     plan, random = fit.solution.setup.plan, np.random.default_rng(0)
     branches, samples = np.arange(len(plan.network.branches)), -(-_SAMPLES // len(fit.solutions))
-    pull, variance = np.zeros((2, 1 + fit.inquiry.is_series, 2, branches.size))  # (shape, P or Q, branch)
+    shapes = np.ones((1 + fit.inquiry.is_series, branches.size), complex)
+    pull, variance = np.zeros((2, len(shapes), 2 * branches.size))  # P and Q in turn
     meter_pull, meter_variance = np.zeros((2, len(plan.meters.scan)))
     for covariance in fit.covariances():
-        shapes = [_pulls_through(covariance, samples, random)]
         if fit.inquiry.is_series:
-            own_flow = BranchModel(covariance, branches).flows[:, :2] @ [1, 1j]
-            relative = (shapes[0][:, 0] + 1j * shapes[0][:, 1]) * own_flow.conj()
-            shapes.append(np.stack([relative.real, relative.imag], axis=1))
-        for shape, pulls in enumerate(shapes):
-            pull[shape] += pulls[0]
-            variance[shape] += (pulls[1:] ** 2).mean(0)
+            shapes[1] = BranchModel(covariance, branches).flows[:, :2] @ [1, -1j]
+        flows = ThroughFlows(covariance)
+        pull += (shapes * flows.pulls(covariance.multiplier)).view(float)
+        for multiplier in _multipliers_of_noise(covariance, samples, random):
+            variance += (shapes * flows.pulls(multiplier)).view(float) ** 2
 
         rows, critical = covariance.setup.plan.rows, covariance.setup.analysis.critical
         removable = ~critical & (rows.variance > 0) & np.isfinite(covariance.multiplier_variance)
@@ -71,22 +71,20 @@ def _rough_statistics(fit: Fit) -> tuple[Floats, Floats]:
         meter_variance += np.where(removable, covariance.multiplier_variance, 0)[rows.of_meter]
 
     floor = 1e-9 * plan.rows.power_weight  # what rounding leaves on a branch that nothing checks
-    through = (pull**2 / (variance + floor)).sum(1).max(0)
-    return np.nan_to_num(through), np.nan_to_num(meter_pull**2 / np.maximum(meter_variance, 1e-300))
+    parts = pull**2 / (variance / samples + floor)
+    through = (parts[:, ::2] + parts[:, 1::2]).max(0)
+    return or_else(through, 0.0), or_else(meter_pull**2 / np.maximum(meter_variance, 1e-300), 0.0)
 
 
-def _pulls_through(covariance: Covariance, samples: int, random: np.random.Generator) -> Floats:
-    """Aᵀλ for a flow through each branch, (1 + samples, P or Q, branches): of the scan, then of pure noise.
-
-    The noise gauges the variance of Aᵀλ for all branches at once. Only its variance matters, and uniform
-    noise is the cheapest to draw.
-    """
-    setup, rows = covariance.setup, covariance.setup.plan.rows
-    gather = ends_to_rows(setup, covariance).T
-    width = np.sqrt(12 * np.where(setup.analysis.used, rows.variance, 0))
-    noise = (covariance.times(width * (random.random(rows.count) - 0.5)) for _ in range(samples))
-    pulls = np.empty((1 + samples, 2, len(setup.plan.network.branches)))
-    for pull, multiplier in zip(pulls, chain([covariance.multiplier], noise), strict=True):
-        at_ends = (gather @ multiplier).reshape(-1, 4).T
-        pull[:] = at_ends[:2] - at_ends[2:]
-    return pulls
+def _multipliers_of_noise(
+    covariance: Covariance, samples: int, random: np.random.Generator
+) -> Iterator[Floats]:
+    """These gauge the variance of Aᵀλ for all branches at once. Uniform noise is the cheapest to draw."""
+    setup = covariance.setup
+    width = np.sqrt(12 * np.where(setup.analysis.used, setup.plan.rows.variance, 0))
+    noise = np.empty(width.size)
+    for _ in range(samples):
+        random.random(out=noise)
+        noise -= 0.5
+        noise *= width
+        yield covariance.times(noise)

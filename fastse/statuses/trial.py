@@ -42,7 +42,7 @@ def _softened(network: Network, scan: Measurements) -> Measurements:
 
 def _without_stopped_units(network: Network, scan: Measurements, settings: Settings) -> Network:
     """A generator energises nothing if, behind its switches, every voltmeter and power meter reads zero."""
-    if settings.model == "dc" or not ((scan.kind == "vm") & (scan.value < 10 * scan.std_dev)).any():
+    if settings.model == "dc" or not (scan._is("kind", "vm") & (scan.value < 10 * scan.std_dev)).any():
         return network
     topology = Topology(network)
     meters = Meters(network, scan, Places(topology))
@@ -68,7 +68,8 @@ class Inquiry:
         switches = network.switches
         self.unknown: Flags = np.isnan(switches.closed)
         self.reported: Flags = switches.closed == 1
-        self._reported_plan = plan = Plan(self._with(self.reported), scan, settings)
+        as_reported = self._with(self.reported) if self.unknown.any() else network
+        self._reported_plan = plan = Plan(as_reported, scan, settings)
         self.meters, self.dc = plan.meters, plan.dc
         self.negotiable: Flags = plan.topology.operable & (switches.confidence != 1)
 
@@ -82,14 +83,15 @@ class Inquiry:
         self.meter_penalty = least_fall(len(scan), 1, threshold)
 
         speaks, self.against_zero = self.meters.against_zero(self.dc)
-        self.reads_dead: Flags = speaks & (scan.kind == "vm") & (scan.value * self.meters.scale < DEAD_BELOW)
-        self.on_switch: Flags = speaks & (scan.kind != "vm") & (scan.element_type == "switch")
+        is_vm = scan._is("kind", "vm")
+        self.reads_dead: Flags = speaks & is_vm & (scan.value * self.meters.scale < DEAD_BELOW)
+        self.on_switch: Flags = speaks & ~is_vm & scan._is("element_type", "switch")
         # A current phasor near zero has no angle to be judged by.
         nil = speaks & self.meters.is_current & (self.against_zero < IDLE_FLOW**2) & plan.pmu
         self.faint: Flags = self.whole(nil)
         # On a live bus a free injection soaks up the noise of two meters. A dead one gets that credit too,
         # tilted towards the report, since the noise varies.
-        powers = np.flatnonzero(speaks & (scan.kind != "vm") & ~plan.topology.passive[self.meters.bus])
+        powers = np.flatnonzero(speaks & ~is_vm & ~plan.topology.passive[self.meters.bus])
         credited = first_of_each(2 * self.meters.bus + self.meters.part, powers)
         credit = np.where(plan.topology.live[self.meters.bus], 0.5, 1.5)
         self.misfit_if_dead: Floats = self.against_zero - credit * flags(len(scan), credited)
