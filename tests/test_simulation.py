@@ -6,7 +6,7 @@ from hypothesis import given
 from numpy.testing import assert_allclose, assert_array_equal
 
 import fastse
-from fastse.theft import Theft
+from fastse.simulation.theft import Theft
 from tests.engine.builders import (
     at_branches,
     at_buses,

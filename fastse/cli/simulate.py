@@ -7,7 +7,7 @@ from pathlib import Path
 import fastse
 from fastse.cli.arguments import NewCommand, add_network_arguments, count_or_ids, word_or_ids
 from fastse.cli.output import DONE, as_json, refuse_overwriting
-from fastse.meter_plans import PLANS
+from fastse.simulation.meter_plans import PLANS
 from fastse.substations import LAYOUTS
 
 _PASSED = (

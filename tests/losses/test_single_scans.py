@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import fastse
-from fastse.theft import Connections
+from fastse.simulation.theft import Connections
 from tests.references.loss_scenarios import PUBLISHED, dissertation_feeder, is_among, named, published_scan
 
 

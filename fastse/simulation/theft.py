@@ -7,6 +7,7 @@ from numbers import Real
 import numpy as np
 
 from fastse.columns import Flags, Floats, Id, Indices
+from fastse.engine.meters import Meters
 from fastse.errors import InputError
 from fastse.measurements import Measurements
 from fastse.network import Branches, Buses, Network, find
@@ -28,7 +29,49 @@ class Theft:
         return f"{place} {self.element}: {self.size:.4g} MW"
 
 
-def shares_read(network: Network, under_metering: Mapping[Id, float]) -> Floats:
+class Thefts:
+    """All that are planted, and the loads that go with them. `stealing` marks the scans that have them.
+
+    `load_factors` (scans, buses + branches) has a customer in waiting for every line, so that planting one
+    leaves the other loads as they were. `factors` keeps those of the buses of `connections.network`.
+    """
+
+    def __init__(
+        self,
+        network: Network,
+        under_metering: Mapping[Id, float],
+        connections: Mapping[Id, tuple[float, ...]],
+        load_factors: Floats,
+        stealing: Flags,
+    ) -> None:
+        self._network, self._share_read = network, _shares_read(network, under_metering)
+        self.connections = Connections(network, connections)
+        of_buses, of_lines = np.hsplit(load_factors, [len(network.buses)])
+        self._drawn = of_lines[:, self.connections.lines] * stealing[:, None]
+        self._hidden = (1 - self._share_read) * stealing[:, None] * of_buses
+        self.factors: Floats = np.hstack([of_buses, self._drawn])
+
+    def unread(self, meters: Meters) -> Floats:
+        """(scans, meters): the part of a load that each meter misses, in its own unit."""
+        buses, kind = self.connections.network.buses, meters.scan.kind
+        rated = np.where(kind == "p", buses.load_mw[meters.bus], buses.load_mvar[meters.bus])
+        hidden = np.hstack([self._hidden, np.zeros_like(self._drawn)])[:, meters.bus]
+        unread = hidden * rated * (meters.is_injection & np.isin(kind, ("p", "q")))
+        return np.nan_to_num(unread / self._network.base_mva / meters.scale)
+
+    def planted(self) -> tuple[Theft, ...]:
+        network, connections = self._network, self.connections
+        stolen = np.append(self._hidden.mean(0), self._drawn.mean(0)) * connections.network.buses.load_mw
+        frauds = (
+            Theft("under_metering", network.buses.id[k].item(), float(stolen[k]))
+            for k in np.flatnonzero(self._share_read < 1)
+        )
+        lines, sizes = network.branches.id[connections.lines], stolen[len(network.buses) :]
+        taps = zip(lines.tolist(), sizes.tolist(), connections.position.tolist(), strict=True)
+        return (*frauds, *(Theft("illegal_connection", *tap) for tap in taps))
+
+
+def _shares_read(network: Network, under_metering: Mapping[Id, float]) -> Floats:
     """For each bus, the share of its load that its meters read."""
     if not isinstance(under_metering, Mapping):
         raise InputError(f"under_metering must map buses to shares, like {{13: 0.6}}, not {under_metering!r}")

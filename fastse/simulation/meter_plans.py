@@ -1,0 +1,84 @@
+"""Ready-made plans of where the meters are."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from fastse import options
+from fastse.columns import Id
+from fastse.engine.arrays import flags
+from fastse.engine.meters import Meters
+from fastse.engine.names import meters_at
+from fastse.engine.places import Places
+from fastse.engine.topology import Topology
+from fastse.measurements import Measurements
+from fastse.network import Network, find
+from fastse.observability.pmus import pmu_channels
+from fastse.observation import observe
+
+# Plan -> whether it meters injections, and the branch ends that it meters, 0 for from and 1 for to.
+PLANS = {
+    "standard": (True, (0,)),
+    "full": (True, (0, 1)),
+    "flows": (False, (0,)),
+    "injections": (True, ()),
+    "feeder": (True, ()),  # and the flows at the head
+}
+_PLACING_SECONDS = 20.0
+
+
+def named_plan(
+    network: Network,
+    name: str,
+    model: str,
+    metered_switches: float,
+    vm_std_pu: float,
+    power_std_mw: float | None,
+    random: np.random.Generator,
+) -> Measurements:
+    """Meters without values. In AC every bus has a voltmeter, and powers come as P and Q."""
+    injections, ends = PLANS[options.choice("meters", name, tuple(PLANS))]
+    count = len(network.switches)
+    switches = random.permutation(count) < metered_switches * count
+    vm_std = options.positive("vm_std_pu", vm_std_pu)
+    power_std = (
+        network.base_mva / 100 if power_std_mw is None else options.positive("power_std_mw", power_std_mw)
+    )
+    topology = Topology(network)
+    places, on = Places(topology), topology.branch_on
+    flows = [places.branch_end[on, end] for end in ends]
+    if name == "feeder":
+        at_head = network.buses.reference[network._branch_ends] & on[:, None]
+        flows = [places.branch_end[at_head[:, end], end] for end in range(2)]
+    powers = [places.injection[~topology.passive & injections], *flows, places.switch_end[switches, 0]]
+    blocks = [(places.voltage, 1)] * (model == "ac")
+    blocks += [(place, part) for place in powers for part in range(1 + (model == "ac"))]
+    place = np.concatenate([place for place, _ in blocks])
+    meters = meters_at(network, places, place, np.concatenate([np.full(p.size, part) for p, part in blocks]))
+    return meters.replace(std_dev=np.where(meters.kind == "vm", vm_std, power_std))
+
+
+def with_pmus(
+    network: Network, others: Measurements, pmus: str | Sequence[Id], std_pu: float, std_rad: float
+) -> Measurements:
+    """The other meters and the PMUs' channels, in a group for each PMU."""
+    std_pu, std_rad = options.positive("pmu_std_pu", std_pu), options.positive("pmu_std_rad", std_rad)
+    topology, buses = Topology(network), find(network.buses.id, _pmu_buses(network, pmus), "bus")
+    places = Places(topology)
+    channels = pmu_channels(topology, places, flags(topology.size, buses))
+    located = Meters(network, channels, places)
+    channels = channels.replace(
+        std_dev=np.where(located.is_angle, std_rad, std_pu) / located.scale,
+        group="pmu" + network.buses.id[located.bus].astype(str),
+    )
+    # First, so that the PMU model pairs their angles with their own magnitudes.
+    return channels.replace(id="pmu_" + channels.id)._followed_by(others) if len(others) else channels
+
+
+def _pmu_buses(network: Network, pmus: str | Sequence[Id]) -> list[Id]:
+    if not isinstance(pmus, str):
+        return list(pmus)
+    if options.choice("pmus, unless a list of buses,", pmus, ("all", "fewest")) == "all":
+        return list(network.buses.id[network.buses.in_service].tolist())
+    placement = observe(network, model="pmu", place="pmus", time_limit=_PLACING_SECONDS).placement
+    return list(placement.buses if placement else ())

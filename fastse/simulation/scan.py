@@ -1,0 +1,48 @@
+"""What a simulation returns."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fastse.columns import Floats, Id, Origin
+from fastse.measurements import Measurements
+from fastse.network import Network
+from fastse.simulation.theft import Theft
+from fastse.simulation.times import Times
+
+
+@dataclass(frozen=True, eq=False)
+class Truth:
+    """What a simulated scan was made from. Voltages are NaN at dead buses.
+
+    Of a series, each array has one row a scan.
+    """
+
+    vm_pu: Floats
+    va_deg: Floats
+    switch_p_mw: Floats
+    switch_q_mvar: Floats
+    values: Floats  # the readings without noise or errors
+    bad_data: tuple[Id, ...]
+    wrong_statuses: tuple[Id, ...]
+    thefts: tuple[Theft, ...] = ()
+
+
+class SimulatedScan(Measurements):
+    """Measurements that also carry the `truth`, and the network as `reported`, wrong statuses included."""
+
+    truth: Truth
+    reported: Network
+    forecast: Measurements | None
+
+    @classmethod
+    def _build(cls, origin: Origin, columns: dict[str, object]) -> Measurements:  # type: ignore[override]
+        return Measurements._build(origin, columns)  # a changed scan no longer matches the truth
+
+
+def as_table(meters: Measurements, time: Times, value: Floats, std_dev: Floats) -> dict[str, Any]:
+    """The columns of one scan after another."""
+    columns = {name: np.tile(column, time.size) for name, column in meters.columns().items()}
+    times = {} if np.isnat(time[0]) else {"time": time.repeat(len(meters))}
+    return columns | {"value": value.ravel(), "std_dev": std_dev.ravel()} | times
