@@ -6,6 +6,7 @@ from hypothesis import given
 from numpy.testing import assert_allclose, assert_array_equal
 
 import fastse
+from fastse.cli import main
 from fastse.simulation.theft import Theft
 from tests.engine.builders import (
     at_branches,
@@ -142,11 +143,28 @@ def test_a_power_flow_needs_every_status():
         ({"bad_data": 1000}, "cannot plant 1000"),
         ({"bad_data": ["v9"]}, "no measurement v9"),
         ({"wrong_statuses": ["S9"]}, "no switch S9"),
+        ({"pmus": 3}, "unless a list of buses"),
     ],
 )
 def test_a_wrong_option_is_named(options, message):
     with pytest.raises(fastse.InputError, match=message):
         fastse.simulate(station(), **options)
+
+
+def test_an_empty_list_of_pmus_adds_nothing():
+    assert_array_equal(fastse.simulate(station(), pmus=[]).value, fastse.simulate(station()).value)
+
+
+@pytest.mark.parametrize(
+    ("flags", "cause"),
+    [
+        ("--connection 3=0.2,0.1 --connection 3=0.7,0.1", "names 3 more than once"),
+        ("--meters standrd", "must be one of standard"),
+    ],
+)
+def test_a_wrong_flag_is_named(flags, cause, tmp_path, capsys):
+    assert main(["simulate", "feeder33", "--out", str(tmp_path / "scan.csv"), *flags.split()]) == 2
+    assert cause in capsys.readouterr().err
 
 
 def feeder_day(**options):
@@ -209,6 +227,7 @@ def test_forecast_is_of_the_true_loads_and_gaps_are_empty():
         ({"under_metering": [13]}, "must map buses"),
         ({"connections": {13: (1.0, 0.1)}}, "position must lie between"),
         ({"connections": {13: 0.5}}, r"expected \(position, MW\)"),
+        ({"connections": {13: (0.5, (1, 2))}}, r"expected \(position, MW\)"),
         ({"connections": {35: (0.5, 0.1)}}, "line in service"),
         ({"theft_start": "soon"}, "theft_start must be a time"),
         ({"theft_start": "2024-01-02", "days": None}, "needs a series"),

@@ -1,12 +1,15 @@
 """The command that writes scans from a power flow."""
 
 import argparse
+from collections import Counter
 from dataclasses import asdict
 from pathlib import Path
+from typing import Any
 
 import fastse
 from fastse.cli.arguments import NewCommand, add_network_arguments, count_or_ids, word_or_ids
 from fastse.cli.output import DONE, as_json, refuse_overwriting
+from fastse.columns import Id
 from fastse.simulation.meter_plans import PLANS
 from fastse.substations import LAYOUTS
 
@@ -65,6 +68,21 @@ def _element_and_numbers(text: str) -> tuple[str, float | tuple[float, ...]]:
     return element, values if len(values) > 1 else values[0]
 
 
+def _each_once(flag: str, given: list[tuple[str, Any]]) -> dict[Id, Any]:
+    for element, count in Counter(element for element, _ in given).items():
+        if count > 1:
+            raise fastse.InputError(f"{flag} names {element} more than once; it can hold only one theft")
+    return dict(given)
+
+
+def _meters(name: str) -> str | fastse.Measurements:
+    if name in PLANS:
+        return name
+    if not Path(name).suffix and not Path(name).exists():
+        raise fastse.InputError(f"--meters must be one of {', '.join(PLANS)}, or a file, not {name!r}")
+    return fastse.read_measurements(name)
+
+
 def _simulate(arguments: argparse.Namespace) -> int:
     refuse_overwriting(arguments)
     if arguments.substations and not arguments.network_out:
@@ -76,10 +94,10 @@ def _simulate(arguments: argparse.Namespace) -> int:
         network = fastse.expand_substations(network, layout=arguments.substations)
     scan = fastse.simulate(
         network,
-        arguments.meters if arguments.meters in PLANS else fastse.read_measurements(arguments.meters),
+        _meters(arguments.meters),
         noise=not arguments.no_noise,
-        under_metering=dict(arguments.under_metering),
-        connections=dict(arguments.connection),
+        under_metering=_each_once("--under-metering", arguments.under_metering),
+        connections=_each_once("--connection", arguments.connection),
         forecast_std=arguments.forecast_std if arguments.forecast_out else None,
         **{name: getattr(arguments, name) for name in _PASSED},
     )
@@ -91,16 +109,15 @@ def _simulate(arguments: argparse.Namespace) -> int:
     if arguments.network_out:
         fastse.save_network(scan.reported, arguments.network_out)
 
-    planted = {"bad_data": scan.truth.bad_data, "wrong_statuses": scan.truth.wrong_statuses}
-    lines = [f"Wrote {len(scan):,} measurements to {arguments.out}."]
-    lines += [
-        f"Planted {name.replace('_', ' ')}: {', '.join(map(str, ids))}."
-        for name, ids in planted.items()
-        if ids
-    ]
-    lines += [f"Planted {theft}." for theft in scan.truth.thefts]
-    thefts = {"thefts": [asdict(theft) for theft in scan.truth.thefts]}
-    print(
-        as_json({"schema": 1, "rows": len(scan)} | planted | thefts) if arguments.json else "\n".join(lines)
-    )
+    errors = {"bad_data": scan.truth.bad_data, "wrong_statuses": scan.truth.wrong_statuses}
+    if arguments.json:
+        thefts = [asdict(theft) for theft in scan.truth.thefts]
+        print(as_json({"schema": 1, "rows": len(scan), **errors, "thefts": thefts}))
+        return DONE
+    print(f"Wrote {len(scan):,} measurements to {arguments.out}.")
+    for name, ids in errors.items():
+        if ids:
+            print(f"Planted {name.replace('_', ' ')}: {', '.join(map(str, ids))}.")
+    for theft in scan.truth.thefts:
+        print(f"Planted {theft}.")
     return DONE

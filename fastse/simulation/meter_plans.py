@@ -1,6 +1,6 @@
 """Ready-made plans of where the meters are."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -64,6 +64,8 @@ def with_pmus(
     """The other meters and the PMUs' channels, in a group for each PMU."""
     std_pu, std_rad = options.positive("pmu_std_pu", std_pu), options.positive("pmu_std_rad", std_rad)
     topology, buses = Topology(network), find(network.buses.id, _pmu_buses(network, pmus), "bus")
+    if not buses.size:
+        return others
     places = Places(topology)
     channels = pmu_channels(topology, places, flags(topology.size, buses))
     located = Meters(network, channels, places)
@@ -76,7 +78,7 @@ def with_pmus(
 
 
 def _pmu_buses(network: Network, pmus: str | Sequence[Id]) -> list[Id]:
-    if not isinstance(pmus, str):
+    if isinstance(pmus, Iterable) and not isinstance(pmus, str):
         return list(pmus)
     if options.choice("pmus, unless a list of buses,", pmus, ("all", "fewest")) == "all":
         return list(network.buses.id[network.buses.in_service].tolist())

@@ -1,6 +1,6 @@
 """Planting theft: meters that read too little, and loads tapped off lines."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from numbers import Real
 
@@ -137,7 +137,8 @@ def _checked(network: Network, line: int, given: tuple[float, ...]) -> tuple[flo
     """Position, MW and Mvar. Without Mvar, the load has the power factor of the whole network's."""
     branches, buses = network.branches, network.buses
     what = f"connection on branch {branches.id[line]}"
-    if np.shape(given) not in ((2,), (3,)) or not all(isinstance(x, Real) and np.isfinite(x) for x in given):
+    numbers = isinstance(given, Collection) and all(isinstance(x, Real) and np.isfinite(x) for x in given)
+    if not numbers or len(given) not in (2, 3):
         raise InputError(f"{what}: expected (position, MW) or (position, MW, Mvar), not {given!r}")
     position, p_mw = given[:2]
     if not 0 < position < 1 or p_mw <= 0:
