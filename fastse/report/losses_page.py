@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 from matplotlib.figure import Figure
 
+from fastse.columns import Flags, Floats
 from fastse.engine.significance import ABOUT_AS_WELL
 from fastse.losses.result import Losses
 from fastse.losses.wording import Loss
@@ -84,7 +85,7 @@ def _sections(result: Losses, thefts: dict[int, Loss]) -> list[Section]:
     topology, voltages = result._plan.topology, Voltages(result)
     marks = finding_marks(result._plan, result.findings)
     rivals = [other for finding in result.findings for other in finding.alternatives]
-    zone = Zone("fits about as well", finding_marks(result._plan, rivals))
+    zone = Zone("fits about as well", finding_marks(result._plan, rivals, most=None))
     chart = Map(topology, marks, voltages.known[:1])
     draw = partial(chart.draw, blind=topology.live & ~result._setup.estimated, zone=zone)
     extent = chart.extent("the findings" if marks else "the lowest voltage")
@@ -96,20 +97,22 @@ def _sections(result: Losses, thefts: dict[int, Loss]) -> list[Section]:
 
     if (innovations := result._own_tables["innovations"])["bus"].size:
         caption = "The loads that read furthest below their forecasts."
-        sections.append(
-            Section("Forecast", [Plot("forecast", caption, partial(_draw_forecast, innovations))])
-        )
-    if np.isfinite(least := 1e3 * result._detectable)[chart.buses].any():
-
-        def tip(bus: int) -> str:
-            return "no theft would show" if np.isnan(least[bus]) else f"{kilowatts(least[bus] / 1e3)} kW"
-
-        scale = graded(least[chart.buses], 1e-3, dark_is_low=False)
-        colouring = Colouring("Smallest theft that would show, kW", scale, least, tip)
+        plot = Plot("forecast", caption, partial(_draw_forecast, innovations))
+        sections.append(Section("Forecast", [plot]))
+    if np.isfinite(result._detectable[chart.buses]).any():
+        colouring = _by_smallest_theft(result._detectable, chart.buses)
         caption = f"A lone theft of this size would be noticed nine times in ten.{extent}"
         plot = Plot("detectable", caption, lambda: draw(colouring, zone=None))
         sections.append(Section("What could be missed", [plot]))
     return [section for section in sections if section.parts]
+
+
+def _by_smallest_theft(least_mw: Floats, shown: Flags) -> Colouring:
+    def tip(bus: int) -> str:
+        return "no theft would show" if np.isnan(least_mw[bus]) else f"{kilowatts(least_mw[bus])} kW"
+
+    scale = graded(1e3 * least_mw[shown], 1e-3, dark_is_low=False)
+    return Colouring("Smallest theft that would show, kW", scale, 1e3 * least_mw, tip)
 
 
 def _evidence(result: Losses, index: int, theft: Loss) -> Section:
@@ -182,16 +185,13 @@ def _balance(result: Losses) -> list[Part]:
     table = result._own_tables["balance"]
     if np.isnan(table["power_mw"]).all():
         return []
-    columns = {">kW": 1e3 * table["power_mw"], ">± kW": 1e3 * table["power_std_mw"]}
+    by_unit = {"kW": (1e3 * table["power_mw"], 1e3 * table["power_std_mw"])}
     if result._scans > 1:
-        columns |= {">MWh": table["energy_mwh"], ">± MWh": table["energy_std_mwh"]}
-    decimals = [decimals_for(abs(value[0]) / 2000) for value in list(columns.values())[::2] for _ in range(2)]
-    rows = [
-        (
-            _ITEMS[item],
-            *(fixed(column[k], places) for column, places in zip(columns.values(), decimals, strict=True)),
-        )
-        for k, item in enumerate(table["item"].tolist())
-        if item != "estimated" or table["power_mw"][k]
-    ]
-    return [Listing(("", *columns), rows)]
+        by_unit["MWh"] = table["energy_mwh"], table["energy_std_mwh"]
+    shown = (table["item"] != "estimated") | (table["power_mw"] != 0)
+    columns = {"": [_ITEMS[item] for item in table["item"][shown]]}
+    for unit, (amounts, deviations) in by_unit.items():
+        decimals = decimals_for(abs(amounts[0]) / 2000)
+        columns[f">{unit}"] = [fixed(amount, decimals) for amount in amounts[shown]]
+        columns[f">± {unit}"] = [fixed(deviation, decimals) for deviation in deviations[shown]]
+    return [Listing(list(columns), list(zip(*columns.values(), strict=True)))]

@@ -38,10 +38,10 @@ def meter_mark(network: Network, scan: Measurements, element: Indices, row: int,
     return Mark(number, network._switch_ends[k, end] if scan.element_type[row] == "switch" else k)
 
 
-def finding_marks(plan: Plan, findings: Sequence[Finding]) -> list[Mark]:
+def finding_marks(plan: Plan, findings: Sequence[Finding], most: int | None = MOST_MARKS) -> list[Mark]:
     network, meters, marks = plan.network, plan.meters, []
     ids = {"bus": network.buses.id, "branch": network.branches.id, "switch": network.switches.id}
-    for number, finding in enumerate(findings[:MOST_MARKS], 1):
+    for number, finding in enumerate(findings[:most], 1):
         k = int(locate(ids.get(finding.element_type, meters.scan.id), [finding.element])[0])
         if finding.element_type == "measurement":
             marks.append(meter_mark(network, meters.scan, meters.element, k, number))

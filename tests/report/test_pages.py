@@ -120,15 +120,26 @@ def test_losses_show_the_evidence_along_the_line_and_over_time(opened):
         (lambda scan: scan, "No theft was found"),
         (lambda scan: scan.replace(std_dev=scan.std_dev / 5), "The readings do not fit the model"),
         (lambda scan: scan.select([0]), "No theft could show"),
+        (
+            lambda scan: scan.replace(value=np.where(scan.kind == "vm", 1, -1) * scan.value),
+            "The signs look reversed",
+        ),
         (lambda scan: scan.replace(value=np.nan), "Theft could not be sought"),
     ],
-    ids=["clean", "misfit", "blind", "empty"],
+    ids=["clean", "misfit", "blind", "signs", "empty"],
 )
 def test_verdict_on_losses(opened, spoil, verdict):
     network = fastse.read_network("feeder33")
-    assert texts(opened(fastse.find_losses(network, spoil(fastse.simulate(network, "feeder")))), "h1") == [
-        verdict
-    ]
+    result = fastse.find_losses(network, spoil(fastse.simulate(network, "feeder")))
+    assert texts(opened(result), "h1") == [verdict]
+
+
+def test_map_of_losses_shows_every_place_that_fits_about_as_well():
+    network = fastse.read_network("feeder69")
+    options = {"vm_std_pu": 4e-3, "power_std_share": 0.001, "under_metering": {21: 0.6}}
+    result = fastse.find_losses(network, fastse.simulate(network, "feeder", **options))
+    (theft,), band = result.findings, fastse.plot(result).axes[0].collections[0]
+    assert len(band.get_segments()) == len(theft.alternatives) > 10
 
 
 def test_observability_names_the_islands_and_the_meters_to_add(opened):
