@@ -4,7 +4,7 @@ Every month has 30 days of 15-minute scans, powers at 1% of the reading and volt
 """
 
 import argparse
-from collections import Counter
+from collections import Counter, defaultdict
 from itertools import product
 
 import numpy as np
@@ -87,15 +87,22 @@ def main():
     arguments = parser.parse_args()
     for scenario in (*PUBLISHED, *LEFT_OPEN) if arguments.scans else ():
         _show(scenario, single_scans(scenario, range(arguments.seed, arguments.seed + arguments.scans)))
+    totals = defaultdict(Counter)
     for name in arguments.feeders:
         supply, buses = months(name, arguments.seed), above_median(fastse.read_network(name))
         sample = np.random.default_rng(arguments.seed).permutation(buses)[: arguments.sized].tolist()
         for gain_std in arguments.gains:
             label = f"{name}, gains {gain_std:.1%}"
             _show(f"{label}, no theft", theft_free(supply, arguments.clean, gain_std))
-            _show(f"{label}, reads 60%", frauds(supply, buses * arguments.rounds, 0.6, gain_std))
+            counts = frauds(supply, buses * arguments.rounds, 0.6, gain_std)
+            _show(f"{label}, reads 60%", counts)
+            totals[0.6, gain_std].update(counts)
         for gain_std, share in product(arguments.gains, (0.8, 0.9, 0.97)):
-            _show(f"{name}, gains {gain_std:.1%}, reads {share:.0%}", frauds(supply, sample, share, gain_std))
+            counts = frauds(supply, sample, share, gain_std)
+            _show(f"{name}, gains {gain_std:.1%}, reads {share:.0%}", counts)
+            totals[share, gain_std].update(counts)
+    for (share, gain_std), counts in sorted(totals.items()):
+        _show(f"All feeders, gains {gain_std:.1%}, reads {share:.0%}", counts)
 
 
 def _show(what, counts):
