@@ -118,7 +118,7 @@ def test_losses_show_the_evidence_along_the_line_and_over_time(opened):
     ("spoil", "verdict"),
     [
         (lambda scan: scan, "No theft was found"),
-        (lambda scan: scan.replace(std_dev=scan.std_dev / 5), "The readings do not fit the model"),
+        (lambda scan: scan.replace(std_dev=scan.std_dev / 2.5), "The readings do not fit the model"),
         (lambda scan: scan.select([0]), "No theft could show"),
         (
             lambda scan: scan.replace(value=np.where(scan.kind == "vm", 1, -1) * scan.value),
