@@ -53,7 +53,12 @@ class Finding:
 
 
 def strongest_first(findings: Iterable[Finding]) -> tuple[Finding, ...]:
-    return tuple(sorted(findings, key=lambda finding: -np.nan_to_num(finding.statistic)))
+    return tuple(sorted(findings, key=strength, reverse=True))
+
+
+def strength(finding: Finding) -> float:
+    """The statistic without its last digits, so that rounding does not order equal findings."""
+    return float(f"{np.nan_to_num(finding.statistic):.6g}")
 
 
 def with_alternatives(finding: Finding, others: Sequence[Finding]) -> Finding:

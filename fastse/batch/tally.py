@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from fastse.engine.plan import Plan
-from fastse.findings import Finding
+from fastse.findings import Finding, strength
 from fastse.messages import counting, heading, paragraphs
 from fastse.tabular import Columns, records
 
@@ -18,21 +18,21 @@ _STATUSES = np.array(["estimated", "failed", "unobservable", "dead"], object)
 _FINDINGS_KEPT, _SHOWN = 100, 5
 
 
-def scan_table(kept: Columns, first: int = 0) -> Columns:
-    """A row a scan. `first` is the number of the chunk's first scan."""
+def scan_table(kept: Columns) -> Columns:
+    """A row a scan."""
     notes = {
         name: np.array([" ".join(map(str, of_scan)) for of_scan in kept[name]], object)
         for name in ("messages", "findings")
     }
-    return _labels(kept, first) | {name: kept[name] for name in _FIGURES} | notes
+    return _labels(kept) | {name: kept[name] for name in _FIGURES} | notes
 
 
-def bus_table(plan: Plan, kept: Columns, first: int = 0) -> Columns:
+def bus_table(plan: Plan, kept: Columns) -> Columns:
     """A row for each bus in each scan."""
     ids, converged = plan.network.buses.id, kept["converged"]
     status = np.select([~plan.topology.live, ~kept["observable"], ~converged[:, None]], [3, 2, 1], 0)
     return (
-        {name: column.repeat(ids.size) for name, column in _labels(kept, first).items()}
+        {name: column.repeat(ids.size) for name, column in _labels(kept).items()}
         | {"id": np.tile(ids, converged.size)}
         | {name: kept[name].ravel() for name in ("vm_pu", "va_deg")}
         | {"status": _STATUSES[status.ravel()]}
@@ -40,9 +40,9 @@ def bus_table(plan: Plan, kept: Columns, first: int = 0) -> Columns:
     )
 
 
-def _labels(kept: Columns, first: int) -> Columns:
+def _labels(kept: Columns) -> Columns:
     time = kept["time"]
-    return {"scan": first + np.arange(time.size)} if np.isnat(time).all() else {"time": time}
+    return {"scan": np.arange(time.size)} if np.isnat(time).all() else {"time": time}
 
 
 def scan_records(plan: Plan, kept: Columns, *, with_buses: bool = True) -> Iterator[dict[str, Any]]:
@@ -66,33 +66,41 @@ class Tally:
 
     def __init__(self, plan: Plan) -> None:
         self._plan, self.scans = plan, 0
-        self.total: Counter[str] = Counter()
+        self._total: Counter[str] = Counter()
         self._objective = 0.0
         self._notes: list[str] = []
         self._findings: list[tuple[Finding, int, str | None]] = []
 
     def add(self, kept: Columns) -> None:
         converged = kept["converged"]
-        self.total.update({name: int(kept[name].sum()) for name in ("converged", "complete", "chi2_passed")})
-        self.total.update(iterations=int(kept["iterations"].sum()), dof=int(kept["dof"][converged].sum()))
+        self._total.update({name: int(kept[name].sum()) for name in ("converged", "complete", "chi2_passed")})
+        self._total.update(iterations=int(kept["iterations"].sum()), dof=int(kept["dof"][converged].sum()))
         self._objective += float(kept["objective"][converged].sum())
         for time, messages, findings in zip(kept["time"], kept["messages"], kept["findings"], strict=True):
             if messages and len(self._notes) < _SHOWN:
                 self._notes.append(f"{_naming(self.scans, _written(time))}: {' '.join(messages)}")
             self._findings += [(finding, self.scans, _written(time)) for finding in findings]
-            self.total.update(noted=bool(messages), findings=len(findings))
+            self._total.update(noted=bool(messages), findings=len(findings))
             self.scans += 1
-        self._findings.sort(key=lambda found: -np.nan_to_num(found[0].statistic))
+        self._findings.sort(key=lambda found: -strength(found[0]))
         del self._findings[_FINDINGS_KEPT:]
 
     @property
+    def any_converged(self) -> bool:
+        return self._total["converged"] > 0
+
+    @property
+    def all_complete(self) -> bool:
+        return self._total["complete"] == self.scans
+
+    @property
     def messages(self) -> list[str]:
-        rest = self.total["noted"] - len(self._notes)
+        rest = self._total["noted"] - len(self._notes)
         return self._notes + [f"There are messages for {counting(rest, 'more scan')}."] * bool(rest)
 
     def to_dict(self) -> dict[str, Any]:
         """All but `scans[]`."""
-        total = self.total
+        total = self._total
         return {
             "schema": 1,
             "model": self._plan.settings.model,
@@ -106,7 +114,7 @@ class Tally:
         }
 
     def summary(self) -> str:
-        total, converged = self.total, self.total["converged"]
+        total, converged = self._total, self._total["converged"]
         counts = {
             "estimated": total["complete"],
             "estimated in part": converged - total["complete"],

@@ -12,9 +12,9 @@ from typing import Any
 from numba.core import event
 
 import fastse
-from fastse.cli import analyses, compile, losses, observe, profile, simulate
+from fastse.cli import analyses, compile, estimate, losses, observe, profile, simulate
 from fastse.cli.arguments import Run
-from fastse.cli.output import BAD_INPUT, DONE, NO_ESTIMATE
+from fastse.cli.output import BAD_INPUT, DONE, NO_ESTIMATE, tell
 
 
 def run() -> int:
@@ -31,11 +31,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
     try:
         with _announcing_compilation(), warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: print(f"fastse: {message}", file=sys.stderr)
+            warnings.showwarning = lambda message, *_, **__: tell(message)
             status = arguments.run(arguments)
         sys.stdout.flush()
     except fastse.FastSEError as error:
-        print(f"fastse: {error}", file=sys.stderr)
+        tell(error)
         return NO_ESTIMATE if isinstance(error, fastse.PowerFlowError) else BAD_INPUT
     except BrokenPipeError:  # the reader, such as `head`, has had enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -60,7 +60,7 @@ def _parser() -> argparse.ArgumentParser:
         subparser.set_defaults(run=run)
         return subparser
 
-    for module in (analyses, observe, losses, profile, simulate, compile):
+    for module in (estimate, analyses, observe, losses, profile, simulate, compile):
         module.register(command)
     return parser
 
@@ -80,7 +80,7 @@ def _announcing_compilation() -> Iterator[None]:
 
         def on_start(self, _: object) -> None:
             if not self.announced:
-                print("fastse: compiling kernels. This takes about a minute, and only once.", file=sys.stderr)
+                tell("compiling kernels. This takes about a minute, and only once.")
             self.announced = True
 
         def on_end(self, _: object) -> None:

@@ -1,78 +1,50 @@
-"""The commands that estimate a scan: estimate, coestimate, diagnose and demo."""
+"""The commands that look for errors: coestimate, diagnose and demo."""
 
 import argparse
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from pathlib import Path
-from typing import Any
 
 import fastse
-from fastse import demo, diagnosis, options
-from fastse.cli.arguments import SOLVER_OPTIONS, NewCommand, add_analysis_arguments, read_inputs
-from fastse.cli.estimate import estimate_file
+from fastse import demo, diagnosis
+from fastse.cli.arguments import SOLVER_OPTIONS, NewCommand, add_analysis_arguments, chosen, read_inputs
 from fastse.cli.output import DONE, as_json, deliver, exit_status
 from fastse.statuses.identification import IDENTIFICATIONS
 
 
 def register(command: NewCommand) -> None:
-    add = add_analysis_arguments(command("estimate", _estimate, "estimate the state from a scan or a series"))
-    add("--estimator", choices=options.ESTIMATORS, default="wls", help="lav and huber resist bad data")
-    add("--remove-bad-data", action="store_true", help="leave out bad meters and estimate again")
-    add(
-        "--pseudo-measurements",
-        action="store_true",
-        help="stand in for missing meters with the network's loads",
-    )
-    add("--workers", type=int, metavar="N", help="threads for a series (1)")
-    add("--scheduler", metavar="ADDRESS", help="estimate a series on this Dask cluster")
+    parser = command("coestimate", _coestimate, "estimate the state and the switch statuses")
+    _add_arguments(parser, IDENTIFICATIONS)
 
-    add = add_analysis_arguments(
-        command("coestimate", _coestimate, "estimate the state and the switch statuses")
-    )
-    add("--identify", choices=IDENTIFICATIONS, default="hypotheses", help="how wrong statuses are found")
-
-    add = add_analysis_arguments(
-        command("diagnose", _diagnose, "say what is wrong with a scan or the network")
-    )
-    add(
-        "--identify",
-        choices=diagnosis.IDENTIFICATIONS,
-        default="hypotheses",
-        help="how wrong statuses are found",
-    )
+    parser = command("diagnose", _diagnose, "say what is wrong with a scan or the network")
+    add = _add_arguments(parser, diagnosis.IDENTIFICATIONS)
     add("--network-out", type=Path, metavar="FILE", help="the corrected network, in fastse's .json format")
     add("--measurements-out", type=Path, metavar="FILE", help="the measurements without those found wrong")
 
     command("demo", _demo, "find a wrong breaker status and a bad meter in a bundled case")
 
 
-def _estimate(arguments: argparse.Namespace) -> int:
-    return estimate_file(arguments, _chosen(arguments, "estimator", "remove_bad_data", "pseudo_measurements"))
+def _add_arguments(
+    parser: argparse.ArgumentParser, identifications: Collection[str]
+) -> Callable[..., object]:
+    add = add_analysis_arguments(parser)
+    add("--identify", choices=identifications, default="hypotheses", help="how wrong statuses are found")
+    return add
 
 
 def _coestimate(arguments: argparse.Namespace) -> int:
-    return _analyse(arguments, fastse.coestimate, "identify")
-
-
-def _diagnose(arguments: argparse.Namespace) -> int:
-    def diagnose_and_save(*inputs: Any, **options: Any) -> fastse.Result:
-        result = fastse.diagnose(*inputs, **options)
-        if arguments.network_out:
-            fastse.save_network(result.network, arguments.network_out)
-        if arguments.measurements_out:
-            fastse.write_measurements(result.corrected_measurements, arguments.measurements_out)
-        return result
-
-    return _analyse(arguments, diagnose_and_save, "identify")
-
-
-def _analyse(arguments: argparse.Namespace, analysis: Callable[..., fastse.Result], *own_options: str) -> int:
-    result = analysis(*read_inputs(arguments), **_chosen(arguments, *own_options))
+    result = fastse.coestimate(*read_inputs(arguments), **chosen(arguments, *SOLVER_OPTIONS, "identify"))
     deliver(result, arguments)
     return exit_status(result.converged, result.complete)
 
 
-def _chosen(arguments: argparse.Namespace, *own_options: str) -> dict[str, Any]:
-    return {name: getattr(arguments, name) for name in (*SOLVER_OPTIONS, *own_options)}
+def _diagnose(arguments: argparse.Namespace) -> int:
+    result = fastse.diagnose(*read_inputs(arguments), **chosen(arguments, *SOLVER_OPTIONS, "identify"))
+    if arguments.network_out:
+        fastse.save_network(result.network, arguments.network_out)
+    if arguments.measurements_out:
+        fastse.write_measurements(result.corrected_measurements, arguments.measurements_out)
+    deliver(result, arguments)
+    return exit_status(result.converged, result.complete)
 
 
 def _demo(arguments: argparse.Namespace) -> int:

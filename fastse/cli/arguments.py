@@ -4,6 +4,7 @@ import argparse
 import os
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import fastse
 from fastse import options
@@ -74,6 +75,11 @@ def add_iteration_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--tolerance", type=float, default=1e-6, help="on the largest state update, in pu and radians")
     add("--max-iterations", type=int, default=50, metavar="N")
+
+
+def chosen(arguments: argparse.Namespace, *names: str) -> dict[str, Any]:
+    """These arguments, as keywords of the same names."""
+    return {name: getattr(arguments, name) for name in names}
 
 
 def read_inputs(

@@ -4,7 +4,7 @@ import argparse
 import sys
 
 import fastse
-from fastse.cli.arguments import NewCommand, add_scan_arguments, read_inputs
+from fastse.cli.arguments import NewCommand, add_scan_arguments, chosen, read_inputs
 from fastse.cli.output import DONE, deliver
 from fastse.observability.wording import PLACEMENTS
 
@@ -23,7 +23,7 @@ def _observe(arguments: argparse.Namespace) -> int:
     found = fastse.observe(
         *read_inputs(arguments, values_needed=False),
         progress=sys.stderr.isatty(),
-        **{name: getattr(arguments, name) for name in passed},
+        **chosen(arguments, *passed),
     )
     deliver(found, arguments)
     return DONE

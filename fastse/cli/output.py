@@ -40,7 +40,13 @@ def deliver(answer: Answer, arguments: argparse.Namespace) -> None:
         _write(answer, arguments)
     write_any_report(answer, arguments)
     print(as_json(answer.to_dict()) if arguments.json else answer.summary())
-    for message in answer.messages if arguments.json else ():
+    if arguments.json:
+        tell(*answer.messages)
+
+
+def tell(*messages: object) -> None:
+    """On standard error, which leaves standard output to the answer."""
+    for message in messages:
         print(f"fastse: {message}", file=sys.stderr)
 
 
@@ -62,7 +68,7 @@ def _write(answer: Answer, arguments: argparse.Namespace) -> None:
     path = arguments.out
     if path.is_dir():
         tables = {path / f"{name}.csv": columns for name, columns in answer._tables().items()}
-        _refuse_clashes(arguments, list(tables))
+        refuse_clashes(arguments, list(tables))
         with ExitStack() as all_or_none:
             for file, columns in tables.items():
                 write_table(columns, all_or_none.enter_context(atomic_path(file)))
@@ -75,7 +81,7 @@ def _write(answer: Answer, arguments: argparse.Namespace) -> None:
 
 def refuse_overwriting(arguments: argparse.Namespace) -> None:
     """Refuse, before any work is done, an output that would replace an input or could not be written."""
-    _refuse_clashes(arguments)
+    refuse_clashes(arguments)
     for name in _OUTPUTS:
         if not (path := getattr(arguments, name, None)):
             continue
@@ -89,7 +95,7 @@ def refuse_overwriting(arguments: argparse.Namespace) -> None:
             require_writable(path)
 
 
-def _refuse_clashes(arguments: argparse.Namespace, more_outputs: Sequence[Path] = ()) -> None:
+def refuse_clashes(arguments: argparse.Namespace, more_outputs: Sequence[Path] = ()) -> None:
     """No output may be an input, or another output."""
     inputs, outputs = (
         [Path(path).expanduser() for name in names if (path := getattr(arguments, name, None))]

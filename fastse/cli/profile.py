@@ -4,7 +4,7 @@ import argparse
 import sys
 
 import fastse
-from fastse.cli.arguments import NewCommand, add_iteration_arguments, add_scan_arguments, read_inputs
+from fastse.cli.arguments import NewCommand, add_iteration_arguments, add_scan_arguments, chosen, read_inputs
 from fastse.cli.output import deliver, exit_status
 from fastse.profiling.sweeps import EXTENTS
 
@@ -22,7 +22,7 @@ def _profile(arguments: argparse.Namespace) -> int:
     found = fastse.profile(
         *read_inputs(arguments),
         progress=sys.stderr.isatty(),
-        **{name: getattr(arguments, name) for name in passed},
+        **chosen(arguments, *passed),
     )
     deliver(found, arguments)
     return exit_status(found.converged, found.complete)
