@@ -327,8 +327,7 @@ def test_a_series_finds_a_biased_meter():
     assert set(scans.id) - set(diagnosis.corrected_measurements.id) == {"p_bus4"}
 
 
-def test_corrections_that_bring_no_estimate_are_not_reported(monkeypatch):
-    monkeypatch.setattr("fastse.causes.search._ROUNDS", 2)
+def test_corrections_that_bring_no_estimate_are_not_reported():
     network = case("ieee24_b")
     scan = fastse.simulate(network)
     diagnosis = fastse.diagnose(network, scan.replace(value=1000 * scan.value), max_iterations=3)
@@ -346,6 +345,13 @@ def test_a_scan_that_is_off_everywhere_is_given_up_and_nothing_is_blamed(name, v
     assert not diagnosis.findings
     assert diagnosis.messages[-1].startswith(advice)
     assert not any("cut short" in message for message in diagnosis.messages)
+
+
+def test_a_wrong_status_is_found_behind_wild_meters():
+    scan = fastse.simulate(case("ieee24_b"), wrong_statuses=["D5"])
+    rows = [row_of(scan, meter) for meter in ("p_branch7_from", "p_bus3", "p_branch30_from")]
+    diagnosis = fastse.diagnose(scan.reported, changed(scan, rows, value=1000 * scan.value[rows]))
+    assert {finding.element for finding in diagnosis.findings} == {"D5", *scan.id[rows]}
 
 
 def test_many_wild_meters_are_not_taken_for_a_scan_that_is_off_everywhere():

@@ -27,7 +27,7 @@ _AS_IF_OPEN, _ABSURD = 8.0, 1e4  # factors on an impedance
 _SOUND = 1e5  # an objective further above its expected value belongs to a state that is no good start
 _CARRYING = 8.0**2  # a reading, in squared deviations, that shows a branch to be in service
 _MEDIAN_OF_CHI2 = 0.455  # with one degree of freedom
-_SCATTERED = 4.0
+_SCATTERED, ABSURD_SCATTER = 4.0, 100.0
 
 
 class Inquiry:

@@ -5,10 +5,10 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from fastse.causes.cause import Cause, Lead
-from fastse.causes.fit import Candidate, Fit
+from fastse.causes.fit import ABSURD_SCATTER, Candidate, Fit
 from fastse.causes.screening import Screen
 from fastse.causes.splits import fit_split
-from fastse.causes.stage_two import switch_candidate
+from fastse.causes.stage_two import StatusSearch
 from fastse.causes.wording import describe, meter_finding
 from fastse.engine.significance import ABOUT_AS_WELL
 from fastse.findings import Finding, with_alternatives
@@ -16,7 +16,7 @@ from fastse.findings import Finding, with_alternatives
 _ROUNDS = 25
 _CONFIRMATIONS = 10  # a round
 _PATIENCE = 3  # corrections in a row that do not stand out
-_ABSURD = 100.0  # a scatter, and the factor by which corrections that leave it must have cut the misfit
+_DECISIVE = 100.0  # the factor by which corrections that leave an absurd scatter must have cut the misfit
 
 
 @dataclass(frozen=True)
@@ -38,9 +38,9 @@ def search(first: Fit, identify: str) -> Conclusion:
     """In a scan that is off everywhere, as with wrong units, some correction always gains. So one is kept
     only if it, or a later one, stands out."""
     credible = latest = Conclusion(first)
-    doubtful = 0
+    doubtful, status_search = 0, StatusSearch(identify)
     for rounds_left in range(_ROUNDS, 0, -1):
-        if doubtful == _PATIENCE or (following := _next_correction(latest, identify)) is None:
+        if doubtful == _PATIENCE or (following := _next_correction(latest, status_search)) is None:
             break
         doubtful = 0 if _stands_out(latest.fit, following.fit, rounds_left) else doubtful + 1
         latest = following
@@ -51,7 +51,7 @@ def search(first: Fit, identify: str) -> Conclusion:
     fit = credible.fit
     if not fit.causes:
         return credible
-    if not fit.converged or (fit.scatter > _ABSURD and fit.misfit > first.misfit / _ABSURD):
+    if not fit.converged or (fit.scatter > ABSURD_SCATTER and fit.misfit > first.misfit / _DECISIVE):
         return Conclusion(first, settled=credible.settled)
     return _without_needless_causes(credible) if credible.settled else credible
 
@@ -60,14 +60,14 @@ def _stands_out(before: Fit, after: Fit, rounds_left: int) -> bool:
     """Whether the last correction gains more than the scatter that it leaves would give. If that is absurd,
     as many more like it as there are rounds must also be enough to clear the misfit."""
     gain, penalty = before.cost - after.cost, after.causes[-1].penalty
-    if after.scatter > _ABSURD and gain * rounds_left < after.misfit:
+    if after.scatter > ABSURD_SCATTER and gain * rounds_left < after.misfit:
         return False
     return gain + penalty > penalty * after.scatter
 
 
-def _next_correction(conclusion: Conclusion, identify: str) -> Conclusion | None:
+def _next_correction(conclusion: Conclusion, status_search: StatusSearch) -> Conclusion | None:
     fit = conclusion.fit
-    candidates = sorted(_candidates(fit, identify), key=lambda candidate: candidate.fit.cost)
+    candidates = sorted(_candidates(fit, status_search), key=lambda candidate: candidate.fit.cost)
     if not candidates or not candidates[0].fit.cost < fit.cost - 1e-3:
         return None
     (best, findings), *others = candidates
@@ -89,10 +89,10 @@ def _comes_near(other: Fit, best: Fit, margin: float = ABOUT_AS_WELL) -> bool:
     return min(other.cost - best.cost, other.misfit - best.misfit) < margin
 
 
-def _candidates(fit: Fit, identify: str) -> list[Candidate]:
+def _candidates(fit: Fit, status_search: StatusSearch) -> list[Candidate]:
     """Estimates for any wrong switch statuses, and for the best lead and its rivals."""
     screen = Screen(fit)
-    statuses = switch_candidate(fit, identify, suspicious=bool(screen.leads))
+    statuses = status_search.candidate(fit, suspicious=bool(screen.leads))
     candidates = [statuses] if statuses else []
     best = statuses.fit if statuses else None
     leader: Lead | None = None

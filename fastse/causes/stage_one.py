@@ -14,6 +14,7 @@ from fastse.engine.significance import least_fall
 from fastse.engine.solution import Solution, solve
 
 _SUSPECTS, _SYMPTOMS = 400, 40  # the most rows that are considered, and that are chosen
+_DECIMALS = 9  # of a sensitivity, so that rounding does not choose among equal ones
 
 
 @dataclass(frozen=True)
@@ -84,7 +85,8 @@ def _correlation_indices(
     for k in np.unique(related.tocsr()[symptomatic].indices // 4).tolist():
         for incidence in (related[:, 4 * k : 4 * k + 4] @ THROUGH).T:  # by P, then by Q
             if count := np.count_nonzero(incidence):
-                top = np.argsort(-np.abs(variance * covariance.times(incidence)), kind="stable")[:count]
+                sensitivity = np.abs(variance * covariance.times(incidence))
+                top = np.argsort(-sensitivity.round(_DECIMALS), kind="stable")[:count]
                 if (share := float(is_symptom[top].mean())) > index.get(k, -1):
                     index[k], sensitive[k] = share, top
     return index, sensitive

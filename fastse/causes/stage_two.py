@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from fastse.causes.cause import Cause
-from fastse.causes.fit import Candidate, Fit
+from fastse.causes.fit import ABSURD_SCATTER, Candidate, Fit
 from fastse.causes.reduction import cut_out
 from fastse.causes.stage_one import stage_one
 from fastse.columns import Flags, Indices, locate
@@ -18,19 +18,33 @@ from fastse.statuses.evidence import status_multipliers
 from fastse.statuses.identification import identify_statuses
 from fastse.statuses.trial import Inquiry
 
+_PROGRESS = 10.0  # the factor by which an absurd misfit must fall before statuses are sought again
 
-def switch_candidate(fit: Fit, identify: str, *, suspicious: bool) -> Candidate | None:
-    """Statuses to reverse: from the suspect substations of the strongest zone, if that mends it.
 
-    An error that the bus-branch view cannot show, or that is outside the zone, is left to the whole network.
-    """
-    solution, inquiry = fit.solution, fit.inquiry
-    if not len(fit.network.switches) or inquiry.is_series:
-        return None
-    rejected = fall(*status_multipliers(solution.best_covariance)) > inquiry.limit(2)
-    if solution.converged and not (suspicious or rejected.any()):
-        return None
-    return _in_strongest_zone(fit, identify) or _candidate(fit, fit.network, inquiry.scans[0], identify)
+class StatusSearch:
+    """Looks for statuses to reverse, round after round."""
+
+    def __init__(self, identify: str) -> None:
+        self._identify = identify
+        self._in_vain = np.inf  # the misfit at which it last found nothing better
+
+    def candidate(self, fit: Fit, *, suspicious: bool) -> Candidate | None:
+        """From the suspect substations of the strongest zone, if that mends it.
+
+        An error outside the zone, or one that the bus-branch view cannot show, is left to the whole network.
+        """
+        solution, inquiry, identify = fit.solution, fit.inquiry, self._identify
+        if not len(fit.network.switches) or inquiry.is_series:
+            return None
+        if fit.misfit > self._in_vain / _PROGRESS and fit.scatter > ABSURD_SCATTER:
+            return None
+        rejected = fall(*status_multipliers(solution.best_covariance)) > inquiry.limit(2)
+        if solution.converged and not (suspicious or rejected.any()):
+            return None
+        found = _in_strongest_zone(fit, identify) or _candidate(fit, fit.network, inquiry.scans[0], identify)
+        if not (found and found.fit.cost < fit.cost):
+            self._in_vain = fit.misfit
+        return found
 
 
 def _in_strongest_zone(fit: Fit, identify: str) -> Candidate | None:

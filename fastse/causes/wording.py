@@ -112,7 +112,8 @@ def _parameter(fit: Fit, cause: Cause) -> tuple[float, float, str, str]:
     information = fit.parameter_step(cause)[1]
     now = figures(np.zeros(len(information)))
     slopes = np.array([(figures(step) - now) / 1e-6 for step in 1e-6 * np.eye(len(information))])
-    std = np.sqrt(np.einsum("af,ab,bf->f", slopes, np.linalg.pinv(information), slopes))
+    variance = np.einsum("af,ab,bf->f", slopes, np.linalg.pinv(information), slopes)
+    std = np.sqrt(np.where(variance < 0, np.nan, variance))  # of a figure that the scan does not determine
     was = np.array([modelled.tap[k], modelled.x_pu[k], modelled.r_pu[k]])
     # Speak of each figure that has clearly moved, and size the finding by the clearest, reactance first.
     moved = np.abs(now - was) / np.where(std > 0, std, np.inf) * [1, 1.01, 1]
