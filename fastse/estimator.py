@@ -112,7 +112,8 @@ class Estimator:
     ) -> Result:
         """Estimate from the scan's own values, or from `values`: one a row, in its unit, NaN if missing.
 
-        `start` is an earlier result to iterate from. It changes the time taken, and not the answer.
+        `start` is an earlier result to iterate from. It changes the time taken and not the answer, unless
+        two fit about as well, as ammeters without angles allow.
         `std_dev` gives this scan deviations of its own.
         """
         plan = self._plan
@@ -122,11 +123,16 @@ class Estimator:
                 "Estimator.estimate_many(), or select the rows of one time, as Measurements.scans() does"
             )
         readings = plan.meters.scan.value if values is None else self._as_row("values", values)
-        deviations = None if std_dev is None else self._checked_deviations(std_dev)
-        if deviations is not None:
+        if std_dev is None:
+            usual, target = self._intake.take(readings)
+            setup = usual
+        else:
+            deviations = self._checked_deviations(std_dev)
             readings = frozen(np.where(np.isfinite(deviations), readings, np.nan))
-        usual, target = self._intake.take(readings)
-        setup = usual if deviations is None else usual.for_scan(readings, deviations)
+            unplanned = np.isnan(plan.meters.scan.std_dev) & np.isfinite(readings)
+            usual, target = self._intake.take(np.where(unplanned, np.nan, readings))
+            setup = usual.for_scan(readings, deviations)
+            setup.plan.meters.require_scales(readings)
         if self._restorer:
             setup, readings = self._restorer.restore(setup, readings)
         if setup is not usual:
@@ -178,8 +184,8 @@ class Estimator:
     def with_network(self, network: Network) -> "Estimator":
         """The same meters and options on a changed network. Earlier results remain good starts.
 
-        New taps, shifts and impedances keep the whole plan. New statuses keep the meters' places and the
-        order of elimination.
+        New taps and shifts keep the whole plan. New statuses keep the meters' places and the order of
+        elimination.
         """
         options.require(network, Network)
         recipe = partial(self._recipe, network=network)

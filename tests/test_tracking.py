@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import fastse
-from tests.engine.builders import assert_same_voltages, case, changed
+from tests.engine.builders import assert_same_voltages, case, changed, joined, row_of
 
 # What each change leaves of the plan.
 KEPT = {
@@ -112,3 +112,90 @@ def test_a_repeated_cold_start_owes_nothing_to_the_scans_between():
     for _ in range(3):
         estimator.estimate(other.value, start=estimator.estimate(other.value))
     assert_same_voltages(estimator.estimate(), fresh, tolerance=0)
+
+
+@pytest.fixture(scope="module")
+def idle_spur():
+    """A feeder with an ammeter before its last load, and that plan's readings at shares of the load."""
+    feeder = fastse.read_network("feeder33")
+
+    def loaded(share):
+        buses = feeder.buses.replace(has_load=True)
+        load = {name: share * getattr(buses, name)[17] for name in ("load_mw", "load_mvar")}
+        return feeder.replace(buses=changed(buses, 17, **load))
+
+    ammeter = fastse.Measurements("im", "branch", 17, side="from", value=np.nan, std_dev=2e-4)
+    plan = joined(fastse.simulate(loaded(1), power_std_mw=0.01), ammeter)
+    return (
+        loaded(1),
+        plan,
+        {share: fastse.simulate(loaded(share), plan, noise=False).value for share in (0, 0.3)},
+    )
+
+
+def test_an_ammeter_that_reads_below_zero_still_gives_the_least_objective(idle_spur):
+    network, plan, exact = idle_spur
+    estimator, random = fastse.Estimator(network, plan), np.random.default_rng(0)
+    for _ in range(40):
+        values = random.normal(exact[0], plan.std_dev)
+        below = -abs(values[-1])
+        result, at_zero = (estimator.estimate(np.append(values[:-1], reading)) for reading in (below, 0.0))
+        current = at_zero.measurements["estimate"].iloc[-1]
+        rival = at_zero.objective + ((current - below) ** 2 - current**2) / plan.std_dev[-1] ** 2
+        assert result.converged
+        assert at_zero.objective < result.objective < rival + 0.02
+
+
+def test_a_factor_from_when_a_current_was_nil_does_not_stop_the_next_scan_early(idle_spur):
+    network, plan, exact = idle_spur
+    noise = np.random.default_rng(0).normal(0, plan.std_dev, (1272, len(plan)))[-3:]
+    estimator, result = fastse.Estimator(network, plan), None
+    for share, errors in zip((0, 0, 0.3), noise, strict=True):
+        start, values = result, exact[share] + errors
+        result = estimator.estimate(values, start=start)
+    assert_same_voltages(result, fastse.Estimator(network, plan).estimate(values, start=start), 1e-6)
+    assert not result.findings
+
+
+@pytest.mark.parametrize("estimator", ["wls", "lav", "huber"])
+@pytest.mark.parametrize("planned_for", ["a precise meter", "a short line", "no deviation"])
+def test_a_row_that_becomes_ordinary_is_treated_so(planned_for, estimator):
+    network = case("ieee14")
+    scan = fastse.simulate(network, "full")
+    row = row_of(scan, "p_branch3_from")
+    scan = changed(scan, row, value=scan.value[row] + 100)
+    before = {
+        "a precise meter": (network, changed(scan, row, std_dev=1e-4)),
+        "a short line": (network.replace(branches=changed(network.branches, 2, r_pu=0, x_pu=1e-6)), scan),
+        "no deviation": (network, changed(scan, row, value=np.nan, std_dev=np.nan)),
+    }[planned_for]
+
+    reused = fastse.Estimator(*before, estimator=estimator).with_network(network)
+    result = reused.estimate(scan.value, std_dev=scan.std_dev)
+
+    assert_same_voltages(result, fastse.estimate(network, scan, estimator=estimator), 1e-5)
+    assert [finding.element for finding in result.findings] == ["p_branch3_from"]
+
+
+def test_pseudo_measurements_owe_nothing_to_the_planned_scan():
+    network, options = case("ieee118"), {"pseudo_measurements": True, "tolerance": 1e-9}
+    scan, random = fastse.simulate(network), np.random.default_rng(0)
+    estimator = fastse.Estimator(network, scan, model="dc", **options)
+    for _ in range(5):
+        values = np.where(random.random(len(scan)) < 0.6, np.nan, scan.value)
+        std_dev = scan.std_dev * random.uniform(1, 3, len(scan))
+        result = estimator.estimate(values, std_dev=std_dev)
+        expected = fastse.estimate(
+            network, scan.replace(value=values, std_dev=std_dev), model="dc", **options
+        )
+        assert result.measurements["pseudo"].any()
+        assert result.measurements["id"].tolist() == expected.measurements["id"].tolist()
+        assert_same_voltages(result, expected)
+
+
+def test_a_frame_can_be_pickled(solver):
+    scan = fastse.simulate(case("ieee14"), model="pmu")
+    frame = fastse.Estimator(case("ieee14"), scan, model="pmu", **solver).estimate(scan.value)
+    copy = pickle.loads(pickle.dumps(frame))
+    assert_allclose(copy.normalized_residuals, frame.normalized_residuals)
+    assert_allclose(copy.buses["vm_std_pu"], frame.buses["vm_std_pu"])

@@ -70,6 +70,8 @@ def analyse(
     to_keep = used & (exact | np.repeat(~schedule.folded, 2))
     time = _give_times(sites, schedule, any_row(to_keep))
     while True:
+        # Condition (1). A column is due at its variable's time. A folded row is always ready to be its
+        # pivot, and a kept one from its own time on, or from just after it without block pivots.
         counted = counted_rows(rows, used)
         ready = np.repeat(np.where(schedule.folded, -1, time if block_pivots else time | 1), 2)
         unknown = ~(fixed | blind[:, None]).take(order, 0).ravel()
@@ -90,11 +92,12 @@ def analyse(
                 redundant &= ~lost
                 continue
 
-        stiff, due_time = used & exact & ~rows.in_doubt, time.repeat(2)
+        # Condition (2), with the exact rows as pivots in the order of their times.
+        binding, due_time = used & exact & ~rows.in_doubt, time.repeat(2)
         # A row with any variance may repeat others, but an exact one may not lean on it.
-        priority = np.where(stiff, due_time + yielding * 4 * rank.size, 0)
-        pivot = echelon(matrix, Part(stiff, moving, priority, np.full(due.size, -1))).pivot
-        repeated = stiff & ~yielding & ~flags(stiff.size, pivot[pivot >= 0])
+        priority = np.where(binding, due_time + yielding * 4 * rank.size, 0)
+        pivot = echelon(matrix, Part(binding, moving, priority, np.full(due.size, -1))).pivot
+        repeated = binding & ~yielding & ~flags(binding.size, pivot[pivot >= 0])
         late = where(pivot >= 0)
         late = late[due[late] > due_time[pivot[late]]]
         if not late.size and not repeated.any():

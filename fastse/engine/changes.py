@@ -5,7 +5,7 @@ import numpy as np
 from fastse.columns import Table
 from fastse.network import Network
 
-_SHORTER = 10.0  # a far shorter branch may have to leave the gain
+_ALIKE = 10.0  # an impedance that changes by more may take its rows out of the gain, or back into it
 _WIRING = ("id", "from_bus", "to_bus")
 
 
@@ -27,11 +27,11 @@ def same_elements(old: Network, new: Network) -> bool:
 
 def same_structure(old: Network, new: Network) -> bool:
     """Whether the same elements differ only in parameters of branches, on which no plan depends."""
-    before, after = (np.hypot(branches.r_pu, branches.x_pu) for branches in (old.branches, new.branches))
+    before, after = (np.abs([b.r_pu + 1j * b.x_pu, b.x_pu]) for b in (old.branches, new.branches))  # AC, DC
     return (
         _agree(old.buses, new.buses)
         and _agree(old.generators, new.generators)
         and _agree(old.switches, new.switches)
         and _agree(old.branches, new.branches, "in_service")
-        and bool((after >= before / _SHORTER).all())
+        and bool(((after <= _ALIKE * before) & (before <= _ALIKE * after)).all())
     )

@@ -114,6 +114,11 @@ class Frame(Solution):
             _normalize=partial(factored.normalized, defect, step),
         )
 
+    def __getstate__(self) -> dict[str, object]:
+        """Without the standing factor."""
+        state = super().__getstate__() | {"normalized_meters": self.normalized_meters}
+        return {name: part for name, part in state.items() if name != "_normalize"}
+
     @cached_property
     def normalized_meters(self) -> Floats:
         return vars(self)["_normalize"]()

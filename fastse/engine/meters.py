@@ -1,9 +1,11 @@
 """Binding a measurement table to a network: where each row is, and its scale to per unit."""
 
+from copy import copy
+
 import numpy as np
 
 from fastse.binding import bind, refuse_without_base
-from fastse.columns import Flags, Floats, Indices
+from fastse.columns import Flags, Floats, Indices, frozen
 from fastse.engine.arrays import where
 from fastse.engine.places import Places
 from fastse.errors import InputError
@@ -43,6 +45,13 @@ class Meters:
         self.part: Indices = scan._is("kind", "vm", "q", "im", "iq").astype(int)
         self._buses = network.buses
         self.scale = self._per_unit_scale(network)
+
+    def with_deviations(self, std_dev: Floats) -> "Meters":
+        """The same meters with other deviations, which must have been checked."""
+        meters = copy(self)
+        meters.scan = copy(self.scan)
+        vars(meters.scan)["std_dev"] = frozen(std_dev)
+        return meters
 
     def require_scales(self, values: Floats) -> None:
         """Refuse readings that cannot be brought to per unit."""

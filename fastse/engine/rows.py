@@ -133,13 +133,13 @@ class Rows:
     def with_deviations(self, std_dev: Floats) -> "Rows | None":
         """The same rows with other deviations for the meters, or None if those need another schedule."""
         rows, variance = copy(self), (std_dev * self.meters.scale) ** 2
+        given = np.isfinite(variance)
+        rows.meters = self.meters.with_deviations(np.where(given, std_dev, self.meters.scan.std_dev))
         rows.variance = self.variance.copy()
-        np.copyto(variance, self.variance[self.of_meter], where=~np.isfinite(variance))
-        rows.variance[self.of_meter] = variance
-        changed = ((rows.variance == 0) != (self.variance == 0)) | (
-            np.isinf(rows.variance) != np.isinf(self.variance)
-        )
-        changed |= (rows.variance * self.usual_weight < _FIRM) & ~self.firm
+        rows.variance[self.of_meter[given]] = variance[given]
+        changed = (rows.variance * self.usual_weight < _FIRM) != self.firm
+        for special in (0.0, np.inf):
+            changed |= (rows.variance == special) != (self.variance == special)
         return None if changed.any() else rows
 
     def targets(self, values: Floats) -> Floats:

@@ -31,11 +31,14 @@ _FAINT = 0.25  # a current estimated below this share of its reading has no reli
 class Memory:
     """What one solve leaves for the next. No part of a cold start depends on a measured value."""
 
-    state: Floats | None = None
-    problem: Problem | None = None
-    factor: Floats | None = None
-    count: int = 0
+    cold_starts: int = 0
+    state: Floats | None = None  # at no load
+    problem: Problem | None = None  # the linear one
+    factor: Floats | None = None  # of that problem
     frames: "Factored | None" = None  # the PMU model's standing factor
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return Memory, ()  # all of it can be found again, and CHOLMOD's factors cannot be pickled
 
 
 class Setup:
@@ -56,7 +59,10 @@ class Setup:
         self.memory = Memory()
 
     def with_parameters(self, network: Network) -> "Setup":
-        """The same for a network that differs only in its branches' parameters, without planning again."""
+        """The same for a network that differs only in its branches' parameters, without planning again.
+
+        The topology keeps the network that was planned for, by which the rows were judged firm or stiff.
+        """
         plan = copy(self.plan)
         plan.network, plan.grid = network, build_grid(network, plan.topology.branch_on, plan.settings.model)
         plan.terms = terms_of(plan.grid, plan.rows.sites)
@@ -100,7 +106,7 @@ class Setup:
         if np.array_equal(rows.variance, self.plan.rows.variance):
             return self
         plan = copy(self.plan)
-        plan.rows = rows
+        plan.rows, plan.meters = rows, rows.meters
         return self._on(plan)
 
     @cached_property
@@ -146,12 +152,17 @@ class Setup:
             pinned=narrow(where(analysis.held.take(rows.sites.variable, axis=0).ravel())),
             diagonal=layout.diagonal(analysis.held),
             faint=_MAY_BE_ZERO * plan.pmu,
-            uneven=bool((heavy & ~kept & (rows.quantity != VOLTAGE)).any()),
+            wary=bool(self.currents.size or (heavy & ~kept & (rows.quantity != VOLTAGE)).any()),
             tolerance=float(plan.settings.tolerance),
             max_iterations=int(plan.settings.max_iterations),
         )
         is_voltage = rows.sites.quantity[self.phasors] == VOLTAGE
         return _with_quantity(problem, self.phasors, np.where(is_voltage, RECTANGULAR_VOLTAGE, RECTANGULAR))
+
+    @cached_property
+    def currents(self) -> Indices:
+        """The sites at which a current is in use."""
+        return where((self.plan.rows.sites.quantity == CURRENT) & any_row(self.analysis.used))
 
     @cached_property
     def phasors(self) -> Indices:

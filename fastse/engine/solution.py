@@ -96,7 +96,7 @@ class Solution:
         if not self.setup.estimated.all():
             state = state.copy()
             state[np.flatnonzero(~self.setup.estimated)] = np.nan
-        if own.meters is plan.meters:  # and so the same elements
+        if own.meters.place is plan.meters.place:  # shared only among plans of the same elements
             return state
         buses, switches = locate(own.network.buses.id, plan.network.buses.id), plan.network.switches.id
         same_switches = np.array_equal(own.network.switches.id, switches)

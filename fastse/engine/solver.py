@@ -38,9 +38,9 @@ class Solver:
             vector=np.empty(4 * layout.size),
             where=np.empty(layout.size, np.int32),
         )
-        # The variances of the problem whose factor is in `work.blocks`, and the fewest steps it has needed.
+        # The factor in `work.blocks` is known by its problem's variances, which each setup makes once.
         self._factored: Floats | None = None
-        self._fewest = 0
+        self._fewest = 0  # steps that a scan has needed on that factor
         steps, ends = np.empty((2, gauss_newton.MEMORY + 1, 2 * variables))
         progress = np.zeros(1, gauss_newton.PROGRESS)
         self.history = gauss_newton.History(
@@ -64,7 +64,7 @@ class Solver:
         outcome = self.run(gauss_newton, problem, self._heir if inherits else self.history)
         if not tracking:
             return outcome
-        iterations, refactored = self.iterations, self._progress["drift"] < np.inf
+        iterations, refactored = self.iterations, self._progress["drift"] != gauss_newton.INHERITED
         self._fewest = problem.max_iterations if refactored else min(self._fewest, iterations)
         if (
             outcome == CONVERGED

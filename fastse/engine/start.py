@@ -2,15 +2,13 @@
 
 import numpy as np
 
-from fastse.columns import Floats, Indices, frozen
-from fastse.engine.arrays import or_else, where
+from fastse.columns import Floats, frozen
+from fastse.engine.arrays import or_else
 from fastse.engine.grid import linear_near
 from fastse.engine.places import evaluate_sites
-from fastse.engine.rows import any_row
 from fastse.engine.setup import Setup
 from fastse.engine.solver import Solver, aligned_blocks
 from fastse_kernels import gauss_newton
-from fastse_kernels.equations import CURRENT
 from fastse_kernels.problem import SINGULAR, Problem
 
 # Weights in the linear fit, for states that only currents see: the model cannot use all of those.
@@ -22,30 +20,24 @@ def cold_start(setup: Setup, target: Floats, solver: Solver) -> int:
     """Leave a start for the AC model in the solver's state, for one solve of the linear one."""
     memory, state = setup.memory, solver.work.state
     cold = no_load_state(setup, target)
-    problem = memory.problem or linear_problem(setup, target, cold)._replace(max_iterations=1)
-    state[:], history = cold, solver.history
-    outcome = solver.run(
-        gauss_newton,
-        problem._replace(target=target) if memory.problem else problem,
-        history if memory.factor is None else history._replace(inherited=memory.factor),
-    )
+    if memory.problem:
+        problem = memory.problem._replace(target=target)
+    else:
+        problem = linear_problem(setup, target, cold)._replace(max_iterations=1)
+    history = solver.history if memory.factor is None else solver.history._replace(inherited=memory.factor)
+    state[:] = cold
+    outcome = solver.run(gauss_newton, problem, history)
+
     # From the second start on it pays to keep the factor, unless readings have shaped it.
-    memory.count += 1
-    if (
-        memory.count == 2
-        and outcome != SINGULAR
-        and solver.BLOCK_PIVOTS
-        and not (setup.plan.pmu or _currents(setup).size)
-    ):
+    memory.cold_starts += 1
+    shaped = setup.plan.pmu or setup.currents.size
+    if memory.cold_starts == 2 and outcome != SINGULAR and solver.BLOCK_PIVOTS and not shaped:
         factor = aligned_blocks(len(solver.work.blocks))
-        factor[:], memory.factor = solver.work.blocks, factor
+        factor[:] = solver.work.blocks
+        memory.factor = factor  # only once it is whole, as other threads read it
         memory.problem = None if memory.state is None else problem._replace(target=target[:0])
     make_plausible(setup, target, state)
     return solver.iterations
-
-
-def _currents(setup: Setup) -> Indices:
-    return where((setup.plan.rows.sites.quantity == CURRENT) & any_row(setup.analysis.used))
 
 
 def no_load_state(setup: Setup, target: Floats) -> Floats:
@@ -73,7 +65,7 @@ def linear_problem(setup: Setup, target: Floats, state: Floats) -> Problem:
     if plan.pmu:
         return setup.problem(plan.grid, target)
     problem = setup.problem(linear_near(plan.grid, plan.network, state[:, 0]), target)
-    currents = _currents(setup)
+    currents = setup.currents
     if not currents.size:
         return problem
 

@@ -39,7 +39,8 @@ def missing_rows(structure: Structure) -> tuple[Indices, Indices]:
 
     matrix = sparse.vstack([structure.matrix, structure.jacobian(places.sites(place), usable)], "csr")
     own, unknown = structure.counted.size, structure.unknown
-    ready = np.append(np.zeros(own, int), order)
+    # With no ties, the choice owes nothing to the order of elimination.
+    ready = np.append(np.zeros(own, int), order * order.size + np.arange(order.size))
     pivot = echelon(
         compressed(matrix), Part(np.ones(ready.size, bool), unknown, ready, np.zeros(unknown.size, int))
     ).pivot

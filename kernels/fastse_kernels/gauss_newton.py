@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastse_kernels.blocks import invert_symmetric
-from fastse_kernels.equations import CURRENT
+from fastse_kernels.equations import CURRENT, NO_CURRENT
 from fastse_kernels.jit import Floats, kernel, summing_kernel, unsigned
 from fastse_kernels.problem import (
     CONVERGED,
@@ -35,6 +35,7 @@ DEEPEST_FALL = 0.5  # pu that a magnitude may lose in one step, lest it jump to 
 NEAR = 1e-2  # pu and radians; shorter steps are in the tail, where acceleration is safe and a factor lasts
 UNCHANGED = 1e-5  # a factor this close to the state is as good as a new one
 SLOW, STUCK = 0.05, 0.3  # ratios of successive steps that call for acceleration, and for a new factor
+INHERITED = np.inf  # the drift of a factor from another run, which is not known
 
 PROGRESS = np.dtype(
     [
@@ -67,14 +68,16 @@ def _request_factor(problem: Problem, work: Work, history: History) -> int:
     if is_plain(problem):
         find_jacobian(problem, work)
     # |I| has a cone at zero, and steps would zigzag round it. Where a reading is below the estimate, its
-    # curvature w (|I| - z) |I| along the current's angle is positive, so the gain can take it.
+    # curvature w (|I| - z) |I| along the current's angle is positive, so the gain can take it. A reading
+    # below zero pulls into the cone's tip, and needs as much along the magnitude, lest the step overshoot.
     bent = False
     for site, quantity in enumerate(sites.quantity):
-        excess = -work.residual[2 * site + 1]
-        if quantity == CURRENT and excess > 0.0 and not problem.grid.linear and not split.keep[2 * site]:
-            split.fold[2 * site] += (
-                problem.weight[2 * site + 1] * excess * (problem.target[2 * site + 1] + excess)
-            )
+        row = 2 * site + 1
+        reading, excess = problem.target[row], -work.residual[row]
+        if quantity == CURRENT and excess > 0.0 and not problem.grid.linear and not split.keep[row - 1]:
+            split.fold[row - 1] += problem.weight[row] * excess * (reading + excess)
+            if reading < 0.0 and not split.keep[row]:
+                split.fold[row] *= excess / max(reading + excess, NO_CURRENT)
             bent = True
     assemble(sites, problem.slots, split, work.jacobian, problem.diagonal, work.blocks)
     if bent:
@@ -115,8 +118,8 @@ def _accelerate(history: History, state: Floats) -> bool:
 @kernel
 def begin(problem: Problem, work: Work, history: History) -> int:
     progress = history.progress[0]
-    progress.iterations, progress.remembered, progress.size, progress.drift = 0, 0, np.inf, np.inf
-    progress.wary = problem.uneven
+    progress.iterations, progress.remembered, progress.size, progress.drift = 0, 0, np.inf, INHERITED
+    progress.wary = problem.wary
     for row in range(work.multiplier.size):
         work.multiplier[row] = 0.0
     split_rows(work.split, problem.variance, problem.support)
@@ -141,7 +144,7 @@ def _factor_serves(history: History, rate: float) -> bool:
     progress = history.progress[0]
     if progress.wary or progress.drift < UNCHANGED:
         return progress.drift < UNCHANGED and rate < 2.0 * STUCK
-    if progress.drift == np.inf:  # an inherited factor is judged by its rate alone
+    if progress.drift == INHERITED:
         return rate < STUCK
     return progress.move < NEAR and (rate < STUCK or progress.drift < NEAR)
 

@@ -22,13 +22,18 @@ def place_items(node: Indices, parent: Indices) -> Indices:
     for own in range(n):
         if parent[own] >= 0:
             size[parent[own]] += size[own]
-    order, room = np.empty(n, np.int32), np.full(n + 1, n, np.int32)  # below each node; the last is for roots
+    # Each subtree takes the end of the room left below its parent. The roots' parent, -1, is the last entry.
+    order, room = np.empty(n, np.int32), np.full(n + 1, n, np.int32)
     for own in range(n - 1, -1, -1):
         room[own] = room[parent[own]] - 1
         room[parent[own]] -= size[own]
         order[room[own]] = own
 
-    free, end, waiting = room, 0, -1  # `waiting` is the parent of a half-empty node just placed
+    free, end, waiting = (
+        np.empty(n, np.int32),
+        0,
+        -1,
+    )  # `waiting` is the parent of a half-empty node just placed
     for own in order:
         joins = own == waiting and items[own] == 1
         free[own], end = (end - 2, end) if joins else (end, end + 4)

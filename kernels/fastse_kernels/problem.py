@@ -47,7 +47,7 @@ class Problem(NamedTuple):
     pinned: Indices  # 2·entry + part, for the derivatives by states that are held fixed
     diagonal: Floats  # (4n) 1 at fixed states and unused places
     faint: float  # a rectangular phasor within so many deviations of zero has no direction
-    uneven: bool  # some folded rows far outweigh the rest, so that an old factor's steps mislead
+    wary: bool  # of old factors, whose steps may be far too short beside currents or very heavy rows
     tolerance: float
     max_iterations: int
 

@@ -200,14 +200,18 @@ def _balance_peeled(
     matrix: Matrix, pivot: Integers, peeled: Indices, weight: Integers, total: Integers
 ) -> None:
     """Weigh each peeled column's pivot so that the column sums to zero, the latest first."""
-    start, column, value = matrix
+    _, column, value = matrix
     for entry in peeled:
         weight[pivot[column[entry]]] = 0
-    for turn in range(-weight.size, peeled.size):  # all other rows go before them
-        row = turn + weight.size
-        if turn >= 0:
-            entry = peeled[peeled.size - 1 - turn]
-            row = pivot[column[entry]]
-            weight[row] = _solve(value[entry], total[column[entry]])
-        for p in range(start[row], start[row + 1]):
-            total[column[p]] = residue(total[column[p]] + weight[row] * value[p])
+    for row in range(weight.size):
+        _add_row(matrix, row, weight, total)
+    for turn in range(peeled.size - 1, -1, -1):
+        entry = peeled[turn]
+        weight[pivot[column[entry]]] = _solve(value[entry], total[column[entry]])
+        _add_row(matrix, pivot[column[entry]], weight, total)
+
+
+@inlined
+def _add_row(matrix: Matrix, row: int, weight: Integers, total: Integers) -> None:
+    for p in range(matrix.start[row], matrix.start[row + 1]):
+        total[matrix.column[p]] = residue(total[matrix.column[p]] + weight[row] * matrix.value[p])
