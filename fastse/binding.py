@@ -5,10 +5,11 @@ from functools import partial
 
 import numpy as np
 
-from fastse.columns import Coded, Flags, Ids, Indices, describe_ids, is_empty, listing, locate
-from fastse.faults import all_faults
+from fastse.columns import Coded, Flags, Indices
+from fastse.ids import Ids, describe_ids, is_empty, listing, locate
 from fastse.measurements import NEEDS_SIDE, Measurements, bus_pairs
 from fastse.network import Branches, Buses, Network, Switches
+from fastse.row_faults import all_faults
 
 
 def bind(network: Network, scan: Measurements) -> tuple[Measurements, Indices]:

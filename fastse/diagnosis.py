@@ -13,7 +13,7 @@ from fastse.causes.fit import Fit, Inquiry
 from fastse.causes.reduction import cut_out
 from fastse.causes.search import Conclusion, search
 from fastse.causes.stage_one import Anomaly, stage_one
-from fastse.columns import Id, Indices
+from fastse.columns import Indices
 from fastse.engine.arrays import flags
 from fastse.engine.bad_data import Suspect, injections_look_reversed
 from fastse.engine.consistency import require_consistent
@@ -21,6 +21,7 @@ from fastse.engine.names import row_names
 from fastse.engine.significance import chi2_limit
 from fastse.engine.solution import Solution
 from fastse.findings import Finding, strongest_first
+from fastse.ids import Id
 from fastse.measurements import Measurements
 from fastse.network import Network
 from fastse.result import Result

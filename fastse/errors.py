@@ -15,13 +15,6 @@ class InputError(FastSEError, ValueError):
 class MissingExtraError(FastSEError, ImportError):
     """An optional dependency is needed. The message says how to install it."""
 
-    @classmethod
-    def needing(cls, extra: str, purpose: str, first: str = "") -> "MissingExtraError":
-        return cls(
-            f"{purpose} needs the '{extra}' extra. {first}In a checkout of fastse, run: "
-            f'pip install ".[{extra}]"'
-        )
-
 
 class PowerFlowError(FastSEError):
     """The network has no power flow solution to simulate a scan from."""
@@ -32,4 +25,5 @@ def import_extra(module: str, extra: str, purpose: str, first: str = "") -> Modu
     try:
         return import_module(module)
     except ImportError as error:
-        raise MissingExtraError.needing(extra, purpose, first) from error
+        command = f'In a checkout of fastse, run: pip install ".[{extra}]"'
+        raise MissingExtraError(f"{purpose} needs the '{extra}' extra. {first}{command}") from error

@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from fastse.columns import Id, listing
 from fastse.engine.bad_data import Suspect
 from fastse.engine.plan import Plan
+from fastse.ids import Id, listing
 from fastse.measurements import Measurements
+from fastse.rounding import plus_minus
 
 _CAUSES = {
     "bad_measurement": "an error in meter {}",
@@ -68,14 +69,6 @@ def with_alternatives(finding: Finding, others: Sequence[Finding]) -> Finding:
     causes = " or ".join(_CAUSES[other.kind].format(other.element) for other in others[:4])
     text = f"{finding.text} {causes[0].upper()}{causes[1:]} would fit about as well."
     return replace(finding, alternatives=(*finding.alternatives, *others), text=text)
-
-
-def plus_minus(size: float, size_std: float, unit: str) -> str:
-    """Such as "17.2 ± 0.6 MW", rounded to the deviation."""
-    if not 0 < size_std < np.inf:
-        return f"{size:.4g} {unit}"
-    decimals = max(0, -int(np.floor(np.log10(size_std / 3))))
-    return f"{size:.{decimals}f} ± {size_std:.{decimals}f} {unit}"
 
 
 def meter_error(

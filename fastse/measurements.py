@@ -10,8 +10,10 @@ from typing import ClassVar
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from fastse.columns import Coded, Flags, Floats, Ids, Origin, Table, Texts, frozen, is_empty, listing
-from fastse.faults import all_faults
+from fastse.columns import Coded, Flags, Floats, Texts, frozen
+from fastse.ids import Ids, is_empty, listing
+from fastse.row_faults import all_faults
+from fastse.table import Origin, Table
 
 ELEMENT_TYPES = ("bus", "branch", "switch")
 

@@ -9,12 +9,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from fastse.columns import Flags, Floats, Ids, listing
+from fastse.columns import Flags, Floats
 from fastse.engine.consistency import unmet
 from fastse.engine.plan import Plan
 from fastse.engine.setup import Setup
 from fastse.engine.significance import chi2_limit
 from fastse.engine.solution import Solution
+from fastse.ids import Ids, listing
 from fastse_kernels.problem import EXHAUSTED, STALLED
 
 if TYPE_CHECKING:

@@ -11,20 +11,10 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastse.columns import (
-    Flags,
-    Floats,
-    Id,
-    Ids,
-    Indices,
-    Origin,
-    Table,
-    describe_ids,
-    frozen,
-    locate,
-    restore_frozen,
-)
+from fastse.columns import Flags, Floats, Indices, frozen, restore_frozen
 from fastse.errors import InputError
+from fastse.ids import Id, Ids, describe_ids, locate
+from fastse.table import Origin, Table
 
 
 class Buses(Table):

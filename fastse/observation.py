@@ -8,10 +8,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from fastse import options
-from fastse.columns import Flags, Id, Ids, Indices
+from fastse.columns import Flags, Indices
 from fastse.engine.arrays import flags
 from fastse.engine.names import row_names
 from fastse.engine.plan import Plan
+from fastse.ids import Id, Ids
 from fastse.measurements import Measurements
 from fastse.messages import counting
 from fastse.network import Network
@@ -23,8 +24,8 @@ from fastse.observability.restoration import as_meters, missing_rows
 from fastse.observability.structure import Structure
 from fastse.observability.tuples import CriticalSets, Limits, Tuples
 from fastse.observability.vulnerability import blinded_by_groups, detectable_errors
+from fastse.result_tables import Columns, frame, records
 from fastse.series import Series
-from fastse.tabular import Columns, frame, records
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -7,9 +7,10 @@ from numbers import Integral, Real
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastse.columns import Floats, Id, listing
+from fastse.columns import Floats
 from fastse.engine.plan import Settings
 from fastse.errors import InputError
+from fastse.ids import Id, listing
 from fastse.measurements import Measurements
 from fastse.network import Network, find
 from fastse.prior import Prior

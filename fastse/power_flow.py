@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastse.columns import Ids
 from fastse.engine.arrays import first_of_each, flags
 from fastse.engine.plan import Plan, Settings
 from fastse.engine.solution import Solution, solve
 from fastse.engine.topology import Topology
 from fastse.errors import PowerFlowError
+from fastse.ids import Ids
 from fastse.measurements import Measurements
 from fastse.network import Network
 

@@ -10,18 +10,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastse import messages
-from fastse.columns import Floats, Id, Indices, frozen, restore_frozen
+from fastse.columns import Floats, Indices, frozen, restore_frozen
 from fastse.engine import readout
 from fastse.engine.arrays import flags
 from fastse.engine.bad_data import Suspect, credible_suspects, injections_look_reversed, remove_bad_data
 from fastse.engine.rows import both_rows
 from fastse.engine.significance import chi2_limit
 from fastse.engine.solution import Solution
-from fastse.findings import Finding, meter_findings
+from fastse.findings import Finding, meter_findings, strongest_first
 from fastse.generation import Generation, generation
+from fastse.ids import Id
 from fastse.network import Network, find
+from fastse.result_tables import Columns, frame, records
 from fastse.statuses.verdicts import Review, review_reported
-from fastse.tabular import Columns, frame, records
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -153,11 +154,8 @@ class Result:
     @cached_property
     def findings(self) -> tuple[Finding, ...]:
         """What is wrong, strongest first."""
-        found = [
-            *meter_findings(self._plan, self._suspects, self._review.rivals_of_meters),
-            *self._review.findings,
-        ]
-        return tuple(sorted(found, key=lambda finding: -np.nan_to_num(finding.statistic)))
+        of_meters = meter_findings(self._plan, self._suspects, self._review.rivals_of_meters)
+        return strongest_first([*of_meters, *self._review.findings])
 
     @cached_property
     def messages(self) -> tuple[str, ...]:

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from fastse import options
-from fastse.columns import Id
 from fastse.engine.topology import Topology
+from fastse.ids import Id
 from fastse.network import Buses, Network, Switches, find
 
 # A layout takes the number k of feeders and lists its switches as (section, section, closed).

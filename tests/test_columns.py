@@ -3,9 +3,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from fastse.columns import Coded, Origin, as_ids, describe_ids, listing, locate
+from fastse.columns import Coded
 from fastse.errors import InputError
+from fastse.ids import as_ids, describe_ids, listing, locate
 from fastse.network import Buses
+from fastse.table import Origin
 
 
 @pytest.mark.parametrize(

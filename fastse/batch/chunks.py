@@ -15,8 +15,8 @@ from fastse.columns import Floats
 from fastse.errors import FastSEError, InputError
 from fastse.measurements import Measurements
 from fastse.result import Result
+from fastse.result_tables import Columns
 from fastse.series import Series
-from fastse.tabular import Columns
 
 if TYPE_CHECKING:
     from fastse.estimator import Estimator

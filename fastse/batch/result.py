@@ -21,7 +21,7 @@ from fastse.messages import counting
 from fastse.network import Network
 from fastse.progress import progress_bar
 from fastse.result import Result
-from fastse.tabular import Columns, frame
+from fastse.result_tables import Columns, frame
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -11,7 +11,7 @@ import numpy as np
 from fastse.engine.plan import Plan
 from fastse.findings import Finding, strength
 from fastse.messages import counting, heading, paragraphs
-from fastse.tabular import Columns, records
+from fastse.result_tables import Columns, records
 
 _FIGURES = ("converged", "complete", "iterations", "objective", "dof", "chi2_passed")
 _STATUSES = np.array(["estimated", "failed", "unobservable", "dead"], object)

@@ -17,7 +17,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 from fastse import options
 from fastse.batch.chunks import Scans
 from fastse.errors import FastSEError, InputError
-from fastse.tabular import Columns
+from fastse.result_tables import Columns
 
 if TYPE_CHECKING:
     from fastse.estimator import Estimator

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fastse.columns import Flags, Floats, Id
+from fastse.columns import Flags, Floats
 from fastse.engine.grid import Values
+from fastse.ids import Id
 from fastse.network import Buses, Generators, Network
 
 # The ways in which a branch's parameters may be off, and the unknowns in each.

@@ -6,12 +6,13 @@ import numpy as np
 
 from fastse.causes.columns import THROUGH, ends_to_rows
 from fastse.causes.reduction import merged
-from fastse.columns import Flags, Indices, locate
+from fastse.columns import Flags, Indices
 from fastse.engine.arrays import components, flags, spanning_forest
 from fastse.engine.covariance import Covariance
 from fastse.engine.plan import Plan
 from fastse.engine.significance import least_fall
 from fastse.engine.solution import Solution, solve
+from fastse.ids import locate
 
 _SUSPECTS, _SYMPTOMS = 400, 40  # the most rows that are considered, and that are chosen
 _DECIMALS = 9  # of a sensitivity, so that rounding does not choose among equal ones

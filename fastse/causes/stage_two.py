@@ -8,10 +8,11 @@ from fastse.causes.cause import Cause
 from fastse.causes.fit import ABSURD_SCATTER, Candidate, Fit
 from fastse.causes.reduction import cut_out
 from fastse.causes.stage_one import stage_one
-from fastse.columns import Flags, Indices, locate
+from fastse.columns import Flags, Indices
 from fastse.engine.arrays import components
 from fastse.engine.significance import fall
 from fastse.findings import strongest_first
+from fastse.ids import locate
 from fastse.measurements import Measurements
 from fastse.network import Network
 from fastse.statuses.evidence import status_multipliers

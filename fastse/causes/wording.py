@@ -4,11 +4,13 @@ import numpy as np
 
 from fastse.causes.cause import Cause, adjusted, is_transformer, parameters_of
 from fastse.causes.fit import Fit
-from fastse.columns import Floats, listing
+from fastse.columns import Floats
 from fastse.engine import readout
 from fastse.engine.solution import Solution
-from fastse.findings import Finding, meter_error, plus_minus
+from fastse.findings import Finding, meter_error
+from fastse.ids import listing
 from fastse.network import Network
+from fastse.rounding import plus_minus
 
 
 def describe(before: Fit, after: Fit) -> list[Finding]:

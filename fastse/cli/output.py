@@ -14,7 +14,7 @@ from fastse.io import atomic_path, write_table
 from fastse.io.files import require_writable
 from fastse.io.table_writer import SUFFIXES, require_table_path
 from fastse.report import require_report_path, write_page
-from fastse.tabular import Columns
+from fastse.result_tables import Columns
 
 DONE, BAD_INPUT, NO_ESTIMATE, PARTIAL_ESTIMATE = 0, 2, 3, 4
 

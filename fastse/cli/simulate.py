@@ -9,7 +9,7 @@ from typing import Any
 import fastse
 from fastse.cli.arguments import NewCommand, add_network_arguments, count_or_ids, word_or_ids
 from fastse.cli.output import DONE, as_json, refuse_overwriting
-from fastse.columns import Id
+from fastse.ids import Id
 from fastse.simulation.meter_plans import PLANS
 from fastse.substations import LAYOUTS
 

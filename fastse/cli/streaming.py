@@ -14,12 +14,12 @@ from fastse.batch.chunks import Scans
 from fastse.batch.workers import engaged
 from fastse.cli.output import as_json, exit_status, refuse_clashes, tell, write_any_report
 from fastse.engine.plan import Plan
-from fastse.errors import InputError, MissingExtraError
+from fastse.errors import InputError, import_extra
 from fastse.io import atomic_path
 from fastse.io.table_writer import SUFFIXES, Append, appending
 from fastse.progress import progress_bar
 from fastse.report.overview import Overview
-from fastse.tabular import Columns
+from fastse.result_tables import Columns
 
 _SPOOLED_BYTES = 1 << 22
 _CONNECT_SECONDS = 10
@@ -92,12 +92,9 @@ class _Output:
 
 @contextmanager
 def _connected(address: str) -> Iterator[Any]:
+    distributed = import_extra("distributed", "dask", "--scheduler")
     try:
-        from distributed import Client
-    except ImportError as error:
-        raise MissingExtraError.needing("dask", "--scheduler") from error
-    try:
-        client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+        client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
         raise InputError(f"no Dask scheduler answers at {address}: {error}") from error
     with client:

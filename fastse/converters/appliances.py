@@ -3,11 +3,13 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastse.columns import Floats, Indices, Origin, Texts, locate
+from fastse.columns import Floats, Indices, Texts
 from fastse.converters.assembly import Growing
 from fastse.engine.arrays import flags
 from fastse.engine.topology import Topology
+from fastse.ids import locate
 from fastse.network import Generators, Network
+from fastse.table import Origin
 
 LOAD, GENERATOR, SHUNT = range(3)
 

@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastse.columns import Flags, Ids, Indices, Origin, Texts, as_ids
+from fastse.columns import Flags, Indices, Texts
 from fastse.converters.records import Records
 from fastse.engine.grid import PiSections, Values
 from fastse.errors import InputError
+from fastse.ids import Ids, as_ids
 from fastse.network import Branches, Buses, Network, Switches
+from fastse.table import Origin
 
 _NO_IMPEDANCE = 1e-8j  # pu; stands in for none at all
 

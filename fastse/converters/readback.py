@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastse import options
-from fastse.columns import Flags, Floats, Ids, Indices, locate
+from fastse.columns import Flags, Floats, Indices
 from fastse.engine.grid import Values
 from fastse.errors import InputError
+from fastse.ids import Ids, locate
 from fastse.result import Result
 
 

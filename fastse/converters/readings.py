@@ -7,13 +7,14 @@ of its own, and its meter reads the switch in between. So every reading stays on
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastse.columns import Flags, Indices, Origin
+from fastse.columns import Flags, Indices
 from fastse.converters.appliances import LOAD, SHUNT, Appliances
 from fastse.converters.assembly import Assembly, Growing
 from fastse.converters.records import Records
 from fastse.engine.arrays import flags
 from fastse.measurements import Measurements
 from fastse.network import Network
+from fastse.table import Origin
 
 
 class Readings(Growing):

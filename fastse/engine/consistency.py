@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from fastse.columns import Indices, listing
+from fastse.columns import Indices
 from fastse.engine.solution import Solution
 from fastse.errors import InputError
+from fastse.ids import listing
 
 _ALLOWED_GAP = 1e-5  # pu or radians: more than the rounding of a printed value
 

@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from fastse.columns import Flags, Ids, Indices
+from fastse.columns import Flags, Indices
 from fastse.engine.arrays import offsets
 from fastse.engine.places import Places
 from fastse.engine.plan import Plan
 from fastse.engine.rows import both_rows
+from fastse.ids import Ids
 from fastse.measurements import Measurements
 from fastse.network import Network
 

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from fastse.columns import Floats, locate
+from fastse.columns import Floats
 from fastse.engine.covariance import Covariance
 from fastse.engine.phasors import as_polar, fit_rectangular, rectangular_problem
 from fastse.engine.plan import Plan
@@ -13,6 +13,7 @@ from fastse.engine.setup import Setup
 from fastse.engine.significance import chi2_limit
 from fastse.engine.solver import Solver
 from fastse.engine.start import cold_start, linear_problem, no_load_state
+from fastse.ids import locate
 from fastse_kernels.problem import CONVERGED, Problem, find_residuals, objective
 
 

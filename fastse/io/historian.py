@@ -8,15 +8,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fastse.columns import Coded, Floats, Indices, Origin, Texts, as_seen, describe_ids, listing, locate
+from fastse.columns import Coded, Floats, Indices, Texts
 from fastse.errors import InputError
-from fastse.faults import refuse_rows
+from fastse.ids import as_seen, describe_ids, listing, locate
 from fastse.io import limits
 from fastse.io.tables.cells import Cells
 from fastse.io.tables.raw import RawTable
 from fastse.io.tables.sources import TableSource, read_raw
 from fastse.io.tables.texts import as_bytes, decoded
 from fastse.measurements import WORDS, Measurements
+from fastse.row_faults import refuse_rows
+from fastse.table import Origin
 
 _PANDAS_INDEX = "_index_level_0_"  # the column in Parquet of an index without a name
 _TIME_NAMES = ("time", "timestamp", "time_stamp", "datetime", "date_time", "date", _PANDAS_INDEX)

@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from fastse.columns import Flags, Floats, Ids, Origin, listing
+from fastse.columns import Flags, Floats
 from fastse.errors import InputError
+from fastse.ids import Ids, listing
 from fastse.io import limits
 from fastse.io.files import decoding, read_bytes, read_text
 from fastse.io.matlab.binary import read_variables
@@ -18,6 +19,7 @@ from fastse.io.matlab.matpower_columns import BRANCH, BUS, BUS_TYPES, DCLINE, GE
 from fastse.io.matlab.script import read_script
 from fastse.io.matlab.tokens import MatlabError
 from fastse.network import Branches, Buses, Generators, Network
+from fastse.table import Origin
 
 
 def read_m(path: Path) -> Network:

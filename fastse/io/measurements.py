@@ -10,7 +10,6 @@ from numpy.typing import ArrayLike
 from fastse import options
 from fastse.binding import bind
 from fastse.errors import InputError
-from fastse.faults import all_faults
 from fastse.io.files import FilePath
 from fastse.io.historian import read_export
 from fastse.io.networks import is_network_file, measurements_in
@@ -20,6 +19,7 @@ from fastse.io.tables.cells import Cells
 from fastse.io.tables.sources import TableSource, read_raw
 from fastse.measurements import Measurements
 from fastse.network import Network
+from fastse.row_faults import all_faults
 
 _PLACE = ("kind", "element_type", "element")
 _NUMBERS = ("value", "std_dev")

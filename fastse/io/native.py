@@ -10,10 +10,11 @@ from pathlib import Path
 from typing import Any
 
 from fastse import options
-from fastse.columns import Origin, Table, listing
 from fastse.errors import InputError
+from fastse.ids import listing
 from fastse.io.files import UNDECODED, FilePath, as_path, atomic_path
 from fastse.network import TABLES, Network
+from fastse.table import Origin, Table
 
 FORMAT = "fastse-network"
 VERSION = 2  # added has_load, and the branches' end shunts and asymmetry

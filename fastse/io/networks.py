@@ -7,12 +7,12 @@ from functools import partial
 from pathlib import Path
 from typing import TypeGuard
 
-from fastse.columns import listing
 from fastse.converters.pandapower import convert as pandapower
 from fastse.converters.pandapower.tables import Net
 from fastse.converters.pgm import convert as pgm
 from fastse.converters.pgm.dataset import Dataset
 from fastse.errors import InputError
+from fastse.ids import listing
 from fastse.io import exchange, native
 from fastse.io.documents import parse_json
 from fastse.io.files import UNDECODED, FilePath, as_path, bundled, decoding, read_text

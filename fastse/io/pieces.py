@@ -12,7 +12,6 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from fastse.columns import Origin
 from fastse.errors import InputError
 from fastse.io import limits
 from fastse.io.files import FilePath, as_path, as_utf8
@@ -21,6 +20,7 @@ from fastse.io.tables.delimited import TEXT_SUFFIXES, split_text
 from fastse.io.tables.parquet import ParquetFile
 from fastse.io.tables.raw import Piece, RawTable
 from fastse.measurements import Measurements
+from fastse.table import Origin
 
 _PIECE_BYTES, _PIECE_CELLS = 1 << 21, 200_000
 _REREAD_BYTES = 100_000_000  # a faulty file up to this size is read whole, which lists all its faults

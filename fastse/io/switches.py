@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import numpy as np
 
-from fastse.columns import Origin, locate
 from fastse.errors import InputError
-from fastse.faults import all_faults
+from fastse.ids import locate
 from fastse.io.files import FilePath
 from fastse.io.table_writer import write_table
 from fastse.io.tables.cells import Cells
 from fastse.io.tables.sources import TableSource, read_raw
 from fastse.network import Network, Switches
+from fastse.row_faults import all_faults
+from fastse.table import Origin
 
 _REQUIRED = ("id", "from_bus", "to_bus", "closed")
 _STATUSES = (

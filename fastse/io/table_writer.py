@@ -12,12 +12,13 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from fastse.columns import Coded, listing
+from fastse.columns import Coded
 from fastse.errors import InputError, import_extra
+from fastse.ids import listing
 from fastse.io import limits
 from fastse.io.files import FilePath, as_path, atomic_path, require_writable
 from fastse.io.tables.texts import guarded
-from fastse.tabular import Columns
+from fastse.result_tables import Columns
 
 Append: TypeAlias = Callable[[Columns], None]
 

@@ -8,7 +8,7 @@ from fastse.losses.gaps import series_hours
 from fastse.losses.hypotheses import METER_FAULTS
 from fastse.losses.inquiry import Inquiry
 from fastse.losses.pool import Pool
-from fastse.tabular import Columns
+from fastse.result_tables import Columns
 
 _ITEMS = ("delivered", "metered", "estimated", "technical", "non_technical", "located")
 

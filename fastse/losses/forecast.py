@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastse.columns import Flags, Floats, Indices, locate
+from fastse.columns import Flags, Floats, Indices
 from fastse.engine.arrays import first_of_each
 from fastse.engine.meters import Meters
 from fastse.errors import InputError
+from fastse.ids import locate
 from fastse.losses.gaps import robust_spread
 from fastse.losses.hypotheses import UNDER_METERING, Hypotheses, Opinion, Pattern
 from fastse.losses.pool import Pool

@@ -23,8 +23,8 @@ from fastse.losses.search import MOST_SUSPECTS
 from fastse.losses.wording import Case, Loss
 from fastse.messages import naming
 from fastse.result import Result
+from fastse.result_tables import Columns, frame
 from fastse.rounding import decimals_for, fixed, kilowatts
-from fastse.tabular import Columns, frame
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -15,7 +15,7 @@ from fastse.losses.ranking import fit_at
 from fastse.losses.traces import trace_of
 from fastse.losses.wording import Case, Loss, true_position
 from fastse.network import Network
-from fastse.tabular import Columns
+from fastse.result_tables import Columns
 
 _NINE_IN_TEN = 1.28  # deviations
 _PERIODS = np.array([1, 5, 15, 30, 60, 180, 360, 720, 1440, 10080], "timedelta64[m]")

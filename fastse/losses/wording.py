@@ -8,12 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastse.columns import Floats
-from fastse.findings import Finding, meter_error, plus_minus
+from fastse.findings import Finding, meter_error
 from fastse.losses.gaps import series_hours
 from fastse.losses.hypotheses import CONNECTION, GAIN, IMPEDANCE, TIE, UNDER_METERING
 from fastse.losses.inquiry import Inquiry
 from fastse.losses.trial import Suspect, Suspects
 from fastse.messages import naming
+from fastse.rounding import plus_minus
 
 _WITHIN_CLASS = 2.0  # deviations of a single reading, up to which a meter is inaccurate and no more
 _PLACES_NAMED = 5

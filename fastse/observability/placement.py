@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from fastse.columns import Flags, Floats, Id, Indices
+from fastse.columns import Flags, Floats, Indices
 from fastse.engine.arrays import flags, offsets
 from fastse.engine.generic import moves_with
+from fastse.ids import Id
 from fastse.measurements import Measurements
 from fastse.observability.matrices import compressed, modulo, nonempty, null_vectors, restricted
 from fastse.observability.restoration import as_meters, missing_rows

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from fastse import messages
-from fastse.columns import listing
+from fastse.ids import listing
 from fastse.messages import counting, naming
 from fastse.observability.placement import Placement
 
@@ -77,11 +77,11 @@ def summarize(found: Observability) -> str:
     if groups["id"].size:
         lines += [f"Groups whose loss blinds a bus: {len(blinding) or 'none'}.", *_items(blinding)]
     if found.placement and found._place:
-        lines.append(_describe(found.placement, *PLACEMENTS[found._place]))
+        lines.append(describe_placement(found.placement, *PLACEMENTS[found._place]))
     return messages.paragraphs(lines)
 
 
-def _describe(placement: Placement, device: str, aim: str) -> str:
+def describe_placement(placement: Placement, device: str, aim: str) -> str:
     where = placement.buses if device == "PMU" else placement.meters.id.tolist()
     text = f"{counting(placement.count, 'more ' + device)} would {aim}"
     text += f": {'at buses ' * (device == 'PMU')}{listing(where, 40)}." if where else "."

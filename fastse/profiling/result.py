@@ -11,7 +11,7 @@ from fastse.profiling import wording
 from fastse.profiling.comparison import Figures
 from fastse.profiling.costs import PHASES
 from fastse.result import Result
-from fastse.tabular import Columns, frame
+from fastse.result_tables import Columns, frame
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from itertools import groupby
 from operator import itemgetter
 
-from fastse.columns import listing
 from fastse.engine.plan import Plan
+from fastse.ids import listing
 from fastse.messages import heading, paragraphs
 from fastse.profiling.comparison import Figures
 

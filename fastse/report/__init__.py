@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from importlib import import_module
 from typing import TYPE_CHECKING
 
 from fastse import options
 from fastse.batch.result import Batch
-from fastse.errors import InputError, MissingExtraError
+from fastse.errors import InputError, import_extra
 from fastse.io.files import FilePath, as_path, atomic_path, require_writable
 from fastse.losses.result import Losses
 from fastse.observation import Observability
@@ -32,7 +31,7 @@ def plot(result: object, name: str | None = None) -> Figure:
 
     The figure is not known to pyplot: show it as a notebook cell's value, or call its `savefig`.
     """
-    _require_matplotlib("A plot")
+    import_extra("matplotlib", "plot", "A plot")
     from fastse.report.style import styled
 
     plots = _page(result).plots()
@@ -44,7 +43,7 @@ def plot(result: object, name: str | None = None) -> Figure:
 
 def require_report_path(path: FilePath) -> None:
     """Raise now what `write_report` would raise after an analysis."""
-    _require_matplotlib("A report")
+    import_extra("matplotlib", "plot", "A report")
     if as_path(path).suffix.lower() not in (".html", ".htm"):
         raise InputError(f"{path}: the name of a report must end in .html")
     require_writable(path)
@@ -57,13 +56,6 @@ def write_page(result: object, path: FilePath, inputs: Sequence[str] = ()) -> No
     text = document(_page(result), inputs)
     with atomic_path(path) as scratch:
         scratch.write_text(text, "utf-8", errors="replace")
-
-
-def _require_matplotlib(purpose: str) -> None:
-    try:
-        import_module("matplotlib")
-    except ImportError as error:
-        raise MissingExtraError.needing("plot", purpose) from error
 
 
 def _page(result: object) -> Page:

@@ -5,9 +5,10 @@ from functools import partial
 
 import numpy as np
 
-from fastse.columns import Indices, listing, locate
+from fastse.columns import Indices
 from fastse.diagnosis import Diagnosis
 from fastse.engine.significance import chi2_limit
+from fastse.ids import listing, locate
 from fastse.messages import counting
 from fastse.report import substations
 from fastse.report.maps import Map

@@ -16,8 +16,8 @@ from fastse.report.marks import Zone, finding_marks
 from fastse.report.page import Fact, Listing, Page, Part, Plot, Section, Tone, size_fact
 from fastse.report.style import CALM, FAULT, SOFT, ZONE, graded, label, new_figure
 from fastse.report.voltages import Voltages
+from fastse.result_tables import Columns
 from fastse.rounding import decimals_for, fixed, kilowatts
-from fastse.tabular import Columns
 
 _MOST_THEFTS, _MOST_BARS = 6, 10
 _ITEMS = {

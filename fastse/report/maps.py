@@ -10,9 +10,10 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import to_rgba
 from matplotlib.figure import Figure
 
-from fastse.columns import Flags, Floats, Indices, listing
+from fastse.columns import Flags, Floats, Indices
 from fastse.engine.arrays import components, first_of_each, flags
 from fastse.engine.topology import Topology
+from fastse.ids import listing
 from fastse.messages import counting
 from fastse.report import layout
 from fastse.report.canvas import FULL_WIDTH, Canvas, along, fitted

@@ -3,9 +3,10 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from fastse.columns import Indices, locate
+from fastse.columns import Indices
 from fastse.engine.plan import Plan
 from fastse.findings import Finding
+from fastse.ids import locate
 from fastse.measurements import Measurements
 from fastse.network import Network
 

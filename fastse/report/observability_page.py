@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from fastse.binding import bind
-from fastse.columns import listing, locate
+from fastse.ids import listing, locate
 from fastse.messages import counting
 from fastse.observability import wording
 from fastse.observation import Observability
@@ -50,7 +50,10 @@ def _additions(found: Observability) -> tuple[str, list[str], list[Mark]]:
     network, placement, meters = found.network, found.placement, found.missing_meters
     advice = f"{counting(len(meters), 'more meter')} would make it observable." * bool(len(meters))
     if placement and found._place:
-        advice, meters = wording._describe(placement, *wording.PLACEMENTS[found._place]), placement.meters
+        advice, meters = (
+            wording.describe_placement(placement, *wording.PLACEMENTS[found._place]),
+            placement.meters,
+        )
         if found._place != "meters":
             marks = [Mark(k, bus) for k, bus in enumerate(locate(network.buses.id, placement.buses), 1)]
             return advice, [f"Put a PMU at bus {bus}." for bus in placement.buses], marks

@@ -7,7 +7,7 @@ import numpy as np
 from fastse.columns import Floats
 from fastse.engine.plan import Plan
 from fastse.findings import Finding
-from fastse.tabular import Columns
+from fastse.result_tables import Columns
 
 _KEPT = ("time", "converged", "complete", "chi2_passed", "objective", "dof")
 

@@ -7,9 +7,10 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import BoundaryNorm, ListedColormap
 from matplotlib.figure import Figure
 
-from fastse.columns import Floats, Indices, locate
+from fastse.columns import Floats, Indices
 from fastse.diagnosis import Diagnosis
 from fastse.engine.significance import least_fall
+from fastse.ids import locate
 from fastse.report.maps import Colouring
 from fastse.report.page import Listing
 from fastse.report.style import CALM, FAULT, SOFT, label, new_figure

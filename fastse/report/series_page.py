@@ -15,8 +15,8 @@ from fastse.report.marks import finding_marks
 from fastse.report.overview import Overview, Recurrence
 from fastse.report.page import Page, Part, Plot, Section, Tone, size_fact
 from fastse.report.style import CALM, CAUTION, FAULT, SOFT, graded, new_figure
+from fastse.result_tables import Columns
 from fastse.rounding import fixed
-from fastse.tabular import Columns
 
 _MOST_POINTS = 800
 

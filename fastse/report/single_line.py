@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from fastse.columns import Flags, Floats, Indices, listing
+from fastse.columns import Flags, Floats, Indices
 from fastse.engine.arrays import components, first_of_each
+from fastse.ids import listing
 from fastse.network import Network
 from fastse.report.bays import Bays
 from fastse.report.canvas import FULL_WIDTH, Canvas

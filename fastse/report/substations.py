@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from fastse.columns import Flags, Indices, listing, locate
+from fastse.columns import Flags, Indices
 from fastse.engine.arrays import components, flags
+from fastse.ids import listing, locate
 from fastse.report import layout
 from fastse.report.page import Listing, Part, Plot, Section
 from fastse.report.single_line import SingleLine, status_words

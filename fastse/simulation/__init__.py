@@ -6,8 +6,9 @@ from numbers import Real
 import numpy as np
 
 from fastse import options
-from fastse.columns import Floats, Id, frozen
+from fastse.columns import Floats, frozen
 from fastse.errors import InputError
+from fastse.ids import Id
 from fastse.measurements import Measurements
 from fastse.network import Network
 from fastse.observation import no_measurements

@@ -7,9 +7,10 @@ import numpy as np
 from numpy.random import Generator
 
 from fastse import options
-from fastse.columns import Floats, Id, Ids, Indices
+from fastse.columns import Floats, Indices
 from fastse.engine.meters import Meters
 from fastse.errors import InputError
+from fastse.ids import Id, Ids
 from fastse.measurements import Measurements
 from fastse.network import find
 from fastse.simulation.scan import as_table

@@ -5,12 +5,12 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from fastse import options
-from fastse.columns import Id
 from fastse.engine.arrays import flags
 from fastse.engine.meters import Meters
 from fastse.engine.names import meters_at
 from fastse.engine.places import Places
 from fastse.engine.topology import Topology
+from fastse.ids import Id
 from fastse.measurements import Measurements
 from fastse.network import Network, find
 from fastse.observability.pmus import pmu_channels

@@ -5,11 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from fastse.columns import Floats, Id, Origin
+from fastse.columns import Floats
+from fastse.ids import Id
 from fastse.measurements import Measurements
 from fastse.network import Network
 from fastse.simulation.theft import Theft
 from fastse.simulation.times import Times
+from fastse.table import Origin
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,9 +6,10 @@ from numbers import Real
 
 import numpy as np
 
-from fastse.columns import Flags, Floats, Id, Indices
+from fastse.columns import Flags, Floats, Indices
 from fastse.engine.meters import Meters
 from fastse.errors import InputError
+from fastse.ids import Id
 from fastse.measurements import Measurements
 from fastse.network import Branches, Buses, Network, find
 

@@ -5,11 +5,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from fastse.columns import Flags, Floats, listing
+from fastse.columns import Flags, Floats
 from fastse.engine.arrays import flags
 from fastse.engine.significance import ABOUT_AS_WELL
 from fastse.engine.solution import Solution
 from fastse.findings import Finding
+from fastse.ids import listing
 from fastse.statuses.evidence import flip_evidence, free_quantity, isolating
 from fastse.statuses.outcome import Outcome, Rival
 from fastse.statuses.verdicts import Review

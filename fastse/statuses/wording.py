@@ -4,9 +4,11 @@ from collections import defaultdict
 
 import numpy as np
 
-from fastse.columns import Floats, Id
+from fastse.columns import Floats
 from fastse.engine.significance import ABOUT_AS_WELL
-from fastse.findings import Finding, plus_minus
+from fastse.findings import Finding
+from fastse.ids import Id
+from fastse.rounding import plus_minus
 from fastse.statuses.outcome import Outcome, Rival
 from fastse.statuses.trial import Trial
 

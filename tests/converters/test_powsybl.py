@@ -6,8 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import fastse
-from fastse.columns import locate
 from fastse.converters import ConversionWarning, from_pypowsybl
+from fastse.ids import locate
 
 pytestmark = pytest.mark.filterwarnings("error::fastse.converters.ConversionWarning")
 

@@ -4,7 +4,6 @@ from itertools import product
 
 import numpy as np
 
-from fastse.columns import listing
 from fastse.converters.appliances import Appliances
 from fastse.converters.pandapower.branches import SIDES, Ends, ends_at
 from fastse.converters.pandapower.injections import Parts
@@ -13,6 +12,7 @@ from fastse.converters.readings import Readings
 from fastse.converters.records import warn
 from fastse.engine.grid import Values
 from fastse.engine.significance import chi2_limit
+from fastse.ids import listing
 
 _KINDS = {"v": "vm", "va": "va", "p": "p", "q": "q", "i": "im", "ia": "ia"}
 _GENERATING = ("ext_grid", "gen", "sgen")

@@ -12,7 +12,7 @@ from fastse.converters.pandapower.injections import shunt_power
 from fastse.converters.pandapower.tables import Net
 from fastse.converters.readback import Readback, Terminals
 from fastse.result import Result
-from fastse.tabular import Columns
+from fastse.result_tables import Columns
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from fastse.columns import Floats, locate
+from fastse.columns import Floats
 from fastse.converters.records import Records, columns_of
 from fastse.errors import InputError
+from fastse.ids import locate
 
 _OLDEST = (2, 4)  # before this format, units and the sign of measurements differ
 _TABLE = ("DataFrame", "split")

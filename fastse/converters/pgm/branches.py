@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from fastse.columns import Flags, Floats, Ids, Indices
+from fastse.columns import Flags, Floats, Indices
 from fastse.converters.assembly import Assembly, sections_of
 from fastse.converters.pgm.dataset import Dataset
 from fastse.converters.records import Records
 from fastse.engine.grid import PiSections
+from fastse.ids import Ids
 
 TWO_ENDED = ("line", "generic_branch", "transformer")
 THREE_WINDING = "three_winding_transformer"

@@ -11,7 +11,7 @@ from fastse.converters.pgm.convert import shunt_power
 from fastse.converters.pgm.dataset import Dataset
 from fastse.converters.readback import Readback, Terminals
 from fastse.result import Result
-from fastse.tabular import Columns
+from fastse.result_tables import Columns
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -3,12 +3,13 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastse.columns import Floats, Indices, Texts, locate
+from fastse.columns import Floats, Indices, Texts
 from fastse.converters.appliances import Appliances
 from fastse.converters.pgm.branches import THREE_WINDING, TWO_ENDED, Ends
 from fastse.converters.pgm.dataset import Dataset
 from fastse.converters.readings import Readings
 from fastse.converters.records import Records
+from fastse.ids import locate
 
 KINDS = ("sym_voltage_sensor", "sym_power_sensor", "sym_current_sensor")
 _UNITS = {"vm": "V", "va": "rad", "p": "W", "q": "var", "im": "A", "ia": "rad", "ip": "A", "iq": "A"}

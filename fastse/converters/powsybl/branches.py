@@ -2,13 +2,14 @@
 
 import numpy as np
 
-from fastse.columns import Ids, Indices, locate
+from fastse.columns import Indices
 from fastse.converters.appliances import Appliances
 from fastse.converters.assembly import Assembly, sections_of
 from fastse.converters.powsybl.buses import Nodes
 from fastse.converters.powsybl.tables import Model, attached
 from fastse.converters.records import Records
 from fastse.engine.grid import PiSections
+from fastse.ids import Ids, locate
 
 # For the elements of a kind, their ids and their branch ends, (sides, elements).
 Ends = list[tuple[Ids, Indices]]

@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from fastse.columns import Indices, Texts, locate
+from fastse.columns import Indices, Texts
 from fastse.converters.assembly import Assembly
 from fastse.converters.powsybl.tables import Model
 from fastse.converters.records import Records
 from fastse.engine.arrays import components, first_of_each
+from fastse.ids import locate
 
 
 class Nodes:

@@ -8,9 +8,9 @@ from contextlib import contextmanager
 from logging.handlers import BufferingHandler
 from urllib.parse import unquote_plus
 
-from fastse.columns import listing
 from fastse.converters.powsybl.tables import Model
 from fastse.converters.records import warn
+from fastse.ids import listing
 
 _ADMISSION = re.compile("ignor|discard|unsupported|not supported|not imported", re.IGNORECASE)
 _RAW_SECTION = re.compile(

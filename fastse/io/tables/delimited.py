@@ -11,12 +11,13 @@ from pathlib import Path
 
 import numpy as np
 
-from fastse.columns import Indices, Origin
+from fastse.columns import Indices
 from fastse.errors import InputError
-from fastse.faults import refuse_rows
 from fastse.io import limits
 from fastse.io.files import not_text
 from fastse.io.tables import raw
+from fastse.row_faults import refuse_rows
+from fastse.table import Origin
 
 TEXT_SUFFIXES = (".csv", ".tsv", ".txt")
 _DELIMITERS = ",;\t|"
