@@ -60,7 +60,7 @@ def test_what_was_read_only_stays_so(scan):
 def test_errors_are_pickled():
     for error in (
         fastse.InputError("a"),
-        fastse.MissingExtraError.needing("b", "c"),
+        fastse.MissingExtraError("b"),
         fastse.PowerFlowError(),
     ):
         assert (type(copied(error)), str(copied(error))) == (type(error), str(error))

@@ -50,10 +50,8 @@ def _additions(found: Observability) -> tuple[str, list[str], list[Mark]]:
     network, placement, meters = found.network, found.placement, found.missing_meters
     advice = f"{counting(len(meters), 'more meter')} would make it observable." * bool(len(meters))
     if placement and found._place:
-        advice, meters = (
-            wording.describe_placement(placement, *wording.PLACEMENTS[found._place]),
-            placement.meters,
-        )
+        advice = wording.describe_placement(placement, *wording.PLACEMENTS[found._place])
+        meters = placement.meters
         if found._place != "meters":
             marks = [Mark(k, bus) for k, bus in enumerate(locate(network.buses.id, placement.buses), 1)]
             return advice, [f"Put a PMU at bus {bus}." for bus in placement.buses], marks

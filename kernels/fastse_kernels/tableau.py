@@ -166,19 +166,19 @@ def read_row_steps(
     multiplier_step: Floats,
 ) -> None:
     """From the solved `vector`, h dx and dλ of every row."""
-    for site in range(slots.multiplier.size):
-        for part in range(2):
-            row, total = 2 * site + part, 0.0
-            for entry in range(sites.start[site], sites.start[site + 1]):
-                place = slots.variable[sites.variable[entry]]
-                total += (
-                    jacobian[entry, 0, part] * vector[place] + jacobian[entry, 1, part] * vector[place + 1]
-                )
-            row_step[row] = total
-            if split.keep[row]:
-                multiplier_step[row] = -vector[slots.multiplier[site] + part]
-            else:
-                multiplier_step[row] = split.fold[row] * (defect[row] - total)
+    start, variable, place = unsigned(sites.start), unsigned(sites.variable), unsigned(slots.variable)
+    for site in range(start.size - 1):
+        first = second = 0.0
+        for entry in range(start[site], start[site + 1]):
+            at = place[variable[entry]]
+            first += jacobian[entry, 0, 0] * vector[at] + jacobian[entry, 1, 0] * vector[at + 1]
+            second += jacobian[entry, 0, 1] * vector[at] + jacobian[entry, 1, 1] * vector[at + 1]
+        row_step[2 * site], row_step[2 * site + 1] = first, second
+    for row in range(row_step.size):
+        if split.keep[row]:
+            multiplier_step[row] = -vector[slots.multiplier[row >> 1] + (row & 1)]
+        else:
+            multiplier_step[row] = split.fold[row] * (defect[row] - row_step[row])
 
 
 @kernel
