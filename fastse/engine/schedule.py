@@ -58,8 +58,7 @@ def first_schedule(
 
     if rank is None:
         joined = couplings(rows.sites, partner, folded | any_row(present) if cautious else folded)
-        ends, size = np.concatenate([topology.neighbours, joined], dtype=np.int32), places.variable_count
-        rank = minimum_fill(*adjacency(ends.ravel(), np.arange(size, dtype=np.int32), size, False))
+        rank = sparse_order(places.variable_count, topology.neighbours, joined)
     key = 2 * rank
     # A root goes after the rest of its tree, which hands it all the information on its voltage.
     child = where(parent_switch >= 0)
@@ -67,6 +66,12 @@ def first_schedule(
     np.maximum.at(key, root[child], latest + 1)
     rank = inverse(stable_order(key, 2 * key.size))
     return Schedule(rank, np.where(partner >= 0, 2 * rank[partner], NEVER), folded)
+
+
+def sparse_order(size: int, *edges: Indices) -> Indices:
+    """Each node's rank in an order of elimination with little fill."""
+    ends = np.concatenate(edges, dtype=np.int32).ravel()
+    return minimum_fill(*adjacency(ends, np.arange(size, dtype=np.int32), size, False))
 
 
 def _pair(topology: Topology, rows: Rows, injection: Indices, parent_switch: Indices) -> Integers:

@@ -10,6 +10,7 @@ from fastse.engine.arrays import flags
 from fastse.engine.generic import echelon
 from fastse.engine.names import meters_at, phasors_at
 from fastse.engine.plan import Plan
+from fastse.engine.schedule import sparse_order
 from fastse.engine.setup import Setup
 from fastse.measurements import Measurements
 from fastse.observability.matrices import compressed
@@ -37,13 +38,14 @@ def missing_rows(structure: Structure) -> tuple[Indices, Indices]:
     order[2 * topology.size : 4 * topology.size : 2] = 11  # an angle, for what has no reference
     usable = (places.alive[place, None] & structure.parts).ravel()
 
-    matrix = sparse.vstack([structure.matrix, structure.jacobian(places.sites(place), usable)], "csr")
-    own, unknown = structure.counted.size, structure.unknown
-    # With no ties, the choice owes nothing to the order of elimination.
-    ready = np.append(np.zeros(own, int), order * order.size + np.arange(order.size))
-    pivot = echelon(
-        compressed(matrix), Part(np.ones(ready.size, bool), unknown, ready, np.zeros(unknown.size, int))
-    ).pivot
+    # The plan's own order follows the scan that it was made for, and the choice must not.
+    rank = sparse_order(places.variable_count, topology.neighbours)
+    fixed = Structure(structure.setup, rank)
+    matrix = sparse.vstack([fixed.matrix, fixed.jacobian(places.sites(place), usable)], "csr")
+    own, unknown = fixed.counted.size, fixed.unknown
+    ready = np.append(np.zeros(own, int), order)
+    whole = Part(np.ones(ready.size, bool), unknown, ready, np.zeros(unknown.size, int))
+    pivot = echelon(compressed(matrix), whole).pivot
     chosen = np.sort(pivot[pivot >= own]) - own
     return place[chosen // 2], chosen % 2
 

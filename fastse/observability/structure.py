@@ -22,9 +22,9 @@ class Structure:
     of rows and states. PMU has only the second, which stands for the whole phasor.
     """
 
-    def __init__(self, setup: Setup) -> None:
+    def __init__(self, setup: Setup, rank: Indices | None = None) -> None:
         self.setup, self.plan = setup, setup.plan
-        self.rank: Indices = setup.analysis.schedule.rank
+        self.rank: Indices = setup.analysis.schedule.rank if rank is None else rank
         self.parts: Flags = np.array([not self.plan.pmu, not self.plan.dc])
         self.counted: Flags = counted_rows(self.plan.rows, setup.present)
         self.counted &= np.resize(self.parts, self.counted.size)
