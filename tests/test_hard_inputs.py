@@ -363,3 +363,16 @@ def test_a_barely_determined_bus_is_named_and_its_magnitude_is_never_negative():
             message for message in result.messages if "Barely determined" in message and "bus 2" in message
         ]
     assert not fastse.estimate(network, meters(rows, value=[1.0, 5.0, 10.0])).messages
+
+
+@pytest.mark.parametrize("sentinel", [3.4e38, -1.7e308])
+def test_a_sentinel_in_place_of_a_reading_is_named_and_can_be_removed(sentinel):
+    network = case("ieee14")
+    scan = fastse.simulate(network)
+    row = row_of(scan, "p_bus9")
+    spoilt = changed(scan, row, value=sentinel)
+    kept, removed = (fastse.estimate(network, spoilt, remove_bad_data=remove) for remove in (False, True))
+    assert not kept.converged
+    assert [finding.element for finding in (*kept.findings, *removed.findings)] == ["p_bus9"] * 2
+    assert_same_voltages(removed, fastse.estimate(network, changed(scan, row, std_dev=np.inf)), 1e-6)
+    assert "p_bus9" in removed.summary()

@@ -16,6 +16,7 @@ _PER_ROUND = 100
 _ROUNDS = 200
 _RESCUES = 20  # rounds in a row without convergence
 _GROSS = 1e6  # a thousand deviations
+_ABSURD = 1e100  # pu; the square of a sentinel such as 1e308 would overflow
 _INTERACTING = 0.2  # the change in a statistic, from the removals before it, that sends it to the next round
 _OUTSHONE = 1e-3  # beside an error this much larger, a statistic may be an effect of the linearization
 
@@ -87,7 +88,8 @@ def next_suspects(solution: Solution, threshold: float | None) -> list[Suspect]:
         found = suspects(solution.covariance, threshold)
         if not found or found[0].statistic < _GROSS or solution.setup.plan.settings.model != "ac":
             return found
-    return suspects(linear_fit(solution.setup, solution.problem.target), threshold, most=1)
+    target = solution.problem.target.clip(-_ABSURD, _ABSURD)
+    return suspects(linear_fit(solution.setup, target), threshold, most=1)
 
 
 def credible_suspects(solution: Solution, threshold: float | None) -> list[Suspect]:
@@ -182,7 +184,9 @@ def _judge_left_out(solution: Solution, suspect: Suspect) -> Suspect:
     """Measure the error against an estimate that owes nothing to the row."""
     error = solution.residual[suspect.row]
     variance = solution.setup.plan.rows.variance[suspect.row] + solution.covariance.row_variance(suspect.row)
-    return replace(suspect, size=error, size_std=np.sqrt(variance), statistic=error**2 / variance)
+    return replace(
+        suspect, size=error, size_std=np.sqrt(variance), statistic=min(abs(error), _ABSURD) ** 2 / variance
+    )
 
 
 def injections_look_reversed(solution: Solution) -> bool:
