@@ -93,7 +93,8 @@ class Observability:
     def missing_meters(self) -> Measurements:
         """A smallest set of further meters that makes the network observable."""
         none = np.zeros(0, int)
-        return as_meters(self._plan, *((none, none) if self.observable else missing_rows(self._structure)))
+        rows = (none, none) if self.observable else missing_rows(self._structure.setup)
+        return as_meters(self._plan, *rows)
 
     @cached_property
     def _names(self) -> Ids:

@@ -1,6 +1,7 @@
 """The plan: everything about an estimation problem that does not depend on the measured values."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -40,6 +41,13 @@ class Settings:
     pseudo_count: int = 0  # the last meters, which are guesses
 
 
+class _Ranks(NamedTuple):
+    """An earlier plan's orders of elimination, and the statuses that they were found for."""
+
+    topology: Topology
+    by_caution: dict[bool, Indices]
+
+
 class Plan:
     """Built once for a network and a meter plan, and used for every scan."""
 
@@ -74,9 +82,7 @@ class Plan:
         self.terms = terms_of(self.grid, self.rows.sites)
 
         self._orders: dict[bool, tuple[Schedule, Matrix]] = {}
-        self._borrowed: tuple[Topology, dict[bool, Indices]] | None = (
-            None  # ranks, and what they were found for
-        )
+        self._borrowed: _Ranks | None = None
         self._tableaus: list[Tableau] = []
 
     def setup(self, present: Flags) -> Setup:
@@ -89,10 +95,10 @@ class Plan:
     def with_statuses(self, network: Network) -> "Plan":
         """The plan for the same elements in another state. It borrows the order while that is recent."""
         plan = Plan(network, self.meters, self.settings)
-        ranks = {cautious: schedule.rank for cautious, (schedule, _) in list(self._orders.items())}
-        ordered_for, ranks = self._borrowed or (self.topology, ranks)
-        if plan.topology.statuses_apart(ordered_for) <= _STATUSES_AN_ORDER:
-            plan._borrowed = ordered_for, ranks
+        own = {cautious: schedule.rank for cautious, (schedule, _) in self._orders.copy().items()}
+        ranks = self._borrowed or _Ranks(self.topology, own)
+        if plan.topology.statuses_apart(ranks.topology) <= _STATUSES_AN_ORDER:
+            plan._borrowed = ranks
         return plan
 
     def prepare(self, values: Floats) -> tuple[Setup, Floats]:
@@ -127,9 +133,9 @@ class Plan:
     def order(self, *, cautious: bool) -> tuple[Schedule, Matrix]:
         """A first schedule, and the generic Jacobian in its order."""
         if cautious not in self._orders:
-            rank, method = self._borrowed[1].get(cautious) if self._borrowed else None, self.settings.method
+            rank = self._borrowed.by_caution.get(cautious) if self._borrowed else None
             schedule = first_schedule(
-                self.topology, self.places, self.rows, method, cautious=cautious, rank=rank
+                self.topology, self.places, self.rows, self.settings.method, cautious=cautious, rank=rank
             )
             self._orders[cautious] = schedule, generic_jacobian(self.rows.generic_sites, schedule.rank)
         return self._orders[cautious]

@@ -82,7 +82,7 @@ def reinforcement(structure: Structure, time_limit: float, progress: bool) -> Pl
     usable = places.alive[:, None] & structure.parts
     usable[places.voltage] &= voltages
     usable[places.switch_drop] = usable[places.local_current] = False
-    missing = np.dot([2, 1], missing_rows(structure)).astype(int)
+    missing = np.dot([2, 1], missing_rows(structure.setup)).astype(int)
     usable = usable.ravel() | flags(usable.size, missing)
     rows = plan.rows
     metered = (2 * places.as_power(plan.meters.place) + rows.of_meter % 2)[structure.counted[rows.of_meter]]

@@ -20,29 +20,27 @@ from fastse_kernels.rank import Part
 _VOLTAGE_STD = 0.05  # pu
 
 
-def missing_rows(structure: Structure) -> tuple[Indices, Indices]:
+def missing_rows(setup: Setup) -> tuple[Indices, Indices]:
     """Their places and parts.
 
     Elimination takes a candidate as a pivot only where no row of the plan serves, so each one taken adds one
     to the rank. Injections come first, as the network's data can stand in for them: loads before
     sources, and a blind bus's own before its neighbour's.
     """
-    plan = structure.plan
-    places, topology = plan.places, plan.topology
+    plan, places, topology = setup.plan, setup.plan.places, setup.plan.topology
+    # The plan's own order follows the scan that it was made for, and the choice must not.
+    structure = Structure(setup, sparse_order(places.variable_count, topology.neighbours))
     source = flags(topology.size, topology.sources) * 1 + flags(topology.size, topology.references)
     flows = places.switch_end[:, 0]
     place = np.concatenate([places.injection, places.voltage, flows])
-    seen = ~structure.setup.analysis.blind[: topology.size]
+    seen = ~setup.analysis.blind[: topology.size]
     turns = [1 + 2 * source + seen + 20 * plan.pmu, 9 - source, np.full(flows.size, 10)]
     order = np.concatenate(turns).repeat(2)
     order[2 * topology.size : 4 * topology.size : 2] = 11  # an angle, for what has no reference
     usable = (places.alive[place, None] & structure.parts).ravel()
 
-    # The plan's own order follows the scan that it was made for, and the choice must not.
-    rank = sparse_order(places.variable_count, topology.neighbours)
-    fixed = Structure(structure.setup, rank)
-    matrix = sparse.vstack([fixed.matrix, fixed.jacobian(places.sites(place), usable)], "csr")
-    own, unknown = fixed.counted.size, fixed.unknown
+    matrix = sparse.vstack([structure.matrix, structure.jacobian(places.sites(place), usable)], "csr")
+    own, unknown = structure.counted.size, structure.unknown
     ready = np.append(np.zeros(own, int), order)
     whole = Part(np.ones(ready.size, bool), unknown, ready, np.zeros(unknown.size, int))
     pivot = echelon(compressed(matrix), whole).pivot
@@ -69,7 +67,7 @@ class Restorer:
         latest = self._latest
         if latest is None or latest[0] is not setup:
             plan, scan = setup.plan, setup.plan.meters.scan
-            pseudo = _pseudo_measurements(Structure(setup))
+            pseudo = _pseudo_measurements(setup)
             numbered = scan.id.dtype.kind == "i"
             ids = (
                 scan.id.max(initial=0) + 1 + np.arange(len(pseudo))
@@ -84,14 +82,14 @@ class Restorer:
         return plan.prepare(values)[0], values
 
 
-def _pseudo_measurements(structure: Structure) -> Measurements:
+def _pseudo_measurements(setup: Setup) -> Measurements:
     """Those of the missing meters that the network's loads, generation and set points can stand in for.
 
     A power's deviation is half of what the bus generates and consumes, and half the mean load besides.
     """
-    plan, network = structure.plan, structure.plan.network
+    plan, network = setup.plan, setup.plan.network
     buses, generators, size = network.buses, network.generators, len(network.buses)
-    place, part = missing_rows(structure)
+    place, part = missing_rows(setup)
     bus = plan.places.home[place]
     injection = place == plan.places.injection[bus]
     known = injection | ((place == plan.places.voltage[bus]) & (part == 1))
