@@ -49,7 +49,7 @@ class Intake:
 
         plan.meters.scan.refuse(np.isinf(values), "the value is infinite; use NaN to mark it as missing")
         plan.meters.require_scales(values)
-        present = plan.rows.planned if values is plan.meters.scan.value else plan.rows.present(values)
+        present = plan.rows.present(values)
         known = (old.setup for old in recent if np.array_equal(old.setup.present, present))
         setup = next(known, None) or plan.setup(present)
         floor = plan.rows.ordinary_above(~np.isnan(values))

@@ -135,6 +135,7 @@ class Rows:
         rows, variance = copy(self), (std_dev * self.meters.scale) ** 2
         given = np.isfinite(variance)
         rows.meters = self.meters.with_deviations(np.where(given, std_dev, self.meters.scan.std_dev))
+        vars(rows).pop("planned", None)  # the deviations decide which currents read nothing
         rows.variance = self.variance.copy()
         rows.variance[self.of_meter[given]] = variance[given]
         changed = (rows.variance * self.usual_weight < _FIRM) != self.firm
@@ -150,6 +151,9 @@ class Rows:
 
     def present(self, values: Floats) -> Flags:
         """The rows that a scan with these values has. A missing meter counts as if it had no row."""
+        return self.planned.copy() if values is self.meters.scan.value else self._find_present(values)
+
+    def _find_present(self, values: Floats) -> Flags:
         reading = ~np.isnan(values) & np.isfinite(self.meters.scan.std_dev)
         present = self.given(reading & ~self._arbitrary_angles(values, reading))
         if (silent := self.without_voltage(values)).any():
@@ -160,7 +164,7 @@ class Rows:
     @cached_property
     def planned(self) -> Flags:
         """The rows of the scan that the meters came with."""
-        return self.present(self.meters.scan.value)
+        return self._find_present(self.meters.scan.value)
 
     def paired(self, rows: Flags) -> Flags:
         """These rows, without any that the PMU model cannot use for lack of their phasor's other half."""
