@@ -1,18 +1,22 @@
-# Each target sets up what it needs in .venv. For CHOLMOD as well: make test EXTRAS=dev,cholmod
+# Each target sets up what it needs in .venv. For CHOLMOD as well: make bench EXTRAS=dev,cholmod
 PYTHON ?= python3
 EXTRAS ?= dev
 BIN := .venv/bin
+PYTEST := $(BIN)/pytest -q --numprocesses 2 --dist worksteal
 
 comma := ,
 installed = .venv/installed-$(subst $(comma),-,$(1))
 
-.PHONY: demo test lint bench study clean
+.PHONY: demo test test-cholmod lint bench study clean
 
 demo: $(call installed,base)
 	@$(BIN)/fastse demo
 
 test: $(call installed,$(EXTRAS))
-	$(BIN)/pytest -q --numprocesses 2 --dist worksteal
+	$(PYTEST)
+
+test-cholmod: $(call installed,dev-cholmod)
+	FASTSE_REQUIRE_CHOLMOD=1 $(PYTEST) -m cholmod
 
 lint: $(call installed,$(EXTRAS))
 	$(BIN)/ruff check .
@@ -39,6 +43,6 @@ $(call installed,base): pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable .
 	@touch $@
 
-$(call installed,$(EXTRAS)): pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --editable ".[$(EXTRAS)]"
+$(call installed,%): pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable ".[$(subst -,$(comma),$*)]"
 	@touch $@

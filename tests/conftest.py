@@ -6,6 +6,13 @@ import pytest
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if "cholmod" in item.fixturenames:
+            item.add_marker(pytest.mark.cholmod)
+
+
 @pytest.fixture(scope="session")
 def cholmod():
     """Skips without scikit-sparse, unless FASTSE_REQUIRE_CHOLMOD=1 makes its absence a failure."""
@@ -18,7 +25,13 @@ def cholmod():
 
 
 @pytest.fixture(
-    scope="session", params=["tableau-native", "normal-native", "tableau-cholmod", "normal-cholmod"]
+    scope="session",
+    params=[
+        "tableau-native",
+        "normal-native",
+        pytest.param("tableau-cholmod", marks=pytest.mark.cholmod),
+        pytest.param("normal-cholmod", marks=pytest.mark.cholmod),
+    ],
 )
 def solver(request):
     """The estimator's options for each method on each back end."""

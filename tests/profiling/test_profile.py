@@ -12,6 +12,8 @@ from fastse.cli import main
 from fastse.engine.solution import solve
 from tests.engine.builders import at_branches, at_buses, at_switches, case, joined, meters
 
+pytestmark = pytest.mark.cholmod  # a profile takes in whichever back ends are installed
+
 
 def quick(network, scan, **options):
     return fastse.profile(network, scan, **{"repeats": 1, "sweep": "none"} | options)
@@ -89,7 +91,7 @@ def test_a_very_large_network_is_not_swept_unasked(scan, monkeypatch):
     found = quick(case("ieee14"), scan, sweep="auto")
 
     assert found.sweep.empty
-    assert "The sweeps are left out" in found.messages[0]
+    assert any("The sweeps are left out" in message for message in found.messages)
 
 
 def test_convergence_far_from_the_optimum_is_pointed_out(scan, monkeypatch):
