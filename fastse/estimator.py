@@ -144,6 +144,7 @@ class Estimator:
             solution = solve_frame(setup, target)
         else:
             solution = solve(setup, target, state)
+        solution = solution.vetted()
         require_consistent(solution)
         if self._estimator == "wls":
             result = Result(solution, readings, self._threshold)

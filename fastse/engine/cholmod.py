@@ -12,6 +12,7 @@ from fastse.engine.layout import Layout
 from fastse.engine.places import site_of_entry
 from fastse.engine.solver import Solver, aligned_blocks
 from fastse.errors import import_extra
+from fastse_kernels.ldl import transforms
 from fastse_kernels.problem import FACTOR, SINGULAR, SOLVE, Problem
 
 
@@ -40,13 +41,13 @@ class CholmodSolver(Solver):
     def _run(self, iteration: ModuleType, problem: Problem, memory: Any) -> int:
         request = iteration.begin(problem, self.work, memory)
         while request <= SOLVE:
-            if request == FACTOR and not self.factorize():
+            if request == FACTOR and not self._factorize():
                 return SINGULAR
-            self.substitute()
+            self.substitute(self.work.vector)
             request = iteration.advance(problem, self.work, memory)
         return int(request)
 
-    def factorize(self) -> bool:
+    def _factorize(self) -> bool:
         np.take(self.work.blocks, self._source, out=self._matrix.data)
         try:
             self._factor.cholesky_inplace(self._matrix)
@@ -54,19 +55,24 @@ class CholmodSolver(Solver):
             return False
         return True
 
-    def substitute(self) -> None:
-        self.work.vector[:] = self._factor.solve_A(self.work.vector)
+    def substitute(self, vector: Floats) -> None:
+        if self._extended:  # which only our own factorization has
+            super().substitute(vector)
+        else:
+            vector[:] = self._factor.solve_A(vector)
 
     def block_factor(self) -> Floats:
-        """With CHOLMOD's L and diagonal d cut into blocks: D_j = L_jj d_j L_jjᵀ and W_ij = L_ij d_j L_jjᵀ."""
+        """CHOLMOD's L and diagonal d cut into blocks. Each column is decoupled by T = L_jj⁻¹, and holds L d."""
+        if self._extended:
+            return super().block_factor()
         layout, packed = self.layout, self._factor.LD().tocoo()
-        blocks, on_diagonal = aligned_blocks(layout.pattern.row.size), layout.pattern.column_start[:-1]
-        flat = blocks.reshape(-1)
+        factor, on_diagonal = aligned_blocks(len(self.work.factor)), layout.pattern.column_start[:-1]
+        flat = factor.reshape(-1)
         flat[layout.target(packed.row, packed.col)] = packed.data
-        pivots = flat[layout.slots.diagonal].reshape(-1, 4, 1)
+        pivots = flat[layout.slots.diagonal].reshape(-1, 1, 4)
         flat[layout.slots.diagonal] = 1.0
-        unit = blocks[on_diagonal]
-        blocks[:] = blocks @ (pivots * unit.transpose(0, 2, 1))[layout.column]
-        undo = np.linalg.inv(unit)
-        blocks[on_diagonal] = undo.transpose(0, 2, 1) @ (undo / pivots)
-        return blocks
+        first, decoupled = transforms(layout.pattern, factor)
+        factor[first : first + layout.size], decoupled[:] = np.linalg.inv(factor[on_diagonal]), 1.0
+        factor[: layout.column.size] *= pivots[layout.column]
+        factor[on_diagonal] = np.eye(4) / pivots
+        return factor

@@ -6,7 +6,7 @@ from threading import Lock
 import numpy as np
 
 from fastse.columns import Floats, Indices
-from fastse.engine.arrays import expand, flags, narrow
+from fastse.engine.arrays import expand, flags, narrow, offsets
 from fastse.engine.places import evaluate_sites, site_of_entry
 from fastse.engine.setup import Setup
 from fastse_kernels import ldl, tableau
@@ -38,7 +38,7 @@ class Covariance:
         tableau.assemble(
             problem.sites, problem.slots, work.split, work.jacobian, problem.diagonal, work.blocks
         )
-        self._regular = solver.factorize()
+        self._regular = solver.factorize() if setup.memory.trusted else solver.factorize_checked(problem)
         # One more step frees the multipliers from what the tolerance left in the residuals.
         defect = work.residual - work.split.variance * multiplier
         row_step, multiplier_step = self._respond(multiplier, defect)
@@ -56,7 +56,7 @@ class Covariance:
         work, sites, slots = self._work, self._problem.sites, self._problem.slots
         tableau.load_right_side(sites, slots, work.split, work.jacobian, multiplier, defect, work.vector)
         if self._regular:
-            self._solver.substitute()
+            self._solver.substitute(work.vector)
         else:
             work.vector[:] = np.nan
         row_step, multiplier_step = np.empty((2, defect.size))
@@ -101,7 +101,7 @@ class Covariance:
 
     @cached_property
     def _factor(self) -> Floats:
-        return self._solver.block_factor() if self._regular else np.full_like(self._work.blocks, np.nan)
+        return self._solver.block_factor() if self._regular else np.full_like(self._work.factor, np.nan)
 
     def _quadratic_form(self, position: Indices, column: Indices, value: Floats, size: int) -> Floats:
         form, pattern = np.zeros((size, size)), self._solver.layout.pattern
@@ -116,6 +116,21 @@ class Covariance:
         position, row = (index.ravel() for index in np.broadcast_arrays(position, row))
         value += np.bincount(row, jacobian.ravel() * self._last_step[position], value.size)
         return value, self._quadratic_form(position, row, jacobian.ravel(), value.size)
+
+    def of_rows(self, sites: Sites, rows: Indices) -> Floats:
+        """h Σ hᵀ of these rows of any sites. Unlike `of_sites`, it takes no differences of Σ's elements."""
+        return self._variances(sites, self._linearize(sites)[1], rows)
+
+    def _variances(self, sites: Sites, jacobian: Floats, rows: Indices) -> Floats:
+        counts = np.diff(sites.start)[rows // 2]
+        owner, entry = expand(sites.start[rows // 2], counts)
+        position = self._problem.slots.variable[sites.variable[entry], None] + np.arange(2)
+        columns = (
+            narrow(2 * offsets(counts)),
+            narrow(position).ravel(),
+            jacobian[entry, :, rows[owner] % 2].ravel(),
+        )
+        return ldl.quadratic_diagonal(self._solver.layout.pattern, self._factor, *columns)
 
     def submatrix(self, rows: Indices) -> Floats:
         """V among a few rows: ρ - Bᵀ K⁻¹ B, where a row's column of B is ρh on the states and κ on itself."""
@@ -212,6 +227,12 @@ class Covariance:
         value, jacobian = evaluate_sites(self._problem.grid, sites, self._work.state)
         jacobian[self.setup.analysis.held[sites.variable]] = 0.0
         return value, jacobian
+
+    @cached_property
+    def magnitude_variance(self) -> Floats:
+        """Of each bus's voltage."""
+        slots = self._problem.slots
+        return self._inverse.reshape(-1)[slots.diagonal[slots.variable[: self.setup.estimated.size] + 1]]
 
     def of_sites(self, sites: Sites) -> Floats:
         """Each site's own covariance, (sites, 2, 2), for sites that lie on one bus, branch or switch."""

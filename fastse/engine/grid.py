@@ -14,6 +14,7 @@ Values = NDArray[Any]  # real or complex
 
 # An admittance this many times the usual one would, squared in the gain, swamp its neighbours' digits.
 STIFF = 1e4
+_NEGLIGIBLE_RATIO = 1e-3
 
 
 class PiSections(NamedTuple):
@@ -57,7 +58,9 @@ def build_grid(network: Network, branch_on: Flags, model: str) -> Grid:
 
 def grid_of(sections: PiSections, shunt: Values, model: str) -> Grid:
     """The DC model is the linear one with only the reactance of each branch, and with the tap in that."""
-    impedance, asymmetry, from_shunt, to_shunt, tap, shift_deg = sections
+    impedance, asymmetry, from_shunt, to_shunt, tap, shift_deg = (
+        sections if model == "dc" else _balanced(sections)
+    )
     if model == "dc":
         impedance, tap = 1j * impedance.imag * tap, np.ones_like(tap)
         asymmetry = from_shunt = to_shunt = np.zeros_like(impedance)
@@ -76,12 +79,56 @@ def grid_of(sections: PiSections, shunt: Values, model: str) -> Grid:
     )
 
 
-def linear_near(grid: Grid, network: Network, angles: Floats) -> Grid:
-    """The linear model, with each shift moved by whole turns to the one nearest these angles."""
-    across = angles[network._branch_ends[:, 0]] - angles[network._branch_ends[:, 1]]
-    turns = np.rint((across - grid.shift[::2]) / (2 * np.pi))
-    shift = grid.shift + 2 * np.pi * _by_end(turns, -turns) if turns.any() else grid.shift
-    return grid._replace(shift=shift, linear=True)
+def _balanced(sections: PiSections) -> PiSections:
+    """The same admittance matrices, written so that each ratio is the one that the branch has at no load.
+
+    Any part of a ratio can be traded for a pair of opposite shunts, as tools do for a line between two nominal
+    voltages. The linear model and the judging of stiff branches must not depend on that choice.
+    """
+    rows = where((sections.from_shunt != sections.to_shunt) & (sections.impedance != 0))
+    if not rows.size:
+        return sections
+    z_from, asymmetry, at_from, at_to, tap, shift_deg = (
+        part[rows] for part in np.broadcast_arrays(*sections)
+    )
+    z_to = z_from + asymmetry
+    rise_from, rise_to = 1 + z_from * at_from + 0j, 1 + z_to * at_to + 0j
+    both = rise_from * rise_to  # the same however the branch is written, and near 1 unless it resonates
+    traded = (np.abs(both - 1) < 0.5) & (np.abs(rise_from - rise_to) > _NEGLIGIBLE_RATIO)
+    ratio = np.where(traded, rise_to / np.sqrt(np.where(traded, both, 1)), 1)
+    z_from, z_to = z_from / ratio.conj(), z_to / ratio
+    changed = (
+        z_from,
+        z_to - z_from,
+        (rise_from * ratio - 1) / z_from,
+        (rise_to / ratio - 1) / np.where(traded, z_to, 1),
+        tap * np.abs(ratio),
+        shift_deg + np.angle(ratio, deg=True),
+    )
+    columns = [
+        old.astype(new.dtype) for old, new in zip(np.broadcast_arrays(*sections), changed, strict=True)
+    ]
+    for column, new in zip(columns, changed, strict=True):
+        column[rows[traded]] = new[traded]
+    return PiSections(*columns)
+
+
+def linear_near(grid: Grid, network: Network, state: Floats) -> Grid:
+    """The model linearized at a state of no load. Each shift moves by whole turns to the nearest there."""
+    at_from, at_to = network._branch_ends.T
+    angle, magnitude = state[: grid.shunt.size].T
+    turns = np.rint((angle[at_from] - angle[at_to] - grid.shift[::2]) / (2 * np.pi))
+    if turns.any():
+        grid = grid._replace(shift=grid.shift + 2 * np.pi * _by_end(turns, -turns))
+    if (magnitude != 1).any():  # the kernels linearize at 1 pu, so each branch gets that as its own base
+        base = magnitude[at_to].repeat(2)
+        grid = grid._replace(
+            series=grid.series * base**2,
+            charging=grid.charging * base**2,
+            ratio=grid.ratio / base,
+            shunt=grid.shunt * magnitude**2,
+        )
+    return grid._replace(linear=True)
 
 
 def usual_admittance(grid: Grid, branch_on: Flags) -> float:

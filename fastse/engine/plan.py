@@ -140,15 +140,12 @@ class Plan:
             self._orders[cautious] = schedule, generic_jacobian(self.rows.generic_sites, schedule.rank)
         return self._orders[cautious]
 
-    def new_tableau(self, schedule: Schedule, links: Indices) -> Tableau:
-        layout = Layout(self.rows.sites, schedule, links, self.rows.status_links)
-        return Tableau(layout, self._solver, self.topology.size)
-
     def tableau(self, schedule: Schedule) -> Tableau:
         """Missing rows seldom change the schedule, so most scans share one layout."""
         for tableau in self._tableaus:
             if tableau.layout.schedule.same_as(schedule):
                 return tableau
-        tableau = self.new_tableau(schedule, self.topology.neighbours)
+        layout = Layout(self.rows.sites, schedule, self.topology.neighbours, self.rows.status_links)
+        tableau = Tableau(layout, self._solver, self.topology.size)
         self._tableaus[:] = [*self._tableaus, tableau][-_LAYOUTS_KEPT:]  # in place, as copies share it
         return tableau

@@ -22,7 +22,9 @@ if TYPE_CHECKING:
     from fastse.engine.frames import Factored
     from fastse.engine.plan import Plan
 
-_HEAVY = 1e3  # times the usual weight
+LOWEST_VOLTAGE, HIGHEST_VOLTAGE = 0.5, 1.5  # pu; no network is run outside these
+_TAP_RANGE = 1.25
+_UNEQUAL = 1e3  # times the usual weight or variance
 _MAY_BE_ZERO = 4.0  # deviations; the linear model has no second pass to give such a phasor its angle
 _FAINT = 0.25  # a current estimated below this share of its reading has no reliable angle
 
@@ -31,6 +33,7 @@ _FAINT = 0.25  # a current estimated below this share of its reading has no reli
 class Memory:
     """What one solve leaves for the next. No part of a cold start depends on a measured value."""
 
+    trusted: bool = False  # whether a factor of the fit has been tested, and had digits to spare
     cold_starts: int = 0
     state: Floats | None = None  # at no load
     problem: Problem | None = None  # the linear one
@@ -56,6 +59,7 @@ class Setup:
         self.estimated &= analysis.used[rows.of_meter].any()
         self.dof = int(np.count_nonzero(analysis.used) - np.count_nonzero(~analysis.held))
         self.any_estimated = bool(self.estimated.any())
+        self.thin = self.dof < 2 * np.count_nonzero(self.estimated)  # with under two rows a state
         self.memory = Memory()
 
     def with_parameters(self, network: Network) -> "Setup":
@@ -67,16 +71,8 @@ class Setup:
         plan.network, plan.grid = network, build_grid(network, plan.topology.branch_on, plan.settings.model)
         plan.terms = terms_of(plan.grid, plan.rows.sites)
         setup = self._on(plan)
-        if not np.array_equal(network.branches.shift_deg, self.plan.network.branches.shift_deg):
+        if not np.array_equal(plan.grid.shift, self.plan.grid.shift):
             vars(setup).pop("anchors", None)
-        return setup
-
-    def with_links(self, links: Indices) -> "Setup":
-        """A copy whose inverse subset also has these pairs of variables."""
-        plan, setup = self.plan, self._on(self.plan)
-        setup.tableau = plan.new_tableau(
-            self.analysis.schedule, np.concatenate([plan.topology.neighbours, links])
-        )
         return setup
 
     def _on(self, plan: "Plan") -> "Setup":
@@ -85,7 +81,8 @@ class Setup:
             getattr(self, shared)
         setup = copy(self)
         setup.plan, setup.memory = plan, Memory()
-        vars(setup).pop("_template", None)
+        for stale in ("_template", "levels", "plausible_range", "unequal"):
+            vars(setup).pop(stale, None)
         return setup
 
     def for_scan(self, values: Floats, std_dev: Floats | None = None) -> "Setup":
@@ -133,12 +130,34 @@ class Setup:
         return angles, *topology.no_load_angles(where(anchors), plan.grid.shift[::2])
 
     @cached_property
+    def levels(self) -> Floats:
+        """Each bus's magnitude at no load: 1 pu, except behind a ratio too far from 1 to be a tap changer's."""
+        topology, fall = self.plan.topology, -np.log(self.plan.grid.ratio[::2])
+        fall[np.abs(fall) < np.log(_TAP_RANGE)] = 0.0
+        if not fall.any():
+            return np.ones(topology.size)
+        return np.exp(topology.no_load_angles(topology.references, fall)[1])
+
+    @cached_property
+    def plausible_range(self) -> tuple[float, float]:
+        """Of magnitudes. Where the levels differ, the reference's may be the odd one."""
+        spread = float(self.levels.max() / self.levels.min())
+        return LOWEST_VOLTAGE / spread, HIGHEST_VOLTAGE * spread
+
+    @cached_property
+    def unequal(self) -> bool:
+        """Whether some power or current meter in use is far more precise than the usual one, or far less."""
+        rows = self.plan.rows
+        compared = self.analysis.used & (rows.variance > 0) & (rows.quantity != VOLTAGE)
+        relative = rows.variance[compared] * rows.power_weight
+        return not (relative.min(initial=1.0) > 1 / _UNEQUAL and relative.max(initial=1.0) < _UNEQUAL)
+
+    @cached_property
     def _template(self) -> Problem:
         plan, analysis, layout = self.plan, self.analysis, self.tableau.layout
         rows, schedule = plan.rows, analysis.schedule
         variance = np.where(analysis.used, rows.variance, np.inf)
         kept, folded = np.repeat(schedule.time != NEVER, 2), schedule.folded.repeat(2)
-        heavy = variance * rows.usual_weight < 1 / _HEAVY
         problem = Problem(
             grid=plan.grid,
             sites=rows.sites,
@@ -152,7 +171,7 @@ class Setup:
             pinned=narrow(where(analysis.held.take(rows.sites.variable, axis=0).ravel())),
             diagonal=layout.diagonal(analysis.held),
             faint=_MAY_BE_ZERO * plan.pmu,
-            wary=bool(self.currents.size or (heavy & ~kept & (rows.quantity != VOLTAGE)).any()),
+            wary=bool(self.currents.size or self.unequal or (rows.stiff & schedule.folded).any()),
             tolerance=float(plan.settings.tolerance),
             max_iterations=int(plan.settings.max_iterations),
         )

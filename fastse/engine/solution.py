@@ -1,20 +1,20 @@
 """One weighted least squares solve."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from fastse.columns import Floats
+from fastse.columns import Flags, Floats
 from fastse.engine.covariance import Covariance
-from fastse.engine.phasors import as_polar, fit_rectangular, rectangular_problem
 from fastse.engine.plan import Plan
 from fastse.engine.setup import Setup
 from fastse.engine.significance import chi2_limit
 from fastse.engine.solver import Solver
-from fastse.engine.start import cold_start, linear_problem, no_load_state
+from fastse.engine.start import linear_problem, no_load_state
 from fastse.ids import locate
-from fastse_kernels.problem import CONVERGED, Problem, find_residuals, objective
+from fastse_kernels.problem import CONVERGED, IMPLAUSIBLE, Problem, objective
+from fastse_kernels.scans import count_outside
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +29,9 @@ class Solution:
     residual: Floats
     multiplier: Floats  # of the rows kept in the tableau
     robust: bool = False  # not the least squares optimum
+    anchored: Flags | None = (
+        None  # the barely determined buses, if they had to be held near their nominal voltage
+    )
 
     @classmethod
     def left_in(
@@ -50,6 +53,24 @@ class Solution:
     def objective(self) -> float:
         problem = self.problem
         return objective(problem.weight, problem.variance, problem.firm, self.residual, self.multiplier)
+
+    @cached_property
+    def plausible(self) -> bool:
+        """Whether a network could have these voltages. A low one is believed if voltmeters read as little."""
+        setup = self.setup
+        if setup.plan.settings.model != "ac":
+            return True
+        low, high = setup.plausible_range
+        if not count_outside(self.state, setup.estimated, low, high):
+            return True
+        read = setup.plan.rows.of_meter[setup.plan.meters.voltmeters]
+        least = self.problem.target[read[setup.analysis.used[read]]].min(initial=1.0)
+        believed = least < low and self.objective < chi2_limit(setup.dof)
+        return bool(believed and not count_outside(self.state, setup.estimated, least * low, high))
+
+    def vetted(self) -> "Solution":
+        """As a user may be given it: absurd voltages are no estimate, however well they fit."""
+        return replace(self, outcome=IMPLAUSIBLE) if self.converged and not self.plausible else self
 
     @property
     def misfit(self) -> float:
@@ -106,62 +127,12 @@ class Solution:
 
 
 def solve(setup: Setup, target: Floats, start: Floats | None = None) -> Solution:
-    """From `start` (variables, 2) where that works, and otherwise from cold."""
-    if setup.plan.pmu and setup.plan.settings.prior is None:
-        return _solve_linear(setup, target)
-    with setup.tableau.borrow_solver() as solver:
-        state = solver.work.state
-        if setup.plan.dc:  # linear, so a start saves nothing
-            state[:] = no_load_state(setup, target)
-            return _descend(setup, linear_problem(setup, target, state), solver)
+    from fastse.engine import fitting
 
-        problem, warm = setup.problem(setup.plan.grid, target), None
-        if start is not None and _adopt(setup, start, no_load_state(setup, target), state):
-            warm = _descend(setup, problem, solver, tracking=True)
-            # A poor fit may be a local minimum that the start led into.
-            if warm.converged and warm.objective < 2 * chi2_limit(setup.dof):
-                return warm
-        spent = (warm.iterations if warm else 0) + cold_start(setup, target, solver)
-        solution = _descend(setup, problem, solver, spent)
-    return warm if warm and warm.converged and not solution.converged else solution
-
-
-def _descend(
-    setup: Setup, problem: Problem, solver: Solver, spent: int = 0, *, tracking: bool = False
-) -> Solution:
-    """From the solver's state, after so many iterations `spent` on the way there."""
-    outcome = solver.fit(problem, tracking=tracking)
-    solution = Solution.left_in(solver, setup, problem, outcome, spent + solver.iterations)
-    if setup.phasors.size and not setup.plan.pmu and outcome == CONVERGED:
-        polar = setup.in_polar_form(problem, solution.residual)
-        if solver.fit(polar, tracking=False) == CONVERGED:
-            return Solution.left_in(solver, setup, polar, outcome, solution.iterations + solver.iterations)
-    return solution
-
-
-def _solve_linear(setup: Setup, target: Floats) -> Solution:
-    """The PMU model. Its optimum is the same in polar form, in which every other analysis takes it."""
-    with setup.tableau.borrow_solver() as solver:
-        outcome = fit_rectangular(rectangular_problem(setup, target), solver)
-        problem = setup.problem(setup.plan.grid, target)
-        work, fitted = solver.work, solver.work.residual.copy()
-        work.state[:] = as_polar(setup, work.state.view(complex)[:, 0])
-        find_residuals(problem, work)  # for the rows that are not in use
-        np.copyto(work.residual, fitted, where=setup.analysis.used)
-        return Solution.left_in(solver, setup, problem, outcome, solver.iterations)
+    return fitting.solve(setup, target, start)
 
 
 def linear_fit(setup: Setup, target: Floats) -> Covariance:
     """The statistics of the linear model, which exist even for readings that no voltages could produce."""
     state = no_load_state(setup, target)
     return Covariance(setup, linear_problem(setup, target, state), state, np.zeros(target.size))
-
-
-def _adopt(setup: Setup, start: Floats, cold: Floats, state: Floats) -> bool:
-    """Copy a start into `state`, each island turned to its reference. False if it lacks a needed voltage."""
-    island, references = setup.plan.topology.island, setup.references
-    state[:], turns = start, cold[references, 0] - start[references, 0]
-    if turns.any():
-        state[: island.size, 0] += np.bincount(island[references], turns, island.size)[island]
-    state.reshape(-1)[setup.held_states] = cold.reshape(-1)[setup.held_states]
-    return bool(np.isfinite(state).all())

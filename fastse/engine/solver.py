@@ -3,19 +3,26 @@
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cached_property
+from itertools import islice
 from types import ModuleType
 from typing import Any
 
 import numpy as np
 
 from fastse.columns import Floats
+from fastse.engine.accuracy import errors_of_solves
 from fastse.engine.layout import Layout
 from fastse.engine.places import new_point
 from fastse_kernels import gauss_newton, ldl
 from fastse_kernels.problem import CONVERGED, Problem, Work
-from fastse_kernels.tableau import Split
+from fastse_kernels.tableau import Split, assemble_extended
 
 _STEPS_A_FACTOR = 2  # about what a factorization costs
+# Relative errors of a test solve. Steps correct one another, but deviations and test statistics do not.
+_ENOUGH_DIGITS = 1e-5
+_DIGITS_TO_SPARE = 1e-7
+_REFINEMENTS = 4
 
 
 class Solver:
@@ -26,6 +33,7 @@ class Solver:
     def __init__(self, layout: Layout, bus_count: int) -> None:
         self.layout = layout
         variables, rows = layout.slots.variable.size, 2 * layout.slots.multiplier.size
+        factor = aligned_blocks(ldl.factor_length(layout.pattern))
         self.work = Work(
             state=np.empty((variables, 2)),
             point=new_point(bus_count, layout.sites),
@@ -34,30 +42,32 @@ class Solver:
             multiplier=np.empty(rows),
             defect=np.empty(rows),
             split=Split(*np.empty((3, rows))),
-            blocks=aligned_blocks(layout.pattern.row.size + 1),
+            blocks=factor[: layout.pattern.row.size],
+            factor=factor,
             vector=np.empty(4 * layout.size),
             where=np.empty(layout.size, np.int32),
         )
-        # The factor in `work.blocks` is known by its problem's variances, which each setup makes once.
+        # The factor in `work.factor` is known by its problem's variances, which each setup makes once.
         self._factored: Floats | None = None
         self._fewest = 0  # steps that a scan has needed on that factor
+        self._extended = False  # whether the last factor took extended precision
         steps, ends = np.empty((2, gauss_newton.MEMORY + 1, 2 * variables))
         progress = np.zeros(1, gauss_newton.PROGRESS)
         self.history = gauss_newton.History(
-            progress, np.empty(2 * variables), steps, ends, np.empty((2, 4, 4)), np.empty((0, 4, 4))
+            progress, np.empty(2 * variables), steps, ends, np.empty((4, 4, 4)), np.empty((0, 4, 4))
         )
         self._progress = progress[0]
-        self._heir = self.history._replace(inherited=self.work.blocks)
+        self._heir = self.history._replace(inherited=factor)
 
     def run(self, iteration: ModuleType, problem: Problem, memory: Any) -> int:
         """Run one of the kernels' iterations from `work.state` to its outcome."""
-        self._factored = None
+        self._factored, self._extended = None, False
         return self._run(iteration, problem, memory)
 
     def _run(self, iteration: ModuleType, problem: Problem, memory: Any) -> int:
         return int(iteration.run(problem, self.work, memory, self.layout.pattern))
 
-    def fit(self, problem: Problem, *, tracking: bool) -> int:
+    def fit(self, problem: Problem, *, tracking: bool = False) -> int:
         """Gauss-Newton. When `tracking`, it begins with the factor of the last such fit, if that was of the
         same rows and weights and has not begun to cost steps. A cold start's is too far from the optimum."""
         inherits = tracking and self._factored is problem.variance
@@ -79,16 +89,44 @@ class Solver:
         """Of the latest Gauss-Newton run."""
         return int(self._progress["iterations"])
 
+    def has_digits_to_spare(self, problem: Problem) -> bool:
+        """Whether the last factor is so accurate that those of this problem at other states need no test."""
+        return next(errors_of_solves(problem, self.work, self.substitute)) < _DIGITS_TO_SPARE
+
+    def factorize_checked(self, problem: Problem) -> bool:
+        """Factor the assembled tableau, again in extended precision if a test solve shows too few digits.
+
+        False if even that, with refinement, fails the test.
+        """
+        if self.factorize() and next(errors_of_solves(problem, self.work, self.substitute)) < _ENOUGH_DIGITS:
+            return True
+        errors = islice(errors_of_solves(problem, self.work, self.substitute), _REFINEMENTS)
+        return self._factorize_extended(problem) and any(error < _ENOUGH_DIGITS for error in errors)
+
     def factorize(self) -> bool:
         """Factor the tableau in `work.blocks`. False if it is singular."""
-        return ldl.factorize(self.layout.pattern, self.work.blocks, self.work.where)
+        self._factored, self._extended = None, False
+        return self._factorize()
 
-    def substitute(self) -> None:
-        ldl.substitute(self.layout.pattern, self.work.blocks, self.work.vector)
+    def _factorize(self) -> bool:
+        return ldl.factorize(self.layout.pattern, (self.work.factor,), self.work.where)
+
+    def _factorize_extended(self, problem: Problem) -> bool:
+        work, self._extended = self.work, True
+        parts, rows = (work.factor, self._rounding_errors), (problem.sites, problem.slots, work.split)
+        assemble_extended(*rows, work.jacobian, problem.diagonal, parts, len(work.blocks))
+        return ldl.factorize(self.layout.pattern, parts, work.where)
+
+    @cached_property
+    def _rounding_errors(self) -> Floats:
+        return aligned_blocks(len(self.work.factor))
+
+    def substitute(self, vector: Floats) -> None:
+        ldl.substitute(self.layout.pattern, self.work.factor, vector)
 
     def block_factor(self) -> Floats:
         """The factor in the form that `ldl` describes."""
-        return self.work.blocks
+        return self.work.factor
 
     def inverse_subset(self, factor: Floats) -> Floats:
         """The flattened blocks of the tableau's inverse, on the factor's pattern."""

@@ -5,11 +5,13 @@ import numpy as np
 from fastse.columns import Floats, frozen
 from fastse.engine.arrays import or_else
 from fastse.engine.grid import linear_near
-from fastse.engine.places import evaluate_sites
+from fastse.engine.places import evaluate_sites, terms_of
 from fastse.engine.setup import Setup
 from fastse.engine.solver import Solver, aligned_blocks
+from fastse.engine.start_weights import evenly_weighted
 from fastse_kernels import gauss_newton
 from fastse_kernels.problem import SINGULAR, Problem
+from fastse_kernels.scans import restrain
 
 # Weights in the linear fit, for states that only currents see: the model cannot use all of those.
 _DAMPING = 1e-2
@@ -23,7 +25,7 @@ def cold_start(setup: Setup, target: Floats, solver: Solver) -> int:
     if memory.problem:
         problem = memory.problem._replace(target=target)
     else:
-        problem = linear_problem(setup, target, cold)._replace(max_iterations=1)
+        problem = _linear_step(setup, evenly_weighted(setup, target), cold)
     history = solver.history if memory.factor is None else solver.history._replace(inherited=memory.factor)
     state[:] = cold
     outcome = solver.run(gauss_newton, problem, history)
@@ -32,12 +34,26 @@ def cold_start(setup: Setup, target: Floats, solver: Solver) -> int:
     memory.cold_starts += 1
     shaped = setup.plan.pmu or setup.currents.size
     if memory.cold_starts == 2 and outcome != SINGULAR and solver.BLOCK_PIVOTS and not shaped:
-        factor = aligned_blocks(len(solver.work.blocks))
-        factor[:] = solver.work.blocks
+        factor = aligned_blocks(len(solver.work.factor))
+        factor[:] = solver.work.factor
         memory.factor = factor  # only once it is whole, as other threads read it
         memory.problem = None if memory.state is None else problem._replace(target=target[:0])
     make_plausible(setup, target, state)
     return solver.iterations
+
+
+def linear_start(setup: Setup, problem: Problem, solver: Solver, std: float) -> None:
+    """The same with this problem's weights, and each magnitude's nominal value as a reading of deviation `std`."""
+    solver.work.state[:] = cold = no_load_state(setup, problem.target)
+    linear = _linear_step(setup, problem, cold)
+    diagonal = linear.diagonal.copy()
+    diagonal[problem.slots.variable[: setup.levels.size] + 1] += (std * setup.levels) ** -2
+    solver.run(gauss_newton, linear._replace(diagonal=diagonal), solver.history)
+    make_plausible(setup, problem.target, solver.work.state)
+
+
+def _linear_step(setup: Setup, weighted: Problem, cold: Floats) -> Problem:
+    return linear_problem(setup, weighted.target, cold, weighted)._replace(max_iterations=1)
 
 
 def no_load_state(setup: Setup, target: Floats) -> Floats:
@@ -50,21 +66,23 @@ def no_load_state(setup: Setup, target: Floats) -> Floats:
     angle[references] = or_else(np.radians(plan.network.buses.va_deg[references]), 0.0)
     angle[plan.meters.bus[angle_meters]] = target[plan.rows.of_meter[angle_meters]]
     state = np.zeros((plan.places.variable_count, 2))
-    state[: angle.size, 0], state[: angle.size, 1] = angle[anchor] + shift, 1.0
+    state[: angle.size, 0], state[: angle.size, 1] = angle[anchor] + shift, setup.levels
     if not angle_meters.size:
         setup.memory.state = frozen(state)
     return state
 
 
-def linear_problem(setup: Setup, target: Floats, state: Floats) -> Problem:
+def linear_problem(setup: Setup, target: Floats, state: Floats, weighted: Problem | None = None) -> Problem:
     """The problem on the model linearized at no load: for DC the whole problem, and for AC its start.
 
-    Phasors alone need no simpler model.
+    It has the weights of the scan, or those of the problem `weighted`. Phasors alone need no simpler model.
     """
     plan, rows = setup.plan, setup.plan.rows
+    problem = weighted or setup.problem(plan.grid, target)
     if plan.pmu:
-        return setup.problem(plan.grid, target)
-    problem = setup.problem(linear_near(plan.grid, plan.network, state[:, 0]), target)
+        return problem
+    grid = linear_near(plan.grid, plan.network, state)
+    problem = problem._replace(grid=grid, sites=rows.sites, terms=terms_of(grid, rows.sites))
     currents = setup.currents
     if not currents.size:
         return problem
@@ -92,7 +110,7 @@ def make_plausible(setup: Setup, target: Floats, state: Floats) -> None:
     agree with those on average.
     """
     plan, meters = setup.plan, setup.plan.meters
-    if not gauss_newton.restrain(state, plan.topology.size):
+    if not restrain(state, setup.levels):
         state[:] = no_load_state(setup, target)
     if not plan.rows.has_currents:
         return

@@ -113,7 +113,7 @@ class Probe:
         if not self._solver.factorize():
             return None
         lap("factor")
-        self._solver.substitute()
+        self._solver.substitute(self._work.vector)
         lap("substitute")
         return self._work.vector[self._states]
 
@@ -135,7 +135,7 @@ class Probe:
         def solve(vector: Floats) -> Floats:
             work.vector[:] = 0.0
             work.vector[unknowns] = vector
-            self._solver.substitute()
+            self._solver.substitute(self._work.vector)
             return work.vector[unknowns]
 
         return matrix, solve if self._solver.factorize() else None

@@ -1,28 +1,31 @@
-"""Arithmetic on 4x4 blocks, each named by an array of shape (n, 4, 4) and an index into it.
+"""Products of 4x4 blocks, each named by an array of shape (n, 4, 4) and an index into it.
 
 Numba does not vectorize loops this short, so the products are written in LLVM's portable vectors of four.
+
+In place of an array, a product takes a tuple of *parts*. Two parts hold each number as a double and its
+rounding error, and the product is then taken in that double-double arithmetic, with some 32 digits.
 """
 
 from collections.abc import Callable
-from typing import Any, cast
+from typing import Any, TypeAlias, cast
 
-import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from fastse_kernels.jit import Floats, inlined, kernel
-
-_MOST_CANCELLATION = 100.0
+from fastse_kernels.jit import Floats
 
 _ROW = ir.VectorType(ir.DoubleType(), 4)
 _NOTHING = ir.Constant(_ROW, [-0.0] * 4)
 _BLOCKS = types.Array(types.float64, 3, "C")
 _FOUR = types.UniTuple(types.float64, 4)
+# Numba lets LLVM fuse any operation that has no flag, and that would lose the rounding errors.
+_AS_WRITTEN = ["arcp"]
 
 Four = tuple[float, float, float, float]
-_Product = Callable[[Floats, Any, Floats, Any, Floats, Any], None]
+Parts: TypeAlias = tuple[Floats, ...]
+_Product = Callable[[Floats | Parts, Any, Floats | Parts, Any, Floats | Parts, Any], None]
 
 
 class _Block:
@@ -51,30 +54,61 @@ class _Block:
         return rows
 
 
-def _combine(builder: Any, total: Any, factors: list[Any], rows: list[Any], subtract: bool) -> Any:
-    """total ± Σ factor · row"""
-    for factor, row in zip(factors, rows, strict=True):
-        spread = ir.Constant(_ROW, ir.Undefined)
-        for lane in range(4):
-            spread = builder.insert_element(spread, factor, cgutils.int32_t(lane))
-        product = builder.fmul(spread, row, flags=["contract"])
-        total = (builder.fsub if subtract else builder.fadd)(total, product, flags=["contract"])
-    return total
+def _spread(builder: Any, number: Any) -> Any:
+    lanes = ir.Constant(_ROW, ir.Undefined)
+    for lane in range(4):
+        lanes = builder.insert_element(lanes, number, cgutils.int32_t(lane))
+    return lanes
+
+
+def _two_sum(builder: Any, a: Any, b: Any) -> tuple[Any, Any]:
+    """The rounded sum and its exact error, after Knuth."""
+    total = builder.fadd(a, b, flags=_AS_WRITTEN)
+    b_taken = builder.fsub(total, a, flags=_AS_WRITTEN)
+    a_left = builder.fsub(a, builder.fsub(total, b_taken, flags=_AS_WRITTEN), flags=_AS_WRITTEN)
+    return total, builder.fadd(a_left, builder.fsub(b, b_taken, flags=_AS_WRITTEN), flags=_AS_WRITTEN)
+
+
+def _add_product(builder: Any, total: list[Any], a: list[Any], b: list[Any]) -> list[Any]:
+    """total + a b, each a list of parts."""
+    if len(total) == 1:
+        return [builder.fadd(total[0], builder.fmul(a[0], b[0], flags=["contract"]), flags=["contract"])]
+    fused = cgutils.get_or_insert_function(
+        builder.module, ir.FunctionType(_ROW, [_ROW] * 3), "llvm.fma.v4f64"
+    )
+    product = builder.fmul(a[0], b[0], flags=_AS_WRITTEN)
+    error = builder.call(fused, [a[0], b[0], builder.fneg(product)])
+    error = builder.call(fused, [a[0], b[1], builder.call(fused, [a[1], b[0], error])])
+    high, low = _two_sum(builder, total[0], product)
+    return [high, builder.fadd(builder.fadd(low, error), total[1])]
 
 
 def _product(*, subtract: bool, transpose_a: bool = False, transpose_b: bool = False) -> _Product:
-    """The function (C, c, A, a, B, b) that sets C[c] to A[a] B[b], or subtracts that from it."""
+    """The function (C, c, A, a, B, b) that sets C[c] to A[a] B[b], or subtracts that from it.
 
-    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> None:
-        c, a, b = (_Block(context, builder, *arguments[k : k + 2]) for k in (0, 2, 4))
-        b_rows = b.rows(transpose_b)
+    C[c] may be B[b], or an A[a] that is not transposed.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        def parts(k: int) -> list[_Block]:
+            is_tuple = isinstance(signature.args[k], types.UniTuple)
+            arrays = cgutils.unpack_tuple(builder, arguments[k]) if is_tuple else [arguments[k]]
+            return [_Block(context, builder, array, arguments[k + 1]) for array in arrays]
+
+        c, a, b = parts(0), parts(2), parts(4)
+        b_rows = [part.rows(transpose_b) for part in b]
         for i in range(4):
-            total = builder.load(c.row_address(i), align=8) if subtract else _NOTHING
-            factors = [a.element(k, i) if transpose_a else a.element(i, k) for k in range(4)]
-            builder.store(_combine(builder, total, factors, b_rows, subtract), c.row_address(i), align=8)
+            total = [builder.load(part.row_address(i), align=8) if subtract else _NOTHING for part in c]
+            for k in range(4):
+                factor = [_spread(builder, p.element(k, i) if transpose_a else p.element(i, k)) for p in a]
+                factor = [builder.fneg(part) for part in factor] if subtract else factor
+                total = _add_product(builder, total, factor, [rows[k] for rows in b_rows])
+            for part, row in zip(c, _two_sum(builder, *total) if total[1:] else total, strict=True):
+                builder.store(row, part.row_address(i), align=8)
 
     def declare(_: Any, target: Any, c: Any, left: Any, a: Any, right: Any, b: Any) -> Any:
-        return types.void(*(_BLOCKS, types.intp) * 3), generate
+        blocks = types.UniTuple(_BLOCKS, len(target)) if isinstance(target, types.UniTuple) else _BLOCKS
+        return types.void(*(blocks, types.intp) * 3), generate
 
     return cast(_Product, intrinsic(declare))
 
@@ -83,10 +117,11 @@ def _vector_product(*, transpose: bool) -> Callable[[Floats, Any, Four], Four]:
     """The function (A, a, x) that gives A[a] x."""
 
     def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
-        columns = _Block(context, builder, *arguments[:2]).rows(not transpose)
-        total = _combine(builder, _NOTHING, cgutils.unpack_tuple(builder, arguments[2]), columns, False)
+        columns, total = _Block(context, builder, *arguments[:2]).rows(not transpose), [_NOTHING]
+        for factor, column in zip(cgutils.unpack_tuple(builder, arguments[2]), columns, strict=True):
+            total = _add_product(builder, total, [_spread(builder, factor)], [column])
         return cgutils.pack_array(
-            builder, [builder.extract_element(total, cgutils.int32_t(k)) for k in range(4)]
+            builder, [builder.extract_element(total[0], cgutils.int32_t(k)) for k in range(4)]
         )
 
     def declare(_: Any, blocks: Any, a: Any, x: Any) -> Any:
@@ -99,80 +134,6 @@ a_x = _vector_product(transpose=False)
 at_x = _vector_product(transpose=True)
 set_a_b = _product(subtract=False)
 set_a_bt = _product(subtract=False, transpose_b=True)
+set_at_b = _product(subtract=False, transpose_a=True)
 subtract_a_b = _product(subtract=True)
 subtract_at_b = _product(subtract=True, transpose_a=True)
-
-
-@inlined
-def _minor(a: float, b: float, c: float, d: float) -> tuple[float, float]:
-    """ad - bc, and what it would be without cancellation."""
-    return a * d - b * c, abs(a * d) + abs(b * c)
-
-
-@kernel
-def invert_symmetric(blocks: Floats, index: int) -> bool:
-    """Replace a symmetric block, given by its lower triangle, with its inverse. False if it is singular.
-
-    Cofactors, from the 2x2 minors of the upper and of the lower two rows, need one division and no branch.
-    Where they would cancel, elimination takes over.
-    """
-    m = blocks[index]
-    a, b, c, d, e = m[0, 0], m[1, 0], m[2, 0], m[3, 0], m[1, 1]  # a b c d / b e f g / c f h i / d g i j
-    f, g, h, i, j = m[2, 1], m[3, 1], m[2, 2], m[3, 2], m[3, 3]
-    (u01, v01), (u02, v02), (u03, v03) = _minor(a, b, b, e), _minor(a, c, b, f), _minor(a, d, b, g)
-    (u12, v12), (u13, v13), (u23, v23) = _minor(b, c, e, f), _minor(b, d, e, g), _minor(c, d, f, g)
-    (l02, w02), (l03, w03), (l12, w12) = _minor(c, h, d, i), _minor(c, i, d, j), _minor(f, h, g, i)
-    (l13, w13), (l23, w23) = _minor(f, i, g, j), _minor(h, i, i, j)
-    determinant = u01 * l23 - u02 * l13 + u03 * l12 + u12 * l03 - u13 * l02 + u23 * u23
-    uncancelled = v01 * w23 + v02 * w13 + v03 * w12 + v12 * w03 + v13 * w02 + v23 * v23
-    if not 1e-200 < uncancelled < _MOST_CANCELLATION * abs(determinant) < np.inf:
-        return _invert_by_elimination(blocks, index)
-    scale = 1.0 / determinant
-    m[0, 0] = (e * l23 - f * l13 + g * l12) * scale
-    m[0, 1] = m[1, 0] = (c * l13 - b * l23 - d * l12) * scale
-    m[0, 2] = m[2, 0] = (g * u23 - i * u13 + j * u12) * scale
-    m[0, 3] = m[3, 0] = (h * u13 - f * u23 - i * u12) * scale
-    m[1, 1] = (a * l23 - c * l03 + d * l02) * scale
-    m[1, 2] = m[2, 1] = (i * u03 - d * u23 - j * u02) * scale
-    m[1, 3] = m[3, 1] = (c * u23 - h * u03 + i * u02) * scale
-    m[2, 2] = (d * u13 - g * u03 + j * u01) * scale
-    m[2, 3] = m[3, 2] = (f * u03 - c * u13 - i * u01) * scale
-    m[3, 3] = (c * u12 - f * u02 + h * u01) * scale
-    return True
-
-
-@kernel
-def _invert_by_elimination(blocks: Floats, index: int) -> bool:
-    """Gauss-Jordan with row exchanges: a state that only its own injection row sees has a zero on the
-    diagonal, as has an exact row."""
-    a = blocks[index]
-    for i in range(4):
-        for j in range(i):
-            a[j, i] = a[i, j]
-    exchanges = 0  # two bits for each column
-    for k in range(4):
-        best = k
-        for i in range(k + 1, 4):
-            if abs(a[i, k]) > abs(a[best, k]):
-                best = i
-        if not 0.0 < abs(a[best, k]) < np.inf:
-            return False
-        exchanges |= best << (2 * k)
-        scale = 1.0 / a[best, k]
-        a[best, k] = 1.0
-        for j in range(4):
-            a[best, j], a[k, j] = a[k, j], a[best, j] * scale
-        for i in range(4):
-            if i != k:
-                factor = a[i, k]
-                a[i, k] = 0.0
-                for j in range(4):
-                    a[i, j] -= factor * a[k, j]
-    for k in range(3, -1, -1):
-        other = (exchanges >> (2 * k)) & 3
-        for i in range(4):
-            a[i, k], a[i, other] = a[i, other], a[i, k]
-    for i in range(4):
-        for j in range(i):
-            a[i, j] = a[j, i] = 0.5 * (a[i, j] + a[j, i])
-    return True

@@ -8,9 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastse_kernels.blocks import invert_symmetric
+from fastse_kernels.blocks import a_x, at_x
 from fastse_kernels.equations import CURRENT, NO_CURRENT
 from fastse_kernels.jit import Floats, kernel, summing_kernel, unsigned
+from fastse_kernels.pivots import decouple_and_invert
 from fastse_kernels.problem import (
     CONVERGED,
     EXHAUSTED,
@@ -57,7 +58,7 @@ class History(NamedTuple):
     base: Floats  # (states) where the present step starts
     steps: Floats  # (MEMORY + 1, states) a ring of the latest full steps
     ends: Floats  # (MEMORY + 1, states) where each of them led
-    gram: Floats  # (2, 4, 4) scratch
+    gram: Floats  # (4, 4, 4) scratch
     inherited: Floats  # a factor of the same problem at a state nearby, to begin with; or empty
 
 
@@ -101,15 +102,15 @@ def _accelerate(history: History, state: Floats) -> bool:
         total = 0.0
         for i in range(state.size if a < depth else 0):
             total += (steps[now, i] - steps[past, i]) * steps[now, i]
-        gram[1, 0, a] = total
-    if not invert_symmetric(gram, 0):
+        gram[3, 0, a] = total
+    right = gram[3, 0, 0], gram[3, 0, 1], gram[3, 0, 2], gram[3, 0, 3]
+    if not decouple_and_invert((gram,), np.int64(0), np.int64(1), np.int64(2)):
         return False
+    shares = at_x(gram, 1, a_x(gram, 0, a_x(gram, 1, right)))
     for i in range(state.size):
         state[i] = ends[now, i]
     for a in range(depth):
-        past, share = (now - 1 - a) % (MEMORY + 1), 0.0
-        for b in range(depth):
-            share += gram[0, a, b] * gram[1, 0, b]
+        past, share = (now - 1 - a) % (MEMORY + 1), shares[a]
         for i in range(state.size):
             state[i] += share * (ends[past, i] - ends[now, i])
     return True
@@ -219,21 +220,10 @@ def _retreat(problem: Problem, work: Work, history: History) -> int:
 
 
 @kernel
-def restrain(state: Floats, buses: int) -> bool:
-    """Keep the linear model's magnitudes from absurdity. False if its state is not finite."""
-    total = 0.0
-    for variable in range(len(state)):
-        total += state[variable, 0] + state[variable, 1]
-        if variable < buses:
-            state[variable, 1] = min(max(state[variable, 1], 0.2), 5.0)
-    return abs(total) < np.inf
-
-
-@kernel
 def run(problem: Problem, work: Work, history: History, pattern: Pattern) -> int:
     """The whole iteration on the block factorization."""
     request, factor = begin(problem, work, history), history.inherited
     while request <= SOLVE:
-        factor = work.blocks if request == FACTOR else factor
+        factor = work.factor if request == FACTOR else factor
         request = advance(problem, work, history) if serve(request, pattern, work, factor) else SINGULAR
     return request

@@ -173,5 +173,5 @@ def run(problem: Problem, work: Work, barrier: Barrier, pattern: Pattern) -> int
     """The whole iteration on the block factorization."""
     request = begin(problem, work, barrier)
     while request <= SOLVE:
-        request = advance(problem, work, barrier) if serve(request, pattern, work, work.blocks) else SINGULAR
+        request = advance(problem, work, barrier) if serve(request, pattern, work, work.factor) else SINGULAR
     return request

@@ -1,40 +1,67 @@
 """Sparse LDLᵀ in 4x4 blocks, with pivoting inside a block only.
 
 The factor overwrites the matrix: D⁻¹ on the diagonal and W = L D below it, so that K = (D + W) D⁻¹ (D + W)ᵀ.
-Arrays of blocks have one spare block at the end, for scratch. `where` is scratch, one index a node.
+A column whose pivot had to be decoupled (see `pivots`) is in the coordinates y of x = Tᵀ y: it holds
+(T D Tᵀ)⁻¹ and W Tᵀ.
+
+A factor is one array. After the pattern's blocks come two of scratch, then each column's T, and then a number
+for each column that says whether it has one. `where` is scratch, one index a node.
 """
 
 import numpy as np
 
 from fastse_kernels.blocks import (
     Four,
+    Parts,
     a_x,
     at_x,
-    invert_symmetric,
     set_a_b,
     set_a_bt,
+    set_at_b,
     subtract_a_b,
     subtract_at_b,
 )
-from fastse_kernels.jit import Floats, Indices, allocating_kernel, index, inlined, kernel, unsigned
+from fastse_kernels.jit import Floats, Indices, allocating_kernel, index, inlined, kernel, pasted, unsigned
+from fastse_kernels.pivots import MOST_CANCELLATION, decouple_and_invert, invert_symmetric
 from fastse_kernels.symbolic import Pattern
 
 
+def factor_length(pattern: Pattern) -> int:
+    columns = pattern.column_start.size - 1
+    return pattern.row.size + 2 + columns + columns // 16 + 1
+
+
+@pasted
+def transforms(pattern: Pattern, blocks: Floats) -> tuple[int, Floats]:
+    """The block of the first column's T, and the marks of the columns that have one."""
+    first = pattern.row.size + 2
+    return first, blocks.reshape(-1)[16 * (first + pattern.column_start.size - 1) :]
+
+
 @kernel
-def factorize(pattern: Pattern, blocks: Floats, where: Indices) -> bool:
-    """W_ij = K_ij - Σ_k W_ik D_k⁻¹ W_jkᵀ, column by column. False if a pivot block is singular."""
+def factorize(pattern: Pattern, parts: Parts, where: Indices) -> bool:
+    """W_ij = K_ij - Σ_k W_ik D_k⁻¹ W_jkᵀ, column by column. False if a pivot block is singular.
+
+    With two `parts` it works in extended precision. The first is then the factor, rounded.
+    """
     start, row, row_start = unsigned(pattern.column_start), unsigned(pattern.row), unsigned(pattern.row_start)
     row_block, row_column, spare = unsigned(pattern.row_block), unsigned(pattern.row_column), row.size
+    first, decoupled = transforms(pattern, parts[0])
     for j in range(where.size):
         for p in range(start[j], start[j + 1]):
             where[row[p]] = p
         for q in range(row_start[j], row_start[j + 1]):
             k, jk = row_column[q], row_block[q]
-            set_a_bt(blocks, spare, blocks, start[k], blocks, jk)
+            set_a_bt(parts, spare, parts, start[k], parts, jk)
             for ik in range(jk, start[k + 1]):
-                subtract_a_b(blocks, where[row[ik]], blocks, ik, blocks, spare)
-        if not invert_symmetric(blocks, start[j]):
-            return False
+                subtract_a_b(parts, where[row[ik]], parts, ik, parts, spare)
+        pivot = np.int64(start[j])
+        decoupled[j] = len(parts) > 1 or not invert_symmetric(parts[0], pivot, MOST_CANCELLATION)
+        if decoupled[j]:
+            if not decouple_and_invert(parts, pivot, first + j, spare):
+                return False
+            for p in range(pivot + 1, start[j + 1]):
+                set_a_bt(parts, p, parts, p, parts, first + j)
     return True
 
 
@@ -59,7 +86,10 @@ def _minus(x: Four, y: Four) -> Four:
 def substitute(pattern: Pattern, blocks: Floats, vector: Floats) -> None:
     """Overwrite `vector` (4n) with K⁻¹ vector."""
     start, row = unsigned(pattern.column_start), unsigned(pattern.row)
+    first, decoupled = transforms(pattern, blocks)
     for j in range(start.size - 1):
+        if decoupled[j]:
+            _put(vector, index(j), a_x(blocks, first + j, _get(vector, index(j))))
         x = at_x(blocks, start[j], _get(vector, index(j)))  # D is symmetric
         for p in range(start[j] + index(1), start[j + 1]):
             _put(vector, row[p], _minus(_get(vector, row[p]), a_x(blocks, p, x)))
@@ -67,7 +97,8 @@ def substitute(pattern: Pattern, blocks: Floats, vector: Floats) -> None:
         x = _get(vector, index(j))
         for p in range(start[j] + index(1), start[j + 1]):
             x = _minus(x, at_x(blocks, p, _get(vector, row[p])))
-        _put(vector, index(j), at_x(blocks, start[j], x))
+        x = at_x(blocks, start[j], x)
+        _put(vector, index(j), at_x(blocks, first + j, x) if decoupled[index(j)] else x)
 
 
 @kernel
@@ -79,6 +110,7 @@ def invert_subset(pattern: Pattern, blocks: Floats, inverse: Floats, column: Flo
     `inverse` starts at zero. `column` is scratch for the longest column of L.
     """
     start, row = pattern.column_start, pattern.row
+    first, decoupled = transforms(pattern, blocks)
     for j in range(start.size - 2, -1, -1):
         d, end = start[j], start[j + 1]
         for p in range(d + 1, end):
@@ -96,9 +128,43 @@ def invert_subset(pattern: Pattern, blocks: Floats, inverse: Floats, column: Flo
                 inverse[d, r, c] = blocks[d, r, c]
         for kj in range(d + 1, end):
             subtract_at_b(inverse, d, column, kj - d, inverse, kj)
+        if decoupled[j]:
+            for kj in range(d, end):
+                set_a_b(inverse, kj, inverse, kj, blocks, first + j)
+            set_at_b(inverse, d, blocks, first + j, inverse, d)
         for r in range(4):  # rounding that is not symmetric would grow from column to column
             for c in range(r):
                 inverse[d, r, c] = inverse[d, c, r] = 0.5 * (inverse[d, r, c] + inverse[d, c, r])
+
+
+@allocating_kernel
+def quadratic_diagonal(
+    pattern: Pattern, blocks: Floats, first_entry: Indices, position: Indices, value: Floats
+) -> Floats:
+    """bᵀ K⁻¹ b for each column b of a sparse matrix, given by compressed columns. See `quadratic_form`."""
+    start, row = unsigned(pattern.column_start), unsigned(pattern.row)
+    first, decoupled = transforms(pattern, blocks)
+    n, form = start.size - 1, np.zeros(first_entry.size - 1)
+    y, seen, path = np.zeros(4 * n), np.full(n, -1, np.int32), np.empty(n, np.int32)
+    for column in range(form.size):
+        top = n  # the paths are stacked from the end of `path`, so that each node precedes its parent
+        for entry in range(first_entry[column], first_entry[column + 1]):
+            y[position[entry]] += value[entry]
+            j, length = position[entry] >> 2, 0
+            while seen[j] != column:
+                seen[j], path[length], length = column, j, length + 1
+                j = pattern.row[min(pattern.column_start[j] + 1, pattern.column_start[j + 1] - 1)]
+            for k in range(length - 1, -1, -1):
+                top -= 1
+                path[top] = path[k]
+        for node in unsigned(path)[top:]:
+            b = a_x(blocks, first + node, _get(y, node)) if decoupled[node] else _get(y, node)
+            x = at_x(blocks, start[node], b)
+            form[column] += b[0] * x[0] + b[1] * x[1] + b[2] * x[2] + b[3] * x[3]
+            for p in range(start[node] + index(1), start[node + 1]):
+                _put(y, row[p], _minus(_get(y, row[p]), a_x(blocks, p, x)))
+            _put(y, node, (0.0, 0.0, 0.0, 0.0))
+    return form
 
 
 @allocating_kernel
@@ -111,6 +177,7 @@ def quadratic_form(
     local question costs a small part of one solve for each column.
     """
     start, row, k = pattern.column_start, pattern.row, len(form)
+    first, decoupled = transforms(pattern, blocks)
     slot, count = np.full(start.size - 1, -1, np.int32), 0
     for place in position:
         j = place >> 2
@@ -123,6 +190,9 @@ def quadratic_form(
     for j, here in enumerate(slot):
         if here < 0:
             continue
+        for a in range(k if decoupled[j] else 0):
+            x = a_x(blocks, first + j, (y[here, 0, a], y[here, 1, a], y[here, 2, a], y[here, 3, a]))
+            y[here, 0, a], y[here, 1, a], y[here, 2, a], y[here, 3, a] = x
         for r in range(4):
             for a in range(k):
                 scaled[r, a] = 0.0

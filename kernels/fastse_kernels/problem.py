@@ -31,7 +31,7 @@ from fastse_kernels.symbolic import Pattern
 from fastse_kernels.tableau import Slots, Split, begin_right_side, load_right_side, pull_of
 
 FACTOR, SOLVE = 0, 1  # requests; FACTOR implies SOLVE
-CONVERGED, EXHAUSTED, STALLED, SINGULAR = 2, 3, 4, 5  # outcomes
+CONVERGED, EXHAUSTED, STALLED, SINGULAR, IMPLAUSIBLE = 2, 3, 4, 5, 6  # outcomes
 
 
 class Problem(NamedTuple):
@@ -62,7 +62,8 @@ class Work(NamedTuple):
     multiplier: Floats  # (rows)
     defect: Floats  # (rows)
     split: Split
-    blocks: Floats  # (blocks + 1, 4, 4)
+    blocks: Floats  # (blocks, 4, 4) the tableau, which is the front of
+    factor: Floats  # the array that `ldl` describes
     vector: Floats  # (4n)
     where: Indices  # (n)
 
@@ -189,7 +190,7 @@ def objective(weight: Floats, variance: Floats, firm: Flags, residual: Floats, m
 @inlined
 def serve(request: int, pattern: Pattern, work: Work, factor: Floats) -> bool:
     """Meet a request with the block factorization, solving by `factor`. False if the tableau is singular."""
-    if request == FACTOR and not factorize(pattern, work.blocks, work.where):
+    if request == FACTOR and not factorize(pattern, (work.factor,), work.where):
         return False
     substitute(pattern, factor, work.vector)
     return True

@@ -31,3 +31,23 @@ def give_voltages(state: Floats, known: Flags, linear: bool, per_radian: float, 
         if not linear:
             angle, magnitude = wrap(angle + np.pi * (state[bus, 1] < 0.0)), abs(state[bus, 1])
         voltage[0, bus], voltage[1, bus] = (angle * per_radian, magnitude) if known[bus] else (np.nan, np.nan)
+
+
+@kernel
+def count_outside(state: Floats, estimated: Flags, low: float, high: float) -> int:
+    """The estimated buses whose magnitude is not between these limits."""
+    count, flat = 0, state.reshape(-1)
+    for bus in range(estimated.size):
+        count += estimated[bus] & ~((low <= flat[2 * bus + 1]) & (flat[2 * bus + 1] <= high))
+    return count
+
+
+@kernel
+def restrain(state: Floats, levels: Floats) -> bool:
+    """Keep magnitudes within a factor of five of their `levels`. False if the state is not finite."""
+    total = 0.0
+    for variable in range(len(state)):
+        total += state[variable, 0] + state[variable, 1]
+        if variable < levels.size:
+            state[variable, 1] = min(max(state[variable, 1], 0.2 * levels[variable]), 5.0 * levels[variable])
+    return abs(total) < np.inf

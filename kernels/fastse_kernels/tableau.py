@@ -18,6 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fastse_kernels.blocks import Parts, subtract_at_b
 from fastse_kernels.equations import Sites
 from fastse_kernels.jit import Floats, Indices, inlined, kernel, unsigned
 
@@ -71,16 +72,37 @@ def split_rows(split: Split, variance: Floats, support: Floats) -> None:
 
 
 @kernel
-def assemble(
-    sites: Sites, slots: Slots, split: Split, jacobian: Floats, diagonal: Floats, blocks: Floats
-) -> None:
-    """Write the tableau's lower triangle into `blocks`, on top of `diagonal` (4n)."""
-    matrix = blocks.reshape(-1)
+def _clear(slots: Slots, diagonal: Floats, matrix: Floats) -> None:
     for index in range(matrix.size):
         matrix[index] = 0.0
     for index in range(diagonal.size):
         matrix[slots.diagonal[index]] = diagonal[index]
 
+
+@kernel
+def _add_kept_rows(sites: Sites, slots: Slots, split: Split, jacobian: Floats, matrix: Floats) -> None:
+    start, variable, coupling = unsigned(sites.start), unsigned(sites.variable), unsigned(slots.coupling)
+    for site, slot in enumerate(slots.multiplier):
+        if slot < 0:
+            continue
+        first, second = split.keep[2 * site], split.keep[2 * site + 1]
+        matrix[slots.diagonal[slot]] = -first * split.variance[2 * site] if first else -1.0
+        matrix[slots.diagonal[slot + 1]] = -second * split.variance[2 * site + 1] if second else -1.0
+        for entry in range(start[site], start[site + 1]):
+            target, across = coupling[entry], 4 if slot > slots.variable[variable[entry]] else 1
+            matrix[target] += first * jacobian[entry, 0, 0]
+            matrix[target + 5 - across] += first * jacobian[entry, 1, 0]
+            matrix[target + across] += second * jacobian[entry, 0, 1]
+            matrix[target + 5] += second * jacobian[entry, 1, 1]
+
+
+@kernel
+def assemble(
+    sites: Sites, slots: Slots, split: Split, jacobian: Floats, diagonal: Floats, blocks: Floats
+) -> None:
+    """Write the tableau's lower triangle into `blocks`, on top of `diagonal` (4n)."""
+    matrix = blocks.reshape(-1)
+    _clear(slots, diagonal, matrix)
     site_of, left, right = (
         unsigned(slots.products.site),
         unsigned(slots.products.left),
@@ -100,20 +122,29 @@ def assemble(
         matrix[target + 1] += a00 * b10 + a01 * b11
         matrix[target + 4] += a10 * b00 + a11 * b01
         matrix[target + 5] += a10 * b10 + a11 * b11
+    _add_kept_rows(sites, slots, split, jacobian, matrix)
 
-    start, variable, coupling = unsigned(sites.start), unsigned(sites.variable), unsigned(slots.coupling)
-    for site, slot in enumerate(slots.multiplier):
-        if slot < 0:
-            continue
-        first, second = split.keep[2 * site], split.keep[2 * site + 1]
-        matrix[slots.diagonal[slot]] = -first * split.variance[2 * site] if first else -1.0
-        matrix[slots.diagonal[slot + 1]] = -second * split.variance[2 * site + 1] if second else -1.0
-        for entry in range(start[site], start[site + 1]):
-            target, across = coupling[entry], 4 if slot > slots.variable[variable[entry]] else 1
-            matrix[target] += first * jacobian[entry, 0, 0]
-            matrix[target + 5 - across] += first * jacobian[entry, 1, 0]
-            matrix[target + across] += second * jacobian[entry, 0, 1]
-            matrix[target + 5] += second * jacobian[entry, 1, 1]
+
+@kernel
+def assemble_extended(
+    sites: Sites, slots: Slots, split: Split, jacobian: Floats, diagonal: Floats, parts: Parts, spare: int
+) -> None:
+    """The same in extended precision, so that a light row survives beside a heavy one in the gain.
+
+    Each product is of two blocks of scratch, from `spare` on, that hold only their entries of √ρ h.
+    """
+    _clear(slots, diagonal, parts[0].reshape(-1))
+    _clear(slots, diagonal[:0], parts[1].reshape(-1))
+    scratch, products = parts[0][spare : spare + 2], slots.products
+    for p, target in enumerate(products.target):
+        scratch[:] = 0.0
+        for row in range(2):
+            root = np.sqrt(split.fold[2 * products.site[p] + row])
+            for part in range(2):
+                scratch[0, row, (target >> 2 & 3) + part] = -root * jacobian[products.left[p], part, row]
+                scratch[1, row, (target & 3) + part] = root * jacobian[products.right[p], part, row]
+        subtract_at_b(parts, target >> 4, parts, spare, parts, spare + 1)
+    _add_kept_rows(sites, slots, split, jacobian, parts[0].reshape(-1))
 
 
 @inlined

@@ -1,0 +1,82 @@
+"""The careful way to an AC estimate: through easier problems, each of which gives the start for the next."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from fastse.columns import Floats
+from fastse.engine.covariance import Covariance
+from fastse.engine.descent import Descent
+from fastse.engine.solution import Solution
+from fastse.engine.start import linear_start
+from fastse.engine.start_weights import lone_ammeters, reweighted, tamed_deviations
+from fastse_kernels.problem import CONVERGED, Problem
+
+VAGUE = 0.1  # pu; a magnitude this uncertain says no more than its nominal value
+FEW_STEPS = 7  # a fit that takes more has not started where its linearization holds
+
+_NEAR, _ROUGHLY = 1e-4, 1e-2  # the tolerances of a start
+_STEPS_ANCHORED, _STEPS_WITH_AMMETERS = 15, 3
+_DECADES_OF_AMMETERS = 6
+
+
+def approach(descent: Descent, problem: Problem, gentle: Problem, anchors: tuple[float, ...]) -> bool:
+    """Leave a start for `problem` in the solver, by a fit on the weights of `gentle`. True if that was easy.
+
+    If it was not, the magnitudes are anchored at their nominal values, with each deviation in turn.
+    """
+    setup, solver, limit = descent.setup, descent.solver, problem.max_iterations
+    linear_start(setup, gentle, solver, VAGUE)
+    descent.iterations += 1
+    outcome = descent.gauss_newton(gentle._replace(tolerance=_NEAR, max_iterations=min(FEW_STEPS, limit)))
+    if outcome == CONVERGED and descent.is_plausible():
+        return True
+    linear_start(setup, gentle, solver, anchors[0])
+    descent.iterations += 1
+    last = reweighted(problem, lone_ammeters(setup), np.inf), anchors[-1]
+    for stage, std in (*((gentle, std) for std in anchors), last):
+        rough = stage._replace(tolerance=_ROUGHLY, max_iterations=min(_STEPS_ANCHORED, limit))
+        descent.newton(rough, descent.anchor(problem.target, std))
+    return False
+
+
+def finish(descent: Descent, problem: Problem) -> Solution:
+    """From a plausible start to the optimum or, if that is absurd, to one with the weak corners anchored."""
+    start = descent.state.copy()
+    _admit_ammeters(descent, problem)
+    solution = descent.as_measured(descent.solution(problem, descent.newton(problem)))
+    if solution.converged and solution.plausible:
+        return solution
+    return _with_corners_anchored(descent, problem, start) or solution
+
+
+def _admit_ammeters(descent: Descent, problem: Problem) -> None:
+    """An ammeter keeps whichever sign of the flow it starts with. So the other meters choose it first, and
+    the ammeters' weights then grow a decade of deviation at a time."""
+    ammeters = lone_ammeters(descent.setup)
+    if not ammeters.any():
+        return
+    problem = problem._replace(max_iterations=min(_STEPS_WITH_AMMETERS, problem.max_iterations))
+    descent.newton(reweighted(problem, ammeters, np.inf))
+    std = 10 * tamed_deviations(descent.setup, problem.target)
+    for _ in range(_DECADES_OF_AMMETERS):
+        if (loosened := ammeters & (problem.variance < std**2)).any():
+            descent.newton(reweighted(problem, loosened, std**2))
+        std /= 10
+
+
+def _with_corners_anchored(descent: Descent, problem: Problem, start: Floats) -> Solution | None:
+    """Noise can put the optimum of a barely determined bus at any voltage, or nowhere.
+
+    Only such buses are anchored, as a pull on all the others would add up to a bias.
+    """
+    setup = descent.setup
+    variance = Covariance(setup, problem, start, np.zeros(problem.target.size)).magnitude_variance
+    for least in (VAGUE, VAGUE / 3):  # further from the start, a bus may be weaker than it seemed
+        if not (weak := setup.estimated & (variance > (least * setup.levels) ** 2)).any():
+            continue
+        descent.state[:], anchor = start, descent.anchor(problem.target, VAGUE, weak)
+        solution = descent.as_measured(descent.solution(problem, descent.newton(problem, anchor)), anchor)
+        if solution.converged and solution.plausible:
+            return replace(solution, anchored=weak)
+    return None

@@ -1,0 +1,72 @@
+"""From one start to a verified optimum."""
+
+import numpy as np
+
+from fastse.columns import Flags, Floats
+from fastse.engine.newton import Anchor, Newton
+from fastse.engine.setup import Setup
+from fastse.engine.solution import Solution
+from fastse.engine.solver import Solver
+from fastse.engine.start import no_load_state
+from fastse_kernels.problem import CONVERGED, Problem
+from fastse_kernels.scans import count_outside
+
+_EXCURSION = 2.0  # the factor by which a magnitude may leave the plausible range on its way to an optimum
+
+
+class Descent:
+    """The fits of one solve. Each goes on from the solver's state, and `iterations` counts them all."""
+
+    def __init__(self, setup: Setup, solver: Solver) -> None:
+        self.setup, self.solver, self.state = setup, solver, solver.work.state
+        self.iterations = 0
+
+    def gauss_newton(self, problem: Problem, *, tracking: bool = False) -> int:
+        """Quick, but a short step may be only that of an inaccurate or outdated factor."""
+        outcome = self.solver.fit(problem, tracking=tracking)
+        self.iterations += self.solver.iterations
+        return outcome
+
+    def newton(self, problem: Problem, anchor: Anchor | None = None, *, anywhere: bool = False) -> int:
+        """It gives up at absurd voltages, unless it may go `anywhere`."""
+        newton = Newton(self.solver, problem, anchor)
+        outcome = newton.run(lambda: not (anywhere or self.is_plausible(_EXCURSION)))
+        self.iterations += newton.iterations
+        return outcome
+
+    def verified(self, problem: Problem, *, tracking: bool = False) -> Solution:
+        """By Gauss-Newton. Its last step is the optimality conditions' residual, solved by its factor, and so
+        proves the optimum if that factor can be trusted. Otherwise Newton's method has the last word."""
+        outcome, memory = self.gauss_newton(problem, tracking=tracking), self.setup.memory
+        linear = problem.grid.linear
+        if outcome == CONVERGED and (linear or not problem.wary):
+            memory.trusted = memory.trusted or self.solver.has_digits_to_spare(problem)
+            if memory.trusted:
+                return self.solution(problem, outcome)
+        if linear and not np.isfinite(self.state).all():
+            self.state[:] = no_load_state(self.setup, problem.target)
+        if outcome == CONVERGED or (linear and problem.max_iterations > 1):
+            outcome = self.newton(problem, anywhere=True)
+        return self.solution(problem, outcome)
+
+    def as_measured(self, solution: Solution, anchor: Anchor | None = None) -> Solution:
+        """Current phasors are fitted in rectangular form first, and from there as the angles that they are."""
+        setup = self.setup
+        if setup.plan.pmu or not (setup.phasors.size and solution.converged):
+            return solution
+        problem = setup.in_polar_form(solution.problem, solution.residual)
+        polar = self.solution(problem, self.newton(problem, anchor)) if anchor else self.verified(problem)
+        return polar if polar.converged else solution
+
+    def is_plausible(self, margin: float = 1.0) -> bool:
+        low, high = self.setup.plausible_range
+        return not count_outside(self.state, self.setup.estimated, low / margin, high * margin)
+
+    def anchor(self, target: Floats, std: float, buses: Flags | bool = True) -> Anchor:
+        """For the magnitudes of these buses, at their nominal values and with this deviation."""
+        weight = np.zeros_like(self.state)
+        weight[: self.setup.levels.size, 1] = buses / (std * self.setup.levels) ** 2
+        return Anchor(weight, no_load_state(self.setup, target))
+
+    def solution(self, problem: Problem, outcome: int) -> Solution:
+        return Solution.left_in(self.solver, self.setup, problem, outcome, self.iterations)

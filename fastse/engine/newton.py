@@ -1,0 +1,220 @@
+"""Newton's method, which verifies a fit and finishes those that Gauss-Newton cannot.
+
+Gauss-Newton leaves out the curvature S = -Σ λ ∇²h. That matters where the gain K is small beside it: across an
+ammeter's current, and where the meters barely determine the state. Here conjugate gradients solve
+(K + S) dx = g, with K's factor as the preconditioner and S from differences of the Jacobian. So S is never
+formed, and the equations need no second derivatives.
+
+A precise meter also confines the state to a curved valley, which any straight step leaves. So each trial step
+is led back to the residuals that its linear model promised, by further solves with the same factor.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from fastse.columns import Floats
+from fastse.engine.solver import Solver
+from fastse_kernels import tableau
+from fastse_kernels.gauss_newton import SHORTEST_STEP
+from fastse_kernels.problem import (
+    CONVERGED,
+    EXHAUSTED,
+    IMPLAUSIBLE,
+    SINGULAR,
+    STALLED,
+    Problem,
+    Work,
+    linearize,
+)
+
+_GRADIENT_STEPS = 30
+_GRADIENT_TOLERANCE = 1e-4  # of a squared norm
+_CORRECTIONS = 8
+_LONGEST_STEP = 0.3  # pu, of a magnitude
+_LEAST_DAMPING, _MOST_DAMPING = 1.0, 1e12  # weights on a step's voltages
+_NEGLIGIBLE = 1e-6  # a change in the objective
+_ROUNDING = 1e-14  # of a state
+
+
+class Anchor(NamedTuple):
+    """A pull of `weight` towards `state`, both (variables, 2). It is no row, and no part of the objective."""
+
+    weight: Floats
+    state: Floats
+
+
+class _Step(NamedTuple):
+    state: Floats  # (variables, 2)
+    rows: Floats  # h dx
+    multiplier: Floats  # after the step
+
+
+class Newton:
+    """One fit, from the solver's state. It ends only where a tested factor finds the gradient negligible."""
+
+    def __init__(self, solver: Solver, problem: Problem, anchor: Anchor | None = None) -> None:
+        self._solver, self._problem = solver, problem
+        self._work = work = solver.work
+        # Trial states must leave the Jacobian that was factored as it is.
+        self._trial = work._replace(
+            state=np.empty_like(work.state),
+            residual=np.empty_like(work.residual),
+            jacobian=np.empty_like(work.jacobian),
+        )
+        self._places = problem.slots.variable[:, None] + np.arange(2)
+        self._moving = problem.diagonal[self._places] == 0
+        self._buses = work.point.voltage.size
+        weight, self._anchor = anchor or (0.0, 0.0)
+        self._anchor_weight = weight * self._moving
+        self._exact = problem.variance == 0
+        self._weight = np.divide(1, problem.variance, out=problem.weight.copy(), where=~self._exact)
+        self._no_rows = np.zeros(problem.variance.size)
+        self.iterations = 0
+
+    def run(self, is_hopeless: Callable[[], bool]) -> int:
+        """It gives up at any state of the solver that `is_hopeless`."""
+        problem, work, damping, multiplier = self._problem, self._work, 0.0, None
+        tableau.split_rows(work.split, problem.variance, problem.support)
+        linearize(problem, work)
+        while self.iterations < problem.max_iterations:
+            self.iterations += 1
+            length, regular = 0.0, self._factorize(damping)
+            if regular:
+                step = self._direction(multiplier)
+                size, multiplier = np.abs(step.state).max(), step.multiplier
+                if size <= problem.tolerance and not damping:
+                    self._finish(step)
+                    return CONVERGED
+                length = self._search(step)
+                linearize(problem, work)
+                if is_hopeless():
+                    return IMPLAUSIBLE
+            if length == 1:
+                damping = damping / 10 if damping >= _LEAST_DAMPING and size > problem.tolerance else 0.0
+            elif length < 0.2:
+                if damping > _MOST_DAMPING or problem.grid.linear:
+                    return STALLED if regular else SINGULAR
+                damping = max(damping * (10 if length else 1000), _LEAST_DAMPING)
+        return EXHAUSTED
+
+    def _factorize(self, damping: float) -> bool:
+        problem, work, buses = self._problem, self._work, self._buses
+        diagonal = problem.diagonal.copy()
+        diagonal[self._places] += self._anchor_weight
+        diagonal[self._places[:buses]] += damping * self._moving[:buses]
+        tableau.assemble(problem.sites, problem.slots, work.split, work.jacobian, diagonal, work.blocks)
+        return self._solver.factorize_checked(problem._replace(diagonal=diagonal))
+
+    def _solve(self, multiplier: Floats, defect: Floats, pull: Floats) -> _Step:
+        """The tableau's step, with `pull` added to the states' part of its right side."""
+        problem, work = self._problem, self._work
+        rows = problem.sites, problem.slots, work.split, work.jacobian
+        tableau.load_right_side(*rows, multiplier, defect, work.vector)
+        work.vector[self._places] += pull
+        self._solver.substitute(work.vector)
+        row_step, multiplier_step = np.empty((2, defect.size))
+        tableau.read_row_steps(*rows, defect, work.vector, row_step, multiplier_step)
+        return _Step(work.vector[self._places], row_step, multiplier + multiplier_step)
+
+    def _direction(self, multiplier: Floats | None) -> _Step:
+        """Newton's step on the last multipliers; or Gauss-Newton's, if that suffices or alone descends."""
+        work = self._work
+        pull = self._anchor_weight * (self._anchor - work.state)
+        kept = self._no_rows if multiplier is None else multiplier * (work.split.keep > 0)
+        defect = work.residual - work.split.variance * kept
+        plain = self._solve(kept, defect, pull)
+        if self._problem.grid.linear or np.abs(plain.state).max() <= self._problem.tolerance:
+            return plain
+        extra = self._second_order_pull(plain, plain.multiplier if multiplier is None else multiplier)
+        step = self._solve(kept, defect, pull + extra)
+        on_rows = self._weight * work.residual + step.multiplier * self._exact
+        return step if on_rows @ step.rows + np.vdot(pull, step.state) > 0 else plain
+
+    def _second_order_pull(self, plain: _Step, multiplier: Floats) -> Floats:
+        """K times the difference between Newton's step and the `plain` one, by conjugate gradients."""
+        left = -self._curvature(plain.state, multiplier)
+        pull, direction = np.zeros_like(left), self._precondition(left)
+        by_gain, size = left, np.vdot(left, direction)  # K times the direction is known without K
+        enough = _GRADIENT_TOLERANCE * min(size, self._weight @ plain.rows**2)
+        for _ in range(_GRADIENT_STEPS):
+            if not size > enough:
+                break
+            by_both = by_gain + self._curvature(direction, multiplier)
+            if (curvature := np.vdot(direction, by_both)) <= 0:  # no minimum this way: go as far as K would
+                return pull + by_gain * size / np.vdot(direction, by_gain)
+            pull, left = pull + by_gain * (size / curvature), left - by_both * (size / curvature)
+            solved = self._precondition(left)
+            ratio = np.vdot(left, solved) / size
+            direction, by_gain, size = solved + ratio * direction, left + ratio * by_gain, size * ratio
+        return pull
+
+    def _precondition(self, pull: Floats) -> Floats:
+        vector = self._work.vector
+        vector[:] = 0.0
+        vector[self._places] = pull
+        self._solver.substitute(vector)
+        return vector[self._places]
+
+    def _curvature(self, direction: Floats, multiplier: Floats) -> Floats:
+        """S times a direction, by a central difference."""
+        problem, trial, state = self._problem, self._trial, self._work.state
+        length = 1e-5 / max(np.abs(direction[: self._buses]).max(), 1e-2)
+        self._try(state - length * direction)
+        change = trial.jacobian.copy()
+        self._try(state + length * direction)
+        change -= trial.jacobian
+        rows = problem.sites, problem.slots, trial.split, change
+        tableau.load_right_side(*rows, multiplier, self._no_rows, trial.vector)
+        return trial.vector[self._places] / (2 * length)
+
+    def _try(self, state: Floats) -> None:
+        self._trial.state[:] = state
+        linearize(self._problem, self._trial)
+
+    def _merit(self, work: Work, multiplier: Floats) -> float:
+        """The augmented Lagrangian that Gauss-Newton descends too, and the anchor's share."""
+        of_rows = (self._weight * work.residual + 2 * multiplier * self._exact) @ work.residual
+        return float(of_rows + np.sum(self._anchor_weight * (work.state - self._anchor) ** 2))
+
+    def _search(self, step: _Step) -> float:
+        """Take the longest share of the step that does not raise the merit, and return that share."""
+        work, before = self._work, self._merit(self._work, step.multiplier)
+        ceiling = before + 1e-9 * (1 + abs(before))
+        length = _LONGEST_STEP / max(np.abs(step.state[: self._buses, 1]).max(), _LONGEST_STEP)
+        if self._problem.grid.linear or np.abs(step.state).max() < 1e-8:  # exact, or lost in rounding
+            work.state[:] += step.state
+            return 1.0
+        while length > SHORTEST_STEP:
+            if any(self._merit(trial, step.multiplier) <= ceiling for trial in self._along(step, length)):
+                work.state[:] = self._trial.state
+                return length
+            length *= 0.4
+        return 0.0
+
+    def _along(self, step: _Step, length: float) -> Iterator[Work]:
+        """The end of a step, and then its corrections for as long as they shrink."""
+        work, trial = self._work, self._trial
+        end, promised = work.state + length * step.state, work.residual - length * step.rows
+        self._try(end)
+        yield trial
+        limit = length * np.abs(step.state).max()
+        for _ in range(_CORRECTIONS):
+            pull = self._anchor_weight * (end - trial.state)
+            correction = self._solve(self._no_rows, trial.residual - promised, pull).state
+            if not _ROUNDING < (size := np.abs(correction).max()) < limit:
+                return
+            self._try(trial.state + correction)
+            yield trial
+            limit = 0.7 * size
+
+    def _finish(self, step: _Step) -> None:
+        """Take the last step. Beside a very precise meter, even its curvature can show in the objective."""
+        work = self._work
+        promised = self._weight @ (work.residual - step.rows) ** 2
+        for trial in self._along(step, 1.0):
+            if self._weight @ trial.residual**2 <= promised + _NEGLIGIBLE:
+                break
+        work.state[:], work.residual[:] = trial.state, trial.residual
+        work.multiplier[:] = step.multiplier * (work.split.keep > 0)
