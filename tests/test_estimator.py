@@ -105,7 +105,7 @@ def test_the_dc_model_marks_what_it_cannot_use(network, scan):
 def test_true_exact_readings_are_no_contradiction(network, scan, exact, solver):
     rows = np.isin(scan.id, exact)
     result = fastse.estimate(
-        network, changed(scan, rows, value=scan.truth.values[rows], std_dev=0.0), **solver
+        network, changed(scan, rows, value=scan.truth.values[rows], std_dev=0.0), tolerance=1e-9, **solver
     )
     assert result.chi2_passed
     # Only losses set one row apart from the others. It may be held loosely, but then a message names it.

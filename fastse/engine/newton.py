@@ -15,8 +15,11 @@ from typing import NamedTuple
 import numpy as np
 
 from fastse.columns import Floats
+from fastse.engine.arrays import flags, where
+from fastse.engine.rows import both_rows
 from fastse.engine.solver import Solver
 from fastse_kernels import tableau
+from fastse_kernels.equations import CURRENT, NO_CURRENT
 from fastse_kernels.gauss_newton import SHORTEST_STEP
 from fastse_kernels.problem import (
     CONVERGED,
@@ -71,12 +74,15 @@ class Newton:
         self._exact = problem.variance == 0
         self._weight = np.divide(1, problem.variance, out=problem.weight.copy(), where=~self._exact)
         self._no_rows = np.zeros(problem.variance.size)
+        lone = (problem.sites.quantity == CURRENT) & np.isinf(problem.variance[::2]) & (not problem.grid.linear)
+        self._cones = both_rows(where(lone & (problem.target[1::2] < 0) & (self._weight[1::2] > 0) & ~self._exact[1::2]))
+        self._smooth = ~flags(problem.variance.size, self._cones)
         self.iterations = 0
 
+    @np.errstate(over="ignore", invalid="ignore")  # a reading of 1e308 must only fail to converge
     def run(self, is_hopeless: Callable[[], bool]) -> int:
         """It gives up at any state of the solver that `is_hopeless`."""
         problem, work, damping, multiplier = self._problem, self._work, 0.0, None
-        tableau.split_rows(work.split, problem.variance, problem.support)
         linearize(problem, work)
         while self.iterations < problem.max_iterations:
             self.iterations += 1
@@ -101,11 +107,29 @@ class Newton:
 
     def _factorize(self, damping: float) -> bool:
         problem, work, buses = self._problem, self._work, self._buses
+        variance, self._defect = self._rounding_cones()
+        tableau.split_rows(work.split, variance, problem.support)
         diagonal = problem.diagonal.copy()
         diagonal[self._places] += self._anchor_weight
         diagonal[self._places[:buses]] += damping * self._moving[:buses]
         tableau.assemble(problem.sites, problem.slots, work.split, work.jacobian, diagonal, work.blocks)
         return self._solver.factorize_checked(problem._replace(diagonal=diagonal))
+
+    def _rounding_cones(self) -> tuple[Floats, Floats]:
+        """The variances and residuals of this step.
+
+        An ammeter that reads below zero costs a cone, whose tip has no derivative. A step takes instead the
+        paraboloid that touches the cone from above at the present current.
+        """
+        problem, residual, (angle, size) = self._problem, self._work.residual, self._cones.T
+        if not size.size:
+            return problem.variance, residual
+        variance, defect, tip = problem.variance.copy(), residual.copy(), 1e-4 * np.sqrt(problem.variance[size])
+        current = np.maximum(problem.target[size] - residual[size], NO_CURRENT)
+        variance[size] *= current / (current - problem.target[size])
+        variance[angle] = variance[size] / current**2
+        defect[angle], defect[size] = 0.0, np.minimum(np.maximum(tip, 10 * NO_CURRENT) - current, 0.0)
+        return variance, defect
 
     def _solve(self, multiplier: Floats, defect: Floats, pull: Floats) -> _Step:
         """The tableau's step, with `pull` added to the states' part of its right side."""
@@ -123,11 +147,11 @@ class Newton:
         work = self._work
         pull = self._anchor_weight * (self._anchor - work.state)
         kept = self._no_rows if multiplier is None else multiplier * (work.split.keep > 0)
-        defect = work.residual - work.split.variance * kept
+        defect = self._defect - work.split.variance * kept
         plain = self._solve(kept, defect, pull)
         if self._problem.grid.linear or np.abs(plain.state).max() <= self._problem.tolerance:
             return plain
-        extra = self._second_order_pull(plain, plain.multiplier if multiplier is None else multiplier)
+        extra = self._second_order_pull(plain, (plain.multiplier if multiplier is None else multiplier) * self._smooth)
         step = self._solve(kept, defect, pull + extra)
         on_rows = self._weight * work.residual + step.multiplier * self._exact
         return step if on_rows @ step.rows + np.vdot(pull, step.state) > 0 else plain
@@ -202,7 +226,7 @@ class Newton:
         limit = length * np.abs(step.state).max()
         for _ in range(_CORRECTIONS):
             pull = self._anchor_weight * (end - trial.state)
-            correction = self._solve(self._no_rows, trial.residual - promised, pull).state
+            correction = self._solve(self._no_rows, (trial.residual - promised) * self._smooth, pull).state
             if not _ROUNDING < (size := np.abs(correction).max()) < limit:
                 return
             self._try(trial.state + correction)
