@@ -16,13 +16,13 @@ from fastse.engine import bad_data
 from fastse.engine.consistency import require_consistent
 from fastse.engine.frames import solve_frame
 from fastse.engine.intake import Intake
-from fastse.engine.plan import Plan
+from fastse.engine.plan import Plan, Settings
 from fastse.engine.robust import solve_robustly
 from fastse.engine.solution import solve
 from fastse.errors import InputError
 from fastse.measurements import Measurements
 from fastse.network import Network
-from fastse.observability.restoration import Restorer
+from fastse.observability.pseudo_measurements import FORECAST_STD, Restorer
 from fastse.prior import Prior
 from fastse.result import Result
 from fastse.series import Series, is_series
@@ -42,11 +42,12 @@ class Estimator:
         zero_injection: "auto", "none" or a list of buses whose injection is exactly zero.
         prior: a priori information on the states.
         remove_bad_data: leave out bad meters and estimate again.
-        pseudo_measurements: where meters are missing, add the fewest stand-ins from the network's loads.
+        pseudo_measurements: True adds the fewest stand-ins from the network's loads where meters are
+            missing. "all" takes every unmetered load and generator as a forecast, for the meters to refine.
         threshold: the normalized residual that is significant. The default allows a 1% chance of any false
             alarm in a scan.
-        load_std: how uncertain the network's loads are, as a share of each. It counts only in the
-            deviation of the generation.
+        load_std: how uncertain the network's loads are, as a share of each. By default it is 0.3 in
+            forecasts, and 0.1 in the deviation of the generation.
     """
 
     def __init__(
@@ -63,9 +64,9 @@ class Estimator:
         zero_injection: options.ZeroInjection = "auto",
         prior: Prior | None = None,
         remove_bad_data: bool = False,
-        pseudo_measurements: bool = False,
+        pseudo_measurements: bool | str = False,
         threshold: float | None = None,
-        load_std: ArrayLike = 0.1,
+        load_std: ArrayLike | None = None,
     ) -> None:
         given = {name: value for name, value in locals().items() if name != "self"}
         settings = options.settings(
@@ -78,7 +79,7 @@ class Estimator:
             max_iterations=max_iterations,
             zero_injection=zero_injection,
             prior=prior,
-            load_std=load_std,
+            load_std=Settings.load_std if load_std is None else load_std,
         )
         self._remove_bad_data, self._threshold = remove_bad_data, options.checked_threshold(threshold)
         self._estimator = options.choice("estimator", estimator, options.ESTIMATORS)
@@ -86,12 +87,16 @@ class Estimator:
             raise InputError(
                 "pseudo-measurements are powers, which the PMU model cannot read; use the AC model"
             )
+        load_std = None if load_std is None else settings.load_std
         self._restorer = Restorer() if pseudo_measurements else None
+        if pseudo_measurements and isinstance(pseudo_measurements, str):
+            options.choice("pseudo_measurements, unless True or False,", pseudo_measurements, ("all",))
+            self._restorer = Restorer(FORECAST_STD if load_std is None else load_std)
         self._series = Series(measurements) if is_series(measurements) else None
         measurements = self._series.plan if self._series else measurements
         # What another process plans from. The caller may yet change a list or an array that it gave.
         given["measurements"] = measurements
-        given["prior"], given["load_std"] = deepcopy(prior), settings.load_std
+        given["prior"], given["load_std"] = deepcopy(prior), load_std
         if settings.zero_injection is not None:
             given["zero_injection"] = network.buses.id[settings.zero_injection]
         self._recipe = partial(Estimator, **given)
@@ -192,7 +197,7 @@ class Estimator:
         recipe = partial(self._recipe, network=network)
         if intake := self._intake.on(network):
             changed = object.__new__(Estimator)
-            restorer = self._restorer and Restorer()
+            restorer = self._restorer and Restorer(self._restorer.forecast_std)
             vars(changed).update(vars(self), _recipe=recipe, _intake=intake, _restorer=restorer)
         else:
             changed = recipe()

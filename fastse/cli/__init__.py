@@ -28,7 +28,7 @@ def run() -> int:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    arguments = _parser().parse_args(argv)
+    arguments = _parser().parse_args(estimate.with_joined_values(sys.argv[1:] if argv is None else argv))
     try:
         with _announcing_compilation(), warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: tell(message)

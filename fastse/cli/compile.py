@@ -3,6 +3,7 @@
 import argparse
 from importlib.util import find_spec
 
+import numpy as np
 from numba.core import event
 
 import fastse
@@ -52,6 +53,10 @@ def use_every_kernel() -> None:
     for model, scan in (("dc", fastse.simulate(network)), ("pmu", fastse.simulate(network, phasors))):
         estimator = fastse.Estimator(network, scan, model=model)
         estimator.estimate_many([scan.value] * 3).result(0).to_dict()
+
+    scan = fastse.simulate(network, "flows")
+    spread = scan.std_dev * np.resize([1e-3, 1e-3, 1e5, 1e5, 1e5], len(scan))  # takes extended precision
+    fastse.estimate(network, scan.replace(std_dev=spread)).to_dict()
 
     feeder = fastse.read_network("feeder33")
     fastse.find_losses(

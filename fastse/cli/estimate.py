@@ -1,7 +1,7 @@
 """The command that estimates a scan or a series."""
 
 import argparse
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing, suppress
 
 import fastse
@@ -20,6 +20,19 @@ from fastse.io.pieces import ReadWholeInstead, read_pieces
 from fastse.options import ESTIMATORS, whole
 from fastse.series import Series, is_series
 
+_ALL_FORECASTS = "--pseudo-measurements=all"
+
+
+def with_joined_values(words: Sequence[str]) -> list[str]:
+    """With `--pseudo-measurements all` as one word. As a flag that may take a value, it would swallow a file."""
+    joined: list[str] = []
+    for word in words:
+        if joined and f"{joined[-1]}={word}" == _ALL_FORECASTS:
+            joined[-1] = _ALL_FORECASTS
+        else:
+            joined.append(word)
+    return joined
+
 
 def register(command: NewCommand) -> None:
     parser = command("estimate", _estimate_file, "estimate the state from a scan or a series")
@@ -31,6 +44,14 @@ def register(command: NewCommand) -> None:
         action="store_true",
         help="let the network's loads stand in for missing meters",
     )
+    add(
+        _ALL_FORECASTS,
+        dest="pseudo_measurements",
+        action="store_const",
+        const="all",
+        help="take every unmetered load and generator as a forecast",
+    )
+    add("--load-std", type=float, metavar="SHARE", help="the deviation of those forecasts (0.3)")
     add("--workers", type=int, metavar="N", help="threads for a series (1)")
     add("--scheduler", metavar="ADDRESS", help="estimate a series on this Dask cluster")
 
@@ -55,7 +76,9 @@ def _estimate(
     first: fastse.Measurements,
     later: Iterable[fastse.Measurements] | None = None,
 ) -> int:
-    options = chosen(arguments, *SOLVER_OPTIONS, "estimator", "remove_bad_data", "pseudo_measurements")
+    options = chosen(
+        arguments, *SOLVER_OPTIONS, "estimator", "remove_bad_data", "pseudo_measurements", "load_std"
+    )
     if not is_series(first):
         result = fastse.estimate(network, first, **options)
         deliver(result, arguments)

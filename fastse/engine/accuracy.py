@@ -5,25 +5,53 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from fastse.columns import Floats
+from fastse.engine.arrays import where
 from fastse.engine.generic import OTHER_SEEDS, random_residues
 from fastse_kernels import tableau
 from fastse_kernels.problem import Problem, Work
 from fastse_kernels.rank import PRIME
 
+_Substitute = Callable[[Floats], None]
 
-def errors_of_solves(problem: Problem, work: Work, substitute: Callable[[Floats], None]) -> Iterator[float]:
+
+def errors_of_solves(problem: Problem, work: Work, substitute: _Substitute) -> Iterator[float]:
     """The relative error of a solve whose answer is known, and then that left by each round of refinement.
 
     A step's own residual would not do. Rounding can make a factor far too stiff where only light rows act, and
     then the step is short and the residual hides beneath the heavy rows' rounding.
     """
-    rows = problem.sites, problem.slots, work.split, work.jacobian
-    moving = problem.diagonal == 0
-    error = moving * (0.5 + random_residues(OTHER_SEEDS, moving.size) * (0.5 / PRIME))
-    (nothing, residual, unused), step = np.zeros((3, work.residual.size)), np.empty_like(error)
+    errors = zip(
+        _of_states(problem, work, substitute), _of_multipliers(problem, work, substitute), strict=True
+    )
+    return (states + multipliers for states, multipliers in errors)
+
+
+def _near_one(count: int) -> Floats:
+    return 0.5 + random_residues(OTHER_SEEDS, count) * (0.5 / PRIME)
+
+
+def _of_states(problem: Problem, work: Work, substitute: _Substitute) -> Iterator[float]:
+    rows, moving = (problem.sites, problem.slots, work.split, work.jacobian), problem.diagonal == 0
+    error, step = moving * _near_one(moving.size), np.empty(moving.size)
+    nothing, residual, unused = np.zeros((3, work.residual.size))
     while True:
         tableau.read_row_steps(*rows, nothing, error, residual, unused)
         tableau.load_right_side(*rows, nothing, residual, step)
         substitute(step)
-        np.subtract(error, step, out=error, where=moving)
+        error -= step * moving
         yield float(np.abs(error).max())
+
+
+def _of_multipliers(problem: Problem, work: Work, substitute: _Substitute) -> Iterator[float]:
+    """Of very precise meters, in which it is the multiplier that tells the residual."""
+    precise = where(problem.firm & (work.split.variance > 0))
+    while not precise.size:
+        yield 0.0
+    rows, std = (problem.sites, problem.slots, work.split, work.jacobian), np.sqrt(work.split.variance)
+    error, step = np.zeros(std.size), np.empty_like(work.vector)
+    error[precise] = _near_one(precise.size) / std[precise]
+    while True:
+        tableau.load_right_side(*rows, -error, std**2 * error, step)
+        substitute(step)
+        error[precise] += step[problem.slots.multiplier[precise // 2] + precise % 2]
+        yield float(np.abs(error * std).max())

@@ -28,16 +28,23 @@ def approach(descent: Descent, problem: Problem, gentle: Problem, anchors: tuple
     setup, solver, limit = descent.setup, descent.solver, problem.max_iterations
     linear_start(setup, gentle, solver, VAGUE)
     descent.iterations += 1
-    outcome = descent.gauss_newton(gentle._replace(tolerance=_NEAR, max_iterations=min(FEW_STEPS, limit)))
-    if outcome == CONVERGED and descent.is_plausible():
+    near = gentle._replace(tolerance=_NEAR, max_iterations=min(FEW_STEPS, limit))
+    if descent.gauss_newton(near) == CONVERGED and descent.is_plausible():
         return True
     linear_start(setup, gentle, solver, anchors[0])
     descent.iterations += 1
-    last = reweighted(problem, lone_ammeters(setup), np.inf), anchors[-1]
-    for stage, std in (*((gentle, std) for std in anchors), last):
-        rough = stage._replace(tolerance=_ROUGHLY, max_iterations=min(_STEPS_ANCHORED, limit))
-        descent.newton(rough, descent.anchor(problem.target, std))
+    for std in anchors:
+        descent.newton(_roughly(gentle), descent.anchor(problem.target, std))
+    anchored = descent.state.copy()
+    if descent.newton(near) != CONVERGED or not descent.is_plausible():
+        descent.state[:] = anchored
+        own = reweighted(problem, lone_ammeters(setup), np.inf)
+        descent.newton(_roughly(own), descent.anchor(problem.target, VAGUE))
     return False
+
+
+def _roughly(problem: Problem) -> Problem:
+    return problem._replace(tolerance=_ROUGHLY, max_iterations=min(_STEPS_ANCHORED, problem.max_iterations))
 
 
 def finish(descent: Descent, problem: Problem) -> Solution:

@@ -57,6 +57,10 @@ def _is_good(solution: Solution) -> bool:
     )
 
 
+def _in_doubt(solution: Solution) -> bool:
+    return solution.anchored is not None or solution.objective > chi2_limit(solution.setup.dof)
+
+
 def _fits(descent: Descent, problem: Problem, start: Floats | None) -> Iterator[tuple[Solution, bool]]:
     """From each start in turn, the cheapest first; and whether another may do better even if it looks good."""
     setup, solver, target = descent.setup, descent.solver, problem.target
@@ -75,7 +79,7 @@ def _fits(descent: Descent, problem: Problem, start: Floats | None) -> Iterator[
 
     easy = approach(descent, problem, tamed(setup, target), anchors=(VAGUE / 10, VAGUE))
     solution = finish(descent, problem)
-    yield solution, not easy and solution.objective > chi2_limit(setup.dof)
+    yield solution, not easy and _in_doubt(solution)
     if hurried or (direct and easy):
         return
 

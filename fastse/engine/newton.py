@@ -37,7 +37,7 @@ _GRADIENT_TOLERANCE = 1e-4  # of a squared norm
 _CORRECTIONS = 8
 _LONGEST_STEP = 0.3  # pu, of a magnitude
 _LEAST_DAMPING, _MOST_DAMPING = 1.0, 1e12  # weights on a step's voltages
-_NEGLIGIBLE = 1e-6  # a change in the objective
+_UNFELT = 1e-4  # a change in the objective
 _ROUNDING = 1e-14  # of a state
 
 
@@ -74,8 +74,12 @@ class Newton:
         self._exact = problem.variance == 0
         self._weight = np.divide(1, problem.variance, out=problem.weight.copy(), where=~self._exact)
         self._no_rows = np.zeros(problem.variance.size)
-        lone = (problem.sites.quantity == CURRENT) & np.isinf(problem.variance[::2]) & (not problem.grid.linear)
-        self._cones = both_rows(where(lone & (problem.target[1::2] < 0) & (self._weight[1::2] > 0) & ~self._exact[1::2]))
+        lone = (
+            (problem.sites.quantity == CURRENT) & np.isinf(problem.variance[::2]) & (not problem.grid.linear)
+        )
+        self._cones = both_rows(
+            where(lone & (problem.target[1::2] < 0) & (self._weight[1::2] > 0) & ~self._exact[1::2])
+        )
         self._smooth = ~flags(problem.variance.size, self._cones)
         self.iterations = 0
 
@@ -83,6 +87,7 @@ class Newton:
     def run(self, is_hopeless: Callable[[], bool]) -> int:
         """It gives up at any state of the solver that `is_hopeless`."""
         problem, work, damping, multiplier = self._problem, self._work, 0.0, None
+        short = False
         linearize(problem, work)
         while self.iterations < problem.max_iterations:
             self.iterations += 1
@@ -90,10 +95,13 @@ class Newton:
             if regular:
                 step = self._direction(multiplier)
                 size, multiplier = np.abs(step.state).max(), step.multiplier
-                if size <= problem.tolerance and not damping:
-                    self._finish(step)
-                    return CONVERGED
-                length = self._search(step)
+                was_short, short = short, size <= problem.tolerance and not damping
+                if short:
+                    self._take_whole(step)
+                    # Very precise meters can feel a step that is short in pu, and then get one more.
+                    if was_short or self._weight @ step.rows**2 < _UNFELT:
+                        return CONVERGED
+                length = 1.0 if short else self._search(step)
                 linearize(problem, work)
                 if is_hopeless():
                     return IMPLAUSIBLE
@@ -124,7 +132,11 @@ class Newton:
         problem, residual, (angle, size) = self._problem, self._work.residual, self._cones.T
         if not size.size:
             return problem.variance, residual
-        variance, defect, tip = problem.variance.copy(), residual.copy(), 1e-4 * np.sqrt(problem.variance[size])
+        variance, defect, tip = (
+            problem.variance.copy(),
+            residual.copy(),
+            1e-4 * np.sqrt(problem.variance[size]),
+        )
         current = np.maximum(problem.target[size] - residual[size], NO_CURRENT)
         variance[size] *= current / (current - problem.target[size])
         variance[angle] = variance[size] / current**2
@@ -151,7 +163,9 @@ class Newton:
         plain = self._solve(kept, defect, pull)
         if self._problem.grid.linear or np.abs(plain.state).max() <= self._problem.tolerance:
             return plain
-        extra = self._second_order_pull(plain, (plain.multiplier if multiplier is None else multiplier) * self._smooth)
+        extra = self._second_order_pull(
+            plain, (plain.multiplier if multiplier is None else multiplier) * self._smooth
+        )
         step = self._solve(kept, defect, pull + extra)
         on_rows = self._weight * work.residual + step.multiplier * self._exact
         return step if on_rows @ step.rows + np.vdot(pull, step.state) > 0 else plain
@@ -233,12 +247,12 @@ class Newton:
             yield trial
             limit = 0.7 * size
 
-    def _finish(self, step: _Step) -> None:
-        """Take the last step. Beside a very precise meter, even its curvature can show in the objective."""
+    def _take_whole(self, step: _Step) -> None:
+        """Beside a very precise meter, even a short step's curvature can show in the objective."""
         work = self._work
         promised = self._weight @ (work.residual - step.rows) ** 2
         for trial in self._along(step, 1.0):
-            if self._weight @ trial.residual**2 <= promised + _NEGLIGIBLE:
+            if self._weight @ trial.residual**2 <= promised + _UNFELT:
                 break
         work.state[:], work.residual[:] = trial.state, trial.residual
         work.multiplier[:] = step.multiplier * (work.split.keep > 0)

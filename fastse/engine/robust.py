@@ -8,12 +8,13 @@ from fastse.columns import Floats
 from fastse.engine.absolute import Report, minimize_linearized
 from fastse.engine.arrays import flags
 from fastse.engine.setup import Setup
-from fastse.engine.solution import Solution
+from fastse.engine.solution import Solution, solve
 from fastse.engine.solver import Solver
 from fastse.engine.start import linear_problem, make_plausible, no_load_state
 from fastse_kernels.problem import CONVERGED, EXHAUSTED, SINGULAR, Problem, linearize
 
 HUBER_BREAK = 1.5  # deviations, beyond which a residual costs in proportion to its size
+_EXACT_FIT = 1e-3  # an objective
 _GAP = 1e-8
 _ROUGH_GAP = 1e-2  # enough for the linear model, where it only gives a start
 
@@ -23,12 +24,35 @@ def solve_robustly(setup: Setup, target: Floats, estimator: str) -> Solution:
 
     The solution carries the least squares problem, which gives its objective and covariances.
     """
-    plan, cold = setup.plan, no_load_state(setup, target)
+    solution = _from(setup, target, estimator, None)
+    sound = solution.converged and solution.plausible
+    if setup.plan.dc or not setup.any_estimated or (sound and not (setup.thin or solution.problem.wary)):
+        return solution
+    # The linear model's start may have led into a wrong basin, which least squares knows how to avoid.
+    if not (least_squares := solve(setup, target).vetted()).converged:
+        return solution
+    other, loss = (
+        _from(setup, target, estimator, least_squares.state),
+        _Loss(setup, solution.problem, estimator),
+    )
+    # The interior point's own accuracy is not tested, and exact readings leave nothing to be robust against.
+    fits = other, solution, replace(least_squares, robust=True)
+    best = min(
+        fits if least_squares.objective < _EXACT_FIT else fits[:2],
+        key=lambda fit: (not fit.converged, not fit.plausible, loss.of_meters(fit.residual)),
+    )
+    return replace(best, iterations=sum(fit.iterations for fit in fits))
+
+
+def _from(setup: Setup, target: Floats, estimator: str, start: Floats | None) -> Solution:
+    """From a state, or from the robust fit of the linear model."""
+    plan, outcome, iterations = setup.plan, CONVERGED, 0
     with setup.tableau.borrow_solver() as solver:
         state = solver.work.state
-        state[:], problem = cold, linear_problem(setup, target, cold)
-        outcome = _Loss(setup, problem, estimator).step(solver, _GAP if plan.dc else _ROUGH_GAP).outcome
-        iterations = 1
+        state[:] = no_load_state(setup, target) if start is None else start
+        if start is None:
+            problem, iterations = linear_problem(setup, target, state), 1
+            outcome = _Loss(setup, problem, estimator).step(solver, _GAP if plan.dc else _ROUGH_GAP).outcome
         if not plan.dc and outcome != SINGULAR:
             make_plausible(setup, target, state)
             problem = setup.problem(plan.grid, target)
@@ -54,6 +78,9 @@ class _Loss:
         return minimize_linearized(
             solver, self._problem._replace(tolerance=np.inf), self._bound, gap, damping
         )
+
+    def of_meters(self, residual: Floats) -> float:
+        return self._value(residual, np.zeros(residual.size))
 
     def _value(self, residual: Floats, price: Floats) -> float:
         """The loss, with each constraint's violation at a price that makes meeting it worth while."""

@@ -112,16 +112,17 @@ class Rows:
             flows = (self.quantity == CURRENT) & (np.arange(self.count) % 2 == 1)
         powers = self.usable & flows & (self.variance > 0) & ~self.is_prior
         self.power_weight = 1 / middle(self.variance[powers], 1 / _USUAL_WEIGHT)
-        self.usual_weight, self.stiff = self._usual_weights(topology, grid)
+        self.usual_admittance = usual_admittance(grid, topology.branch_on)
+        self.usual_weight, self.stiff = self._usual_weights(grid)
         # A row far more precise than the rest would swamp the gain, so it is solved as an exact one is.
         self.firm: Flags = self.variance * self.usual_weight < _FIRM
 
     def _rows_of(self, sites: Indices) -> Flags:
         return flags(self.place.size, sites).repeat(2)
 
-    def _usual_weights(self, topology: Topology, grid: Grid) -> tuple[Floats, Flags]:
+    def _usual_weights(self, grid: Grid) -> tuple[Floats, Flags]:
         """The weight that makes each row about as stiff as an ordinary power meter; and the stiff sites."""
-        admittance, usual = np.abs(grid.series), usual_admittance(grid, topology.branch_on)
+        admittance, usual = np.abs(grid.series), self.usual_admittance
         quantity, term, stiff = self.generic_sites.quantity, self.sites.term, np.zeros(self.place.size, bool)
         scale = np.where((quantity == POWER) | (quantity == LOCAL), 1.0, usual)
         if (ends := where(admittance > STIFF * usual)).size:

@@ -146,11 +146,17 @@ class Setup:
 
     @cached_property
     def unequal(self) -> bool:
-        """Whether some power or current meter in use is far more precise than the usual one, or far less."""
-        rows = self.plan.rows
-        compared = self.analysis.used & (rows.variance > 0) & (rows.quantity != VOLTAGE)
-        relative = rows.variance[compared] * rows.power_weight
-        return not (relative.min(initial=1.0) > 1 / _UNEQUAL and relative.max(initial=1.0) < _UNEQUAL)
+        """Whether some meter in use is far more precise than the usual one or than the tolerance, or far less."""
+        rows, inexact = self.plan.rows, self.analysis.used & (self.plan.rows.variance > 0)
+        if not inexact.any():
+            return False
+        # Each as the variance of the power that it stands for, across a usual branch if it is a voltage.
+        is_voltage = rows.quantity[inexact] == VOLTAGE
+        variance = rows.variance[inexact] * np.where(is_voltage, rows.usual_admittance**2, 1.0)
+        least = max(
+            1 / (_UNEQUAL * rows.power_weight), (self.plan.settings.tolerance * rows.usual_admittance) ** 2
+        )
+        return bool(variance.min() < least or (variance * ~is_voltage).max() * rows.power_weight > _UNEQUAL)
 
     @cached_property
     def _template(self) -> Problem:

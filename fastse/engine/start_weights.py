@@ -9,7 +9,6 @@ import numpy as np
 from fastse.columns import Flags, Floats
 from fastse.engine.analysis import counted_rows
 from fastse.engine.arrays import flags, middle
-from fastse.engine.grid import usual_admittance
 from fastse.engine.setup import Setup
 from fastse_kernels.equations import CURRENT, VOLTAGE
 from fastse_kernels.problem import Problem
@@ -55,7 +54,7 @@ def reweighted(problem: Problem, rows: Flags, variance: Floats | float) -> Probl
 
 
 def _even_deviation(setup: Setup) -> float:
-    return _DROP_STD * usual_admittance(setup.plan.grid, setup.plan.topology.branch_on)
+    return _DROP_STD * setup.plan.rows.usual_admittance
 
 
 def _meters(setup: Setup) -> Flags:

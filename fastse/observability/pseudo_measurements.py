@@ -1,0 +1,147 @@
+"""Guesses from the network's loads, generation and set points, where a scan has no meters."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from fastse.columns import Flags, Floats
+from fastse.engine.arrays import flags, where
+from fastse.engine.plan import Plan
+from fastse.engine.setup import Setup
+from fastse.measurements import Measurements
+from fastse.network import Network
+from fastse.observability.restoration import as_meters, missing_rows
+from fastse_kernels.equations import POWER
+
+FORECAST_STD = 0.3  # of a load, where the user states none
+_STAND_IN_VOLTAGE_STD, _SET_POINT_STD = 0.05, 0.02  # pu
+_LEAST_PART = 0.2  # of an apparent power; a P or Q of zero is not known exactly
+
+
+class Restorer:
+    """Completes scans with pseudo-measurements. It remembers the latest, as the same gaps tend to recur.
+
+    With a `forecast_std`, a share or one for each bus, all unmetered loads and generators are forecasts.
+    """
+
+    def __init__(self, forecast_std: float | Floats | None = None) -> None:
+        self.forecast_std = forecast_std
+        self._latest: tuple[Setup, Setup] | None = None
+
+    def restore(self, setup: Setup, values: Floats) -> tuple[Setup, Floats]:
+        """The setup and values of the scan with the pseudo-measurements after its own rows."""
+        if self.forecast_std is None and not setup.analysis.blind.any():
+            return setup, values
+        latest = self._latest
+        if latest is None or latest[0] is not setup:
+            whole = setup
+            if self.forecast_std is not None:
+                whole = _followed_by(whole, values, _forecasts(whole, self.forecast_std))
+            if whole.analysis.blind.any():
+                whole = _followed_by(whole, values, _stand_ins(whole))
+            latest = self._latest = setup, whole
+        return latest[1], _with_guesses(latest[1].plan, values)
+
+
+def _with_guesses(plan: Plan, values: Floats) -> Floats:
+    return np.append(values, plan.meters.scan.value[values.size :])
+
+
+def _followed_by(setup: Setup, values: Floats, pseudo: Measurements) -> Setup:
+    plan, scan = setup.plan, setup.plan.meters.scan
+    if not len(pseudo):
+        return setup
+    numbered = scan.id.dtype.kind == "i"
+    ids = (
+        scan.id.max(initial=0) + 1 + np.arange(len(pseudo)) if numbered else "pseudo_" + pseudo.id.astype(str)
+    )
+    pseudo = pseudo.replace(id=ids, time=scan.time[0] if len(scan) else "NaT")
+    settings = replace(plan.settings, pseudo_count=plan.settings.pseudo_count + len(pseudo))
+    plan = Plan(plan.network, scan._followed_by(pseudo), settings)
+    return plan.prepare(_with_guesses(plan, values))[0]
+
+
+class _Schedule(NamedTuple):
+    """What the network says of each bus. Powers are (buses, 2), in MW and Mvar."""
+
+    load: Floats
+    supply: Floats
+    set_point: Floats  # pu, or NaN where no generator holds the voltage
+    usual_load: float  # MVA
+
+    @classmethod
+    def of(cls, network: Network) -> "_Schedule":
+        buses, generators, size = network.buses, network.generators, len(network.buses)
+        on, at = generators.in_service, network._generator_bus
+        supply = [np.bincount(at, output * on, size) for output in (generators.p_mw, generators.q_mvar)]
+        set_point, holding = np.full(size, np.nan), on & (generators.vm_pu > 0)
+        set_point[at[holding]] = generators.vm_pu[holding]
+        demand = np.hypot(buses.load_mw, buses.load_mvar)
+        usual = demand[demand > 0].mean() if demand.any() else network.base_mva
+        return cls(
+            np.column_stack([buses.load_mw, buses.load_mvar]), np.column_stack(supply), set_point, usual
+        )
+
+
+def _stand_ins(setup: Setup) -> Measurements:
+    """Those of the missing meters that the network's data can stand in for.
+
+    A power's deviation is half of what the bus generates and consumes, and half the mean load besides.
+    """
+    plan, (load, supply, set_point, usual) = setup.plan, _Schedule.of(setup.plan.network)
+    place, part = missing_rows(setup)
+    bus = plan.places.home[place]
+    injection = place == plan.places.injection[bus]
+    known = injection | ((place == plan.places.voltage[bus]) & (part == 1))
+    place, part, bus, injection = place[known], part[known], bus[known], injection[known]
+
+    demand = np.hypot(*load.T)
+    balance = demand.sum() * flags(demand.size, plan.topology.references)  # it supplies whatever is needed
+    spread = (demand + np.hypot(*supply.T) + usual + balance) / 2
+    return as_meters(plan, place, part).replace(
+        value=np.where(injection, (supply - load)[bus, part], np.nan_to_num(set_point, nan=1.0)[bus]),
+        std_dev=np.where(injection, spread[bus], _STAND_IN_VOLTAGE_STD),
+    )
+
+
+def _forecasts(setup: Setup, share: float | Floats) -> Measurements:
+    """The injection of each bus with an unmetered load or generator.
+
+    A reference supplies whatever the rest needs, and so has no forecast. Neither has the Q of a generator that
+    holds its voltage: its set point takes that place.
+    """
+    plan, (load, supply, set_point, usual) = setup.plan, _Schedule.of(setup.plan.network)
+    topology, places = plan.topology, plan.places
+    balancing = plan.network.buses.reference | flags(topology.size, topology.references)
+    candidate = topology.live & ~topology.passive & ~balancing
+    unmetered = candidate[:, None] & ~_metered(setup) & [True, not plan.dc]
+    regulating = unmetered[:, 1] & np.isfinite(set_point)
+    unmetered[regulating, 1] = False
+    voltmeters = plan.meters.voltmeters[setup.present[plan.rows.of_meter[plan.meters.voltmeters]]]
+    held = where(
+        regulating & ~flags(topology.size, topology.root[plan.meters.bus[voltmeters]])[topology.root]
+    )
+
+    sizes = [np.maximum(np.abs(power), _LEAST_PART * np.hypot(*power.T)[:, None]) for power in (load, supply)]
+    size = np.hypot(*sizes)
+    spread = np.where(size > 0, size * np.reshape(share, (-1, 1)), usual)  # a load of no stated size
+    bus, part = unmetered.nonzero()
+    place, parts = np.append(places.injection[bus], places.voltage[held]), np.append(part, np.ones_like(held))
+    return as_meters(plan, place, parts).replace(
+        value=np.append((supply - load)[bus, part], set_point[held]),
+        std_dev=np.append(spread[bus, part], np.full(held.size, _SET_POINT_STD)),
+    )
+
+
+def _metered(setup: Setup) -> Flags:
+    """The injections (buses, 2) that a row gives: at the bus, or at the one switch that it hangs on."""
+    plan, places, network = setup.plan, setup.plan.places, setup.plan.network
+    read = np.zeros((places.home.size, 2), bool)
+    rows = where(setup.present & (plan.rows.quantity == POWER) & ~plan.rows.is_prior)
+    read[plan.rows.place[rows // 2], rows % 2] = True
+    metered, ends, size = read[places.injection], network._switch_ends, plan.topology.size
+    alone = np.bincount(np.append(ends, plan.topology.lines), minlength=size) == 1
+    switch, side = alone[ends].nonzero()
+    metered[ends[switch, side]] |= read[places.switch_end[switch]].any(1)
+    return metered
