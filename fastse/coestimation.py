@@ -1,12 +1,17 @@
 """Estimating the state and the switch statuses together."""
 
 from fastse import options
+from fastse.causes.misreading_search import find_misreadings, fits
+from fastse.causes.misreadings import FEWEST
 from fastse.engine.consistency import require_consistent
+from fastse.engine.plan import Plan
+from fastse.engine.solution import solve
 from fastse.measurements import Measurements
 from fastse.network import Network
 from fastse.result import Result
 from fastse.statuses.identification import IDENTIFICATIONS, identify_statuses
 from fastse.statuses.trial import Inquiry
+from fastse.statuses.verdicts import unreviewed
 
 
 def coestimate(
@@ -42,5 +47,15 @@ def coestimate(
     threshold = options.checked_threshold(threshold)
     solution, review = identify_statuses(Inquiry(network, measurements, settings, threshold), identify)
     require_consistent(solution)
-    result = Result(solution, measurements.value, threshold, review=review)
+    result = Result(solution, measurements.value, threshold, review=review, misreadings=())
+    # A wrong unit can pass for wrong statuses, so it is sought in the scan as given, unless little was amiss.
+    if len(review.findings) >= FEWEST or not fits(solution):
+        as_given = result.network is network
+        given = (
+            solution
+            if as_given
+            else solve(*Plan(network, measurements, settings).prepare(measurements.value))
+        )
+        if misreadings := find_misreadings(given, measurements.value):
+            return Result(given, measurements.value, threshold, [], unreviewed(network.switches), misreadings)
     return result if identify == "published" and result.chi2_passed else result._without_bad_data()

@@ -10,15 +10,16 @@ import numpy as np
 from fastse import options
 from fastse.binding import bind
 from fastse.causes.fit import Fit, Inquiry
+from fastse.causes.misreading_search import find_misreadings
+from fastse.causes.misreadings import Misreading
 from fastse.causes.reduction import cut_out
 from fastse.causes.search import Conclusion, search
 from fastse.causes.stage_one import Anomaly, stage_one
 from fastse.columns import Indices
 from fastse.engine.arrays import flags
-from fastse.engine.bad_data import Suspect, injections_look_reversed
+from fastse.engine.bad_data import Suspect
 from fastse.engine.consistency import require_consistent
 from fastse.engine.names import row_names
-from fastse.engine.significance import chi2_limit
 from fastse.engine.solution import Solution
 from fastse.findings import Finding, strongest_first
 from fastse.ids import Id
@@ -26,7 +27,7 @@ from fastse.measurements import Measurements
 from fastse.network import Network
 from fastse.result import Result
 from fastse.series import Series, is_series
-from fastse.statuses.verdicts import Review, review_reported
+from fastse.statuses.verdicts import Review
 
 IDENTIFICATIONS = ("hypotheses", "collinearity")
 
@@ -62,12 +63,16 @@ class Zone:
 class Diagnosis(Result):
     """The findings, and the estimate once they are corrected: of a series, that of its last scan."""
 
-    def __init__(self, given: Measurements, first: Fit, conclusion: Conclusion) -> None:
+    def __init__(
+        self, given: Measurements, first: Fit, conclusion: Conclusion, misreadings: tuple[Misreading, ...]
+    ) -> None:
         fit = conclusion.fit
         rows = fit.solution.setup.plan.rows.of_meter
         bad = [meter for cause in fit.causes if cause.kind == "bad_measurement" for meter in cause.meters]
         removed = [Suspect(int(rows[meter]), np.nan, np.nan, np.nan, removed=True) for meter in bad]
-        super().__init__(fit.solution, fit.inquiry.scans[-1].value, fit.inquiry.threshold, removed)
+        super().__init__(
+            fit.solution, fit.inquiry.scans[-1].value, fit.inquiry.threshold, removed, None, misreadings
+        )
         self._given, self._first, self._conclusion = given, first.solution, conclusion
 
     @property
@@ -81,7 +86,7 @@ class Diagnosis(Result):
 
     @cached_property
     def _review(self) -> Review:
-        review = review_reported(self._solution, self._threshold)
+        review = super()._review
         reported = self._first.setup.plan.network.switches
         changed = (review.closed != reported.closed) & ~np.isnan(reported.closed)
         unproven = [switch for cause in self._conclusion.fit.causes for switch in cause.withheld]
@@ -97,7 +102,7 @@ class Diagnosis(Result):
     def _shortfalls(self) -> Iterator[str]:
         if not self._conclusion.settled:
             yield "The search was cut short, so more may be wrong."
-        if self.chi2_passed or self._signs_reversed or not self._setup.estimated.any():
+        if self.chi2_passed or self._misreadings or not self._setup.estimated.any():
             return
         if self.converged and self._conclusion.fit.scatter > 1:
             yield "Most readings are off, which no few errors explain. Check the units and the deviations."
@@ -109,6 +114,8 @@ class Diagnosis(Result):
     @cached_property
     def zones(self) -> tuple[Zone, ...]:
         """Stage one, on the scan and network as given. Computed on first use."""
+        if self._misreadings:
+            return ()
         view, anomalies = stage_one(self._first, self._threshold)
         return tuple(_zone(view, anomaly) for anomaly in anomalies)
 
@@ -116,7 +123,7 @@ class Diagnosis(Result):
         return super().to_dict() | {"zones": [zone.to_dict() for zone in self.zones]}
 
     def summary(self) -> str:
-        clean = self.chi2_passed and not self.findings
+        clean = self.chi2_passed and not (self.findings or self._misreadings)
         return super().summary() + ("\nNothing was found wrong." if clean else "")
 
 
@@ -176,7 +183,8 @@ def diagnose(
     first = inquiry.fit()
     solution = first.solution
     require_consistent(solution)
-    fits = solution.converged and solution.objective < chi2_limit(solution.setup.dof)
-    if not solution.setup.estimated.any() or (not fits and injections_look_reversed(solution)):
-        return Diagnosis(measurements, first, Conclusion(first))
-    return Diagnosis(measurements, first, search(first, identify))
+    misreadings = find_misreadings(solution, scans[-1].value)
+    searchable = solution.setup.any_estimated and not misreadings
+    return Diagnosis(
+        measurements, first, search(first, identify) if searchable else Conclusion(first), misreadings
+    )

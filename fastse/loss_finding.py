@@ -54,7 +54,7 @@ def find_losses(
     if not isinstance(forecast, Measurements | None):
         forecast = read_measurements(forecast)
     dynamics, inquiry = Dynamics(pool, forecast), None
-    if pool.typical.converged and not pool.signs_reversed:
+    if pool.typical.converged and not pool.misreadings:
         with progress_bar(progress, 2 * len(pool.series), "Finding losses", "estimates") as bar:
 
             def tick(scans: int) -> None:

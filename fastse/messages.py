@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import textwrap
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from fastse.causes.misreadings import Misreading, describe
 from fastse.columns import Flags, Floats
 from fastse.engine.consistency import unmet
 from fastse.engine.plan import Plan
@@ -27,8 +28,11 @@ _VAGUE = 0.1  # pu; a magnitude this uncertain says no more than its nominal val
 _CLEARLY_NOT_ZERO = 10.0  # standard deviations
 
 
-def explain(solution: Solution, values: Floats, signs_reversed: bool) -> list[str]:
+def explain(solution: Solution, values: Floats, misreadings: Sequence[Misreading]) -> list[str]:
     """Why part of the estimate is missing, or should not be trusted."""
+    if misreadings:  # whatever else seems amiss may follow from these
+        failure = [_failure(solution)] if not solution.converged and solution.setup.any_estimated else []
+        return [*failure, *map(describe, misreadings)]
     notes = [*coverage(solution.setup), *_live_readings_on_dead_parts(solution, values)]
     plan = solution.setup.plan
     notes += not_phasors(plan, np.isfinite(values + plan.meters.scan.std_dev))
@@ -49,11 +53,6 @@ def explain(solution: Solution, values: Floats, signs_reversed: bool) -> list[st
         notes.append(
             "Exact, but implied by other exact rows except for losses, and so held only to within the noise: "
             f"{listing(solution.setup.plan.meters.scan.id[loose])}."
-        )
-    if signs_reversed:
-        notes.append(
-            "The scan fits far better with the opposite sign on every injection. Check the sign convention: "
-            "an injection is positive for generation, so a load is negative."
         )
     return notes
 

@@ -10,19 +10,21 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastse import messages
+from fastse.causes.misreading_search import find_misreadings
+from fastse.causes.misreadings import Misreading
 from fastse.columns import Floats, Indices, frozen, restore_frozen
 from fastse.engine import readout
 from fastse.engine.arrays import flags
-from fastse.engine.bad_data import Suspect, credible_suspects, injections_look_reversed, remove_bad_data
+from fastse.engine.bad_data import Suspect, credible_suspects, remove_bad_data
 from fastse.engine.rows import both_rows
 from fastse.engine.significance import chi2_limit
-from fastse.engine.solution import Solution
+from fastse.engine.solution import Solution, solve
 from fastse.findings import Finding, meter_findings, strongest_first
 from fastse.generation import Generation, generation
 from fastse.ids import Id
 from fastse.network import Network, find
 from fastse.result_tables import Columns, frame, records
-from fastse.statuses.verdicts import Review, review_reported
+from fastse.statuses.verdicts import Review, review_reported, unreviewed
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -42,10 +44,12 @@ class Result:
         threshold: float | None,
         bad_data: list[Suspect] | None = None,
         review: Review | None = None,
+        misreadings: tuple[Misreading, ...] | None = None,
     ) -> None:
         self._solution, self._setup, self._plan = solution, solution.setup, solution.setup.plan
         self._values, self._threshold = values, threshold
         self._bad_data, self._given_review = bad_data, review
+        self._given_misreadings = misreadings
 
     @property
     def network(self) -> Network:
@@ -125,31 +129,39 @@ class Result:
         return columns
 
     @cached_property
-    def _signs_reversed(self) -> bool:
-        return (
-            not self.chi2_passed
-            and bool(self._setup.estimated.any())
-            and injections_look_reversed(self._solution)
-        )
+    def _misreadings(self) -> tuple[Misreading, ...]:
+        """The classes of readings with a wrong unit or sign. While there is one, nothing else is blamed."""
+        if self._given_misreadings is not None:
+            return self._given_misreadings
+        solution = self._solution
+        if any(suspect.removed for suspect in self._bad_data or ()):
+            solution = solve(*self._plan.prepare(self._values))
+        return find_misreadings(solution, self._values)
 
     @cached_property
     def _suspects(self) -> list[Suspect]:
+        if self._misreadings or not (self._bad_data or self._setup.estimated.any()):
+            return []
         if self._bad_data is not None:
             return self._bad_data
-        if self._signs_reversed or not self._setup.estimated.any():
-            return []
         return credible_suspects(self._solution, self._threshold)
 
     def _without_bad_data(self) -> Result:
-        rescuable = not self.converged and self._setup.estimated.any() and not self._signs_reversed
+        rescuable = not self.converged and self._setup.estimated.any() and not self._misreadings
         if not (rescuable or self._suspects):
             return self
         cleaned, found = remove_bad_data(self._solution, self._threshold)
-        return Result(cleaned, self._values, self._threshold, found, self._given_review) if found else self
+        if not found:
+            return self
+        return Result(cleaned, self._values, self._threshold, found, self._given_review, misreadings=())
 
     @cached_property
     def _review(self) -> Review:
-        return self._given_review or review_reported(self._solution, self._threshold)
+        if self._given_review:
+            return self._given_review
+        if len(self.network.switches) and self._misreadings:
+            return unreviewed(self.network.switches)
+        return review_reported(self._solution, self._threshold)
 
     @cached_property
     def findings(self) -> tuple[Finding, ...]:
@@ -160,7 +172,7 @@ class Result:
     @cached_property
     def messages(self) -> tuple[str, ...]:
         """What a person should know about this estimate, other than its findings."""
-        notes = messages.explain(self._solution, self._values, self._signs_reversed)
+        notes = messages.explain(self._solution, self._values, self._misreadings)
         return (*notes, *self._review.messages)
 
     @property
@@ -239,7 +251,7 @@ class Result:
 
         A scan that is far from fitting lists none.
         """
-        fits = self.converged and self._least_objective < 2 * chi2_limit(self.dof)
+        fits = self.converged and self._least_objective < 2 * chi2_limit(self.dof) and not self._misreadings
         return self.network.buses.id[self._generation.unlisted & fits].tolist()
 
     @cached_property

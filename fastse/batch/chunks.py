@@ -122,7 +122,8 @@ def estimates(estimator: Estimator, chunk: Scans) -> Columns:
             kept[name][scan] = getattr(result, name)
         kept["observable"][scan] = result._setup.estimated
         kept["chi2_passed"][scan] = passed = result.chi2_passed
-        if not (passed and kept["complete"][scan]):
+        # Leaving out bad data, or having few voltmeters, can let a scan in a wrong unit pass.
+        if not (passed and kept["complete"][scan]) or result._misreadings:
             kept["messages"][scan] = _messages(result)
         if not passed or result._bad_data:  # findings cost more than the estimate does
             kept["findings"][scan] = result.findings

@@ -8,7 +8,7 @@ from fastse.columns import Flags, Floats, Indices
 from fastse.engine.arrays import flags
 from fastse.engine.covariance import Covariance
 from fastse.engine.setup import Setup
-from fastse.engine.significance import ABOUT_AS_WELL, chi2_limit, least_fall
+from fastse.engine.significance import ABOUT_AS_WELL, least_fall
 from fastse.engine.solution import Solution, linear_fit, solve
 
 _CANDIDATES = 2000  # residuals followed through one round
@@ -187,19 +187,3 @@ def _judge_left_out(solution: Solution, suspect: Suspect) -> Suspect:
     return replace(
         suspect, size=error, size_std=np.sqrt(variance), statistic=min(abs(error), _ABSURD) ** 2 / variance
     )
-
-
-def injections_look_reversed(solution: Solution) -> bool:
-    """Whether the scan fits far better with the sign of every injection changed."""
-    setup, target = solution.setup, solution.problem.target.copy()
-    meters = setup.plan.meters
-    rows = setup.plan.rows.of_meter[meters.is_injection & ~meters.is_current]
-    if np.count_nonzero(target[rows]) < 3:  # so few are better named one by one
-        return False
-    target[rows] *= -1
-    reverse = solve(setup, target)
-    if not reverse.converged or (solution.converged and reverse.objective > 0.1 * solution.objective):
-        return False
-    # It must also fit in its own right, but for a few bad meters.
-    explained = sum(suspect.statistic for suspect in suspects(reverse.covariance, None, most=3))
-    return bool(reverse.objective < _GROSS and reverse.objective - explained < 5 * chi2_limit(setup.dof))

@@ -73,8 +73,8 @@ class Pool:
         rows = plan.rows
         self.target: Floats = np.tile(target, (len(series), 1))
         self.target[:, rows.of_meter] = np.nan_to_num(value * plan.meters.scale)
-        nearest = self.target[np.abs(self.target - target).sum(1).argmin()]
-        self.typical, self.left_out, self.signs_reversed = without_gross_errors(solve(setup, target), nearest)
+        nearest = value[np.abs(self.target - target).sum(1).argmin()]
+        self.typical, self.left_out, self.misreadings = without_gross_errors(solve(setup, target), nearest)
 
         self.setup = self.typical.setup
         self.used: Flags = self.setup.analysis.used

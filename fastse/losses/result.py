@@ -29,10 +29,12 @@ from fastse.rounding import decimals_for, fixed, kilowatts
 if TYPE_CHECKING:
     import pandas as pd
 
-Obstacle = Literal["signs", "no estimate", "status", "misfit"]  # to trusting what was found, or was not
+# What stands in the way of trusting what was found, or was not.
+Obstacle = Literal["units", "signs", "no estimate", "status", "misfit"]
 
 _NOT_SOUGHT = {
-    "signs": "Theft was not sought, because the signs look reversed (a load is negative).",
+    "units": "Theft was not sought, because readings seem to be in the wrong unit.",
+    "signs": "Theft was not sought, because the signs look reversed.",
     "no estimate": "Theft was not sought, because no scan has an estimate.",
     "status": "Theft was not sought further, because a status is wrong. Correct the network and run again.",
 }
@@ -47,7 +49,9 @@ class Losses(Result):
         self, pool: Pool, dynamics: Dynamics, inquiry: Inquiry | None, threshold: float | None
     ) -> None:
         final = final_estimate(pool, inquiry)
-        super().__init__(final.solution, pool.series.value[final.scan], threshold, final.faulty)
+        super().__init__(
+            final.solution, pool.series.value[final.scan], threshold, final.faulty, None, pool.misreadings
+        )
         self._fitted = final.fitted
         cases = [Case(found) for found in meter_findings(pool.plan, pool.left_out, {})]
         cases += cases_of(inquiry) if inquiry else []
@@ -181,8 +185,10 @@ class Losses(Result):
 
 
 def _obstacle(pool: Pool, inquiry: Inquiry | None) -> Obstacle | None:
+    if pool.misreadings:
+        return "signs" if all(misreading.is_sign for misreading in pool.misreadings) else "units"
     if inquiry is None:
-        return "signs" if pool.signs_reversed else "no estimate"
+        return "no estimate"
     if inquiry.miswired:
         return "status"
     limit = chi2_limit(inquiry.dof) * (1 if len(pool.series) == 1 else _LENIENCE)

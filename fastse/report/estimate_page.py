@@ -38,6 +38,10 @@ def compose(result: Result) -> Page:
 
 def _verdict(result: Result) -> tuple[Tone, str, str]:
     estimated, live = result._setup.estimated, result._plan.topology.live
+    if misreadings := result._misreadings:
+        only_signs = all(misreading.is_sign for misreading in misreadings)
+        verdict = "The signs look reversed" if only_signs else "Readings seem to be in the wrong unit"
+        return "bad", verdict, "Until that is put right, nothing else can be judged and no meter is blamed."
     if not result.converged:
         why = "The solver did not converge" if estimated.any() else "The meters in use determine no bus"
         leads = " The findings come from an unfinished estimate, and are only leads." * bool(result.findings)

@@ -29,7 +29,8 @@ _ITEMS = {
     "located": "Located by the findings",
 }
 _OBSTACLES = {
-    "signs": ("The signs look reversed", "A load must be negative. Until then, theft cannot be sought."),
+    "units": ("Readings seem to be in the wrong unit", "Until that is put right, theft cannot be sought."),
+    "signs": ("The signs look reversed", "Until that is put right, theft cannot be sought."),
     "no estimate": ("Theft could not be sought", "No scan gives a usable estimate."),
     "status": ("The network must be corrected first", "Until then, theft cannot be told from its errors."),
     "misfit": ("The readings do not fit the model", "Treat any finding as a lead, and no more."),

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from fastse.columns import Flags, Floats
 from fastse.engine.solution import Solution
 from fastse.findings import Finding
+from fastse.network import Switches
 from fastse.statuses.evidence import against_zero, flip_evidence
 from fastse.statuses.trial import status_limit
 
@@ -25,6 +26,12 @@ class Review:
     messages: tuple[str, ...] = ()
     rivals_of_meters: dict[int, tuple[Finding, ...]] = field(default_factory=dict)
     interior_point_iterations: tuple[int, ...] = ()
+
+
+def unreviewed(switches: Switches) -> Review:
+    """For a scan that can test no status, as its readings are in a wrong unit."""
+    verdict, evidence = np.full(len(switches), "untestable", object), np.full(len(switches), np.nan)
+    return Review(switches.closed, switches.closed, verdict, evidence, np.zeros(len(switches), bool))
 
 
 def review_reported(solution: Solution, threshold: float | None) -> Review:
