@@ -81,7 +81,7 @@ class Diagnosis(Result):
         return self._given.select(~self._conclusion.fit.left_out[Series(self._given).meter])
 
     @cached_property
-    def findings(self) -> tuple[Finding, ...]:
+    def _found(self) -> tuple[Finding, ...]:
         return strongest_first(self._conclusion.findings)
 
     @cached_property
@@ -105,11 +105,15 @@ class Diagnosis(Result):
         if self.chi2_passed or self._misreadings or not self._setup.estimated.any():
             return
         if self.converged and self._conclusion.fit.scatter > 1:
-            yield "Most readings are off, which no few errors explain. Check the units and the deviations."
+            times = np.sqrt(self._conclusion.fit.scatter)
+            yield (
+                f"Most readings are off, by about {times:,.0f} times their std_dev, which no few errors "
+                "explain. Check the deviations, and the network's impedances."
+            )
         elif self.converged:
             yield "No meter, status, split, tap or impedance explains what is left of the misfit."
         else:
-            yield "No few corrections bring an estimate. Check the units."
+            yield "No few corrections bring an estimate. Check the scale of the readings and impedances."
 
     @cached_property
     def zones(self) -> tuple[Zone, ...]:

@@ -3,24 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
+from fastse.element_names import ElementNames, capital, meter_name, own_sign
 from fastse.engine.bad_data import Suspect
 from fastse.engine.plan import Plan
 from fastse.ids import Id, listing
-from fastse.measurements import Measurements
 from fastse.rounding import plus_minus
 
 _CAUSES = {
-    "bad_measurement": "an error in meter {}",
-    "switch_status": "a wrong status of switch {}",
-    "branch_status": "a wrong status of branch {}",
-    "bus_split": "a split of bus {}",
-    "tap": "a wrong tap on branch {}",
-    "impedance": "a wrong impedance of branch {}",
+    "bad_measurement": "an error in {}",
+    "switch_status": "a wrong status of {}",
+    "branch_status": "a wrong status of {}",
+    "bus_split": "a split of {}",
+    "tap": "a wrong tap on {}",
+    "impedance": "a wrong impedance of {}",
 }
 
 
@@ -43,9 +43,11 @@ class Finding:
     text: str = ""
     feeders: tuple[Id, ...] = ()  # of a bus split: the branches that part from the bus
     position: float | None = None  # of a place on a line: from 0 at its from bus to 1
+    _subject: str = field(default="", repr=False, compare=False)  # the element in words, such as "line 7"
 
     def to_dict(self) -> dict[str, Any]:
         plain = {name: None if value != value else value for name, value in vars(self).items()}
+        del plain["_subject"]
         alternatives = [other.to_dict() for other in self.alternatives]
         return plain | {"feeders": list(self.feeders), "alternatives": alternatives}
 
@@ -62,22 +64,39 @@ def strength(finding: Finding) -> float:
     return float(f"{np.nan_to_num(finding.statistic):.6g}")
 
 
+def in_own_ids(finding: Finding, names: ElementNames) -> Finding:
+    """With the user's element for an inner one: a branch for the switch at its open end, say.
+
+    This comes last, since the searches know their findings by the network's ids.
+    """
+    element_type, element = names.stand_in(finding.element_type, finding.element)
+    return replace(
+        finding,
+        kind=finding.kind if element_type == finding.element_type else "branch_status",
+        element_type=element_type,
+        element=element,
+        feeders=tuple(names.stand_in("branch", feeder)[1] for feeder in finding.feeders),
+        alternatives=tuple(in_own_ids(other, names) for other in finding.alternatives),
+    )
+
+
 def with_alternatives(finding: Finding, others: Sequence[Finding]) -> Finding:
     """The finding with rivals of any kind, the best first."""
     if not others:
         return finding
-    causes = " or ".join(_CAUSES[other.kind].format(other.element) for other in others[:4])
-    text = f"{finding.text} {causes[0].upper()}{causes[1:]} would fit about as well."
+    causes = " or ".join(_CAUSES[other.kind].format(other._subject) for other in others[:4])
+    text = f"{finding.text} {capital(causes)} would fit about as well."
     return replace(finding, alternatives=(*finding.alternatives, *others), text=text)
 
 
 def meter_error(
-    scan: Measurements, row: int, size: float, size_std: float, statistic: float, *, removed: bool = False
+    plan: Plan, row: int, size: float, size_std: float, statistic: float, *, removed: bool = False
 ) -> Finding:
-    """A reading that is `size` too high, in its own unit."""
-    end = f", {scan.side[row]} end" if scan.side[row] else ""
-    meter = f"{scan.id[row]} ({scan.kind[row]} at {scan.element_type[row]} {scan.element[row]}{end})"
-    amount = f"{plus_minus(abs(size), size_std, scan.unit[row])} too {'high' if size > 0 else 'low'}"
+    """A reading that is `size` too high, in its own unit. The finding has the sign of the user's reading."""
+    scan = plan.meters.scan
+    name, size = meter_name(scan, row), size * own_sign(scan, row)
+    meter = f"{capital(name)} ({scan.kind[row]} at {ElementNames(plan.network).of_meter(scan, row)})"
+    amount = f"reads {plus_minus(abs(size), size_std, scan.unit[row])} too {'high' if size > 0 else 'low'}"
     return Finding(
         kind="bad_measurement",
         element_type="measurement",
@@ -86,7 +105,8 @@ def meter_error(
         size_std=size_std,
         unit=str(scan.unit[row]),
         statistic=float(statistic),
-        text=f"Meter {meter} reads {amount}{', and was left out' if removed else ''}.",
+        text=f"{meter} {'is wrong' if np.isnan(size) else amount}{', and was left out' if removed else ''}.",
+        _subject=name,
     )
 
 
@@ -94,13 +114,13 @@ def meter_findings(
     plan: Plan, suspects: list[Suspect], other_causes: Mapping[int, tuple[Finding, ...]]
 ) -> list[Finding]:
     """`other_causes` are, by meter, findings of other kinds that would fit about as well."""
-    scan, meter_of_row = plan.meters.scan, np.zeros(plan.rows.count, int)
+    meter_of_row = np.zeros(plan.rows.count, int)
     meter_of_row[plan.rows.of_meter] = np.arange(plan.rows.of_meter.size)
 
     def finding(suspect: Suspect) -> Finding:
         meter = meter_of_row[suspect.row]
         size, size_std = np.divide([suspect.size, suspect.size_std], plan.meters.scale[meter]).tolist()
-        found = meter_error(scan, meter, size, size_std, suspect.statistic, removed=suspect.removed)
+        found = meter_error(plan, meter, size, size_std, suspect.statistic, removed=suspect.removed)
         rivals = tuple(finding(other) for other in suspect.alternatives)
         if not suspect.in_critical_set:
             return with_alternatives(found, [*rivals, *other_causes.get(meter, ())])

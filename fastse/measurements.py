@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Collection
 from functools import reduce
 from operator import or_
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from fastse.columns import Coded, Flags, Floats, Texts, frozen
 from fastse.ids import Ids, is_empty, listing
+from fastse.labels import Labels
 from fastse.row_faults import all_faults
 from fastse.table import Origin, Table
 
@@ -106,6 +108,17 @@ class Measurements(Table):
             untimed = np.isnat(self.time)
             self.refuse(untimed & ~untimed.all(), "time is empty, though other rows have one")
             self._require_unique(self.id, within=None if untimed.all() else Coded.of(self.time).codes)
+
+    def _still_true(self, labels: Labels, changed: Self, columns: Collection[str]) -> Labels:
+        stale = {"id": ["kind"]} | {
+            name: ["place", "consuming"] for name in ("kind", "element_type", "element", "side")
+        }
+        for name in stale.keys() & set(columns):
+            before, after = getattr(self, name), getattr(changed, name)
+            if before.dtype.kind != after.dtype.kind:
+                before, after = before.astype(str), after.astype(str)
+            labels = labels.without(before != after, *stale[name])
+        return labels
 
     def _code(self, name: str) -> NDArray[np.int8]:
         """Each row's position in the column's `WORDS`, or -1. Text is compared once, as that is slow."""

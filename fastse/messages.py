@@ -9,14 +9,16 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from fastse import advice
 from fastse.causes.misreadings import Misreading, describe
-from fastse.columns import Flags, Floats
+from fastse.columns import Flags, Floats, Indices
+from fastse.element_names import ElementNames, capital, counting
 from fastse.engine.consistency import unmet
 from fastse.engine.plan import Plan
 from fastse.engine.setup import Setup
 from fastse.engine.significance import chi2_limit
 from fastse.engine.solution import Solution
-from fastse.ids import Ids, listing
+from fastse.ids import listing
 from fastse_kernels.problem import EXHAUSTED, STALLED
 
 if TYPE_CHECKING:
@@ -32,20 +34,19 @@ def explain(solution: Solution, values: Floats, misreadings: Sequence[Misreading
     """Why part of the estimate is missing, or should not be trusted."""
     if misreadings:  # whatever else seems amiss may follow from these
         failure = [_failure(solution)] if not solution.converged and solution.setup.any_estimated else []
-        return [*failure, *map(describe, misreadings)]
-    notes = [*coverage(solution.setup), *_live_readings_on_dead_parts(solution, values)]
+        return [*failure, *(describe(found, solution.setup.plan.meters.scan) for found in misreadings)]
     plan = solution.setup.plan
+    names, silent = ElementNames(plan.network), plan.rows.without_voltage(values)
+    notes = [*coverage(solution.setup, silent), *_live_readings_on_dead_parts(solution, values)]
     notes += not_phasors(plan, np.isfinite(values + plan.meters.scan.std_dev))
     if plan.is_pseudo.any():
-        buses = plan.network.buses.id[np.unique(plan.meters.bus[plan.is_pseudo])]
+        buses = np.unique(names.host[plan.meters.bus[plan.is_pseudo]])
         notes.append(
             f"The estimate leans on {counting(plan.is_pseudo.sum(), 'pseudo-measurement')} "
-            f"from the network's data at {naming('bus', buses)}."
+            f"from the network's data at {names.several('bus', buses)}."
         )
-    if (silent := plan.rows.without_voltage(values)).any():
-        notes.append(
-            f"No voltmeter reads a voltage in the island of {naming('bus', plan.network.buses.id[silent])}."
-        )
+    if silent.any():
+        notes.append(f"No voltmeter reads a voltage in the island of {names.several('bus', silent)}.")
     if not solution.converged and solution.setup.estimated.any():
         notes.append(_failure(solution))
     notes += [*_barely_determined(solution), *_stiff_branch(solution)]
@@ -57,26 +58,14 @@ def explain(solution: Solution, values: Floats, misreadings: Sequence[Misreading
     return notes
 
 
-def coverage(setup: Setup) -> list[str]:
-    """Which buses and meters have no part in the estimate, and why."""
-    plan = setup.plan
-    ids, live, notes = plan.network.buses.id, plan.topology.live, []
-    if not live.all():
-        notes.append(f"Dead, with no path to a generator or reference bus: {naming('bus', ids[~live])}.")
-    blind = live & ~setup.estimated
-    if blind.any():
-        notes.append(f"Unobservable: {naming('bus', ids[blind])}.")
-        if plan.pmu:
-            notes.append(
-                "The PMU model needs a voltage phasor in every island, and currents that lead from it."
-            )
-        elif not plan.dc and not (setup.present[plan.rows.of_meter] & (plan.meters.scan.kind == "vm")).any():
-            notes.append("The AC model needs a voltage magnitude meter in every island.")
-        elif setup.estimated.sum() <= setup.references.size < blind.sum() - 1:
-            notes.append(
-                f"No meters tie the rest to the reference ({naming('bus', ids[setup.references])}). "
-                "If it is the reference that lacks them, make another bus the reference."
-            )
+def coverage(setup: Setup, silent: Flags | None = None) -> list[str]:
+    """Which buses have no part in the estimate, and why. The `silent` ones lack no meter, but a voltage."""
+    names, live, notes = ElementNames(setup.plan.network), setup.plan.topology.live, []
+    if (dead := ~live & names.own("bus")).any():
+        notes.append(f"Dead, with no path to a generator or reference bus: {names.several('bus', dead)}.")
+    if (blind := live & ~setup.estimated).any():
+        notes.append(f"Unobservable: {names.several('bus', blind)}.")
+        notes += advice.for_blind_buses(setup, blind if silent is None else blind & ~silent)
     return notes
 
 
@@ -92,20 +81,6 @@ def not_phasors(plan: Plan, reading: Flags) -> list[str]:
         "Unused, as the PMU model reads no powers and the AC model does": reading & is_power,
     }
     return [f"{cause}: {listing(scan.id[rows])}." for cause, rows in causes.items() if rows.any()]
-
-
-def naming(element_type: str, ids: Ids) -> str:
-    """Such as "buses 4, 7"."""
-    return f"{_plural(element_type, ids.size)} {listing(ids)}"
-
-
-def counting(count: int, thing: str) -> str:
-    """Such as "1,200 branches"."""
-    return f"{count:,} {_plural(thing, count)}"
-
-
-def _plural(word: str, count: int) -> str:
-    return word if count == 1 else word + ("es" if word.endswith(("s", "ch")) else "s")
 
 
 def paragraphs(lines: Iterable[str]) -> str:
@@ -139,7 +114,8 @@ def _barely_determined(solution: Solution) -> list[str]:
         return []
     return [
         f"Barely determined, with a magnitude uncertain by over {_VAGUE} pu: "
-        f"{naming('bus', plan.network.buses.id[vague])}. Add a voltmeter there, or a prior on the magnitudes."
+        f"{ElementNames(plan.network).several('bus', vague)}. "
+        "Add a voltmeter there, or a prior on the magnitudes."
     ]
 
 
@@ -148,26 +124,39 @@ def _stiff_branch(solution: Solution) -> list[str]:
     if not plan.rows.stiff.any():
         return []
     admittance = np.abs(plan.grid.series[::2]) * plan.topology.branch_on
-    if solution.converged and plan.settings.method == "tableau" and admittance.max() < _BEYOND_THE_TABLEAU:
+    k, branches = int(admittance.argmax()), plan.network.branches
+    tableau_copes, is_normal = admittance[k] < _BEYOND_THE_TABLEAU, plan.settings.method == "normal"
+    if solution.converged and tableau_copes and not is_normal:
         return []
+    as_switch = branches.tap[k] == 1 and branches.shift_deg[k] == 0  # a switch has no ratio
+    ways = ["model it as a closed switch" if as_switch else "give it its real impedance"]
+    ways += ["use the tableau method"] * bool(is_normal and tableau_copes)
     return [
-        f"Branch {plan.network.branches.id[admittance.argmax()]} has an impedance of only "
-        f"{1 / admittance.max():.1e} pu, which costs the solve its digits. Model it as a closed switch"
-        f"{', or use the tableau method' if plan.settings.method == 'normal' else ''}."
+        f"{capital(ElementNames(plan.network).one('branch', k))} has an impedance of only "
+        f"{1 / admittance[k]:.1e} pu, which costs the solve its digits. {capital(', or '.join(ways))}."
     ]
 
 
 def heading(plan: Plan, job: str) -> str:
     network = plan.network
-    sizes = [counting(len(network.buses), "bus"), counting(len(network.branches), "branch")]
-    sizes += [counting(len(network.switches), "switch")] * bool(len(network.switches))
-    sizes.append(counting(len(plan.meters.scan), "measurement"))
+    sizes = [*ElementNames(network).sizes(), counting(len(plan.meters.scan), "measurement")]
     return f"{plan.settings.model.upper()} {job} of {network.name or 'the network'}: {', '.join(sizes)}."
+
+
+def voltage_extremes(result: Result) -> Indices:
+    """The lowest and the highest of the user's own buses."""
+    known = ElementNames(result.network).shown("bus", np.isfinite(result.vm_pu))
+    return known[[result.vm_pu[known].argmin(), result.vm_pu[known].argmax()]]
+
+
+def verdict_counts(result: Result) -> Counter[str]:
+    """Of the user's own switches."""
+    return Counter(result._review.verdict[ElementNames(result.network).own("switch")].tolist())
 
 
 def summarize(result: Result) -> str:
     plan, setup = result._plan, result._setup
-    network, lines = plan.network, [heading(plan, "estimate")]
+    names, lines = ElementNames(plan.network), [heading(plan, "estimate")]
     if result.converged:
         which = "least squares " if result._solution.robust else ""
         verdict = "passes" if result.chi2_passed else "FAILS"
@@ -178,15 +167,14 @@ def summarize(result: Result) -> str:
             f"(limit {chi2_limit(result.dof):,.1f})."
         )
         if not plan.dc:
-            low, high = np.nanargmin(result.vm_pu), np.nanargmax(result.vm_pu)
+            low, high = voltage_extremes(result)
             lines.append(
-                f"Voltages run from {result.vm_pu[low]:.4f} pu at bus {network.buses.id[low]} "
-                f"to {result.vm_pu[high]:.4f} pu at bus {network.buses.id[high]}."
+                f"Voltages run from {result.vm_pu[low]:.4f} pu at {names.one('bus', low)} "
+                f"to {result.vm_pu[high]:.4f} pu at {names.one('bus', high)}."
             )
     elif not setup.estimated.any():
         lines.append("No estimate: no bus is observable.")
-    if len(network.switches) and result.converged:
-        verdicts = Counter(result._review.verdict.tolist())
+    if result.converged and (verdicts := verdict_counts(result)):
         counts = (
             f"{verdicts[word]:,} {word}"
             for word in ("confirmed", "corrected", "untestable")
@@ -194,7 +182,8 @@ def summarize(result: Result) -> str:
         )
         lines.append(f"Switch statuses: {', '.join(counts) or 'in doubt'}.")
     if plan.pmu and (unlisted := result.unlisted_generation):
-        lines.append(f"Generation that the network does not list: at {naming('bus', np.array(unlisted))}.")
+        buses = np.unique(names.host[names.find("bus", unlisted)])
+        lines.append(f"Generation that the network does not list: at {names.several('bus', buses)}.")
     lines += result.messages
     if result.findings:
         lines += ["Findings:", *(f"  - {finding}" for finding in result.findings[:_FINDINGS_SHOWN])]

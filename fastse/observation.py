@@ -9,12 +9,12 @@ import numpy as np
 
 from fastse import options
 from fastse.columns import Flags, Indices
+from fastse.element_names import counting
 from fastse.engine.arrays import flags
 from fastse.engine.names import row_names
 from fastse.engine.plan import Plan
 from fastse.ids import Id, Ids
 from fastse.measurements import Measurements
-from fastse.messages import counting
 from fastse.network import Network
 from fastse.observability import wording
 from fastse.observability.islands import Islands

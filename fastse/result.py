@@ -13,13 +13,14 @@ from fastse import messages
 from fastse.causes.misreading_search import find_misreadings
 from fastse.causes.misreadings import Misreading
 from fastse.columns import Floats, Indices, frozen, restore_frozen
+from fastse.element_names import ElementNames
 from fastse.engine import readout
 from fastse.engine.arrays import flags
 from fastse.engine.bad_data import Suspect, credible_suspects, remove_bad_data
 from fastse.engine.rows import both_rows
 from fastse.engine.significance import chi2_limit
 from fastse.engine.solution import Solution, solve
-from fastse.findings import Finding, meter_findings, strongest_first
+from fastse.findings import Finding, in_own_ids, meter_findings, strongest_first
 from fastse.generation import Generation, generation
 from fastse.ids import Id
 from fastse.network import Network, find
@@ -166,6 +167,12 @@ class Result:
     @cached_property
     def findings(self) -> tuple[Finding, ...]:
         """What is wrong, strongest first."""
+        names = ElementNames(self.network)
+        return tuple(in_own_ids(finding, names) for finding in self._found)
+
+    @cached_property
+    def _found(self) -> tuple[Finding, ...]:
+        """The findings by the network's ids, inner ones included."""
         of_meters = meter_findings(self._plan, self._suspects, self._review.rivals_of_meters)
         return strongest_first([*of_meters, *self._review.findings])
 

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 from fastse.columns import Coded, Flags, Indices, frozen, restore_frozen
 from fastse.errors import InputError
 from fastse.ids import Ids, as_ids, is_empty, label_text, listing, trimmed
+from fastse.labels import Labels
 from fastse.row_faults import refuse_rows
 
 if TYPE_CHECKING:
@@ -25,15 +26,22 @@ class Origin:
     name: str
     lines: Indices | None = None  # each row's line in a text file or sheet
     rows: Indices | None = None  # each row's number at the source, once rows have been selected
+    labels: Labels | None = None  # of a table that was converted from another tool's
+
+    def label(self, position: int) -> str:
+        return self.labels.name(position) if self.labels else ""
 
     def row(self, position: int) -> str:
+        if label := self.label(position):
+            return f"{self.name}, {label}"
         number = position + 1 if self.rows is None else self.rows[position]
         line = "" if self.lines is None else f" (line {self.lines[position]})"
         return f"{self.name} row {number}{line}"
 
     def of_rows(self, kept: Indices) -> Origin:
         lines = None if self.lines is None else self.lines[kept]
-        return Origin(self.name, lines, kept + 1 if self.rows is None else self.rows[kept])
+        labels = self.labels.select(kept) if self.labels else None
+        return Origin(self.name, lines, kept + 1 if self.rows is None else self.rows[kept], labels)
 
 
 class Table:
@@ -113,7 +121,19 @@ class Table:
 
     def replace(self, **columns: Any) -> Self:
         """A copy with the named columns changed."""
-        return self._build(self.origin, self.columns() | columns)
+        if not (labels := self.origin.labels):
+            return self._build(self.origin, self.columns() | columns)
+        resized = any(np.ndim(values) == 1 and len(values) != len(self) for values in columns.values())
+        table = self._build(
+            replace(self.origin, labels=None if resized else labels), self.columns() | columns
+        )
+        if not resized:
+            vars(table)["origin"] = replace(self.origin, labels=self._still_true(labels, table, columns))
+        return table
+
+    def _still_true(self, labels: Labels, changed: Self, columns: Collection[str]) -> Labels:
+        """The labels for a copy in which these columns may differ."""
+        return labels
 
     def select(self, rows: ArrayLike) -> Self:
         """A copy with only these rows, given as a mask or as positions."""
@@ -124,7 +144,14 @@ class Table:
 
     def _followed_by(self, more: Self) -> Self:
         columns = {name: np.concatenate([own, getattr(more, name)]) for name, own in self.columns().items()}
-        return self._build(Origin(self.origin.name), columns)
+        return self._build(Origin(self.origin.name, labels=self._labels_before(more)), columns)
+
+    def _labels_before(self, more: Self) -> Labels | None:
+        """Its own labels and then those of `more`, if either has any."""
+        if not (self.origin.labels or more.origin.labels):
+            return None
+        own, others = (table.origin.labels or Labels.of(len(table)) for table in (self, more))
+        return own.followed_by(others)
 
     @classmethod
     def _build(cls, origin: Origin, columns: dict[str, Any]) -> Self:

@@ -14,10 +14,10 @@ from fastse.batch import chunks, tally
 from fastse.batch.chunks import Scans
 from fastse.batch.workers import engaged
 from fastse.columns import Flags, Floats, Indices, frozen
+from fastse.element_names import counting
 from fastse.errors import InputError
 from fastse.findings import Finding
 from fastse.measurements import Measurements
-from fastse.messages import counting
 from fastse.network import Network
 from fastse.progress import progress_bar
 from fastse.result import Result

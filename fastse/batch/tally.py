@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from fastse.element_names import counting
 from fastse.engine.plan import Plan
 from fastse.findings import Finding, strength
-from fastse.messages import counting, heading, paragraphs
+from fastse.messages import heading, paragraphs
 from fastse.result_tables import Columns, records
 
 _FIGURES = ("converged", "complete", "iterations", "objective", "dof", "chi2_passed")

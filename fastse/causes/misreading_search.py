@@ -290,9 +290,7 @@ class _Search:
         if (guess.meters & self._classes.voltages).any():  # as given, they are no voltages of a live network
             return is_good or rival.cost > _DECISIVE * fit.cost
         # The class must have the support of readings that were kept, and the rest of most of the checks.
-        moved = np.abs(self._values * (guess.factors - 1)) > 3 * self._deviations([guess]).clip(
-            max=self._std_dev
-        )
+        moved = np.abs(self._values * (guess.factors - 1)) > 3 * self._deviations([guess])
         moved[list(fit.left_out)] = False
         if moved.sum() < FEWEST or 2 * len(fit.left_out) > solution.setup.dof:
             return False

@@ -8,8 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from fastse.columns import Flags, Floats
+from fastse.element_names import ElementNames, consuming
 from fastse.engine.arrays import flags
 from fastse.engine.plan import Plan
+from fastse.measurements import Measurements
 
 FEWEST = 3  # readings in a class; fewer are better named one by one
 USUAL_VOLTAGE = 0.75, 1.3  # pu
@@ -53,7 +55,10 @@ class Classes:
         self.powers: Flags = read & scan._is("kind", "p", "q")
         self.currents: Flags = read & scan._is("kind", "im", "ip", "iq")
         self.angles: Flags = read & meters.is_angle
-        self._active, self._injections = scan._is("kind", "p"), meters.is_injection
+        self._active, self._injections = scan._is("kind", "p"), meters.is_injection.copy()
+        # To its user, a meter on the inner switch of a load is one of an injection.
+        on_switch = scan._is("element_type", "switch") & ~scan._is("kind", "vm", "va")
+        self._injections[on_switch] = ~ElementNames(plan.network).own("switch")[meters.element[on_switch]]
         loaded = plan.network.buses.load_mw > 0
         self._at_loads = (loaded if loaded.any() else ~flags(loaded.size, plan.topology.sources))[meters.bus]
 
@@ -119,6 +124,8 @@ class Classes:
         classes = {
             "injection": injections,
             "load": injections & self._at_loads,
+            "power at a bus or load": injections & consuming(self._scan),
+            "generator": injections & ~self._at_loads & ~consuming(self._scan),
             "flow": self.powers & ~injections,
             "power": self.powers,
             "reactive injection": reactive & injections,
@@ -181,11 +188,17 @@ def _distinct(classes: dict[str, Flags]) -> Iterator[tuple[str, Flags]]:
             yield name, meters
 
 
-def describe(misreading: Misreading) -> str:
+def describe(misreading: Misreading, scan: Measurements) -> str:
     name = misreading.name
     if misreading.is_sign:
-        rules = ["an injection is positive for generation, so a load is negative"] * (name != "flow")
-        rules += ["a flow is positive into its element"] * (name == "flow" or "power" in name)
+        injection = "an injection is positive for generation, so a load is negative"
+        if consuming(scan)[misreading.meters].any():
+            injection = (
+                "the tool that the meters come from counts a load's consumption as positive, "
+                "but values given straight to fastse are positive for generation"
+            )
+        rules = [injection] * (name != "flow")
+        rules += ["a flow is positive into its element"] * (name in ("flow", "power", "reactive power"))
         return (
             f"The scan fits far better with the opposite sign on every {name}. "
             f"Check the sign convention: {', and '.join(rules)}."

@@ -8,6 +8,7 @@ import numpy as np
 from fastse.causes.columns import BranchModel, ThroughFlows
 from fastse.causes.fit import Fit
 from fastse.columns import Floats, Indices
+from fastse.element_names import ElementNames
 from fastse.engine.arrays import or_else
 from fastse.engine.covariance import Covariance
 
@@ -36,6 +37,7 @@ def shortlist(fit: Fit) -> Shortlist:
     score = np.bincount(ends[branches].ravel(), through[branches].repeat(2), plan.topology.size).astype(float)
     score[np.bincount(plan.topology.lines.ravel(), minlength=score.size) < 3] = 0
     score[plan.network._switch_ends] = 0
+    score[~ElementNames(plan.network).own("bus")] = 0  # a star point has no bars
     buses = largest(score, _BUSES)
     feeders = np.flatnonzero(np.isin(ends, buses).any(1) & plan.topology.branch_on)
     return Shortlist(np.union1d(branches, feeders), meters, buses)

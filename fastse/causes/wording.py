@@ -5,6 +5,7 @@ import numpy as np
 from fastse.causes.cause import Cause, adjusted, is_transformer, parameters_of
 from fastse.causes.fit import Fit
 from fastse.columns import Floats
+from fastse.element_names import ElementNames, capital
 from fastse.engine import readout
 from fastse.engine.solution import Solution
 from fastse.findings import Finding, meter_error
@@ -22,14 +23,13 @@ def describe(before: Fit, after: Fit) -> list[Finding]:
     network = after.inquiry.network
     measure = {"branch_status": _status, "bus_split": _split}.get(cause.kind, _parameter)
     size, size_std, unit, text = measure(after, cause)
-    element = (
-        network.buses.id[cause.split_bus(network)] if cause.feeders else network.branches.id[cause.element]
-    )
+    element_type, k = ("bus", cause.split_bus(network)) if cause.feeders else ("branch", cause.element)
     return [
         Finding(
             kind=cause.kind,
-            element_type="bus" if cause.feeders else "branch",
-            element=element.item(),
+            element_type=element_type,
+            element=(network.buses if cause.feeders else network.branches).id[k].item(),
+            _subject=ElementNames(network).one(element_type, k),
             size=size,
             size_std=size_std,
             unit=unit,
@@ -41,7 +41,9 @@ def describe(before: Fit, after: Fit) -> list[Finding]:
 
 
 def _name(network: Network, k: int) -> str:
-    """Such as "Line 14-15", with the branch's id if another joins the same buses."""
+    """As its source calls it, or like "Line 14-15", with the branch's id if another joins the same buses."""
+    if label := network.branches.origin.label(k):
+        return capital(label)
     branches, ends = network.branches, np.sort(network._branch_ends, axis=1)
     twin = f" (branch {branches.id[k]})" if (ends == ends[k]).all(1).sum() > 1 else ""
     sort = "Transformer" if is_transformer(network)[k] else "Line"
@@ -62,7 +64,7 @@ def meter_finding(fit: Fit, meter: int, statistic: float) -> Finding:
     size = size_std = np.nan
     if errors:
         size, size_std = float(np.mean(errors)), float(np.sqrt(np.mean(variances) / len(errors)))
-    return meter_error(fit.inquiry.scans[-1], meter, size, size_std, statistic)
+    return meter_error(fit.solution.setup.plan, meter, size, size_std, statistic)
 
 
 def _angle_between(solution: Solution, first: int, second: int) -> tuple[float, float]:
@@ -96,10 +98,13 @@ def _split(fit: Fit, cause: Cause) -> tuple[float, float, str, str]:
     network = fit.inquiry.network
     bus = network.buses.id[cause.split_bus(network)]
     size, std = _angle_between(fit.solution, len(fit.network.buses) - 1, cause.element)
-    far = network.buses.id[network._branch_ends.ravel()[[end ^ 1 for end in cause.feeders]]]
+    ends = np.array(cause.feeders)
+    feeders = f"its branches to {listing(network.buses.id[network._branch_ends.ravel()[ends ^ 1]])}"
+    if network.branches.origin.labels:  # their far ends may be inner buses
+        feeders = ElementNames(network).several("branch", ends // 2)
     apart = "" if np.isnan(size) else f", {plus_minus(abs(size), std, 'deg')} from the rest"
     load = ", with some of its injection" if cause.shares_injection else ""
-    text = f"Bus {bus} is split: its branches to {listing(far)} are on a bar of their own{load}{apart}."
+    text = f"Bus {bus} is split: {feeders} are on a bar of their own{load}{apart}."
     return size, std, "deg", text
 
 

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastse.columns import Floats, Indices, Texts
-from fastse.converters.assembly import Growing
+from fastse.converters.assembly import Growing, Label
 from fastse.engine.arrays import flags
 from fastse.engine.topology import Topology
 from fastse.ids import locate
@@ -49,6 +49,14 @@ class Appliances(Growing):
     def rows(self, labels: Texts) -> Indices:
         """The first row under each label, or -1."""
         return locate(self.label, labels)
+
+    def label_of(self, rows: Indices, *, numbered: bool) -> Label:
+        """Where a source numbers each kind of element, a label is like "load:0". Elsewhere it is the id."""
+        labels = self.label[rows]
+        if not (numbered and labels.size):
+            return {"kind": np.array(["load", "generator", "shunt"])[self.role[rows]], "own_id": labels}
+        kind, _, own_id = np.char.partition(labels, ":").T
+        return {"kind": kind, "own_id": own_id}
 
     def installed_in(self, skeleton: Network) -> Network:
         buses, size = skeleton.buses, len(skeleton.buses)

@@ -11,10 +11,13 @@ from fastse.converters.records import Records
 from fastse.engine.grid import PiSections, Values
 from fastse.errors import InputError
 from fastse.ids import Ids, as_ids
+from fastse.labels import PLAIN, Labels
 from fastse.network import Branches, Buses, Network, Switches
 from fastse.table import Origin
 
 _NO_IMPEDANCE = 1e-8j  # pu; stands in for none at all
+
+Label = dict[str, Any]  # some columns of `Labels`
 
 
 class Growing(SimpleNamespace):
@@ -31,6 +34,23 @@ class Growing(SimpleNamespace):
             setattr(self, name, np.concatenate([getattr(self, name), np.broadcast_to(values, count)]))
         self.size += count
         return np.arange(self.size - count, self.size)
+
+
+class Labelled(Growing):
+    """With the columns of `Labels`, as far as the table has a use for them."""
+
+    def __init__(self, labels: str = "", **defaults: Any) -> None:
+        super().__init__(**defaults, **{name: PLAIN[name] for name in labels.split()})
+        self._labels = labels.split()
+
+    def origin(self, name: str, **more: Any) -> Origin:
+        columns = {column: getattr(self, column) for column in self._labels}
+        return Origin(name, labels=Labels.of(self.size, **columns, **more))
+
+
+def part_of(records: Records, part: ArrayLike = "") -> Label:
+    """The label of rows that are these elements, or a part of each."""
+    return {"kind": records.kind, "own_id": records.id.astype(str), "part": part}
 
 
 def sections_of(
@@ -53,10 +73,21 @@ class Assembly:
 
     def __init__(self, name: str, base_mva: float, highest_id: int | None = None) -> None:
         self.name, self.base_mva, self._highest_id = name, base_mva, highest_id
-        self.buses = Growing(id="", kv=0.0, on=True, vm=np.nan, va=np.nan)
-        self.branches = Growing(id="", on=True, **dict.fromkeys(PiSections._fields, 0j))
-        self.switches = Growing(id="", start=0, end=0, closed=True, confidence=np.nan)
+        self.buses = Labelled("kind own_id part inner", id="", kv=0.0, on=True, vm=np.nan, va=np.nan)
+        self.branches = Labelled(
+            "kind own_id part branch from_side to_side",
+            id="",
+            on=True,
+            **dict.fromkeys(PiSections._fields, 0j),
+        )
+        self.switches = Labelled(
+            "kind own_id part inner branch", id="", start=0, end=0, closed=True, confidence=np.nan
+        )
         self.ends: Indices = np.zeros(0, int)
+
+    @property
+    def is_numbered(self) -> bool:
+        return self._highest_id is not None
 
     def new_ids(self, names: Texts) -> Ids:
         if self._highest_id is None:
@@ -64,8 +95,10 @@ class Assembly:
         self._highest_id += names.size
         return np.arange(self._highest_id - names.size, self._highest_id) + 1
 
-    def add_inner_buses(self, names: Texts, kv: ArrayLike, on: ArrayLike = True) -> Indices:
-        return self.buses.add(id=self.new_ids(names), kv=kv, on=on)
+    def add_inner_buses(
+        self, names: Texts, kv: ArrayLike, on: ArrayLike = True, label: Label | None = None
+    ) -> Indices:
+        return self.buses.add(id=self.new_ids(names), kv=kv, on=on, inner=True, **(label or {}))
 
     def per_unit(self, ohmic: PiSections, start: Indices, end: Indices) -> PiSections:
         """From ohms and siemens on the to side, and a `tap` that is the ratio of the voltages in kV."""
@@ -79,13 +112,25 @@ class Assembly:
         )
 
     def add_branches(
-        self, records: Records, ids: Ids, start: Indices, end: Indices, sections: PiSections, on: ArrayLike
+        self,
+        records: Records,
+        ids: Ids,
+        start: Indices,
+        end: Indices,
+        sections: PiSections,
+        on: ArrayLike,
+        *,
+        sides: tuple[str, str] = ("from end", "to end"),
+        part: str = "",
     ) -> Indices:
-        """One branch for each of the `records`. Gives their ends, (2, branches)."""
+        """One branch for each of the `records`, or for that `part` of it. Gives their ends, (2, branches)."""
         sound = np.isfinite(sections).all(0) & (sections.tap > 0)
         records.refuse(~sound, "its parameters give no finite impedance and positive ratio")
         impedance = np.where(sections.impedance == 0, _NO_IMPEDANCE, sections.impedance)
-        rows = self.branches.add(id=ids, on=on, **sections._replace(impedance=impedance)._asdict())
+        label = part_of(records, part) | {"from_side": sides[0], "to_side": sides[1]}
+        if self.is_numbered and np.asarray(ids).dtype.kind == "i" and part:
+            label["branch"] = label["own_id"]  # a number that was made up for a part would tell nothing
+        rows = self.branches.add(id=ids, on=on, **sections._replace(impedance=impedance)._asdict(), **label)
         self.ends = np.append(self.ends, np.column_stack([start, end]))
         return 2 * rows + np.arange(2)[:, None]
 
@@ -96,7 +141,9 @@ class Assembly:
         """
         old, new = (
             self.ends[ends],
-            self.add_inner_buses(self._end_names(ends), self.buses.kv[self.ends[ends]]),
+            self.add_inner_buses(
+                self._end_names(ends), self.buses.kv[self.ends[ends]], label=self._end_label(ends)
+            ),
         )
         order = np.argsort(ends, kind="stable")
         again = np.flatnonzero(np.diff(ends[order]) == 0)
@@ -107,25 +154,40 @@ class Assembly:
     def _end_names(self, ends: Indices) -> Texts:
         return self.branches.id[ends // 2] + np.array([":from", ":to"])[ends % 2]
 
+    def _end_label(self, ends: Indices) -> Label:
+        branches, k = self.branches, ends // 2
+        side = np.where(ends % 2, branches.to_side[k], branches.from_side[k])
+        return {"kind": branches.kind[k], "own_id": branches.own_id[k], "part": side}
+
     def disconnect(self, ends: Indices, connected: Flags) -> None:
         """Given each element's ends, (ends, elements): an open switch at some, out of service at all."""
         self.branches.on[ends[:, ~connected.any(0)] // 2] = False
         loose = ends[~connected & connected.any(0)]
         start, end = self.detach(loose)
-        self.switches.add(id=self.new_ids(self._end_names(loose)), start=start, end=end, closed=False)
+        owner, own = self.branches.branch[loose // 2], self.branches.id[loose // 2]
+        label = self._end_label(loose) | {"inner": True, "branch": np.where(owner == "", own, owner)}
+        self.switches.add(
+            id=self.new_ids(self._end_names(loose)), start=start, end=end, closed=False, **label
+        )
 
-    def add_sections(self, names: Texts, buses: Indices, on: ArrayLike = True) -> tuple[Indices, Indices]:
+    def add_sections(
+        self, names: Texts, buses: Indices, label: Label, on: ArrayLike = True
+    ) -> tuple[Indices, Indices]:
         """Inner buses, and for each a switch to one of `buses` that is closed for certain."""
-        sections = self.add_inner_buses(names, self.buses.kv[buses], on)
-        return sections, self.switches.add(id=self.new_ids(names), start=sections, end=buses, confidence=1.0)
+        sections = self.add_inner_buses(names, self.buses.kv[buses], on, label)
+        switches = self.switches.add(
+            id=self.new_ids(names), start=sections, end=buses, confidence=1.0, inner=True, **label
+        )
+        return sections, switches
 
     def part_loops(self) -> None:
         """Give a second bus to each branch or switch that has both ends at one."""
         ends = 2 * np.flatnonzero(self.ends[::2] == self.ends[1::2]) + 1
-        self.ends[ends] = self.add_sections(self._end_names(ends), self.ends[ends])[0]
+        self.ends[ends] = self.add_sections(self._end_names(ends), self.ends[ends], self._end_label(ends))[0]
         loops = np.flatnonzero(self.switches.start == self.switches.end)
-        sections, _ = self.add_sections(self.switches.id[loops] + ":to", self.switches.end[loops])
-        self.switches.end[loops] = sections
+        ids = self.switches.id[loops]
+        label = {"kind": "switch", "own_id": ids, "part": "to end"}
+        self.switches.end[loops] = self.add_sections(ids + ":to", self.switches.end[loops], label)[0]
 
     def skeleton(self) -> Network:
         """The network without loads, generators and shunts."""
@@ -141,7 +203,7 @@ class Assembly:
                 in_service=buses.on,
                 vm_pu=buses.vm,
                 va_deg=buses.va,
-                origin=Origin(f"{self.name} buses"),
+                origin=buses.origin(f"{self.name} buses"),
             ),
             Branches(
                 ids[self.ends[::2]],
@@ -159,7 +221,7 @@ class Assembly:
                 b_to_pu=to_shunt.imag - charging,
                 r_asym_pu=branches.asymmetry.real,
                 x_asym_pu=branches.asymmetry.imag,
-                origin=Origin(f"{self.name} branches"),
+                origin=branches.origin(f"{self.name} branches"),
             ),
             switches=Switches(
                 ids[switches.start],
@@ -167,7 +229,7 @@ class Assembly:
                 id=switches.id,
                 closed=switches.closed,
                 confidence=switches.confidence,
-                origin=Origin(f"{self.name} switches"),
+                origin=switches.origin(f"{self.name} switches"),
             ),
             base_mva=self.base_mva,
             name=self.name,

@@ -9,22 +9,32 @@ from numpy.typing import ArrayLike
 
 from fastse.columns import Flags, Indices
 from fastse.converters.appliances import LOAD, SHUNT, Appliances
-from fastse.converters.assembly import Assembly, Growing
+from fastse.converters.assembly import Assembly, Labelled
 from fastse.converters.records import Records
 from fastse.engine.arrays import flags
 from fastse.measurements import Measurements
 from fastse.network import Network
-from fastse.table import Origin
 
 
-class Readings(Growing):
+class Readings(Labelled):
     """`place` is the position of a bus, a branch end, an appliance or a switch, as `on` says.
 
-    At a bus or an appliance, power and current are positive for generation.
+    At a bus or an appliance, power and current are positive for generation. `consuming` marks those that the
+    source gave the other way round.
     """
 
     def __init__(self) -> None:
-        super().__init__(id="", kind="", on="appliance", place=0, value=np.nan, std_dev=np.inf, unit="")
+        super().__init__(
+            "consuming",
+            id="",
+            kind="",
+            on="appliance",
+            place=0,
+            value=np.nan,
+            std_dev=np.inf,
+            unit="",
+            sensor="",
+        )
 
     def add_from(
         self, records: Records, ids: ArrayLike, value: ArrayLike, std_dev: ArrayLike, **columns: ArrayLike
@@ -49,6 +59,12 @@ def finish(
 ) -> tuple[Network, Measurements]:
     """With `bare_is_zero`, a bus without appliances injects nothing even if it has a meter."""
     assembly.part_loops()
+    # The places are named before any moves to an inner bus or switch.
+    at_appliance, metered = readings.on == "appliance", np.full(readings.size, "", object)
+    label = appliances.label_of(readings.place[at_appliance], numbered=assembly.is_numbered)
+    metered[at_appliance] = label["kind"] + " " + label["own_id"]
+    at_bus = readings.is_injection
+    metered[at_bus] = "bus " + assembly.buses.id[readings.place[at_bus]]
     _place(assembly, appliances, readings, bare_is_zero)
     element = np.empty(readings.size, object)
     for on, ids, per_element in (
@@ -58,6 +74,7 @@ def finish(
     ):
         element[readings.on == on] = ids[readings.place[readings.on == on] // per_element]
     at_to_end = (readings.on == "branch") & (readings.place % 2 == 1)
+    of_sensor = readings.sensor != ""
     return appliances.installed_in(assembly.skeleton()), Measurements(
         readings.kind,
         readings.on,
@@ -67,7 +84,12 @@ def finish(
         std_dev=readings.std_dev,
         unit=readings.unit,
         id=readings.id,
-        origin=Origin(f"{assembly.name} measurements"),
+        origin=readings.origin(
+            f"{assembly.name} measurements",
+            kind=np.where(of_sensor, "sensor", "meter"),
+            own_id=np.where(of_sensor, readings.sensor, readings.id),
+            place=metered.astype(str),
+        ),
     )
 
 
@@ -90,14 +112,21 @@ def _place(assembly: Assembly, appliances: Appliances, readings: Readings, bare_
     # Elsewhere, what the bus's meter sees gathers on a section behind it.
     hub, hub_switch = np.arange(size), np.full(size, -1)
     hub[gathers], hub_switch[gathers] = assembly.add_sections(
-        assembly.buses.id[gathers] + ":meter", hub[gathers]
+        assembly.buses.id[gathers] + ":meter",
+        hub[gathers],
+        {"kind": "bus", "own_id": assembly.buses.id[gathers], "part": "injection"},
     )
     at_hub = at_bus & gathers[np.where(at_bus, readings.place, 0)]
     readings.move(at_hub, "switch", hub_switch[readings.place[at_hub]])
 
     behind = flags(names.size, element[seen])
     home, switch = np.where(behind, hub[bus[first]], bus[first]), np.full(names.size, -1)
-    home[apart], switch[apart] = assembly.add_sections(names[apart], home[apart], on[first][apart])
+    home[apart], switch[apart] = assembly.add_sections(
+        names[apart],
+        home[apart],
+        appliances.label_of(first[apart], numbered=assembly.is_numbered),
+        on[first][apart],
+    )
     appliances.bus = np.where(apart[element], home[element], np.where(seen, hub[bus], bus))
     # A section that is out of service has no flow to read, and its meter goes unused.
     by_switch = (apart & on[first])[read]

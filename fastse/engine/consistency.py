@@ -3,6 +3,7 @@
 import numpy as np
 
 from fastse.columns import Indices
+from fastse.element_names import ElementNames
 from fastse.engine.solution import Solution
 from fastse.errors import InputError
 from fastse.ids import listing
@@ -37,12 +38,17 @@ def _refuse(solution: Solution, row: int) -> None:
     involved = np.append(np.flatnonzero(influence > 1e-3 * influence.max()), row)
     scan, network = setup.plan.meters.scan, setup.plan.network
     meters = np.flatnonzero(np.isin(rows.of_meter, involved))
-    buses = network.buses.id[rows.zero_buses[np.isin(rows.zero_sites, involved // 2)]]
-    switches = network.switches.id[rows.known_switches[np.isin(rows.status_sites, involved // 2)]]
+    buses = rows.zero_buses[np.isin(rows.zero_sites, involved // 2)]
+    switches = rows.known_switches[np.isin(rows.status_sites, involved // 2)]
+    known = ElementNames(network)
     names = [
         *(scan.origin.row(meter) for meter in meters[::-1]),
-        *(f"the zero injection at bus {bus}" for bus in buses),
-        *(f"the status of switch {switch}" for switch in switches),
+        *(f"the zero injection at {known.one('bus', bus)}" for bus in known.shown("bus", buses)),
+        *(
+            f"the status of {known.one('switch', k)}"
+            for k in switches
+            if network.switches.confidence[k] != 1 or known.own("switch")[k]
+        ),
     ]
     raise InputError(
         f"{names[0]}: this exact value contradicts {listing(names[1:]) or 'the reference angle'}, "

@@ -65,4 +65,7 @@ def add_switches(network: Network, added: Switches) -> Network:
     order = np.append(np.arange(len(own)), rows[replaced < 0])
     order[replaced[replaced >= 0]] = rows[replaced >= 0]
     merged = {name: np.append(column, getattr(added, name))[order] for name, column in own.columns().items()}
-    return network.replace(switches=Switches._build(Origin("switches"), merged))
+    labels = own._labels_before(added)
+    if labels:  # a row that only gives a new status is still the same switch
+        labels = labels.select(np.append(np.arange(len(own)), rows[replaced < 0]))
+    return network.replace(switches=Switches._build(Origin("switches", labels=labels), merged))

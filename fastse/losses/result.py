@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastse.columns import Floats, frozen
+from fastse.element_names import ElementNames
 from fastse.engine.significance import chi2_limit
 from fastse.findings import Finding, meter_findings
 from fastse.losses import tables
@@ -21,7 +22,6 @@ from fastse.losses.inquiry import Inquiry
 from fastse.losses.pool import Pool
 from fastse.losses.search import MOST_SUSPECTS
 from fastse.losses.wording import Case, Loss
-from fastse.messages import naming
 from fastse.result import Result
 from fastse.result_tables import Columns, frame
 from fastse.rounding import decimals_for, fixed, kilowatts
@@ -57,7 +57,7 @@ class Losses(Result):
         cases += cases_of(inquiry) if inquiry else []
         cases.sort(key=lambda case: -case.finding.statistic)
         self._findings = tuple(case.finding for case in cases)
-        self._thefts = [finding for finding in self._findings if isinstance(finding, Loss)]
+        self._thefts = [finding for finding in self.findings if isinstance(finding, Loss)]
         self._detectable = frozen(
             tables.detectable(inquiry) if inquiry else np.full(len(self.network.buses), np.nan)
         )
@@ -78,7 +78,7 @@ class Losses(Result):
             self._notes.append(_NOT_SOUGHT[self._obstacle])
 
     @cached_property
-    def findings(self) -> tuple[Finding, ...]:
+    def _found(self) -> tuple[Finding, ...]:
         """Thefts, and the honest faults that would otherwise pass for theft, strongest first."""
         return self._findings
 
@@ -197,10 +197,11 @@ def _obstacle(pool: Pool, inquiry: Inquiry | None) -> Obstacle | None:
 
 def _notes(inquiry: Inquiry, detectable: Floats, *, misfit: bool) -> Iterator[str]:
     pool = inquiry.pool
-    blind = np.isnan(detectable) & pool.plan.topology.live
-    blind[pool.plan.topology.references] = False
+    names = ElementNames(pool.plan.network)
+    blind = np.isnan(detectable) & pool.plan.topology.live & names.own("bus")
+    blind[names.host[pool.plan.topology.references]] = False
     if blind.any():
-        yield f"No meter would show a theft at {naming('bus', pool.plan.network.buses.id[blind])}."
+        yield f"No meter would show a theft at {names.several('bus', blind)}."
     unusable = {
         "too few readings": ~pool.observable,
         "no estimate": pool.observable & ~inquiry.converged,

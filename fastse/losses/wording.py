@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastse.columns import Floats
+from fastse.element_names import ElementNames, capital, naming
 from fastse.findings import Finding, meter_error
 from fastse.losses.gaps import series_hours
 from fastse.losses.hypotheses import CONNECTION, GAIN, IMPEDANCE, TIE, UNDER_METERING
 from fastse.losses.inquiry import Inquiry
 from fastse.losses.trial import Suspect, Suspects
-from fastse.messages import naming
 from fastse.rounding import plus_minus
 
 _WITHIN_CLASS = 2.0  # deviations of a single reading, up to which a meter is inaccurate and no more
@@ -88,6 +88,7 @@ class Wording:
         self._inquiry, self._suspect, self._beside = inquiry, suspect, beside
         self._network, self._on = inquiry.pool.plan.network, inquiry.trial.pattern(suspect).on
         self._kind, self._element = inquiry.trial.kind(suspect), inquiry.trial.element(suspect)
+        self._names = ElementNames(self._network)
         self._entry = entry = inquiry.ranker.examine(suspect, beside)
         scale = inquiry.trial.traits.scale[suspect.hypothesis]
         self._size, self._size_std = float(entry.amount * scale), float(entry.deviation * abs(scale))
@@ -130,23 +131,24 @@ class Wording:
         if while_on < _WITHIN_CLASS * catalogue.deviation[row] and row in catalogue.loads:
             return self._meter_fault(int(catalogue.meter[row]))
         bus, read = self._network.buses.id[position].item(), -catalogue.mean[row] * self._network.base_mva
-        loss = self._loss(kind="under_metering", element_type="bus", element=bus)
-        text = f"Bus {bus} draws more than its meters read: {_amount(loss)}."
+        name = self._names.one("bus", position)
+        loss = self._loss(kind="under_metering", element_type="bus", element=bus, _subject=name)
+        text = f"{capital(name)} draws more than its meters read: {_amount(loss)}."
         from_forecast = inquiry.trial.opinion.information[self._suspect.hypothesis] / inquiry.trial.dispersion
         if from_forecast * self._entry.deviation**2 > 0.5:
             text += " This rests mainly on the forecast; a real fall in consumption would look much the same."
         loss = replace(loss, consumption_mw=float(read) + loss.size, text=text)
-        return loss, f"under-metering at bus {bus}"
+        return loss, f"under-metering at {name}"
 
     def _connection(self, line: int) -> tuple[Finding, str]:
         branches, entry = self._network.branches, self._entry
-        branch, start = branches.id[line].item(), branches.from_bus[line]
+        branch, name = branches.id[line].item(), self._names.one("branch", line)
+        start, end = self._names.ends(line)
         shares = np.array([entry.position, entry.low, entry.high])
         position, low, high = true_position(self._inquiry, line, shares).tolist()
-        loss = self._loss(kind="illegal_connection", element_type="branch", element=branch)
+        loss = self._loss(kind="illegal_connection", element_type="branch", element=branch, _subject=name)
         place = (
-            f"connection on branch {branch}, {position:.0%} ({low:.0%} to {high:.0%}) of the way "
-            f"from bus {start} to bus {branches.to_bus[line]}"
+            f"connection on {name}, {position:.0%} ({low:.0%} to {high:.0%}) of the way from {start} to {end}"
         )
         text = f"A {place}, draws {_amount(loss)}."
         return replace(loss, position=position, position_interval=(low, high), text=text), f"a {place}"
@@ -155,26 +157,35 @@ class Wording:
         branches = self._network.branches
         branch, share = branches.id[line].item(), plus_minus(100 * abs(self._size), 100 * self._size_std, "%")
         side = "above" if self._size > 0 else "below"
-        text = f"The impedance of branch {branch} is {share} {side} the model's."
+        name = self._names.one("branch", line)
+        text = f"The impedance of {name} is {share} {side} the model's."
         figures = self._figures("pu", float(branches.x_pu[line] or branches.r_pu[line]))
-        finding = Finding(kind="impedance", element_type="branch", element=branch, text=text, **figures)
-        return finding, f"a wrong impedance of branch {branch}"
+        finding = Finding(
+            kind="impedance", element_type="branch", element=branch, text=text, _subject=name, **figures
+        )
+        return finding, f"a wrong impedance of {name}"
 
     def _tie(self, tie: int) -> tuple[Finding, str]:
         branches, switches = self._network.branches, self._network.switches
-        what = "branch" if tie < len(branches) else "switch"
-        element = (branches.id[tie] if what == "branch" else switches.id[tie - len(branches)]).item()
-        name, figures = f"{what} {element}", self._figures("MW", self._network.base_mva)
+        what, k = ("branch", tie) if tie < len(branches) else ("switch", tie - len(branches))
+        element = (branches if what == "branch" else switches).id[k].item()
+        name, figures = self._names.one(what, k), self._figures("MW", self._network.base_mva)
         flow = plus_minus(abs(figures["size"]), figures["size_std"], "MW")
         text = f"The model has {name} open, but it carries {flow}."
-        finding = Finding(kind=f"{what}_status", element_type=what, element=element, text=text, **figures)
+        finding = Finding(
+            kind=f"{what}_status", element_type=what, element=element, text=text, _subject=name, **figures
+        )
         return finding, f"a wrong status of {name}"
 
     def _meter_fault(self, meter: int) -> tuple[Finding, str]:
         meters, share = self._inquiry.pool.plan.meters, float(self._entry.amount)
         ids, scale = meters.scan.id[self._inquiry.meters_of(self._suspect)], float(meters.scale[meter])
         finding = meter_error(
-            meters.scan, meter, self._size / scale, self._size_std / scale, float(self._entry.fall)
+            self._inquiry.pool.plan,
+            meter,
+            self._size / scale,
+            self._size_std / scale,
+            float(self._entry.fall),
         )
         text, names = finding.text, naming("meter", ids)
         constant_gain = self._kind == GAIN and self._inquiry.trial.pattern(self._suspect).level is None

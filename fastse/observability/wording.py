@@ -7,8 +7,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from fastse import messages
-from fastse.ids import listing
-from fastse.messages import counting, naming
+from fastse.columns import Flags, Indices
+from fastse.element_names import (
+    ElementNames,
+    counting,
+)
+from fastse.engine.rows import both_rows
+from fastse.ids import Id, listing
+from fastse.network import Network
 from fastse.observability.placement import Placement
 
 if TYPE_CHECKING:
@@ -42,26 +48,22 @@ def explain(found: Observability) -> list[str]:
 
 def summarize(found: Observability) -> str:
     lines = [messages.heading(found._plan, "observability")]
-    islands, missing = found.islands, found.missing_meters
+    names, islands, missing = ElementNames(found.network), own_islands(found), found.missing_meters
     lines.append(
         f"{'Observable' if found.observable else 'NOT observable'}, in {counting(len(islands), 'island')}."
     )
     if len(islands) > 1:
-        lines += _items([naming("bus", np.array(buses)) for buses in sorted(islands, key=len, reverse=True)])
-    for element_type, ids in (
-        ("branch", found.unobservable_branches),
-        ("switch", found.unobservable_switches),
-    ):
-        lines += [f"The flow is not determined in {naming(element_type, np.array(ids))}."] * bool(ids)
+        lines += _items([names.several("bus", buses) for buses in islands])
+    for element_type, blind in blind_flows(found).items():
+        lines.append(f"The flow is not determined in {names.several(element_type, blind)}.")
     if len(missing):
-        lines.append(
-            f"{counting(len(missing), 'more meter')} would make it observable: {listing(missing.id)}."
-        )
+        meters = names.further_meters(missing)
+        lines.append(f"{counting(len(missing), 'more meter')} would make it observable: {meters}.")
     lines += found.messages
 
     if found._limits.max_k and found._structure.counted.any():
         lines.append(f"Critical measurements: {listing(found.critical_measurements) or 'none'}.")
-        sets = found.critical_sets
+        sets = without_inner_rows(found, found.critical_sets)
         lines += [f"Critical sets: {len(sets) or 'none'}.", *_items([listing(ids) for ids in sets])]
         counts = (f"{len(rows):,} of size {rows.shape[1]}" for rows in found._tuples.by_size)
         lines.append(
@@ -70,21 +72,53 @@ def summarize(found: Observability) -> str:
         lines.append(f"They hold for {MODELS[found._plan.settings.model]}.")
     groups = found._group_columns
     blinding = [
-        f"{name}: {naming('bus', np.array(buses))}"
+        f"{name}: {names.several('bus', names.find('bus', buses))}"
         for name, buses in zip(groups["id"], groups["blinded_buses"], strict=True)
         if buses
     ]
     if groups["id"].size:
         lines += [f"Groups whose loss blinds a bus: {len(blinding) or 'none'}.", *_items(blinding)]
     if found.placement and found._place:
-        lines.append(describe_placement(found.placement, *PLACEMENTS[found._place]))
+        lines.append(describe_placement(found.network, found.placement, *PLACEMENTS[found._place]))
     return messages.paragraphs(lines)
 
 
-def describe_placement(placement: Placement, device: str, aim: str) -> str:
-    where = placement.buses if device == "PMU" else placement.meters.id.tolist()
+def own_islands(found: Observability) -> list[Indices]:
+    """The largest first, and without those of inner buses alone."""
+    own = ElementNames(found.network).own("bus")
+    islands = (buses[own[buses]] for buses in found._islands.members)
+    return sorted((buses for buses in islands if buses.size), key=len, reverse=True)
+
+
+def blind_flows(found: Observability) -> dict[str, Flags]:
+    """By type of element, where there are any."""
+    blind = {"branch": found._islands.blind_branches, "switch": found._islands.blind_switches}
+    return {element_type: marked for element_type, marked in blind.items() if marked.any()}
+
+
+def without_inner_rows(found: Observability, sets: list[list[Id]]) -> list[list[Id]]:
+    """The constraints of inner buses and switches are part of the user's elements, and cannot be lost."""
+    rows, names = found._plan.rows, ElementNames(found.network)
+    sites = [
+        rows.zero_sites[~names.own("bus")[rows.zero_buses]],
+        rows.status_sites[~names.own("switch")[rows.known_switches]],
+    ]
+    inner = set(found._names[both_rows(np.concatenate(sites))].ravel().tolist())
+    if not inner:
+        return sets
+    kept = ([name for name in members if name not in inner] for members in sets)
+    return [members for members in kept if len(members) > 1]
+
+
+def describe_placement(network: Network, placement: Placement, device: str, aim: str) -> str:
+    names = ElementNames(network)
     text = f"{counting(placement.count, 'more ' + device)} would {aim}"
-    text += f": {'at buses ' * (device == 'PMU')}{listing(where, 40)}." if where else "."
+    if not placement.count:
+        text += "."
+    elif device == "PMU":
+        text += f": at {names.several('bus', names.find('bus', placement.buses), 40, inner=True)}."
+    else:
+        text += f": {names.further_meters(placement.meters, 40)}."
     return text if placement.optimal else f"{text} As few as {placement.lower_bound:,} might do."
 
 

@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fastse.columns import Flags, Indices
+from fastse.element_names import counting
 from fastse.engine import readout
 from fastse.engine.places import site_of_entry
 from fastse.engine.rows import any_row
 from fastse.engine.solution import Solution
-from fastse.messages import counting
 from fastse.profiling.comparison import Case
 
 EXTENTS = ("auto", "full", "brief", "none")

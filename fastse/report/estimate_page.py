@@ -1,15 +1,15 @@
 """The report of an estimate, a coestimate or a diagnosis."""
 
-from collections import Counter
 from functools import partial
 
 import numpy as np
 
 from fastse.columns import Indices
 from fastse.diagnosis import Diagnosis
+from fastse.element_names import ElementNames, counting
 from fastse.engine.significance import chi2_limit
-from fastse.ids import listing, locate
-from fastse.messages import counting
+from fastse.ids import locate
+from fastse.messages import verdict_counts, voltage_extremes
 from fastse.report import substations
 from fastse.report.maps import Map
 from fastse.report.marks import Mark, Zone, finding_marks
@@ -37,7 +37,7 @@ def compose(result: Result) -> Page:
 
 
 def _verdict(result: Result) -> tuple[Tone, str, str]:
-    estimated, live = result._setup.estimated, result._plan.topology.live
+    estimated, own = result._setup.estimated, ElementNames(result.network).own("bus")
     if misreadings := result._misreadings:
         only_signs = all(misreading.is_sign for misreading in misreadings)
         verdict = "The signs look reversed" if only_signs else "Readings seem to be in the wrong unit"
@@ -46,7 +46,8 @@ def _verdict(result: Result) -> tuple[Tone, str, str]:
         why = "The solver did not converge" if estimated.any() else "The meters in use determine no bus"
         leads = " The findings come from an unfinished estimate, and are only leads." * bool(result.findings)
         return "bad", "No estimate", f"{why}, so there are no voltages or flows.{leads}"
-    share = f"{estimated.sum():,} of the {counting(live.sum(), 'energised bus')}"
+    live = own & result._plan.topology.live
+    share = f"{(estimated & own).sum():,} of the {counting(live.sum(), 'energised bus')}"
     partial = "" if result.complete else f" The estimate covers {share}."
     found = f"{counting(len(result.findings), 'problem')} found"
     if not result.chi2_passed:
@@ -70,7 +71,7 @@ def _verdict(result: Result) -> tuple[Tone, str, str]:
         return (
             "warning",
             "Estimated partly from assumed loads",
-            "The meters alone do not determine every bus.",
+            "It leans on the loads and generation that the network states.",
         )
     if result.dof <= 0:
         return "warning", "Estimated, but unchecked", "There is no meter to spare, so no error could show."
@@ -89,12 +90,11 @@ def _facts(result: Result) -> list[Fact]:
     remarks = [f"objective {fixed(result._least_objective, 1)}", f"limit {fixed(chi2_limit(result.dof), 1)}"]
     facts.append(("χ² test", "Passed" if result.chi2_passed else "Failed", *remarks))
     if np.isfinite(result.vm_pu).any():
-        ends = [np.nanargmin(result.vm_pu), np.nanargmax(result.vm_pu)]
-        low, high = network.buses.id[ends]
+        ends = voltage_extremes(result)
+        low, high = (ElementNames(network).short("bus", bus) for bus in ends)
         span = "{:.3f} – {:.3f}".format(*result.vm_pu[ends])
         facts.append(("Voltages, pu", span, f"lowest at {low}", f"highest at {high}"))
-    if len(network.switches):
-        verdicts = Counter(result._review.verdict.tolist())
+    if verdicts := verdict_counts(result):
         facts.append(
             ("Switches", *(f"{verdicts[word]:,} {word}" for word in ("corrected", "confirmed", "untestable")))
         )
@@ -111,7 +111,7 @@ def _zone(result: Result) -> Zone | None:
 
 
 def sections(result: Result) -> list[Section]:
-    topology, marks = result._plan.topology, finding_marks(result._plan, result.findings)
+    topology, marks = result._plan.topology, finding_marks(result._plan, result._found)
     blind = topology.live & ~result._setup.estimated
     around = "the findings" if marks else "the unobservable ones" if blind.any() else ""
     if not result.converged:
@@ -163,20 +163,28 @@ def sections(result: Result) -> list[Section]:
 
 
 def _islands(result: Result) -> Section:
-    topology, ids, estimated = result._plan.topology, result.network.buses.id, result._setup.estimated
+    topology, names, estimated = result._plan.topology, ElementNames(result.network), result._setup.estimated
+    own = names.own("bus")
     island = np.where(topology.live, topology.island, -1)  # the dead buses share a row
-    labels, sizes = np.unique(island, return_counts=True)
-    if labels.size == 1 and estimated.all():
+    labels, sizes = np.unique(island[own], return_counts=True)
+    if labels.size == 1 and estimated[own | topology.live].all():
         return Section(
             "Islands", ["The network is one energised island, and the meters determine every bus."]
         )
     rows = []
     for chosen in labels[np.lexsort([-sizes, labels < 0])][:_MOST_ISLANDS].tolist():
         inside, blind = island == chosen, (island == chosen) & ~estimated
-        reference = listing(ids[np.intersect1d(result._setup.references, np.flatnonzero(inside))])
-        state = f"unobservable at {listing(ids[blind])}" if blind.any() else "observable"
+        reference = names.listed(
+            "bus", names.host[np.intersect1d(result._setup.references, np.flatnonzero(inside))]
+        )
+        state = f"unobservable at {names.listed('bus', blind)}" if blind.any() else "observable"
         rows.append(
-            (f"{inside.sum():,}", listing(ids[inside]), reference or "–", "dead" if chosen < 0 else state)
+            (
+                f"{(inside & own).sum():,}",
+                names.listed("bus", inside),
+                reference or "–",
+                "dead" if chosen < 0 else state,
+            )
         )
     headings = (">Size", "Buses", "Reference", "State")
     return Section("Islands", [Listing(headings, rows, omitted=labels.size - _MOST_ISLANDS)])

@@ -6,10 +6,10 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from fastse.columns import Flags, Floats
+from fastse.element_names import ElementNames, counting
 from fastse.engine.significance import ABOUT_AS_WELL
 from fastse.losses.result import Losses
 from fastse.losses.wording import Loss
-from fastse.messages import counting
 from fastse.report import estimate_page
 from fastse.report.maps import Colouring, Map
 from fastse.report.marks import Zone, finding_marks
@@ -38,7 +38,7 @@ _OBSTACLES = {
 
 
 def compose(result: Losses) -> Page:
-    thefts = {index: finding for index, finding in enumerate(result.findings) if isinstance(finding, Loss)}
+    thefts = {index: finding for index, finding in enumerate(result._found) if isinstance(finding, Loss)}
     title = f"Non-technical losses in {result.network.name or 'the network'}"
     findings = [finding.text for finding in result.findings]
     facts, sections = _facts(result), _sections(result, thefts)
@@ -84,8 +84,8 @@ def _sections(result: Losses, thefts: dict[int, Loss]) -> list[Section]:
     if not result.converged:
         return estimate_page.sections(result)
     topology, voltages = result._plan.topology, Voltages(result)
-    marks = finding_marks(result._plan, result.findings)
-    rivals = [other for finding in result.findings for other in finding.alternatives]
+    marks = finding_marks(result._plan, result._found)
+    rivals = [other for finding in result._found for other in finding.alternatives]
     zone = Zone("fits about as well", finding_marks(result._plan, rivals, most=None))
     chart = Map(topology, marks, voltages.known[:1])
     draw = partial(chart.draw, blind=topology.live & ~result._setup.estimated, zone=zone)
@@ -130,7 +130,7 @@ def _evidence(result: Losses, index: int, theft: Loss) -> Section:
             "The unmetered power as each period alone gives it, with two deviations, and as fitted to all."
         )
         parts.append(Plot(f"over_time_{index + 1}", caption, partial(_draw_time, theft, over)))
-    return Section(f"Evidence for finding {index + 1}, at {theft.element_type} {theft.element}", parts)
+    return Section(f"Evidence for finding {index + 1}, at {theft._subject}", parts)
 
 
 def _draw_line(result: Losses, theft: Loss, along: Columns) -> Figure:
@@ -142,7 +142,7 @@ def _draw_line(result: Losses, theft: Loss, along: Columns) -> Figure:
     if theft.position_interval and theft.position is not None:
         axes.axvspan(*theft.position_interval, color=ZONE, lw=0, zorder=0, label="95% interval")
         axes.axvline(theft.position, color=FAULT, lw=1.5, label=f"best fit, at {theft.position:.0%}")
-    start, end = (f"bus {label(bus)}" for bus in (branches.from_bus[k], branches.to_bus[k]))
+    start, end = (label(end, 32) for end in ElementNames(result.network).ends(k))
     axes.set_xticks(np.linspace(0, 1, 5), [start, "25%", "50%", "75%", end])
     best, worst = along["statistic"].max(), along["statistic"].min()
     depth = max(best - worst, 2 * ABOUT_AS_WELL)  # so that a curve that says nothing looks flat

@@ -11,10 +11,10 @@ from matplotlib.colors import to_rgba
 from matplotlib.figure import Figure
 
 from fastse.columns import Flags, Floats, Indices
+from fastse.element_names import ElementNames, capital, counting
 from fastse.engine.arrays import components, first_of_each, flags
 from fastse.engine.topology import Topology
 from fastse.ids import listing
-from fastse.messages import counting
 from fastse.report import layout
 from fastse.report.canvas import FULL_WIDTH, Canvas, along, fitted
 from fastse.report.marks import Mark, Zone
@@ -41,6 +41,7 @@ class Map:
 
     def __init__(self, topology: Topology, marks: Sequence[Mark], focus: Indices) -> None:
         self.topology, self.network, self._marks = topology, topology.network, marks
+        self._names = ElementNames(self.network)
         self.station = components(topology.size, self.network._switch_ends)
         self.count, self._ends = int(self.station.max()) + 1, self.station[self.network._branch_ends]
         self.shown: Indices = np.arange(self.count)
@@ -58,13 +59,13 @@ class Map:
 
     def extent(self, around: str) -> str:
         """For a caption."""
-        merged = (
-            " A square is a substation, with all its sections." if self.count < self.topology.size else ""
-        )
+        own = self._names.own("bus")
+        has_squares = np.bincount(self.station, own).max() > 1
+        merged = " A square is a substation, with all its sections." if has_squares else ""
         if self.shown.size == self.count:
             return merged
-        buses = self.buses.sum()
-        return f" Only {buses} of {counting(self.topology.size, 'bus')} are shown, around {around}.{merged}"
+        buses = (self.buses & own).sum()
+        return f" Only {buses} of {counting(own.sum(), 'bus')} are shown, around {around}.{merged}"
 
     @cached_property
     def _geometry(self) -> tuple[Floats, Floats, Flags]:
@@ -152,7 +153,8 @@ class Map:
                 )
                 canvas.badge(points[node], mark.number)
                 marked.add(node)
-        names = self.network.buses.id[first_of_each(self.station, np.arange(self.topology.size))[self.shown]]
+        first = first_of_each(self.station, np.arange(self.topology.size))[self.shown]
+        names = np.where(self._names.own("bus")[first], self.network.buses.id[first].astype(str), "")
         crowded = np.strings.str_len(names.astype(str)).clip(max=14).sum() > 700
         for node in sorted(marked) if crowded else sorted(range(len(points)), key=lambda k: k not in marked):
             weight, gap = ("bold", dot / 2 + 5) if node in marked else ("normal", dot / 2 + 1.5)
@@ -166,15 +168,16 @@ class Map:
         return canvas.finished()
 
     def _draw_nodes(self, canvas: Canvas, colouring: Colouring | None, blind: Flags, dot: float) -> None:
-        points, ids, size = self._geometry[0], self.network.buses.id, self.topology.size
+        points, own, size = self._geometry[0], self._names.own("bus"), self.topology.size
         value = colouring.of_bus if colouring else np.full(size, np.nan)
         telling = value if colouring is None or colouring.telling is None else colouring.telling
-        order = np.lexsort([~self.topology.live, -np.nan_to_num(telling, nan=-np.inf), ~blind])
-        bus, sections = first_of_each(self.station, order)[self.shown], np.bincount(self.station)[self.shown]
+        order = np.lexsort([~own, ~self.topology.live, -np.nan_to_num(telling, nan=-np.inf), ~blind])
+        bus = first_of_each(self.station, order)[self.shown]
+        sections = np.bincount(self.station, own).clip(1)[self.shown]
 
         def tip(node: int) -> str:
-            members = ids[self.station == self.shown[node]]
-            name = f"Bus {ids[bus[node]]}" + (
+            members = self.network.buses.id[own & (self.station == self.shown[node])]
+            name = capital(self._names.one("bus", bus[node])) + (
                 f", in the substation of {listing(members)}" if members.size > 1 else ""
             )
             return f"{name}: {colouring.tip(bus[node])}" if colouring else name

@@ -12,8 +12,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from fastse.binding import bind
+from fastse.element_names import ElementNames, counting
 from fastse.ids import listing, locate
-from fastse.messages import counting
 from fastse.observability import wording
 from fastse.observation import Observability
 from fastse.report.maps import Colouring, Map
@@ -38,7 +38,11 @@ def compose(found: Observability) -> Page:
 
 def _verdict(found: Observability) -> tuple[Tone, str, str]:
     if not found.observable:
-        return "bad", "Not observable", f"The meters leave it in {counting(len(found.islands), 'island')}."
+        return (
+            "bad",
+            "Not observable",
+            f"The meters leave it in {counting(len(wording.own_islands(found)), 'island')}.",
+        )
     if critical := found.critical_measurements:
         verdict = f"Observable, but with {counting(len(critical), 'critical meter')}"
         return "warning", verdict, f"Nothing checks {listing(critical)}: an error there would go unnoticed."
@@ -48,38 +52,39 @@ def _verdict(found: Observability) -> tuple[Tone, str, str]:
 def _additions(found: Observability) -> tuple[str, list[str], list[Mark]]:
     """What was asked to be placed, or else what is missing: in a sentence, one by one, and on the map."""
     network, placement, meters = found.network, found.placement, found.missing_meters
+    names = ElementNames(network)
     advice = f"{counting(len(meters), 'more meter')} would make it observable." * bool(len(meters))
     if placement and found._place:
-        advice = wording.describe_placement(placement, *wording.PLACEMENTS[found._place])
+        advice = wording.describe_placement(network, placement, *wording.PLACEMENTS[found._place])
         meters = placement.meters
         if found._place != "meters":
             marks = [Mark(k, bus) for k, bus in enumerate(locate(network.buses.id, placement.buses), 1)]
-            return advice, [f"Put a PMU at bus {bus}." for bus in placement.buses], marks
+            return advice, [f"Put a PMU at {names.one('bus', mark.bus)}." for mark in marks], marks
     rows_at = defaultdict(list)
     for row, place in enumerate(zip(meters.element_type, meters.element, meters.side, strict=True)):
         rows_at[place].append(row)
     position, steps, marks = bind(network, meters)[1], [], []
-    for number, ((element_type, element, side), rows) in enumerate(rows_at.items(), 1):
-        end = f", {side} end" if side else ""
-        steps.append(f"Measure {' and '.join(meters.kind[rows])} at {element_type} {element}{end}.")
+    for number, rows in enumerate(rows_at.values(), 1):
+        steps.append(f"Measure {' and '.join(meters.kind[rows])} at {names.of_meter(meters, rows[0])}.")
         marks.append(meter_mark(network, meters, position, rows[0], number))
     return advice, steps, marks
 
 
 def _facts(found: Observability) -> list[Fact]:
     status = found._measurement_columns["status"]
+    blind = found._islands.blind_buses & ElementNames(found.network).own("bus")
     return [
         size_fact(found.network),
         ("Meters in use", f"{(status != 'unused').sum():,}", f"of {status.size:,}"),
         (
             "Observable islands",
-            f"{len(found.islands):,}",
-            f"{counting(len(found.unobservable_buses), 'bus')} unobservable",
+            f"{len(wording.own_islands(found)):,}",
+            f"{counting(blind.sum(), 'bus')} unobservable",
         ),
         (
             "Critical meters",
             f"{len(found.critical_measurements):,}",
-            counting(len(found.critical_sets), "critical set"),
+            counting(len(wording.without_inner_rows(found, found.critical_sets)), "critical set"),
         ),
     ]
 
@@ -117,13 +122,16 @@ def _map(found: Observability, marks: list[Mark]) -> Section:
 
 
 def _islands(found: Observability) -> Section:
-    islands = sorted(found.islands, key=len, reverse=True)
+    names, islands = ElementNames(found.network), wording.own_islands(found)
     if len(islands) == 1 and found.observable:
         return Section("Islands", ["The energised buses are one observable island."])
-    rows = [(str(k), f"{len(buses):,}", listing(buses, 20)) for k, buses in enumerate(islands[:_LISTED], 1)]
+    rows = [
+        (str(k), f"{len(buses):,}", names.listed("bus", buses, 20))
+        for k, buses in enumerate(islands[:_LISTED], 1)
+    ]
     parts: list[Part] = [Listing(("Island", ">Size", "Buses"), rows, omitted=len(islands) - _LISTED)]
-    for name, ids in (("branches", found.unobservable_branches), ("switches", found.unobservable_switches)):
-        parts += [f"The flow is not determined in these {name}: {listing(ids, 30)}."] * bool(ids)
+    for element_type, blind in wording.blind_flows(found).items():
+        parts.append(f"The flow is not determined in {names.several(element_type, blind, 30)}.")
     return Section("Islands", parts)
 
 
@@ -133,7 +141,7 @@ def _weak_points(found: Observability) -> Iterator[Section]:
         if found.complete_up_to:
             caption = "Losing all of a critical tuple costs observability, so small ones are weak points."
             parts.append(Plot("tuples", caption, partial(_draw_tuples, found)))
-        kinds = [("Critical set", found.critical_sets)]
+        kinds = [("Critical set", wording.without_inner_rows(found, found.critical_sets))]
         kinds.append(("Critical tuple", [ids for ids in found.critical_tuples if len(ids) > 2]))
         rows = [(kind, listing(ids, 20)) for kind, sets in kinds for ids in sets[:_LISTED]]
         omitted = sum(len(sets) for _, sets in kinds) - len(rows)
@@ -143,8 +151,9 @@ def _weak_points(found: Observability) -> Iterator[Section]:
         yield Section("Critical meters, sets and tuples", parts)
     groups = found._group_columns
     if groups["id"].size:
+        names = ElementNames(found.network)
         blinding = [
-            (name, f"{count:,}", listing(buses, 20))
+            (name, f"{count:,}", names.listed("bus", names.find("bus", buses), 20))
             for name, count, buses in zip(
                 groups["id"], groups["meters"], groups["blinded_buses"], strict=True
             )

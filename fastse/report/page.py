@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Literal
 
-from fastse.messages import counting
+from fastse.element_names import ElementNames
 from fastse.network import Network
 
 if TYPE_CHECKING:
@@ -60,10 +60,4 @@ class Page:
 
 
 def size_fact(network: Network) -> Fact:
-    switches = [counting(len(network.switches), "switch")] * bool(len(network.switches))
-    return (
-        "Network",
-        counting(len(network.buses), "bus"),
-        counting(len(network.branches), "branch"),
-        *switches,
-    )
+    return ("Network", *ElementNames(network).sizes())

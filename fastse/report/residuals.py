@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 from fastse.columns import Floats, Indices
 from fastse.diagnosis import Diagnosis
+from fastse.element_names import ElementNames, as_given, own_sign
 from fastse.engine.significance import least_fall
 from fastse.ids import locate
 from fastse.report.maps import Colouring
@@ -36,7 +37,9 @@ class Residuals:
             if finding.element_type == "measurement":
                 meter = locate(self._meters.scan.id, [finding.element])[0]
                 if np.isnan(self.of_meter[meter]) and not self._shown._measurement_columns["used"][meter]:
-                    self.of_meter[meter] = np.copysign(np.sqrt(abs(finding.statistic)), finding.size)
+                    self.of_meter[meter] = np.copysign(
+                        np.sqrt(abs(finding.statistic)), finding.size * own_sign(self._meters.scan, meter)
+                    )
         checked = np.flatnonzero(np.isfinite(self.of_meter))
         self.largest: Indices = checked[np.argsort(-np.abs(self.of_meter[checked]), kind="stable")[:_LISTED]]
         self.limit = float(np.sqrt(least_fall(checked.size, 1, result._threshold)))
@@ -68,9 +71,10 @@ class Residuals:
             normalized[">Once corrected"] = self._result.normalized_residuals
         for k in self.largest.tolist():
             figures = (
-                fixed(value[k], decimals_for(scan.std_dev[k])) for value in (self._result._values, estimate)
+                fixed(as_given(scan, k, value[k]), decimals_for(scan.std_dev[k]))
+                for value in (self._result._values, estimate)
             )
-            sizes = (fixed(size[k], 1) for size in normalized.values())
+            sizes = (fixed(own_sign(scan, k) * size[k], 1) for size in normalized.values())
             rows.append((scan.id[k], self._quantity(k), *figures, scan.unit[k], *sizes, status[k]))
         headings = ("Meter", "Measures", ">Reading", ">Estimate", "Unit", *normalized, "Status")
         return Listing(headings, rows, (status[self.largest] == "bad").tolist())
@@ -79,6 +83,8 @@ class Residuals:
         """Such as "P from 4 to 7"."""
         scan, network = self._meters.scan, self._result.network
         name, bus = _QUANTITIES[scan.kind[meter]], self._meters.bus[meter]
+        if network.buses.origin.labels:
+            return f"{name} at {ElementNames(network).of_meter(scan, meter)}"
         if not scan.side[meter] or scan.kind[meter] in ("vm", "va"):
             return f"{name} at bus {network.buses.id[bus]}"
         ends = network._branch_ends if scan.element_type[meter] == "branch" else network._switch_ends

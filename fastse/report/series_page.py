@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 from numpy.typing import NDArray
 from scipy import special
 
+from fastse.element_names import counting
 from fastse.engine.significance import FALSE_ALARM, chi2_limit, least_fall
-from fastse.messages import counting
 from fastse.report.maps import Colouring, Map
 from fastse.report.marks import finding_marks
 from fastse.report.overview import Overview, Recurrence

@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from fastse.columns import Flags, Floats, Indices
+from fastse.element_names import ElementNames, capital
 from fastse.engine.arrays import components, first_of_each
 from fastse.ids import listing
 from fastse.network import Network
@@ -30,7 +31,9 @@ class SingleLine:
     ) -> None:
         network, review = result.network, result._review
         self._network, self._sections, self._suspect = network, sections, suspect[switches]
-        self._names = network.switches.id[switches].astype(str).tolist()
+        self._known = known = ElementNames(network)
+        named = known.own("switch") | suspect
+        self._names = [known.short("switch", k) if named[k] else "" for k in switches]
         self._numbers = [numbers.get(k) for k in switches.tolist()]
         self._bays = Bays(sections.size, np.searchsorted(sections, network._switch_ends[switches]))
         self._views = {"Reported": status_words(review.reported[switches])}
@@ -73,18 +76,19 @@ class SingleLine:
                 chosen = np.flatnonzero((self._suspect == wrong) & (status == word))
                 key, tips = (
                     f"suspect, {word}" if wrong else word,
-                    [f"{self._names[k]}: {word}" for k in chosen],
+                    [f"{self._names[k]}: {word}".removeprefix(": ") for k in chosen],
                 )
                 look = {"marker": "s", "facecolors": face, "edgecolors": colour, "linewidths": 1.3 + wrong}
                 canvas.dots(symbols[chosen], 10 + 2 * wrong, key, tips, **look)
         return symbols
 
     def _draw_sections(self, canvas: Canvas, at: Floats, column: float) -> None:
-        bars, names = self._bays.bars, self._network.buses.id[self._sections].astype(str)
+        bars, ids = self._bays.bars, self._network.buses.id[self._sections].astype(str)
+        names = np.where(self._known.own("bus")[self._sections], ids, "")
         ends = at.copy()  # where a section's branches leave
         ends[bars, 0] += self._bays.columns * column
         canvas.lines(np.stack([at, ends], 1)[bars], color=INK, lw=4, capstyle="butt")
-        tips = [f"Bus {name}" for name in np.delete(names, bars)]
+        tips = [capital(self._known.one("bus", bus)) for bus in np.delete(self._sections, bars)]
         canvas.dots(np.delete(at, bars, 0), 5.5, "", tips, facecolors=INK, edgecolors=INK)
         leads = _leads(self._network, self._sections)
         outer = ends[list(leads)] + np.array([11, -5] if column > 50 else [0, -9])
@@ -100,13 +104,13 @@ def _leads(network: Network, sections: Indices) -> dict[int, str]:
     """What hangs on each section, by position. Other substations are named as on the maps."""
     buses, leads = network.buses, {}
     station = components(len(buses), network._switch_ends)
-    names = buses.id[first_of_each(station, np.arange(station.size))[station]]
+    names, first = ElementNames(network), first_of_each(station, np.arange(station.size))[station]
     ends = network._branch_ends[network.branches.in_service]
     near, far = np.vstack([ends, ends[:, ::-1]]).T
     for k, bus in enumerate(sections):
-        goals = np.unique(names[far[near == bus]])
+        goals = np.unique(first[far[near == bus]])
         hanging = {
-            f"to {listing(goals)}": goals.size,
+            f"to {names.listed('bus', goals)}": goals.size,
             "gen.": bus in network._generator_bus,
             "load": buses.load_mw[bus] or buses.has_load[bus],
         }

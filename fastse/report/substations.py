@@ -3,8 +3,9 @@
 import numpy as np
 
 from fastse.columns import Flags, Indices
+from fastse.element_names import ElementNames
 from fastse.engine.arrays import components, flags
-from fastse.ids import listing, locate
+from fastse.ids import locate
 from fastse.report import layout
 from fastse.report.page import Listing, Part, Plot, Section
 from fastse.report.single_line import SingleLine, status_words
@@ -16,16 +17,16 @@ _MOST_STATIONS, _MOST_SECTIONS, _MOST_UNFOLDED = 4, 24, 12
 
 def section(result: Result) -> Section | None:
     network, review = result.network, result._review
-    switches = network.switches
+    switches, names = network.switches, ElementNames(network)
     if not (len(switches) and result.converged):
         return None
     numbers = {
         int(locate(switches.id, [finding.element])[0]): number
-        for number, finding in enumerate(result.findings, 1)
+        for number, finding in enumerate(result._found, 1)
         if finding.element_type == "switch"
     }
     rivals = [
-        other.element for f in result.findings for other in f.alternatives if other.element_type == "switch"
+        other.element for f in result._found for other in f.alternatives if other.element_type == "switch"
     ]
     contradicted = [k for k in np.argsort(review.evidence).tolist() if review.verdict[k] is None]
     suspects = np.array([*numbers, *locate(switches.id, rivals), *contradicted[:1]], int)
@@ -43,9 +44,7 @@ def section(result: Result) -> Section | None:
             sections = layout.nearest(station.size, network._switch_ends, seeds, _MOST_SECTIONS + 8)
         own = np.flatnonzero(np.isin(network._switch_ends, sections).all(1))
         part = "" if sections is whole else f", near the suspects ({sections.size} of {whole.size} sections)"
-        caption = (
-            f"The substation of bus {network.buses.id[whole[0]]}{part}. Bars and dots are its bus sections."
-        )
+        caption = f"The substation of {names.one('bus', whole[0])}{part}. Bars and dots are its bus sections."
         draw = SingleLine(result, sections, own, suspect, numbers).draw
         parts += [
             Plot("substation" + f"_{count}" * (count > 1), caption, draw),
@@ -53,21 +52,23 @@ def section(result: Result) -> Section | None:
         ]
     if len(stations) > _MOST_STATIONS:
         others = suspect & np.isin(of_switch, stations[_MOST_STATIONS:])
-        parts.append(f"Suspects in other substations: {listing(switches.id[others], 30)}.")
+        parts.append(f"Suspects in other substations: {names.listed('switch', others, 30)}.")
     return Section("Suspect substations", parts)
 
 
 def _tables(result: Result, own: Indices, suspect: Flags) -> list[Listing]:
     """The suspects come first. In a large substation the other switches are folded away."""
-    switches, review, columns = result.network.switches, result._review, result._switch_columns
+    review, columns = result._review, result._switch_columns
+    names = ElementNames(result.network)
+    own = own[names.own("switch")[own] | suspect[own]]
     own = own[np.argsort(~suspect[own], kind="stable")]
     flows = np.column_stack([columns["p_mw"][own], columns["q_mvar"][own]])
     decimals = max(1, decimals_for(np.nanmax(np.abs(flows), initial=0) / 10))
     statuses = (status_words(closed[own]) for closed in (review.reported, review.closed))
     rows = [
         (
-            switches.id[k],
-            f"{switches.from_bus[k]} to {switches.to_bus[k]}",
+            names.short("switch", k),
+            " to ".join(names.short("bus", bus) for bus in result.network._switch_ends[k]),
             *words,
             review.verdict[k] or "contradicted",
             *(fixed(power, decimals) for power in flow),

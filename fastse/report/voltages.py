@@ -4,10 +4,13 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from fastse.columns import Flags, Indices
+from fastse.element_names import ElementNames
+from fastse.engine.arrays import flags
 from fastse.report.maps import Colouring
 from fastse.report.page import Listing
 from fastse.report.style import CALM, graded, new_figure
 from fastse.result import Result
+from fastse.result_tables import Columns
 from fastse.rounding import decimals_for, fixed
 
 _LISTED = 300
@@ -18,7 +21,9 @@ class Voltages:
         self._result, self._columns, dc = result, result._bus_columns, result._plan.dc
         self.title = "Voltage angle, degrees" if dc else "Voltage, pu"
         self.values = result.va_deg if dc else result.vm_pu
-        self.known: Indices = np.argsort(self.values, kind="stable")[: np.isfinite(self.values).sum()]
+        self._names = ElementNames(result.network)
+        known = self._names.shown("bus", np.isfinite(self.values))
+        self.known: Indices = known[np.argsort(self.values[known], kind="stable")]
 
     def colouring(self, shown: Flags) -> Colouring:
         """The scale spans the buses that are shown."""
@@ -39,7 +44,8 @@ class Voltages:
 
     def table(self) -> Listing:
         """Of a large network, the extremes."""
-        buses, half = np.arange(self.values.size), _LISTED // 2
+        buses, half = np.flatnonzero(self._names.own("bus")), _LISTED // 2
+        folded = "Every bus" if buses.size <= _LISTED else f"The {half} lowest and the {half} highest"
         if buses.size > _LISTED:
             buses = np.delete(self.known, np.s_[half:-half])
         power = decimals_for(np.nanmax(np.abs(self._columns["p_mw"]), initial=0) / 100)
@@ -51,12 +57,21 @@ class Voltages:
         }
         shown |= {">MW in": ("p_mw", power), ">Mvar in": ("q_mvar", power)}
         shown = {heading: how for heading, how in shown.items() if np.isfinite(self._columns[how[0]]).any()}
-        ids, status = self._columns["id"], self._columns["status"]
+        columns, status = self._columns | self._injections(), self._columns["status"]
         rows = [
-            (ids[k], *(fixed(self._columns[n][k], d) for n, d in shown.values()), status[k]) for k in buses
+            (self._names.short("bus", k), *(fixed(columns[n][k], d) for n, d in shown.values()), status[k])
+            for k in buses
         ]
-        folded = "Every bus" if self.values.size <= _LISTED else f"The {half} lowest and the {half} highest"
         return Listing(("Bus", *shown, "Status"), rows, folded=folded)
+
+    def _injections(self) -> Columns:
+        """With those of the appliances that have moved from a bus to inner ones behind it."""
+        network, host, own = self._result.network, self._names.host, self._names.own("bus")
+        counted = own | ~flags(own.size, network._branch_ends)
+        return {
+            name: np.bincount(host[counted], self._columns[name][counted], own.size)
+            for name in ("p_mw", "q_mvar")
+        }
 
     def draw_histogram(self) -> Figure:
         figure = new_figure(2.3)

@@ -6,11 +6,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from fastse.columns import Flags, Floats
+from fastse.element_names import ElementNames
 from fastse.engine.arrays import flags
 from fastse.engine.significance import ABOUT_AS_WELL
 from fastse.engine.solution import Solution
 from fastse.findings import Finding
-from fastse.ids import listing
 from fastse.statuses.evidence import flip_evidence, free_quantity, isolating
 from fastse.statuses.outcome import Outcome, Rival
 from fastse.statuses.verdicts import Review
@@ -110,16 +110,15 @@ class Judge:
         )
 
     def _messages(self, with_every_meter: Solution, still_unknown: Flags) -> Iterator[str]:
-        inquiry, ids = self._inquiry, self._inquiry.network.switches.id
+        inquiry, names = self._inquiry, ElementNames(self._inquiry.network)
         if self._outcome.message:
             yield self._outcome.message
         if not self._outcome.settled:
             yield "The search for statuses was cut short, so some may still be wrong."
         if with_every_meter.converged and not inquiry.negotiable.all():
-            contradicted = ids[
-                ~inquiry.negotiable & (flip_evidence(with_every_meter) < -inquiry.status_limit)
-            ]
-            if contradicted.size:
-                yield f"Given as certain, yet contradicted by the scan: switch {listing(contradicted)}."
+            certain = ~inquiry.negotiable & names.own("switch")
+            if (contradicted := certain & (flip_evidence(with_every_meter) < -inquiry.status_limit)).any():
+                switches = names.several("switch", contradicted)
+                yield f"Given as certain, yet contradicted by the scan: {switches}."
         if still_unknown.any():
-            yield f"The scan does not settle the unknown status of switch {listing(ids[still_unknown])}."
+            yield f"The scan does not settle the unknown status of {names.several('switch', still_unknown)}."

@@ -6,6 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastse.columns import Flags, Floats
+from fastse.element_names import ElementNames
+from fastse.engine.significance import ABOUT_AS_WELL, chi2_limit
 from fastse.engine.solution import Solution
 from fastse.findings import Finding
 from fastse.network import Switches
@@ -50,10 +52,25 @@ def review_reported(solution: Solution, threshold: float | None) -> Review:
             read = unknown[shown]
             closed[read], verdict[read] = (carrying > apart)[shown], "corrected"
             evidence[read] = np.abs(carrying - apart)[shown]
-        if evidence.min() <= -limit:
-            messages.append(
-                f"The scan fits better with the other status of switch {switches.id[evidence.argmin()]}. "
-                "Coestimate before blaming any meter."
-            )
+        names = ElementNames(plan.network)
+        # An inner switch that is closed for certain is no switch at all, and no status of it can be wrong.
+        verdict[(evidence <= -limit) & ~names.own("switch") & (switches.confidence == 1)] = "untestable"
+        doubted = np.flatnonzero(np.equal(verdict, np.array(None)) & (evidence <= -limit))
+        if doubted.size:
+            worst = doubted[evidence[doubted].argmin()]
+            if not _one_meter_explains_more(solution, -evidence[worst]):
+                advice = "It is given as certain, so coestimation would keep it."
+                if switches.confidence[worst] != 1:
+                    advice = "Coestimate before blaming any meter."
+                messages.append(
+                    f"The scan fits better with the other status of {names.one('switch', worst)}. {advice}"
+                )
     nothing = np.zeros(len(switches), bool)
     return Review(switches.closed, closed, verdict, evidence, nothing, messages=tuple(messages))
+
+
+def _one_meter_explains_more(solution: Solution, fall: float) -> bool:
+    """Whether the scan fits without its worst meter, and clearly better than with the other status."""
+    without = float(np.fmax.reduce(solution.normalized_meters**2, initial=0))
+    left = solution.covariance.objective - without
+    return without > fall + ABOUT_AS_WELL and left <= chi2_limit(solution.setup.dof)

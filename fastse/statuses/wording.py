@@ -5,6 +5,7 @@ from collections import defaultdict
 import numpy as np
 
 from fastse.columns import Floats
+from fastse.element_names import ElementNames, capital, meter_name
 from fastse.engine.significance import ABOUT_AS_WELL
 from fastse.findings import Finding
 from fastse.ids import Id
@@ -26,29 +27,33 @@ def status_finding(
     withheld: bool,
 ) -> Finding:
     """`free` is the switch's flow or voltage drop, and its covariance."""
-    name, closed = trial.inquiry.network.switches.id[switch].item(), trial.closed[switch]
+    network, closed = trial.inquiry.network, trial.closed[switch]
+    name = ElementNames(network).one("switch", switch)
     actual, reported = ("closed", "open") if closed else ("open", "closed")
     size, size_std, unit, clear = _size(trial, closed, *free)
     amount = plus_minus(abs(size), size_std, unit)
     if withheld:
-        text = f"Switch {name} may be {actual}, but is left as reported."
+        text = f"{capital(name)} may be {actual}, but is left as reported."
     elif not clear:
-        text = f"Switch {name} is reported {reported} but the scan fits only if it is {actual}."
+        text = f"{capital(name)} is reported {reported} but the scan fits only if it is {actual}."
     elif closed:
-        text = f"Switch {name} is reported open but carries {amount}."
+        text = f"{capital(name)} is reported open but carries {amount}."
     else:
-        text = f"Switch {name} is reported closed but has {amount} across it."
+        text = f"{capital(name)} is reported closed but has {amount} across it."
 
     groups = [_claims(trial, rival, statistic) for rival in rivals]
-    if named := dict.fromkeys(" and ".join(map(_name, group)) for group in groups[:_RIVALS_NAMED]):
+    if named := dict.fromkeys(
+        " and ".join(dict.fromkeys(claim._subject for claim in group)) for group in groups[:_RIVALS_NAMED]
+    ):
         text += f" An error in {' or in '.join(named)} would fit about as well."
-    alternatives: dict[str, Finding] = {}
+    alternatives: dict[tuple[str, Id], Finding] = {}
     for claim in (claim for group in groups for claim in group):
-        alternatives.setdefault(_name(claim), claim)
+        alternatives.setdefault((claim.kind, claim.element), claim)
     return Finding(
         kind="switch_status",
         element_type="switch",
-        element=name,
+        element=network.switches.id[switch].item(),
+        _subject=name,
         size=size,
         size_std=size_std,
         unit=unit,
@@ -83,9 +88,9 @@ def _size(trial: Trial, closed: bool, value: Floats, covariance: Floats) -> tupl
 def _claims(trial: Trial, rival: Rival, statistic: float) -> list[Finding]:
     """The errors that a rival claims and the chosen explanation does not."""
     inquiry = trial.inquiry
-    ids, meters = inquiry.network.switches.id, inquiry.meters.scan
+    ids, meters, names = inquiry.network.switches.id, inquiry.meters.scan, ElementNames(inquiry.network)
 
-    def claim(kind: str, element_type: str, element: Id, unit: str) -> Finding:
+    def claim(kind: str, element_type: str, element: Id, name: str, unit: str) -> Finding:
         return Finding(
             kind=kind,
             element_type=element_type,
@@ -94,16 +99,17 @@ def _claims(trial: Trial, rival: Rival, statistic: float) -> list[Finding]:
             size_std=np.nan,
             unit=unit,
             statistic=statistic - rival.extra_cost,
-            text=f"The {element_type} {element} may be wrong instead.",
+            text=f"{capital(name)} may be wrong instead.",
+            _subject=name,
         )
 
     switches = [s for s in rival.switches if trial.closed[s] == inquiry.reported[s]]
-    return [claim("switch_status", "switch", ids[s].item(), "MW") for s in switches] + [
-        claim("bad_measurement", "measurement", meters.id[m].item(), str(meters.unit[m]))
+    return [
+        claim("switch_status", "switch", ids[s].item(), names.one("switch", s), "MW") for s in switches
+    ] + [
+        claim(
+            "bad_measurement", "measurement", meters.id[m].item(), meter_name(meters, m), str(meters.unit[m])
+        )
         for m in rival.meters
         if not trial.left_out[m]
     ]
-
-
-def _name(finding: Finding) -> str:
-    return f"{'switch' if finding.element_type == 'switch' else 'meter'} {finding.element}"
