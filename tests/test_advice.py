@@ -123,10 +123,11 @@ def test_coestimation_is_advised_only_if_it_would_change_the_status():
 
 def test_coestimation_is_not_advised_for_what_one_meter_explains_better():
     network = fastse.read_network("ieee24_b")
-    for seed in range(8):
-        result = fastse.estimate(network, fastse.simulate(network, bad_data=1, seed=seed))
-        if "Coestimate before" in " ".join(result.messages):
-            gain = -result.switches["evidence"].min()
-            assert gain > result.findings[0].statistic - 6
-        else:
-            assert result.findings[0].kind == "bad_measurement"
+    doubting = 0
+    for seed in range(6):
+        scan = fastse.simulate(network, bad_data=1, bad_data_sigmas=60, seed=seed)
+        result = fastse.estimate(network, scan)
+        doubting += result.switches["verdict"].isna().any()
+        assert not result.messages
+        assert "corrected" not in fastse.coestimate(network, scan).switches["verdict"].tolist()
+    assert doubting

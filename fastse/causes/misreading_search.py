@@ -6,8 +6,8 @@ share of the readings, which no change of unit can favour. The best is then conf
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from functools import partial
-from itertools import product
+from functools import cached_property, partial
+from itertools import combinations, product
 from typing import NamedTuple
 
 import numpy as np
@@ -30,7 +30,7 @@ _BAD_METERS = 5  # rounds of removal
 _ROUGHLY = 5.0  # times the χ² limit
 _DECISIVE = 100.0  # the factor by which a guess that leaves a misfit must have cut it
 _USUAL_DROP = 0.002  # pu along a branch; gives the size of a flow where the network states no load
-_ODD, _ABSURD = 3.0**2, 5.0**2  # see `_Search._oddness`
+_ODD, _ABSURD = 3.0**2, 5.0**2  # squares of `_Search._size`
 
 _Choice = Callable[[list[Misreading], list[Misreading]], Misreading | None]  # among these, beside those
 
@@ -114,18 +114,22 @@ class _Search:
             given = _Cleaned.of(self._estimate(self._values, self._std_dev) if solution.robust else solution)
             if len(given.left_out) < FEWEST and fits(given.solution):
                 return ()
-        found = self._confirmed(self._best_guesses(of_voltages, signs_first=False))
+            if not (fits(given.solution, _ROUGHLY) or self._is_widespread(*given)):  # a local fault is left
+                return ()
         # Loads that are positive and also in kW need both put right before either helps.
-        if len(found) <= len(of_voltages) and self._classes.loads_generate(self._values):
-            return self._confirmed(self._best_guesses(of_voltages, signs_first=True)) or found
-        return found
+        if self._classes.loads_generate(self._values):
+            found = self._confirmed(self._best_guesses(of_voltages, signs_first=True))
+            if any(misreading.is_sign for misreading in found):
+                return found
+        return self._confirmed(self._best_guesses(of_voltages, signs_first=False))
 
-    def _is_widespread(self, solution: Solution) -> bool:
+    def _is_widespread(self, solution: Solution, left_out: tuple[int, ...] = ()) -> bool:
         """Whether much of some class is off, which a local fault does not bring about in a large network."""
         if not _is_sound(solution):
             return True
         size = np.abs(solution.normalized_meters)
-        counts = (((size[group] > 3).sum(), np.isfinite(size[group]).sum()) for group in self._groups)
+        size[list(left_out)] = np.inf
+        counts = (((size[group] > 3).sum(), (size[group] >= 0).sum()) for group in self._groups)
         return any(off >= max(_WIDESPREAD * checked, 1) for off, checked in counts)
 
     def _estimate(self, values: Floats, std_dev: Floats) -> Solution:
@@ -137,17 +141,35 @@ class _Search:
         sizes = np.abs(values * self._plan.meters.scale)[meters]
         return middle(sizes[sizes > 0], np.nan)
 
-    def _oddness(self, meters: Flags, values: Floats) -> float:
-        """The squared distance of these powers or currents from the size that the network suggests.
+    def _size(self, meters: Flags, values: Floats) -> float:
+        """How far these powers or currents are above the size that the network suggests.
 
         Its unit is half a decade where the network states its loads, and a decade where it does not.
         """
+        decades = np.log10(self._typical(meters & ~self._classes.angles, values) / self._usual_power)
+        return float(np.nan_to_num(decades / (0.5 if self._plan.network.buses.load_mw.any() else 1.0)))
+
+    @cached_property
+    def _usual_power(self) -> float:
         network = self._plan.network
         loads = np.hypot(network.buses.load_mw, network.buses.load_mvar) / network.base_mva
         impedances = np.hypot(network.branches.r_pu, network.branches.x_pu)
-        usual = middle(loads[loads > 0], _USUAL_DROP / middle(impedances[impedances > 0], np.nan))
-        decades = np.log10(self._typical(meters & ~self._classes.angles, values) / usual)
-        return float(np.nan_to_num(decades / (0.5 if loads.any() else 1.0)) ** 2)
+        return middle(loads[loads > 0], _USUAL_DROP / middle(impedances[impedances > 0], np.nan))
+
+    def _oddness(self, meters: Flags, values: Floats) -> float:
+        return self._size(meters, values) ** 2
+
+    def _worth_trying(self, guesses: list[Misreading], values: Floats) -> list[Misreading]:
+        """Where absurdly large powers leave no estimate, each guess that leaves them would fail as slowly."""
+        groups = [group for group in self._groups if (group & self._classes.powers).any()]
+
+        def excess(factors: Floats | float) -> float:
+            return sum(max(self._size(group, values * factors), 0) ** 2 for group in groups)
+
+        relief = excess(1.0) - np.array([excess(guess.factors) for guess in guesses])
+        if relief.max() < _ABSURD:
+            return guesses
+        return [guess for guess, its in zip(guesses, relief, strict=True) if its > relief.max() / 2]
 
     def _best_guesses(self, of_voltages: list[Misreading], *, signs_first: bool) -> list[Misreading]:
         """Powers, then currents, then angles: each without the later ones, if those can be spared."""
@@ -203,14 +225,14 @@ class _Search:
     ) -> Misreading | None:
         others = [*settled, *beside]
         values = _corrected(self._values, others)
-        best, least = None, None
-        for guess in guesses:
+        if not guesses:
+            return None
+        best, least = None, self._rank(others, share, unread) - least_fall(len(guesses))
+        for guess in guesses if least < np.inf else self._worth_trying(guesses, values):
             oddness = self._oddness(guess.meters, values * guess.factors)
             odder = oddness - self._oddness(guess.meters, values)
             if oddness > _ABSURD and odder > 0:
                 continue
-            if least is None:
-                least = self._rank(others, share, unread) - least_fall(len(guesses))
             if (cost := self._rank([*others, guess], share, unread) + odder) < least:
                 best, least = guess, cost
         return best
@@ -241,15 +263,27 @@ class _Search:
         is_good = fits(fit.solution, _ROUGHLY) or not self._is_widespread(fit.solution)
         for guess in guesses[::-1]:
             others = [other for other in guesses if other is not guess]
-            if not all(
-                self._beats(fit, rival, guess, is_good=is_good) for rival in self._without(guess, others, fit)
+            rivals = self._without(guess, others, fit)
+            if not (
+                self._has_support(guess, others, fit)
+                and all(self._beats(fit, rival, guess, is_good=is_good) for rival in rivals)
             ):
                 return self._confirmed(others)
-        # Guesses that undo one another would each seem needed.
-        needless = (
-            len(guesses) > 1 and self._rival(self._values, self._std_dev, fit).cost < fit.cost + fit.penalty
-        )
-        return () if needless else tuple(guesses)
+        for pair in combinations(guesses, 2):  # two that undo one another would each seem needed
+            others = [other for other in guesses if other not in pair]
+            rival = self._rival(_corrected(self._values, others), self._deviations(others), fit)
+            if rival.cost < fit.cost + fit.penalty:
+                return self._confirmed(others)
+        return tuple(guesses)
+
+    def _has_support(self, guess: Misreading, others: list[Misreading], fit: _Cleaned) -> bool:
+        """Whether it clearly changes several of the readings that were kept, and most checks are left."""
+        if (guess.meters & self._classes.voltages).any():
+            return True
+        change = _corrected(self._values, others) * (guess.factors - 1)
+        moved = np.abs(change) > 3 * self._deviations([guess, *others])
+        moved[list(fit.left_out)] = False
+        return bool(moved.sum() >= FEWEST and 2 * len(fit.left_out) <= fit.solution.setup.dof)
 
     def _with_deviations(self, guesses: list[Misreading]) -> tuple[list[Misreading], _Cleaned]:
         """Settle whether each class's deviations share its mistake: the tightest choice that fits."""
@@ -289,11 +323,6 @@ class _Search:
         solution = fit.solution
         if (guess.meters & self._classes.voltages).any():  # as given, they are no voltages of a live network
             return is_good or rival.cost > _DECISIVE * fit.cost
-        # The class must have the support of readings that were kept, and the rest of most of the checks.
-        moved = np.abs(self._values * (guess.factors - 1)) > 3 * self._deviations([guess])
-        moved[list(fit.left_out)] = False
-        if moved.sum() < FEWEST or 2 * len(fit.left_out) > solution.setup.dof:
-            return False
         if rival.cost < np.inf:
             scatter = max(solution.objective / max(solution.setup.dof, 1), 1.0)
             gain = rival.cost - fit.cost
