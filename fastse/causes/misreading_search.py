@@ -25,7 +25,7 @@ _VOLTAGE_STD, _ANGLE_STD = 0.005, 0.01  # pu and radians, likewise
 _VOLTAGE_SPREAD = 0.1  # pu from the median, beyond which a voltmeter has little say in the ranking
 _WIDEST_ANGLE = np.pi  # across the median branch, which may be a transformer with a shift
 _SAMPLE = 50  # buses or branches that stand for all, so that a clean scan pays for no pass over them
-_WIDESPREAD = 0.25  # the share of a class that is three deviations off
+_WIDESPREAD = 1 / 3  # the share of a class that is two deviations off; noise gives a twentieth
 _BAD_METERS = 5  # rounds of removal
 _ROUGHLY = 5.0  # times the χ² limit
 _DECISIVE = 100.0  # the factor by which a guess that leaves a misfit must have cut it
@@ -129,7 +129,7 @@ class _Search:
             return True
         size = np.abs(solution.normalized_meters)
         size[list(left_out)] = np.inf
-        counts = (((size[group] > 3).sum(), (size[group] >= 0).sum()) for group in self._groups)
+        counts = (((size[group] > 2).sum(), (size[group] >= 0).sum()) for group in self._groups)
         return any(off >= max(_WIDESPREAD * checked, 1) for off, checked in counts)
 
     def _estimate(self, values: Floats, std_dev: Floats) -> Solution:
