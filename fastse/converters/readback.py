@@ -6,6 +6,7 @@ import numpy as np
 
 from fastse import options
 from fastse.columns import Flags, Floats, Indices
+from fastse.engine.arrays import flags
 from fastse.engine.grid import Values
 from fastse.errors import InputError
 from fastse.ids import Ids, locate
@@ -20,14 +21,35 @@ class Terminals(NamedTuple):
 
 
 class Readback:
-    def __init__(self, result: Result) -> None:
+    """`bus_ids` and `switch_ids` are the source's own. `live` and the voltages are of those buses.
+
+    Powers at buses are pairs of MW and Mvar, as one of the two may be unknown.
+    """
+
+    def __init__(self, result: Result, bus_ids: Ids, switch_ids: Ids) -> None:
         options.require(result, Result)
         self.result, self.network = result, result.network
-        self.live: Flags = (result.buses["status"] != "dead").to_numpy()
+        self.dc = result._plan.settings.model == "dc"
+        self.has_forecasts = bool(result._plan.is_pseudo.any())
+        self._buses = own = self.find("buses", bus_ids)
+        self._live = (result.buses["status"] != "dead").to_numpy()
+        self.live: Flags = self._live[own]
+        self.vm_pu, self.va_deg = result.vm_pu[own], result.va_deg[own]
+        self._magnitude = np.where(self._live, 1.0 if self.dc else result.vm_pu, 0.0)
+        self.magnitude: Floats = self._magnitude[own]  # what shunts and loads see
+
         branches, switches = result.branches, result.switches
-        # MVA into each element, (elements, from and to).
-        self._into_branch = np.column_stack([_power(branches, side) for side in ("_from", "_to")])
-        self._into_switch = np.column_stack([_power(switches), -_power(switches)])
+        # Into each element: (elements, from and to, P and Q).
+        self._into_branch = np.stack([_power(branches, side) for side in ("_from", "_to")], 1)
+        self._into_switch = np.stack([_power(switches), -_power(switches)], 1)
+
+        # Appliances that moved to sections of their own feed their bus through switches that were added.
+        start, end = self.network._switch_ends.T
+        self._added = locate(switch_ids, self.network.switches.id) < 0
+        self._added &= ~flags(self._live.size, np.append(own, self.network._branch_ends))[start]
+        parent, self._owner = np.arange(self._live.size), np.full(self._live.size, -1)
+        parent[start[self._added]], self._owner[own] = end[self._added], np.arange(own.size)
+        self._owner = self._owner[parent[parent]]  # a section may be behind that of a bus's meter
 
     def find(self, table: str, ids: Ids) -> Indices:
         found = locate(getattr(self.network, table).id, ids)
@@ -45,32 +67,33 @@ class Readback:
         end = self.find("switches", ids), int(side == "to")
         return self._terminals(self._into_switch[end], self.network._switch_ends[end])
 
-    def _terminals(self, power: Values, buses: Indices) -> Terminals:
+    def _terminals(self, pairs: Floats, buses: Indices) -> Terminals:
+        power = np.ascontiguousarray(pairs).view(complex)[:, 0]
         vm, va = self.result.vm_pu[buses], self.result.va_deg[buses]
         current = np.abs(power) / (np.sqrt(3) * vm * self.network.buses.base_kv[buses])
         return Terminals(power, np.where(power == 0, 0.0, current), vm, va)
 
-    def drawn_by_shunts(self, nominal: Values, buses: Indices, on: Flags) -> Values:
-        """From the MVA that each draws at 1 pu, and the position of its bus."""
-        return np.where(on & self.live[buses], nominal * self.result.vm_pu[buses] ** 2, 0)
-
-    def supplied(self, bus_ids: Ids, switch_ids: Ids) -> Values:
-        """The MVA that each bus's appliances supply, shunts included. The ids are all the source's own."""
-        network = self.network
-        # Appliances that moved to sections of their own feed the bus through switches that were added.
-        added = locate(switch_ids, network.switches.id) < 0
-        added &= ~np.isin(network._switch_ends[:, 0], network._branch_ends)
-        shunt = network.buses.shunt_mw - 1j * network.buses.shunt_mvar
-
-        inward = _power(self.result.buses) - shunt * np.nan_to_num(self.result.vm_pu) ** 2
+    def supplied(self) -> Floats:
+        """By each bus's appliances together, shunts included."""
+        network, added = self.network, self._added
+        shunt = np.column_stack([network.buses.shunt_mw, -network.buses.shunt_mvar])
+        inward = _power(self.result.buses) - np.where(shunt == 0, 0.0, shunt * self._magnitude[:, None] ** 2)
         np.subtract.at(inward, network._switch_ends[added], self._into_switch[added])
         # How the power divides among those may be unknown, while its sum is not.
         outward = np.zeros_like(inward)
         np.add.at(outward, network._branch_ends, self._into_branch)
         np.add.at(outward, network._switch_ends[~added], self._into_switch[~added])
-        return np.where(np.isnan(inward), outward, inward)[self.find("buses", bus_ids)]
+        return np.where(np.isnan(inward), outward, inward)[self._buses]
+
+    def behind_meters(self, meter_ids: Ids, bus: Indices) -> Floats:
+        """Supplied by the appliance that each meter reads at that `bus`; NaN unless it was set apart."""
+        scan = self.result._plan.meters.scan
+        read = np.where(scan.element_type == "switch", locate(self.network.switches.id, scan.element), -1)
+        switch = np.append(read, -1)[locate(scan.id, meter_ids)]
+        feeds = np.append(np.where(self._added, self._owner[self.network._switch_ends[:, 0]], -1), -1)
+        flows = np.vstack([self._into_switch[:, 0], [np.nan, np.nan]])
+        return flows[np.where(feeds[switch] == bus, switch, -1)]
 
 
-def _power(table: Any, side: str = "") -> Values:
-    """With a NaN in one part alone, as the DC model gives, the other stays."""
-    return np.ascontiguousarray(table[[f"p{side}_mw", f"q{side}_mvar"]], float).view(complex)[:, 0]
+def _power(table: Any, side: str = "") -> Floats:
+    return table[[f"p{side}_mw", f"q{side}_mvar"]].to_numpy(float)

@@ -66,6 +66,9 @@ class Records:
         columns = {name: column[rows] for name, column in self._columns.items()}
         return Records(self.source, self.kind, self.id[rows], columns)
 
+    def with_columns(self, columns: Mapping[str, NDArray[Any]]) -> Records:
+        return Records(self.source, self.kind, self.id, {**self._columns, **columns})
+
     def refuse(self, faulty: Flags, cause: str | Callable[[int], str]) -> None:
         rows = np.flatnonzero(faulty)
         if rows.size:
@@ -82,12 +85,13 @@ class Records:
         repeated[np.unique(self.id, return_index=True)[1]] = False
         self.refuse(repeated, "the id is used twice")
 
-    def _column(self, name: str) -> NDArray[Any]:
+    def column(self, name: str) -> NDArray[Any]:
         return self._columns[name] if name in self else np.full(len(self), np.nan)
 
     def numbers(self, name: str, default: ArrayLike | None = None) -> Floats:
-        """Without a `default` for those that are missing, every value must be finite."""
-        column = self._column(name)
+        """Without a `default` for those that are missing, every element in service needs a finite one."""
+        column = self.column(name)
+        self.refuse(np.full(len(self), column.ndim > 1), f"{name} must be one number")
         try:
             values = column.astype(float)
         except (TypeError, ValueError, OverflowError):
@@ -97,9 +101,26 @@ class Records:
             )
             raise
         if default is None:
+            if "in_service" in self and name != "in_service" and np.isnan(values).any():
+                # It carries nothing, and its tool never looks at its parameters.
+                values[np.isnan(values) & ~self.flags("in_service")] = 1.0
             self.refuse(~np.isfinite(values), f"{name} is missing, or not finite")
             return values
         return np.where(np.isnan(values), default, values)
+
+    def phases(self, name: str) -> Floats:
+        """(elements, 3), with NaN where missing. One number stands for all three."""
+        column = self.column(name)
+        if column.dtype.kind == "O":
+            triples = [value if isinstance(value, list) else [value] * 3 for value in column]
+            self.refuse(
+                np.array([len(triple) != 3 or not all(map(_is_number, triple)) for triple in triples]),
+                lambda row: f"{name} is {str(column[row])[:40]!r}, which is not three numbers",
+            )
+            return np.array(triples, float).reshape(-1, 3)
+        if column.shape[1:] == (3,) and column.dtype.kind == "f":
+            return column.astype(float)
+        return self.numbers(name, np.nan)[:, None].repeat(3, 1)
 
     def complexes(self, real: str, imaginary: str, default: float | None = None) -> NDArray[np.complex128]:
         return self.numbers(real, default) + 1j * self.numbers(imaginary, default)
@@ -116,7 +137,7 @@ class Records:
 
     def texts(self, name: str) -> Texts:
         """Empty where missing."""
-        column = self._column(name)
+        column = self.column(name)
         return np.array(["" if value is None or value != value else str(value) for value in column], str)
 
     def choices(self, name: str, allowed: Sequence[str]) -> Texts:
@@ -129,7 +150,7 @@ class Records:
 
     def references(self, name: str) -> Ids:
         """The ids that a column holds."""
-        column = self._column(name)
+        column = self.column(name)
         if column.dtype.kind in "fu" and (np.abs(column) < 2**53).all() and not (column % 1).any():
             return column.astype(np.int64)
         return as_ids(column)

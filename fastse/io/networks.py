@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import TypeGuard
 
 from fastse.converters.pandapower import convert as pandapower
-from fastse.converters.pandapower.tables import Net
+from fastse.converters.pandapower import tables
 from fastse.converters.pgm import convert as pgm
-from fastse.converters.pgm.dataset import Dataset
+from fastse.converters.pgm import dataset
 from fastse.errors import InputError
 from fastse.ids import listing
 from fastse.io import exchange, native
@@ -23,6 +23,18 @@ from fastse.measurements import Measurements
 from fastse.network import Network
 
 _SUFFIXES = (".m", ".mat", ".json", *exchange.SUFFIXES)
+_OTHER_FORMS = {
+    (".p", ".pkl", ".pickle"): (
+        "a pickle can run any code, and is never read. It is pandapower's old way to save a net; if you "
+        "trust the file, update it with pandapower.to_json(pandapower.from_pickle(old_file), new_file)"
+    ),
+    (
+        ".xlsx",
+        ".db",
+        ".sqlite",
+    ): "load a net from pandapower's Excel or SQLite there, and save it with to_json",
+    (".msgpack", ".pgmb"): "load power-grid-model's msgpack there, and save it with json_serialize_to_file",
+}
 _MATPOWER_NAMES = {
     "case14": "ieee14",
     "case24_ieee_rts": "ieee24",
@@ -69,11 +81,8 @@ def _read(path: Path) -> tuple[Network, Measurements | None]:
     if suffix in (".m", ".mat"):
         return read_m(path) if suffix == ".m" else read_mat(path), None
     if os.path.isfile(path) and suffix not in _SUFFIXES:
-        if suffix in (".p", ".pkl", ".pickle"):
-            raise InputError(
-                f"{path}: a pickle can run any code, and is never read; save the net with to_json"
-            )
-        raise InputError(f"{path}: a network file ends in {listing(_SUFFIXES, 20)}")
+        advice = next((f"; {text}" for suffixes, text in _OTHER_FORMS.items() if suffix in suffixes), "")
+        raise InputError(f"{path}: a network file ends in {listing(_SUFFIXES, 20)}{advice}")
     cases = bundled(".json")
     if case := cases.get(_MATPOWER_NAMES.get(str(path), str(path))):
         return _read_json(case)
@@ -92,12 +101,12 @@ def _read_json(path: Path) -> tuple[Network, Measurements | None]:
     keys = document if isinstance(document, dict) else {}
     if keys.get("format") == native.FORMAT:
         return native.from_document(path, document), None
-    if keys.get("_class") == "pandapowerNet":
+    if tables.is_document(keys):
         with decoding(path, "a pandapower net"):
-            network, scan = pandapower.convert(Net.of_json(str(path), document, parse))
-    elif "data" in keys and "type" in keys:
+            network, scan = pandapower.convert(tables.Net.of_json(str(path), document, parse))
+    elif dataset.is_document(keys):
         with decoding(path, "a power-grid-model dataset"):
-            network, scan = pgm.convert(Dataset.of_json(str(path), document))
+            network, scan = pgm.convert(dataset.Dataset.of_json(str(path), document))
     else:
         raise InputError(
             f'{path}: not a fastse network, which has "format": "{native.FORMAT}", '

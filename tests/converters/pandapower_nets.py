@@ -10,12 +10,17 @@ import pandapower as pp
 import pandapower.networks as examples
 import pandas as pd
 import pytest
+from numpy.testing import assert_allclose
+
+import fastse
+from fastse.converters import from_pandapower
 
 SIDES = {
     "line": ("from", "to"),
     "trafo": ("hv", "lv"),
     "trafo3w": ("hv", "mv", "lv"),
     "impedance": ("from", "to"),
+    "tcsc": ("from", "to"),
 }
 
 
@@ -177,11 +182,39 @@ def flow_meters(net, std_dev):
 def injections(net):
     """res_bus as pandapower's estimator wants it: without shunts, and with DC lines."""
     drawn = net.res_bus[["p_mw", "q_mvar"]].copy()
+    ward_shunts = net.ward[["pz_mw", "qz_mvar"]].mul(net.res_ward.vm_pu**2 * net.ward.in_service, axis=0)
     for bus, power in [
         (net.shunt.bus, net.res_shunt[drawn.columns]),
-        (net.ward.bus, net.res_ward[drawn.columns] - net.ward[["ps_mw", "qs_mvar"]].to_numpy()),
+        (net.ward.bus, ward_shunts),
         (net.dcline.from_bus, -net.res_dcline[["p_from_mw", "q_from_mvar"]]),
         (net.dcline.to_bus, -net.res_dcline[["p_to_mw", "q_to_mvar"]]),
     ]:
         drawn -= power.set_axis(drawn.columns, axis=1).groupby(bus).sum().reindex(drawn.index, fill_value=0)
     return drawn.astype(float)
+
+
+def fully_metered(net):
+    return set_meters(
+        net, voltmeters(net) + flow_meters(net, 0.01) + power_meters(net, "bus", 0.01, injections(net))
+    )
+
+
+def estimated(net, **options):
+    return fastse.estimate(*from_pandapower(net, **options), tolerance=1e-9)
+
+
+def assert_voltages(vm_pu, va_deg, expected, tolerance=1e-7):
+    assert_allclose(vm_pu[: len(expected)], expected.vm_pu, rtol=0, atol=tolerance)
+    assert_allclose(va_deg[: len(expected)], expected.va_degree, rtol=0, atol=10 * tolerance)
+
+
+def assert_recovers(net, result):
+    buses = result.buses.set_index("id").loc[net.res_bus.index]
+    assert_voltages(buses.vm_pu.to_numpy(), buses.va_deg.to_numpy(), net.res_bus)
+    assert result.complete
+    assert result.objective < 1e-6
+
+
+def assert_simulates(net):
+    truth = fastse.simulate(from_pandapower(net)[0]).truth
+    assert_voltages(truth.vm_pu, truth.va_deg, net.res_bus.loc[net.bus.index])

@@ -1,7 +1,11 @@
 """A dataset with each kind of component, and power-grid-model's own calculations as the reference."""
 
 import numpy as np
+from numpy.testing import assert_allclose
 from power_grid_model import PowerGridModel, initialize_array
+
+import fastse
+from fastse.converters import from_power_grid_model, power_grid_model_results
 
 
 def component(kind, first_id, **columns):
@@ -24,12 +28,12 @@ def everything():
         "line": {
             "from_node": [1, 2, 4, 5, 6, 5, 7], "to_node": [2, 3, 5, 6, 4, 7, 4],
             "from_status": [1, 1, 1, 1, 1, 1, 0], "to_status": [1, 1, 1, 1, 0, 0, 0],
-            "r1": 0.5, "x1": 1.1, "c1": 4e-7, "tan1": 0.02,
+            "r1": 0.5, "x1": 1.1, "c1": 4e-7, "tan1": 0.02, "i_n": 300,
         },
         "link": {"from_node": [6, 6], "to_node": [8, 7], "from_status": 1, "to_status": [1, 0]},
         "generic_branch": {
             "from_node": [9], "to_node": 11, **on,
-            "r1": 0.2, "x1": 2, "g1": 1e-5, "b1": -4e-5, "k": 1.02, "theta": 0.1,
+            "r1": 0.2, "x1": 2, "g1": 1e-5, "b1": -4e-5, "k": 1.02, "theta": 0.1, "sn": 5e6,
         },
         "transformer": {
             "from_node": [2, 3, 1], "to_node": 4, "u1": 112e3, "u2": 20.5e3, "sn": 25e6, **windings, **on,
@@ -97,3 +101,19 @@ def with_sensors(data, seed=None):
             p_measured=p, q_measured=q, power_sigma=3e4, **own_sigmas,
         ),
     }  # fmt: skip
+
+
+def estimated(data, **options):
+    result = fastse.estimate(*from_power_grid_model(data, **options), tolerance=1e-10)
+    assert result.complete
+    return power_grid_model_results(result, data)
+
+
+def assert_output(tables, expected, watts):
+    assert set(tables) == {kind for kind in expected if not kind.endswith("_sensor")}
+    for kind, table in tables.items():
+        assert set(table) == set(expected[kind].dtype.names)
+        for name, column in table.items():
+            scale = {"u": 1e-3, "i": 1e-4, "p": 1, "q": 1, "s": 1}.get(name.split("_")[0], 1e-6)
+            tolerance = 1e-7 if name in ("u_pu", "u_angle") else watts * scale
+            assert_allclose(column, expected[kind][name], rtol=1e-9, atol=tolerance, err_msg=f"{kind}.{name}")

@@ -13,7 +13,12 @@ from fastse.converters import ConversionWarning, from_pandapower, pandapower_res
 from tests.converters.pandapower_nets import (
     BUILDERS,
     SIDES,
+    assert_recovers,
+    assert_simulates,
+    assert_voltages,
+    estimated,
     flow_meters,
+    fully_metered,
     injections,
     net_named,
     power_meters,
@@ -23,33 +28,6 @@ from tests.converters.pandapower_nets import (
 )
 
 pytestmark = pytest.mark.filterwarnings("error::fastse.converters.ConversionWarning")
-
-
-def fully_metered(net):
-    return set_meters(
-        net, voltmeters(net) + flow_meters(net, 0.01) + power_meters(net, "bus", 0.01, injections(net))
-    )
-
-
-def estimated(net, **options):
-    return fastse.estimate(*from_pandapower(net, **options), tolerance=1e-9)
-
-
-def assert_voltages(vm_pu, va_deg, expected, tolerance=1e-7):
-    assert_allclose(vm_pu[: len(expected)], expected.vm_pu, rtol=0, atol=tolerance)
-    assert_allclose(va_deg[: len(expected)], expected.va_degree, rtol=0, atol=10 * tolerance)
-
-
-def assert_recovers(net, result):
-    buses = result.buses.set_index("id").loc[net.res_bus.index]
-    assert_voltages(buses.vm_pu.to_numpy(), buses.va_deg.to_numpy(), net.res_bus)
-    assert result.complete
-    assert result.objective < 1e-6
-
-
-def assert_simulates(net):
-    truth = fastse.simulate(from_pandapower(net)[0]).truth
-    assert_voltages(truth.vm_pu, truth.va_deg, net.res_bus.loc[net.bus.index])
 
 
 @pytest.mark.parametrize("name", BUILDERS)
@@ -67,7 +45,7 @@ def test_results_are_those_of_pandapower(name):
     net.res_bus.loc[[*net.dcline.from_bus, *net.dcline.to_bus], ["p_mw", "q_mvar"]] = np.nan
     net.res_switch.loc[(net.switch.et == "l") & net.switch.closed, "i_ka"] = np.nan
     for key, table in tables.items():
-        assert key == "res_switch" or set(table) >= set(net[key])
+        assert key == "res_switch" or table.empty or set(table) >= set(net[key])
         for column in set(table) & set(net[key]):
             expected = net[key][column].dropna()
             assert_allclose(table[column][expected.index], expected, atol=1e-5, err_msg=f"{key}.{column}")
@@ -98,7 +76,8 @@ def test_readings_copied_from_res_bus_are_recognised():
     with pytest.warns(
         ConversionWarning, match="with shunts, with the wards' shunts, without DC lines"
     ) as caught:
-        assert_recovers(net, estimated(net))
+        converted = from_pandapower(net)
+    assert_recovers(net, fastse.estimate(*converted, tolerance=1e-9))
     assert caught[0].filename == __file__
     assert_recovers(net, result := estimated(net, bus_meters="res_bus"))
     assert_allclose(pandapower_results(result, net)["res_bus"].q_mvar[[7, 22]], net.res_bus.q_mvar[[7, 22]])
@@ -227,15 +206,6 @@ def test_the_net_is_left_as_it_is():
             pd.testing.assert_frame_equal(net[key], table)
 
 
-def test_a_dc_grid_is_warned_of_and_its_converter_is_an_injection():
-    net = net_named("cigre_hv")
-    pp.create_vsc(net, 6, pp.create_bus_dc(net, 320), 0.1, 5, 0.1)
-    with pytest.warns(ConversionWarning) as caught:
-        network, _ = from_pandapower(net)
-    assert sorted(str(warning.message).split(": ")[1] for warning in caught) == ["bus_dc 0", "vsc 0"]
-    assert network.buses.has_load[6]
-
-
 @pytest.mark.parametrize(
     ("table", "row", "column", "value", "message"),
     [
@@ -260,8 +230,8 @@ def test_faults_name_the_element(table, row, column, value, message):
 
 def test_what_cannot_be_converted():
     net = net_named("cigre_hv")
-    pp.create_tcsc(net, 0, 1, 1, -10, 5, 140)
-    with pytest.raises(fastse.InputError, match="tcsc 0: not supported"):
+    net["upfc"] = pd.DataFrame({"from_bus": [0], "to_bus": 1, "in_service": True})
+    with pytest.raises(fastse.InputError, match="upfc 0: this kind of branch is not supported"):
         from_pandapower(net)
     with pytest.raises(fastse.InputError, match="expected a pandapower net, not str"):
         from_pandapower("net.json")

@@ -5,41 +5,22 @@ from power_grid_model import PowerGridModel
 from power_grid_model.utils import json_serialize
 
 import fastse
-from fastse.converters import ConversionWarning, from_power_grid_model, power_grid_model_results
+from fastse.converters import ConversionWarning, from_power_grid_model
 from fastse.io.networks import measurements_in
-from tests.converters.pgm_data import component, everything, power_flow, with_sensors
+from tests.converters.pgm_data import (
+    assert_output,
+    component,
+    estimated,
+    everything,
+    power_flow,
+    with_sensors,
+)
 from tests.io.helpers import assert_same_network, assert_same_table, write
 
 pytestmark = pytest.mark.filterwarnings("error::fastse.converters.ConversionWarning")
 
 
 LOCAL, GLOBAL = 0, 1
-
-
-def estimated(data, **options):
-    result = fastse.estimate(*from_power_grid_model(data, **options), tolerance=1e-10)
-    assert result.complete
-    return power_grid_model_results(result, data)
-
-
-def assert_output(tables, expected, watts):
-    assert set(tables) == {
-        "node",
-        "line",
-        "link",
-        "generic_branch",
-        "transformer",
-        "three_winding_transformer",
-        "shunt",
-    }
-    for kind, table in tables.items():
-        for name, column in table.items():
-            tolerance = {"u_pu": 1e-7, "u_angle": 1e-7, "u": 1e-3}.get(
-                name, watts / 1e4 if name[0] == "i" else watts
-            )
-            assert_allclose(
-                np.nan_to_num(column), expected[kind][name], atol=tolerance, err_msg=f"{kind}.{name}"
-            )
 
 
 def test_exact_sensors_and_the_simulator_give_back_the_power_flow():
@@ -59,10 +40,7 @@ def test_noisy_sensors_match_its_estimator():
     expected = PowerGridModel(data).calculate_state_estimation(
         calculation_method="newton_raphson", error_tolerance=1e-11
     )
-    nodes = estimated(data)["node"].fillna(0)
-    assert_allclose(
-        nodes[["u_pu", "u_angle"]].T, [expected["node"]["u_pu"], expected["node"]["u_angle"]], atol=1e-7
-    )
+    assert_output(estimated(data), expected, watts=20)
 
 
 def with_ammeters(data, angle_type, noise):
@@ -118,11 +96,10 @@ def test_every_form_gives_the_same(tmp_path, form):
 
 def test_what_is_not_supported():
     data = everything()
-    sensor = component("asym_voltage_sensor", 5000, measured_object=[1])
-    with pytest.warns(ConversionWarning, match="asym_voltage_sensor 5000: left out"):
-        from_power_grid_model(data | {"asym_voltage_sensor": sensor})
-    with pytest.raises(fastse.InputError, match="asym_line 5000: this kind of component is not supported"):
-        from_power_grid_model(data | {"asym_line": component("asym_line", 5000, from_node=[1])})
+    with pytest.warns(ConversionWarning, match="frequency_sensor 5000: left out"):
+        from_power_grid_model(data | {"frequency_sensor": {"id": [5000]}})
+    with pytest.raises(fastse.InputError, match="dc_line 5000: this kind of component is not supported"):
+        from_power_grid_model(data | {"dc_line": {"id": [5000]}})
     with pytest.raises(fastse.InputError, match="not a batch"):
         from_power_grid_model(data | {"line": data["line"].reshape(1, -1)})
 

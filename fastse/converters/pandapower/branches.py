@@ -1,15 +1,21 @@
-"""Lines, impedances and switches."""
+"""Lines, impedances, series compensators and switches."""
 
 import numpy as np
 
-from fastse.columns import Indices
+from fastse.columns import Floats, Indices
 from fastse.converters.appliances import Appliances
 from fastse.converters.assembly import Assembly, sections_of
 from fastse.converters.pandapower.tables import Net
 from fastse.converters.pandapower.transformers import WINDINGS, add_three_winding, add_transformers
 from fastse.converters.records import Records
 
-SIDES = {"line": ("from", "to"), "impedance": ("from", "to"), "trafo": ("hv", "lv"), "trafo3w": WINDINGS}
+SIDES = {
+    "line": ("from", "to"),
+    "impedance": ("from", "to"),
+    "trafo": ("hv", "lv"),
+    "trafo3w": WINDINGS,
+    "tcsc": ("from", "to"),
+}
 _SWITCHED = {"l": "line", "t": "trafo", "t3": "trafo3w"}
 _COPPER = 4.03e-3  # pandapower's default temperature coefficient, per kelvin
 
@@ -17,15 +23,12 @@ Ends = dict[str, Indices]  # kind -> its branch ends, (sides, elements)
 
 
 def add_branches(net: Net, assembly: Assembly, appliances: Appliances) -> Ends:
-    tcsc = net["tcsc"]
-    tcsc.refuse(
-        tcsc.flags("in_service"), "not supported; replace it by an impedance of its present reactance"
-    )
     ends = {
         "line": _add_lines(net, assembly),
         "trafo": add_transformers(net, assembly),
         "trafo3w": add_three_winding(net, assembly, appliances),
         "impedance": _add_impedances(net, assembly),
+        "tcsc": _add_compensators(net, assembly),
     }
     # A line to a bus that is out of service stays charged from its other end.
     live = assembly.buses.on[assembly.ends[ends["line"]]]
@@ -57,15 +60,49 @@ def _add_lines(net: Net, assembly: Assembly) -> Indices:
     lines = net["line"]
     start, end = _terminals(net, lines)
     length, parallel = lines.numbers("length_km"), lines.numbers("parallel", 1.0)
-    resistance = lines.numbers("r_ohm_per_km")
-    if net.options.get("consider_line_temperature"):
-        coefficient = lines.numbers("alpha", 0.0 if "alpha" in lines else _COPPER)
-        resistance = resistance * (1 + coefficient * (lines.numbers("temperature_degree_celsius") - 20))
-    series = (resistance + 1j * lines.numbers("x_ohm_per_km")) * length / parallel
+    series = (_resistance(net, lines) + 1j * lines.numbers("x_ohm_per_km")) * length / parallel
     susceptance = 2e-9 * np.pi * net.number("f_hz") * lines.numbers("c_nf_per_km")
     half = (1e-6 * lines.numbers("g_us_per_km", 0.0) + 1j * susceptance) * length * parallel / 2
     sections = assembly.per_unit(sections_of(series, half, half), start, start)
     return assembly.add_branches(lines, lines.labels, start, end, sections, lines.flags("in_service"))
+
+
+def _resistance(net: Net, lines: Records) -> Floats:
+    """Per km, at the temperature that pandapower's options ask for."""
+    resistance = lines.numbers("r_ohm_per_km")
+    if net.options.get("consider_line_temperature"):
+        coefficient = lines.numbers("alpha", 0.0 if "alpha" in lines else _COPPER)
+        resistance = resistance * (1 + coefficient * (lines.numbers("temperature_degree_celsius") - 20))
+    if net.options.get("tdpf"):
+        heated = net.last_result("line", "r_ohm_per_km")
+        lines.warn(
+            lines.flags("tdpf", False) & lines.flags("in_service"),
+            "tdpf is not followed; the resistance is that of the last power flow, or else as stated",
+        )
+        resistance = np.where(np.isnan(heated), resistance, heated)
+    return resistance
+
+
+def compensator_settings(net: Net) -> tuple[Floats, Floats]:
+    """Each tcsc's firing angle in degrees, and its reactance in ohms."""
+    table = net["tcsc"]
+    name = "thyristor_firing_angle_degree"
+    stated, found = table.numbers(name), net.last_result("tcsc", name)
+    degrees = np.where(table.flags("controllable", True) & (found > 0), found, stated)
+    conduction = 2 * (np.pi - np.radians(degrees))
+    reactor = (conduction - np.sin(conduction)) / (np.pi * table.numbers("x_l_ohm"))
+    return degrees, 1 / (reactor + 1 / table.numbers("x_cvar_ohm"))
+
+
+def _add_compensators(net: Net, assembly: Assembly) -> Indices:
+    table = net["tcsc"]
+    on, (start, end) = table.flags("in_service"), _terminals(net, table)
+    table.warn(
+        on & table.flags("controllable", True),
+        "its control is not followed; the firing angle is that of the last power flow, or else as stated",
+    )
+    sections = assembly.per_unit(sections_of(1j * compensator_settings(net)[1]), start, start)
+    return assembly.add_branches(table, table.labels, start, end, sections, on)
 
 
 def _add_impedances(net: Net, assembly: Assembly) -> Indices:
@@ -91,6 +128,11 @@ def _add_switches(net: Net, assembly: Assembly, ends: Ends) -> Indices:
     for letter, kind in _SWITCHED.items():
         branch_end[kinds == letter] = ends_at(net, ends, kind, switches.select(kinds == letter), "bus")
     start[~between], end[~between] = assembly.detach(branch_end[~between])
+
+    switches.warn(
+        ~between & ~closed & bool(net.options.get("neglect_open_switch_branches")),
+        "neglect_open_switch_branches is not followed; the branch stays charged from its other end",
+    )
 
     # Only between buses does pandapower heed a switch's impedance.
     ohms = switches.numbers("z_ohm", 0.0)

@@ -7,15 +7,16 @@ import numpy as np
 from fastse import options
 from fastse.converters.appliances import SHUNT, Appliances
 from fastse.converters.assembly import Assembly
-from fastse.converters.pandapower import injections
+from fastse.converters.pandapower import dc_grid, injections
 from fastse.converters.pandapower.branches import SIDES, add_branches
 from fastse.converters.pandapower.meters import read_meters, scope_bus_meters
 from fastse.converters.pandapower.tables import Net
 from fastse.converters.readings import finish
+from fastse.converters.records import warn
 from fastse.measurements import Measurements
 from fastse.network import Network
 
-_CONVERTED = ("bus", "switch", "measurement", "tcsc", *SIDES, *injections.KINDS)
+_CONVERTED = ("bus", "switch", "measurement", *SIDES, *injections.KINDS)
 _NOT_ELECTRICAL = ("controller", "protection", "output_writer")
 
 
@@ -47,6 +48,9 @@ def convert(net: Net, bus_meters: str = "auto") -> tuple[Network, Measurements]:
     own = assembly.buses.add(id=buses.id, kv=buses.positive("vn_kv"), on=buses.flags("in_service"))
     ends = add_branches(net, assembly, appliances)
     parts = injections.add_injections(net, appliances)
+    if not (appliances.on & appliances.energises).any():
+        warn(f"{net.name}: no ext_grid, or gen with slack=True, is in service, so every bus is dead")
+    dc_grid.warn_of_converters(net)
     _add_unsupported(net, appliances)
     if not (appliances.role[~appliances.energises] != SHUNT).any():
         # A net built for estimation alone often lists no loads, and so says nothing of where they are.
@@ -58,7 +62,7 @@ def convert(net: Net, bus_meters: str = "auto") -> tuple[Network, Measurements]:
 
 
 def _add_unsupported(net: Net, appliances: Appliances) -> None:
-    """DC grids, and whatever a later pandapower adds."""
+    """The DC grid itself, and whatever a later pandapower adds."""
     for kind in net.kinds:
         if (
             kind in _CONVERTED + _NOT_ELECTRICAL

@@ -7,7 +7,9 @@ import numpy as np
 from fastse.columns import Flags, Indices, Texts
 from fastse.converters.appliances import Appliances
 from fastse.converters.assembly import Assembly, sections_of
+from fastse.converters.pandapower import dc_grid
 from fastse.converters.pandapower.tables import Net
+from fastse.converters.pandapower.transformers import stated_angles
 from fastse.converters.records import Records
 from fastse.engine import readout
 from fastse.engine.grid import Values
@@ -16,8 +18,9 @@ from fastse.power_flow import power_flow
 
 KINDS = (
     *("ext_grid", "gen", "sgen", "asymmetric_sgen", "load", "asymmetric_load", "storage", "motor"),
-    *("shunt", "ward", "xward", "svc", "ssc", "dcline"),
+    *("shunt", "ward", "xward", "svc", "ssc", "dcline", *dc_grid.CONVERTERS),
 )
+GENERATING = ("ext_grid", "gen", "sgen", "asymmetric_sgen")  # the others count what they draw as positive
 # The rows that a meter at their bus may or may not be meant to include.
 Parts = dict[str, Indices]
 
@@ -34,7 +37,7 @@ def add_injections(net: Net, appliances: Appliances) -> Parts:
         return power * table.numbers("scaling", 1.0)
 
     grids, gens = net["ext_grid"], net["gen"]
-    angle, slack = grids.numbers("va_degree", 0.0), gens.flags("slack", False)
+    angle, slack = stated_angles(net, grids, "va_degree"), gens.flags("slack", False)
     appliances.add_generators(
         *placed("ext_grid", 0j), vm=grids.numbers("vm_pu", 1.0), va=angle, energises=True
     )
@@ -55,7 +58,9 @@ def add_injections(net: Net, appliances: Appliances) -> Parts:
             *placed(kind, -1j * np.nan_to_num(net.last_result(kind, "q_mvar"))), vm=held
         )
 
-    parts = {"shunt": appliances.add_shunts(*placed("shunt", shunt_power(net)))}
+    dc_grid.add_converters(net, appliances)
+
+    parts = {"shunt": appliances.add_shunts(*placed("shunt", _shunt_power(net)))}
     for kind in ("ward", "xward"):
         appliances.add_loads(*placed(kind, net[kind].complexes("ps_mw", "qs_mvar")))
         parts[kind] = appliances.add_shunts(*placed(kind, net[kind].complexes("pz_mw", "qz_mvar")))
@@ -71,11 +76,11 @@ def _motor_power(motors: Records) -> Values:
     return active + 1j * np.abs(active) * np.tan(np.arccos(motors.positive("cos_phi")))
 
 
-def shunt_power(net: Net) -> Values:
+def _shunt_power(net: Net) -> Values:
     """MVA drawn at the bus's nominal voltage."""
     shunts = net["shunt"]
     power = shunts.complexes("p_mw", "q_mvar", 0.0) * shunts.numbers("step", 1.0)
-    if (tabulated := shunts.flags("step_dependency_table", False)).any():
+    if (tabulated := shunts.flags("step_dependency_table", False) & shunts.flags("in_service")).any():
         rows = net.table_rows(shunts.select(tabulated), "step", "shunt_characteristic_table")
         power[tabulated] = rows.complexes("p_mw", "q_mvar", 0.0)
     nominal = net["bus"].numbers("vn_kv")[shunts.positions("bus", net["bus"])]

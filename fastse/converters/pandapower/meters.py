@@ -4,19 +4,20 @@ from itertools import product
 
 import numpy as np
 
+from fastse.columns import Floats, Texts
 from fastse.converters.appliances import Appliances
 from fastse.converters.pandapower.branches import SIDES, Ends, ends_at
-from fastse.converters.pandapower.injections import Parts
+from fastse.converters.pandapower.injections import GENERATING, KINDS, Parts
 from fastse.converters.pandapower.tables import Net
 from fastse.converters.readings import Readings
-from fastse.converters.records import warn
-from fastse.engine.grid import Values
+from fastse.converters.records import Records, warn
+from fastse.converters.sharing import pairs
 from fastse.engine.significance import chi2_limit
-from fastse.ids import listing
+from fastse.ids import Ids, listing
 
-_KINDS = {"v": "vm", "va": "va", "p": "p", "q": "q", "i": "im", "ia": "ia"}
-_GENERATING = ("ext_grid", "gen", "sgen")
-_CONSUMING = ("load", "storage", "motor", "shunt", "ward", "xward")
+# The CGMES import calls a voltage's angle "angle".
+_QUANTITIES = {"v": "vm", "va": "va", "angle": "va", "p": "p", "q": "q", "i": "im", "ia": "ia"}
+_APPLIANCES = tuple(kind for kind in KINDS if kind != "dcline")
 _PLAIN_WORDS = {
     "shunt": "shunts",
     "ward": "the wards' shunts",
@@ -28,8 +29,14 @@ _PLAIN_WORDS = {
 
 def read_meters(net: Net, ends: Ends, appliances: Appliances) -> Readings:
     table = net["measurement"]
-    kind = np.array([_KINDS[name] for name in table.choices("measurement_type", tuple(_KINDS))], str)
-    element_type = table.choices("element_type", ("bus", *SIDES, *_GENERATING, *_CONSUMING))
+    # The CGMES import gives no type to an analog value of any other quantity, such as a frequency.
+    untyped = table.texts("measurement_type") == ""
+    table.warn(untyped, "left out, since it has no measurement_type")
+    table = table.select(~untyped)
+    kind = np.array(
+        [_QUANTITIES[name] for name in table.choices("measurement_type", tuple(_QUANTITIES))], str
+    )
+    element_type = table.choices("element_type", ("bus", *SIDES, *_APPLIANCES))
     on, place = np.full(len(table), "appliance"), np.zeros(len(table), int)
     for name in np.unique(element_type):
         rows = element_type == name
@@ -42,14 +49,35 @@ def read_meters(net: Net, ends: Ends, appliances: Appliances) -> Readings:
                 net[name].labels[table.select(rows).positions("element", net[name])]
             )
 
-    value = table.numbers("value", np.nan)
-    drawn = np.isin(element_type, ("bus", *_CONSUMING))
-    value = np.select(
-        [drawn & np.isin(kind, ("p", "q")), drawn & (kind == "ia")], [-value, value % 360 - 180], value
-    )
+    value, std_dev = _signed(net, table, kind, element_type), table.numbers("std_dev", np.nan)
+    table.warn(np.isnan(std_dev) & ~np.isnan(value), "not used, since it has no std_dev")
+    std_dev[np.isnan(std_dev) & ~np.isnan(value)] = np.inf
     readings = Readings()
-    readings.add_from(table, table.id, value, table.numbers("std_dev", np.nan), kind=kind, on=on, place=place)
+    readings.add_from(table, table.id, value, std_dev, kind=kind, on=on, place=place)
     return readings
+
+
+def _signed(net: Net, table: Records, kind: Texts, element_type: Texts) -> Floats:
+    """The values, positive for generation at a bus or an appliance."""
+    value, is_power = table.numbers("value", np.nan), np.isin(kind, ("p", "q"))
+    drawn = ~np.isin(element_type, (*SIDES, *GENERATING))
+    if net.version < (2, 4):  # until then, generation was positive at a bus
+        drawn &= element_type != "bus"
+    # What is imported from CGMES flows into its equipment, even into a generator; an ammeter may get a sign.
+    imported = table.texts("origin_class") == "AnalogValue"
+    drawn |= imported & np.isin(element_type, GENERATING)
+    return np.select(
+        [drawn & is_power, drawn & (kind == "ia"), imported & (kind == "im")],
+        [-value, value % 360 - 180, np.abs(value)],
+        value,
+    )
+
+
+def on_appliances(net: Net) -> tuple[Ids, Texts]:
+    """The ids of the meters on single appliances, and each one's label."""
+    table = net["measurement"]
+    table = table.select(np.isin(table.texts("element_type"), _APPLIANCES))
+    return table.id, table.texts("element_type") + ":" + table.references("element").astype(str)
 
 
 def scope_bus_meters(net: Net, appliances: Appliances, parts: Parts, readings: Readings, scope: str) -> None:
@@ -84,15 +112,15 @@ def _best_fit(
     size, rows = len(net["bus"]), readings.is_injection & np.isin(readings.kind, ("p", "q"))
     bus, reactive = readings.place[rows], readings.kind[rows] == "q"
 
-    def as_read(drawn: Values) -> Values:
-        return np.where(reactive, drawn[bus].imag, drawn[bus].real) / np.maximum(readings.std_dev[rows], 1e-9)
+    def as_read(drawn: Floats) -> Floats:
+        return drawn[bus, reactive.astype(int)] / np.maximum(readings.std_dev[rows], 1e-9)
 
     shares = {}
     for name, drawn in _last_drawn(net, appliances, parts).items():
-        total = np.zeros(size, complex)
-        np.add.at(total, appliances.bus[parts[name]], np.nan_to_num(drawn) * appliances.on[parts[name]])
+        total, on = np.zeros((size, 2)), appliances.on[parts[name]]
+        np.add.at(total, appliances.bus[parts[name]][on], np.nan_to_num(drawn[on]))
         shares[name] = as_read(total)
-    gap = as_read(_last_power(net, "bus")) + readings.value[rows] / np.maximum(readings.std_dev[rows], 1e-9)
+    gap = as_read(net.last_power("bus")) + readings.value[rows] / np.maximum(readings.std_dev[rows], 1e-9)
     telling = np.isfinite(gap) & np.any(list(shares.values()), axis=0)
 
     def misfit(included: dict[str, bool]) -> float:
@@ -107,19 +135,14 @@ def _best_fit(
     return best if exact or clear else usual
 
 
-def _last_power(net: Net, kind: str, side: str = "") -> Values:
-    return net.last_result(kind, f"p{side}_mw") + 1j * net.last_result(kind, f"q{side}_mvar")
-
-
-def _last_drawn(net: Net, appliances: Appliances, parts: Parts) -> dict[str, Values]:
+def _last_drawn(net: Net, appliances: Appliances, parts: Parts) -> dict[str, Floats]:
     """What each part drew in the net's last power flow."""
-    vm = net.last_result("bus", "vm_pu")
+    vm = np.nan_to_num(net.last_result("bus", "vm_pu"), nan=1.0)  # a DC power flow has no magnitudes
     drawn = {
-        name: appliances.power[parts[name]] * vm[appliances.bus[parts[name]]] ** 2
+        name: pairs(appliances.power[parts[name]] * vm[appliances.bus[parts[name]]] ** 2)
         for name in ("shunt", "ward", "xward")
     }
-    drawn["xward source"] = (
-        _last_power(net, "xward") - drawn["xward"] - net["xward"].complexes("ps_mw", "qs_mvar")
-    )
-    drawn["dcline"] = np.concatenate([_last_power(net, "dcline", side) for side in ("_from", "_to")])
+    load = pairs(net["xward"].complexes("ps_mw", "qs_mvar"))
+    drawn["xward source"] = net.last_power("xward") - drawn["xward"] - load
+    drawn["dcline"] = np.concatenate([net.last_power("dcline", side) for side in ("_from", "_to")])
     return drawn

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from fastse.columns import Floats
-from fastse.converters.pandapower.branches import SIDES
-from fastse.converters.pandapower.injections import shunt_power
+from fastse.converters.pandapower.branches import SIDES, compensator_settings
+from fastse.converters.pandapower.dispatch import appliance_tables
 from fastse.converters.pandapower.tables import Net
 from fastse.converters.readback import Readback, Terminals
 from fastse.result import Result
@@ -21,20 +21,19 @@ if TYPE_CHECKING:
 def pandapower_results(result: Result, net: Any) -> dict[str, pd.DataFrame]:
     """An estimate of `from_pandapower(net)`, with pandapower's indices, column names and signs.
 
-    The keys are res_bus, res_line, res_trafo, res_trafo3w, res_impedance, res_shunt and res_switch. The net
-    is left as it is.
+    The keys are res_bus, res_switch, and those of each kind of branch, load and generator, such as res_line
+    and res_sgen. An element without a meter of its own is given its set point, and a share of what is then
+    left of its bus's estimate. The net is left as it is.
     """
     import pandas as pd
 
-    source, values = Net.of_object(net), Readback(result)
-    buses = values.find("buses", source["bus"].id)
-    drawn = -values.supplied(source["bus"].id, source["switch"].id)
-    vm, at_shunt = result.vm_pu[buses], buses[source["shunt"].positions("bus", source["bus"])]
-    shunt = values.drawn_by_shunts(shunt_power(source), at_shunt, source["shunt"].flags("in_service"))
+    source = Net.of_object(net)
+    values = Readback(result, source["bus"].id, source["switch"].id)
+    p, q = np.where(source["bus"].flags("in_service"), 0.0 - values.supplied().T, np.nan)
     tables = {
-        "bus": {"vm_pu": vm, "va_degree": result.va_deg[buses], "p_mw": drawn.real, "q_mvar": drawn.imag},
+        "bus": {"vm_pu": values.vm_pu, "va_degree": values.va_deg, "p_mw": p, "q_mvar": q},
         **{kind: _branches(source, values, kind) for kind in SIDES},
-        "shunt": {"p_mw": shunt.real, "q_mvar": shunt.imag, "vm_pu": result.vm_pu[at_shunt]},
+        **appliance_tables(source, values),
         "switch": _switches(source, values),
     }
     return {f"res_{kind}": pd.DataFrame(columns, index=source[kind].id) for kind, columns in tables.items()}
@@ -56,26 +55,34 @@ def _branches(net: Net, values: Readback, kind: str) -> Columns:
         columns |= {f"vm_{side}_pu": end.vm_pu, f"va_{side}_degree": end.va_deg}
     losses = np.sum([end.power for end in ends.values()], axis=0)
     columns |= {"pl_mw": losses.real, "ql_mvar": losses.imag}
-    if kind == "line":
+    if kind in ("line", "tcsc"):
         columns["i_ka"] = np.maximum(ends["from"].current_ka, ends["to"].current_ka)
     if kind == "trafo3w":
         star = values.branch_ends(labels + ":hv", "to")
         columns |= {"vm_internal_pu": star.vm_pu, "va_internal_degree": star.va_deg}
-    return columns if kind == "impedance" else columns | {"loading_percent": _loading(net, kind, ends)}
+    if kind == "tcsc":
+        columns["thyristor_firing_angle_degree"], columns["x_ohm"] = compensator_settings(net)
+    return (
+        columns if kind in ("impedance", "tcsc") else columns | {"loading_percent": _loading(net, kind, ends)}
+    )
 
 
 @np.errstate(all="ignore")
 def _loading(net: Net, kind: str, ends: dict[str, Terminals]) -> Floats:
     table = net[kind]
 
+    def rated_mva(side: str) -> Floats:
+        return table.numbers("sn_mva" if kind == "trafo" else f"sn_{side}_mva")
+
     def rated_ka(side: str) -> Floats:
         if kind == "line":
             return table.numbers("max_i_ka", np.nan)
-        return table.numbers("sn_mva" if kind == "trafo" else f"sn_{side}_mva") / (
-            np.sqrt(3) * table.numbers(f"vn_{side}_kv")
-        )
+        return rated_mva(side) / (np.sqrt(3) * table.numbers(f"vn_{side}_kv"))
 
-    share = np.max([end.current_ka / rated_ka(side) for side, end in ends.items()], axis=0)
+    if kind != "line" and net.options.get("trafo_loading") == "power":
+        share = np.max([np.abs(end.power) / rated_mva(side) for side, end in ends.items()], axis=0)
+    else:
+        share = np.max([end.current_ka / rated_ka(side) for side, end in ends.items()], axis=0)
     return 100 * share / (table.numbers("df", 1.0) * table.numbers("parallel", 1.0))
 
 

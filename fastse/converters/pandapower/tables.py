@@ -1,5 +1,6 @@
 """A net's tables and settings, from the object or from its JSON."""
 
+import json
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -10,23 +11,36 @@ from fastse.converters.records import Records, columns_of
 from fastse.errors import InputError
 from fastse.ids import locate
 
-_OLDEST = (2, 4)  # before this format, units and the sign of measurements differ
+_OLDEST = (2, 0)  # before this format, powers are in kW and generation is negative
 _TABLE = ("DataFrame", "split")
+
+
+def is_document(entries: Mapping[str, Any]) -> bool:
+    """Whether this is the parsed JSON of a net. Before pandapower 2, nothing was wrapped round the tables."""
+    unwrapped = all(isinstance(entries.get(kind), dict) for kind in ("bus", "line", "ext_grid"))
+    return unwrapped or entries.get("_class") == "pandapowerNet"
 
 
 class Net:
     """`net["line"]` is that table, empty if the net has none. `unpack` reads any of its `kinds`."""
 
     def __init__(
-        self, name: str, entries: Mapping[str, Any], kinds: list[str], unpack: Callable[[str], Records]
+        self,
+        name: str,
+        entries: Mapping[str, Any],
+        kinds: list[str],
+        unpack: Callable[[str], Records],
+        parse: Callable[[str], Any] = json.loads,
     ) -> None:
         self.name, self._entries, self.kinds, self._unpack = name, entries, kinds, unpack
+        self._parse = parse
         self._tables: dict[str, Records] = {}
-        version = str(entries.get("format_version") or entries.get("version"))
-        if tuple(int(part) if part.isdecimal() else 0 for part in version.split(".")[:2]) < _OLDEST:
+        version = str(entries.get("format_version") or entries.get("version") or "1.x")
+        self.version = tuple(int(part) if part.isdecimal() else 0 for part in f"{version}.0".split(".")[:2])
+        if self.version < _OLDEST or "p_kw" in self["load"]:
             raise InputError(
-                f"{name}: pandapower's format {version[:20]} is too old; "
-                "load the net in pandapower, which updates it"
+                f"{name}: pandapower's format {version[:20]} is too old. pandapower updates a net as it "
+                "loads it: pandapower.to_json(pandapower.from_json(old_file), new_file)"
             )
         options = entries.get("user_pf_options")
         self.options: Mapping[str, Any] = options if isinstance(options, Mapping) else {}
@@ -57,15 +71,17 @@ class Net:
             index = np.fromiter(table["index"], object)
             return Records(name, kind, index, columns_of(table["columns"], table["data"]))
 
-        entries = content(document)
+        entries = content(document) if "_object" in document else document
         wrapped = {key: entry for key, entry in entries.items() if isinstance(entry, dict)}
-        entries |= {
-            key: entry["_object"] for key, entry in wrapped.items() if entry.get("_module") == "numpy"
+        entries = entries | {
+            key: _plain(entry)
+            for key, entry in wrapped.items()
+            if entry.get("_module") == "numpy" or key == "user_pf_options"
         }
         kinds = [
             key for key, entry in wrapped.items() if (entry.get("_class"), entry.get("orient")) == _TABLE
         ]
-        return cls(name, entries, kinds, unpack)
+        return cls(name, entries, kinds, unpack, parse)
 
     def __getitem__(self, kind: str) -> Records:
         if kind not in self.kinds:
@@ -90,6 +106,17 @@ class Net:
         results = self[f"res_{kind}"]
         return np.append(results.numbers(column, np.nan), np.nan)[locate(results.id, self[kind].id)]
 
+    def last_power(self, kind: str, side: str = "") -> Floats:
+        """(elements, MW and Mvar). A DC power flow leaves the second NaN."""
+        return np.column_stack([self.last_result(kind, name) for name in (f"p{side}_mw", f"q{side}_mvar")])
+
+    def described(self, cell: Any) -> tuple[str, Mapping[str, Any]]:
+        """The class name and attributes of an object in a table. One in a file stays mere data."""
+        if not isinstance(cell, dict):
+            return type(cell).__name__, getattr(cell, "__dict__", {})
+        state = cell["_object"]
+        return str(cell["_class"]), _plain(self._parse(state) if isinstance(state, str) else state)
+
     def table_rows(self, elements: Records, step: str, kind: str) -> Records:
         """For each element, the row of a characteristic table that its id and its present step select."""
         table = self[kind]
@@ -99,3 +126,16 @@ class Net:
         rows = np.array([row_of.get(key, -1) for key in wanted], int)
         elements.refuse(rows < 0, f"{kind} has no row for its {step}")
         return table.select(rows)
+
+
+def _plain(entry: Any) -> Any:
+    """Without the wrappers that NumPy's values and tuples have in a file."""
+    if isinstance(entry, list):
+        return [_plain(item) for item in entry]
+    if not isinstance(entry, dict):
+        return entry
+    if "_object" not in entry:
+        return {key: _plain(item) for key, item in entry.items()}
+    return (
+        entry["_object"] in ("true", True) if "bool" in str(entry.get("_class")) else _plain(entry["_object"])
+    )

@@ -7,6 +7,7 @@ import numpy as np
 from fastse.columns import Flags, Floats, Indices
 from fastse.converters.appliances import Appliances
 from fastse.converters.assembly import Assembly, sections_of
+from fastse.converters.pandapower.splines import at_tap_position
 from fastse.converters.pandapower.tables import Net
 from fastse.converters.records import Records
 from fastse.engine.grid import PiSections, Values
@@ -51,7 +52,7 @@ def add_transformers(net: Net, assembly: Assembly) -> Indices:
         voltage["lv"],
         _leakage(net, trafos, "") / (rating * parallel),
         _magnetising(trafos, rating) * parallel,
-        trafos.numbers("shift_degree", 0.0),
+        stated_angles(net, trafos, "shift_degree"),
         trafos.complexes("leakage_resistance_ratio_hv", "leakage_reactance_ratio_hv", 0.5),
     )
     high, low = (trafos.positions(f"{side}_bus", net["bus"]) for side in ("hv", "lv"))
@@ -74,7 +75,7 @@ def add_three_winding(net: Net, assembly: Assembly, appliances: Appliances) -> I
     default_side = str(net.options.get("trafo3w_losses", "hv")).lower()
     lossy = trafos.texts("loss_side") if "loss_side" in trafos else np.full(len(trafos), default_side)
     at_star = magnetising.conj() * (assembly.buses.kv[star] / star_kv) ** 2
-    appliances.add_shunts(trafos.labels, star, at_star, on & (lossy == "star"))
+    appliances.add_shunts(trafos.labels, star, at_star, on & (default_side == "star"))
 
     factor, inside = _tap_factor(net, trafos, "tap"), trafos.flags("tap_at_star_point", False)
     # pandapower's power flow ignores a tap at the star point that has no step in degrees.
@@ -87,7 +88,11 @@ def add_three_winding(net: Net, assembly: Assembly, appliances: Appliances) -> I
         (high, start), (low, end) = [(outer, buses[k]), (inner, star)][:: -1 if k else 1]
         losses = magnetising if side == "hv" else _magnetising(trafos, rating[k])
         pair = _Pair(
-            high, low, leakage[k], losses * (lossy == side), trafos.numbers(f"shift_{side}_degree", 0.0)
+            high,
+            low,
+            leakage[k],
+            losses * (lossy == side),
+            stated_angles(net, trafos, f"shift_{side}_degree"),
         )
         sections = assembly.per_unit(pair.ohmic(net), start, end)
         ends.append(
@@ -96,8 +101,13 @@ def add_three_winding(net: Net, assembly: Assembly, appliances: Appliances) -> I
     return np.array(ends)
 
 
+def stated_angles(net: Net, table: Records, name: str) -> Floats:
+    """Of vector groups and external grids, which pandapower can be told to take for zero."""
+    return table.numbers(name, 0.0) * bool(net.options.get("calculate_voltage_angles", True))
+
+
 def _tabulated(trafos: Records) -> Flags:
-    return trafos.flags("tap_dependency_table", False)
+    return trafos.flags("tap_dependency_table", False) & trafos.flags("in_service")
 
 
 def _at_tap(net: Net, trafos: Records, name: str, otherwise: Floats) -> Floats:
@@ -111,16 +121,13 @@ def _at_tap(net: Net, trafos: Records, name: str, otherwise: Floats) -> Floats:
 
 
 def _leakage(net: Net, trafos: Records, side: str) -> Values:
-    trafos.refuse(
-        trafos.flags("tap_dependent_impedance", False) & ("tap_dependency_table" not in trafos),
-        "spline characteristics are not supported; use pandapower 3's trafo_characteristic_table",
-    )
     size, resistance = (
-        _at_tap(net, trafos, name, trafos.numbers(name)) / 100
+        _at_tap(net, trafos, name, at_tap_position(net, trafos, name)) / 100
         for name in (f"vk{side}_percent", f"vkr{side}_percent")
     )
-    trafos.refuse(np.abs(resistance) > np.abs(size), f"vkr{side}_percent exceeds vk{side}_percent")
-    return resistance + 1j * np.sign(size) * np.sqrt(size**2 - resistance**2)
+    impossible = (np.abs(resistance) > np.abs(size)) & trafos.flags("in_service")
+    trafos.refuse(impossible, f"vkr{side}_percent exceeds vk{side}_percent")
+    return resistance + 1j * np.sign(size) * np.sqrt(np.maximum(size**2 - resistance**2, 0))
 
 
 def _magnetising(trafos: Records, rating: Floats) -> Values:
@@ -134,8 +141,9 @@ def _tap_factor(net: Net, trafos: Records, changer: str) -> Values:
         kind = trafos.choices(
             f"{changer}_changer_type", ("", "None", "nan", "Ratio", "Symmetrical", "Ideal", "Tabular")
         )
-    else:  # before pandapower 3
-        kind = np.where(trafos.flags(f"{changer}_phase_shifter", False), "Ideal", "Ratio")
+    else:  # since pandapower 3, a tap changer without a type does nothing
+        older = net.version < (3, 0) or f"{changer}_phase_shifter" in trafos
+        kind = np.where(trafos.flags(f"{changer}_phase_shifter", False), "Ideal", "Ratio" if older else "")
     steps = np.nan_to_num(
         trafos.numbers(f"{changer}_pos", np.nan) - trafos.numbers(f"{changer}_neutral", np.nan)
     )
@@ -143,7 +151,7 @@ def _tap_factor(net: Net, trafos: Records, changer: str) -> Values:
     angle = np.radians(trafos.numbers(f"{changer}_step_degree", 0.0))
     tabulated = _tabulated(trafos) & (changer == "tap")
     trafos.refuse(
-        (kind == "Ideal") & (size != 0) & (angle != 0) & ~tabulated,
+        (kind == "Ideal") & (size != 0) & (angle != 0) & ~tabulated & (trafos.texts(f"{changer}_side") != ""),
         "an ideal phase shifter has a step in percent or in degrees, not both",
     )
     factor = np.select(

@@ -9,7 +9,7 @@ from fastse.converters.records import Records
 from fastse.engine.grid import PiSections
 from fastse.ids import Ids
 
-TWO_ENDED = ("line", "generic_branch", "transformer")
+TWO_ENDED = ("line", "generic_branch", "transformer", "asym_line")
 THREE_WINDING = "three_winding_transformer"
 _PAIRS = ((1, 2), (1, 3), (2, 3))
 
@@ -41,7 +41,7 @@ def add_branches(data: Dataset, assembly: Assembly, frequency_hz: float) -> Ends
             sections = assembly.per_unit(_transformers(table), start, end)
         else:  # their ratios leave out that of the rated voltages
             sections = assembly.per_unit(
-                _lines(table, frequency_hz) if kind == "line" else _generic(table), end, end
+                _generic(table) if kind == "generic_branch" else _lines(table, frequency_hz), end, end
             )
         ends[kind] = assembly.add_branches(table, table.id, start, end, sections, True)
         assembly.disconnect(ends[kind], connected(table))

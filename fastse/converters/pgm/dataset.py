@@ -6,15 +6,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from fastse.converters.pgm.phases import balanced
 from fastse.converters.records import Records, columns_of
 from fastse.errors import InputError
 
-_PER_PHASE = ("p_specified", "q_specified")  # of unbalanced loads, which a symmetric calculation adds up
-
 
 class Dataset:
-    """`dataset["line"]` is that component, empty if the dataset has none."""
+    """`dataset["line"]` is that component, empty if the dataset has none.
 
+    An asymmetric one has the attributes of its symmetric kind.
+    """
+
+    @np.errstate(all="ignore")  # what is not finite is refused, with its element
     def __init__(self, name: str, components: Mapping[str, dict[str, NDArray[Any]]]) -> None:
         self.name, self.components = name, {}
         for kind, columns in components.items():
@@ -22,7 +25,7 @@ class Dataset:
             rows = Records(name, f"{kind} number", np.arange(count) + 1, columns)
             ids = rows.numbers("id")
             rows.refuse((ids % 1 != 0) | (np.abs(ids) > 2**53), "the id must be a whole number")
-            self.components[kind] = Records(name, kind, ids.astype(int), columns)
+            self.components[kind] = balanced(Records(name, kind, ids.astype(int), columns))
         if not len(self["node"]):
             raise InputError(f"{name}: there are no nodes")
         everything = Records(name, "component", np.concatenate([c.id for c in self.components.values()]), {})
@@ -38,7 +41,7 @@ class Dataset:
         name = "power-grid-model dataset"
         if not isinstance(data, Mapping):
             raise InputError(f"expected a {name}, not {type(data).__name__}; read_network takes a file")
-        if "data" in data:
+        if is_document(data):
             return cls.of_json(name, data)
         components = {}
         for key, table in data.items():
@@ -48,12 +51,14 @@ class Dataset:
                 columns["id"].shape
             }:
                 raise InputError(f"{name}: {kind} must be one array of input with ids, not a batch or a list")
-            components[kind] = {column: _with_nan(column, values) for column, values in columns.items()}
+            components[kind] = {column: _with_nan(values) for column, values in columns.items()}
         return cls(name, components)
 
     @classmethod
     def of_json(cls, name: str, document: Mapping[str, Any]) -> "Dataset":
         """A row is an object, or in the compact form a list in the order of `attributes`."""
+        if "data" not in document:  # the first form had only the components
+            document = {"type": "input", "data": document}
         if (
             document.get("type") != "input"
             or document.get("is_batch")
@@ -63,21 +68,31 @@ class Dataset:
         components = {}
         for kind, rows in document["data"].items():
             listed = document.get("attributes", {}).get(kind, [])
+            if short := [
+                k for k, row in enumerate(rows, 1) if isinstance(row, list) and len(row) != len(listed)
+            ]:
+                raise InputError(f"{name}: {kind} number {short[0]}: its values do not match the attributes")
             rows = [row if isinstance(row, dict) else dict(zip(listed, row, strict=True)) for row in rows]
             names = list(dict.fromkeys(key for row in rows for key in row))
-            columns = columns_of(names, [[row.get(key) for key in names] for row in rows])
-            for key in set(_PER_PHASE) & set(names) if kind.startswith("asym_") else ():
-                columns[key] = np.array([np.array(phases, float).sum() for phases in columns[key]])
-            components[kind] = columns
+            components[kind] = columns_of(names, [[row.get(key) for key in names] for row in rows])
         return cls(name, components)
+
+
+def is_document(entries: Mapping[Any, Any]) -> bool:
+    """Whether this is the parsed JSON of a dataset."""
+    nodes = entries.get("node")
+    unwrapped = isinstance(nodes, list) and any(
+        isinstance(node, dict) and "u_rated" in node for node in nodes
+    )
+    return unwrapped or ("data" in entries and "type" in entries)
 
 
 def _plain(key: Any) -> str:
     return str(getattr(key, "value", key))
 
 
-def _with_nan(name: str, values: NDArray[Any]) -> NDArray[Any]:
+def _with_nan(values: NDArray[Any]) -> NDArray[Any]:
     """The lowest integer stands for a missing one."""
     if values.dtype.kind == "i":
         return np.where(values == np.iinfo(values.dtype).min, np.nan, values)
-    return values.sum(1) if values.ndim == 2 and name in _PER_PHASE else values
+    return values

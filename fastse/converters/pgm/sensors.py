@@ -9,9 +9,12 @@ from fastse.converters.pgm.branches import THREE_WINDING, TWO_ENDED, Ends
 from fastse.converters.pgm.dataset import Dataset
 from fastse.converters.readings import Readings
 from fastse.converters.records import Records
-from fastse.ids import locate
+from fastse.ids import Ids, locate
 
-KINDS = ("sym_voltage_sensor", "sym_power_sensor", "sym_current_sensor")
+_FAMILIES = [
+    [f"{family}_{name}_sensor" for name in ("voltage", "power", "current")] for family in ("sym", "asym")
+]
+KINDS = (*_FAMILIES[0], *_FAMILIES[1])
 _UNITS = {"vm": "V", "va": "rad", "p": "W", "q": "var", "im": "A", "ia": "rad", "ip": "A", "iq": "A"}
 # measured_terminal_type -> the components that have such a terminal, and for branches its side
 _BRANCH_TERMINALS = {0: (TWO_ENDED, 0), 1: (TWO_ENDED, 1)} | {6 + k: ((THREE_WINDING,), k) for k in range(3)}
@@ -26,13 +29,25 @@ _CONSUMING, _NODE = (3, 4), 9
 
 def read_sensors(data: Dataset, ends: Ends, appliances: Appliances) -> Readings:
     readings = Readings()
-    voltage, power, current = (data[kind] for kind in KINDS)
-    _add_voltages(readings, voltage, data["node"])
-    _add_powers(readings, power, *_terminals(data, power, ends, appliances))
-    on, place = _terminals(data, current, ends, appliances)
-    current.refuse(on != "branch", "a current sensor must be on a branch")
-    _add_currents(readings, current, place)
+    for family in _FAMILIES:
+        voltage, power, current = (data[kind] for kind in family)
+        _add_voltages(readings, voltage, data["node"])
+        _add_powers(readings, power, *_terminals(data, power, ends, appliances))
+        on, place = _terminals(data, current, ends, appliances)
+        current.refuse(on != "branch", "a current sensor must be on a branch")
+        _add_currents(readings, current, place)
     return readings
+
+
+def on_appliances(data: Dataset) -> tuple[Ids, Texts]:
+    """The ids of the rows that read single appliances, and each one's label."""
+    tables = [data[kind] for kinds in _APPLIANCE_TERMINALS.values() for kind in kinds]
+    sensors = [data[power] for _, power, _ in _FAMILIES]
+    measured = np.concatenate([table.references("measured_object") for table in sensors])
+    found = locate(np.concatenate([table.id for table in tables]), measured)
+    ids = np.concatenate([table.id for table in sensors])[found >= 0].astype(str)
+    labels = np.concatenate([table.labels for table in tables])[found[found >= 0]]
+    return np.append(ids + ":p", ids + ":q"), np.tile(labels, 2)
 
 
 def _add(
