@@ -64,7 +64,10 @@ class Dataset:
             or document.get("is_batch")
             or not isinstance(document["data"], Mapping)
         ):
-            raise InputError(f"{name}: only power-grid-model's input is a network, not its updates or output")
+            raise InputError(
+                f"{name}: only power-grid-model's input is a network, not its updates, batches or output; "
+                f"the type of this is {str(document.get('type'))[:20]!r}"
+            )
         components = {}
         for kind, rows in document["data"].items():
             listed = document.get("attributes", {}).get(kind, [])
