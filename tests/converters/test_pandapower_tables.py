@@ -17,11 +17,9 @@ from tests.converters.pandapower_nets import (
     solved,
     voltmeters,
 )
-from tests.converters.pandapower_sweep import APPLIANCES
+from tests.converters.pandapower_sweep import APPLIANCES, POWER
 
 pytestmark = pytest.mark.filterwarnings("error::fastse.converters.ConversionWarning")
-
-POWER = ["p_mw", "q_mvar"]
 
 
 def crowded():
