@@ -13,6 +13,7 @@ import numpy as np
 from fastse.columns import Flags, Indices, Texts
 from fastse.engine.arrays import narrow
 from fastse.ids import Id, Ids, listing, locate
+from fastse.labels import STAR_POINT
 from fastse.measurements import Measurements
 from fastse.network import Branches, Buses, Network, Switches
 from fastse_kernels import graphs
@@ -137,33 +138,30 @@ class ElementNames:
         ends, behind = self._network._branch_ends[branch], self._network._switch_ends
         return [self.one("bus", self.host[end] if end in behind else end) for end in ends]
 
-    def place(self, element_type: str, k: int | np.integer, side: str) -> str:
+    def _place(self, element_type: str, k: int | np.integer, side: str) -> str:
         """Such as "branch 7, from end" or "trafo 0, hv side"."""
         labels = self._tables[element_type].origin.labels
         if not side or not self.own(element_type)[k]:
             return self.one(element_type, k)
-        if labels and (own_side := (labels.to_side if side == "to" else labels.from_side)[k]):
-            whole = labels.kind[k], labels.own_id[k], own_side
-            return (
-                "{} {}, {}".format(*whole)
-                if own_side != "star point"
-                else f"{self.one(element_type, k)}, star point"
-            )
-        return f"{self.one(element_type, k)}, {side} end"
+        own_side = (labels.to_side if side == "to" else labels.from_side)[k] if labels else ""
+        if labels and own_side and own_side != STAR_POINT:  # an outer side tells the winding too
+            return f"{labels.kind[k]} {labels.own_id[k]}, {own_side}"
+        return f"{self.one(element_type, k)}, {own_side or side + ' end'}"
 
-    def of_meter(self, scan: Measurements, row: int) -> str:
-        """Where a meter is. The scan must name its elements by id."""
+    def place_of(self, scan: Measurements, row: int, k: int | None = None) -> str:
+        """Where a meter is. `k` is its element's position, which saves a search for the id."""
         if scan.origin.labels and (appliance := scan.origin.labels.place[row]):
             return str(appliance)
         element_type = str(scan.element_type[row])
-        return self.place(element_type, self.find(element_type, scan.element[[row]])[0], str(scan.side[row]))
+        k = self.find(element_type, scan.element[[row]])[0] if k is None else k
+        return self._place(element_type, k, str(scan.side[row]))
 
     def further_meters(self, meters: Measurements, most: int = 8) -> str:
         """Meters that are proposed: by their ids, unless those hold ids that the user does not know."""
         rows = range(min(len(meters), most))
         if not self._network.buses.origin.labels:
             return listing(meters.id, most)
-        named = "; ".join(f"{meters.kind[row]} at {self.of_meter(meters, row)}" for row in rows)
+        named = "; ".join(f"{meters.kind[row]} at {self.place_of(meters, row)}" for row in rows)
         return named + f" and {len(meters) - most} more" * (len(meters) > most)
 
     def stand_in(self, element_type: str, element: Id) -> tuple[str, Id]:

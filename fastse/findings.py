@@ -89,13 +89,18 @@ def with_alternatives(finding: Finding, others: Sequence[Finding]) -> Finding:
     return replace(finding, alternatives=(*finding.alternatives, *others), text=text)
 
 
+def _measuring(plan: Plan, row: int) -> str:
+    scan = plan.meters.scan
+    return f"({scan.kind[row]} at {ElementNames(plan.network).place_of(scan, row, plan.meters.element[row])})"
+
+
 def meter_error(
     plan: Plan, row: int, size: float, size_std: float, statistic: float, *, removed: bool = False
 ) -> Finding:
     """A reading that is `size` too high, in its own unit. The finding has the sign of the user's reading."""
     scan = plan.meters.scan
     name, size = meter_name(scan, row), size * own_sign(scan, row)
-    meter = f"{capital(name)} ({scan.kind[row]} at {ElementNames(plan.network).of_meter(scan, row)})"
+    meter = f"{capital(name)} {_measuring(plan, row)}"
     amount = f"reads {plus_minus(abs(size), size_std, scan.unit[row])} too {'high' if size > 0 else 'low'}"
     return Finding(
         kind="bad_measurement",
@@ -124,8 +129,11 @@ def meter_findings(
         rivals = tuple(finding(other) for other in suspect.alternatives)
         if not suspect.in_critical_set:
             return with_alternatives(found, [*rivals, *other_causes.get(meter, ())])
+        members = [meter_of_row[member.row] for member in (suspect, *suspect.alternatives)]
+        scan = plan.meters.scan  # a converted meter's id is a number that says nothing of its place
+        names = (f"{scan.id[k]} {_measuring(plan, k)}" if scan.origin.labels else scan.id[k] for k in members)
         text = (
-            f"One of the meters {listing(member.element for member in (found, *rivals))} is wrong. "
+            f"One of the meters {listing(names)} is wrong. "
             "They are a critical set: the scan cannot tell which, so none was left out."
         )
         return with_alternatives(replace(found, alternatives=rivals, text=text), other_causes.get(meter, ()))

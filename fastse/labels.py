@@ -8,6 +8,7 @@ import numpy as np
 
 from fastse.columns import Flags, Indices, Texts
 
+STAR_POINT = "star point"
 # Each column's value for a row that goes by its own id.
 PLAIN: dict[str, Any] = {
     "kind": "",

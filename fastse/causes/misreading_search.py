@@ -98,6 +98,11 @@ class _Cleaned(NamedTuple):
             self.solution.misfit + self.penalty * len(self.left_out) if _is_sound(self.solution) else np.inf
         )
 
+    @property
+    def linear_misfit(self) -> float:
+        """What stands in for the objective where there is no estimate."""
+        return self.solution.best_covariance.objective if self.solution.setup.any_estimated else np.inf
+
 
 class _Search:
     def __init__(self, setup: Setup, values: Floats) -> None:
@@ -317,7 +322,7 @@ class _Search:
         """Without its own worst meters or without those of `fit`, whichever is better."""
         whole = self._estimate(values, std_dev)
         ways = [_Cleaned.of(whole), *([_Cleaned(whole, ()).without(fit.left_out)] if fit.left_out else [])]
-        return min(ways, key=lambda way: way.cost)
+        return min(ways, key=lambda way: (way.cost, way.linear_misfit))
 
     def _beats(self, fit: _Cleaned, rival: _Cleaned, guess: Misreading, *, is_good: bool) -> bool:
         solution = fit.solution
@@ -333,8 +338,7 @@ class _Search:
         given, corrected = (self._oddness(guess.meters, self._values * by) for by in (1.0, guess.factors))
         if not is_good or abs(given - corrected) > _ODD:
             return is_good and given > corrected
-        linear = rival.solution.best_covariance.objective if rival.solution.setup.any_estimated else np.inf
-        return linear > _ROUGHLY * max(fit.cost, chi2_limit(solution.setup.dof), fit.penalty)
+        return rival.linear_misfit > _ROUGHLY * max(fit.cost, chi2_limit(solution.setup.dof), fit.penalty)
 
 
 def _corrected(values: Floats, guesses: Sequence[Misreading]) -> Floats:

@@ -30,7 +30,7 @@ class Growing(SimpleNamespace):
     def add(self, **columns: Any) -> Indices:
         """The new rows' positions. The first column given says how many there are."""
         count = len(next(iter(columns.values())))
-        for name, values in (self._defaults | columns).items():
+        for name, values in (self._defaults | columns).items() if count else ():
             setattr(self, name, np.concatenate([getattr(self, name), np.broadcast_to(values, count)]))
         self.size += count
         return np.arange(self.size - count, self.size)
@@ -95,10 +95,8 @@ class Assembly:
         self._highest_id += names.size
         return np.arange(self._highest_id - names.size, self._highest_id) + 1
 
-    def add_inner_buses(
-        self, names: Texts, kv: ArrayLike, on: ArrayLike = True, label: Label | None = None
-    ) -> Indices:
-        return self.buses.add(id=self.new_ids(names), kv=kv, on=on, inner=True, **(label or {}))
+    def add_inner_buses(self, names: Texts, kv: ArrayLike, label: Label, on: ArrayLike = True) -> Indices:
+        return self.buses.add(id=self.new_ids(names), kv=kv, on=on, inner=True, **label)
 
     def per_unit(self, ohmic: PiSections, start: Indices, end: Indices) -> PiSections:
         """From ohms and siemens on the to side, and a `tap` that is the ratio of the voltages in kV."""
@@ -142,7 +140,7 @@ class Assembly:
         old, new = (
             self.ends[ends],
             self.add_inner_buses(
-                self._end_names(ends), self.buses.kv[self.ends[ends]], label=self._end_label(ends)
+                self._end_names(ends), self.buses.kv[self.ends[ends]], self._end_label(ends)
             ),
         )
         order = np.argsort(ends, kind="stable")
@@ -174,7 +172,7 @@ class Assembly:
         self, names: Texts, buses: Indices, label: Label, on: ArrayLike = True
     ) -> tuple[Indices, Indices]:
         """Inner buses, and for each a switch to one of `buses` that is closed for certain."""
-        sections = self.add_inner_buses(names, self.buses.kv[buses], on, label)
+        sections = self.add_inner_buses(names, self.buses.kv[buses], label, on)
         switches = self.switches.add(
             id=self.new_ids(names), start=sections, end=buses, confidence=1.0, inner=True, **label
         )

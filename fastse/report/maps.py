@@ -177,9 +177,9 @@ class Map:
 
         def tip(node: int) -> str:
             members = self.network.buses.id[own & (self.station == self.shown[node])]
-            name = capital(self._names.one("bus", bus[node])) + (
-                f", in the substation of {listing(members)}" if members.size > 1 else ""
-            )
+            name = capital(
+                self._names.one("bus", self._names.host[bus[node]] if members.size else bus[node])
+            ) + (f", in the substation of {listing(members)}" if members.size > 1 else "")
             return f"{name}: {colouring.tip(bus[node])}" if colouring else name
 
         dead, known = ~self.topology.live[bus], np.isfinite(value[bus])

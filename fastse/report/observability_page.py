@@ -65,7 +65,7 @@ def _additions(found: Observability) -> tuple[str, list[str], list[Mark]]:
         rows_at[place].append(row)
     position, steps, marks = bind(network, meters)[1], [], []
     for number, rows in enumerate(rows_at.values(), 1):
-        steps.append(f"Measure {' and '.join(meters.kind[rows])} at {names.of_meter(meters, rows[0])}.")
+        steps.append(f"Measure {' and '.join(meters.kind[rows])} at {names.place_of(meters, rows[0])}.")
         marks.append(meter_mark(network, meters, position, rows[0], number))
     return advice, steps, marks
 

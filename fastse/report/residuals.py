@@ -84,7 +84,7 @@ class Residuals:
         scan, network = self._meters.scan, self._result.network
         name, bus = _QUANTITIES[scan.kind[meter]], self._meters.bus[meter]
         if network.buses.origin.labels:
-            return f"{name} at {ElementNames(network).of_meter(scan, meter)}"
+            return f"{name} at {ElementNames(network).place_of(scan, meter)}"
         if not scan.side[meter] or scan.kind[meter] in ("vm", "va"):
             return f"{name} at bus {network.buses.id[bus]}"
         ends = network._branch_ends if scan.element_type[meter] == "branch" else network._switch_ends

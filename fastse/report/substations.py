@@ -68,7 +68,7 @@ def _tables(result: Result, own: Indices, suspect: Flags) -> list[Listing]:
     rows = [
         (
             names.short("switch", k),
-            " to ".join(names.short("bus", bus) for bus in result.network._switch_ends[k]),
+            " to ".join(names.one("bus", bus).removeprefix("bus ") for bus in result.network._switch_ends[k]),
             *words,
             review.verdict[k] or "contradicted",
             *(fixed(power, decimals) for power in flow),

@@ -4,7 +4,7 @@ import numpy as np
 
 from fastse.columns import Floats, Indices
 from fastse.converters.appliances import Appliances
-from fastse.converters.assembly import Assembly, sections_of
+from fastse.converters.assembly import Assembly, part_of, sections_of
 from fastse.converters.pandapower.tables import Net
 from fastse.converters.pandapower.transformers import WINDINGS, add_three_winding, add_transformers
 from fastse.converters.records import Records
@@ -138,9 +138,9 @@ def _add_switches(net: Net, assembly: Assembly, ends: Ends) -> Indices:
     ohms = switches.numbers("z_ohm", 0.0)
     lossy = between & (ohms > 0)
     table, direction = switches.select(lossy), complex(float(net.options.get("switch_rx_ratio", 2)), 1)
-    inner = assembly.add_inner_buses(table.labels, assembly.buses.kv[start[lossy]])
+    inner = assembly.add_inner_buses(table.labels, assembly.buses.kv[start[lossy]], part_of(table, "contact"))
     sections = assembly.per_unit(sections_of(ohms[lossy] * direction / abs(direction)), inner, inner)
-    assembly.add_branches(table, table.labels, inner, end[lossy], sections, True)
+    assembly.add_branches(table, table.labels, inner, end[lossy], sections, True, part="impedance")
     end[lossy] = inner
     assembly.switches.add(id=switches.id, start=start, end=end, closed=closed)
     return branch_end[~between]

@@ -6,7 +6,7 @@ import numpy as np
 
 from fastse.columns import Flags, Indices, Texts
 from fastse.converters.appliances import Appliances
-from fastse.converters.assembly import Assembly, sections_of
+from fastse.converters.assembly import Assembly, part_of, sections_of
 from fastse.converters.pandapower import dc_grid
 from fastse.converters.pandapower.tables import Net
 from fastse.converters.pandapower.transformers import stated_angles
@@ -116,7 +116,7 @@ def settle_xwards(net: Net, assembly: Assembly, appliances: Appliances, sources:
     if not on.any():
         return
     assembly, whole, bus = copy.deepcopy(assembly), copy.deepcopy(appliances), appliances.bus[sources]
-    inner = assembly.add_inner_buses(wards.labels, assembly.buses.kv[bus], on)
+    inner = assembly.add_inner_buses(wards.labels, assembly.buses.kv[bus], part_of(wards, "source"), on)
     sections = assembly.per_unit(sections_of(wards.complexes("r_ohm", "x_ohm")), bus, bus)
     ends, _ = assembly.add_branches(wards, wards.labels, bus, inner, sections, on)
     whole.bus[sources], whole.vm[sources] = inner, wards.numbers("vm_pu")

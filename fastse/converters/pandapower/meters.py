@@ -4,7 +4,7 @@ from itertools import product
 
 import numpy as np
 
-from fastse.columns import Floats, Texts
+from fastse.columns import Flags, Floats, Texts
 from fastse.converters.appliances import Appliances
 from fastse.converters.pandapower.branches import SIDES, Ends, ends_at
 from fastse.converters.pandapower.injections import GENERATING, KINDS, Parts
@@ -49,16 +49,16 @@ def read_meters(net: Net, ends: Ends, appliances: Appliances) -> Readings:
                 net[name].labels[table.select(rows).positions("element", net[name])]
             )
 
-    value, std_dev = _signed(net, table, kind, element_type), table.numbers("std_dev", np.nan)
+    (value, drawn), std_dev = _signed(net, table, kind, element_type), table.numbers("std_dev", np.nan)
     table.warn(np.isnan(std_dev) & ~np.isnan(value), "not used, since it has no std_dev")
     std_dev[np.isnan(std_dev) & ~np.isnan(value)] = np.inf
     readings = Readings()
-    readings.add_from(table, table.id, value, std_dev, kind=kind, on=on, place=place)
+    readings.add_from(table, table.id, value, std_dev, kind=kind, on=on, place=place, consuming=drawn)
     return readings
 
 
-def _signed(net: Net, table: Records, kind: Texts, element_type: Texts) -> Floats:
-    """The values, positive for generation at a bus or an appliance."""
+def _signed(net: Net, table: Records, kind: Texts, element_type: Texts) -> tuple[Floats, Flags]:
+    """The values, positive for generation at a bus or an appliance; and which were for consumption."""
     value, is_power = table.numbers("value", np.nan), np.isin(kind, ("p", "q"))
     drawn = ~np.isin(element_type, (*SIDES, *GENERATING))
     if net.version < (2, 4):  # until then, generation was positive at a bus
@@ -66,11 +66,12 @@ def _signed(net: Net, table: Records, kind: Texts, element_type: Texts) -> Float
     # What is imported from CGMES flows into its equipment, even into a generator; an ammeter may get a sign.
     imported = table.texts("origin_class") == "AnalogValue"
     drawn |= imported & np.isin(element_type, GENERATING)
-    return np.select(
+    signed = np.select(
         [drawn & is_power, drawn & (kind == "ia"), imported & (kind == "im")],
         [-value, value % 360 - 180, np.abs(value)],
         value,
     )
+    return signed, drawn
 
 
 def on_appliances(net: Net) -> tuple[Ids, Texts]:

@@ -6,11 +6,12 @@ import numpy as np
 
 from fastse.columns import Flags, Floats, Indices
 from fastse.converters.appliances import Appliances
-from fastse.converters.assembly import Assembly, sections_of
+from fastse.converters.assembly import Assembly, part_of, sections_of
 from fastse.converters.pandapower.splines import at_tap_position
 from fastse.converters.pandapower.tables import Net
 from fastse.converters.records import Records
 from fastse.engine.grid import PiSections, Values
+from fastse.labels import STAR_POINT
 
 WINDINGS = ("hv", "mv", "lv")
 
@@ -57,14 +58,18 @@ def add_transformers(net: Net, assembly: Assembly) -> Indices:
     )
     high, low = (trafos.positions(f"{side}_bus", net["bus"]) for side in ("hv", "lv"))
     sections = assembly.per_unit(pair.ohmic(net), high, low)
-    return assembly.add_branches(trafos, trafos.labels, high, low, sections, trafos.flags("in_service"))
+    return assembly.add_branches(
+        trafos, trafos.labels, high, low, sections, trafos.flags("in_service"), sides=("hv side", "lv side")
+    )
 
 
 def add_three_winding(net: Net, assembly: Assembly, appliances: Appliances) -> Indices:
     """Three branches round a star point. Gives the outer ends, (hv, mv and lv, transformers)."""
     trafos = net["trafo3w"]
     on, buses = trafos.flags("in_service"), [trafos.positions(f"{side}_bus", net["bus"]) for side in WINDINGS]
-    star = assembly.add_inner_buses(trafos.labels, assembly.buses.kv[buses[0]], on)
+    star = assembly.add_inner_buses(
+        trafos.labels, assembly.buses.kv[buses[0]], part_of(trafos, STAR_POINT), on
+    )
     rating = np.array([trafos.positive(f"sn_{side}_mva") for side in WINDINGS])
     # The short-circuit voltages named hv, mv and lv are between that winding and the next.
     between = np.array([_leakage(net, trafos, f"_{side}") for side in WINDINGS])
@@ -95,9 +100,11 @@ def add_three_winding(net: Net, assembly: Assembly, appliances: Appliances) -> I
             stated_angles(net, trafos, f"shift_{side}_degree"),
         )
         sections = assembly.per_unit(pair.ohmic(net), start, end)
-        ends.append(
-            assembly.add_branches(trafos, trafos.labels + f":{side}", start, end, sections, on)[min(k, 1)]
+        sides = (STAR_POINT, f"{side} side") if k else (f"{side} side", STAR_POINT)
+        both = assembly.add_branches(
+            trafos, trafos.labels + f":{side}", start, end, sections, on, sides=sides, part=f"{side} winding"
         )
+        ends.append(both[min(k, 1)])
     return np.array(ends)
 
 

@@ -3,11 +3,12 @@
 import numpy as np
 
 from fastse.columns import Flags, Floats, Indices
-from fastse.converters.assembly import Assembly, sections_of
+from fastse.converters.assembly import Assembly, part_of, sections_of
 from fastse.converters.pgm.dataset import Dataset
 from fastse.converters.records import Records
 from fastse.engine.grid import PiSections
 from fastse.ids import Ids
+from fastse.labels import STAR_POINT
 
 TWO_ENDED = ("line", "generic_branch", "transformer", "asym_line")
 THREE_WINDING = "three_winding_transformer"
@@ -31,7 +32,7 @@ def add_branches(data: Dataset, assembly: Assembly, frequency_hz: float) -> Ends
 
     links = data["link"]
     start, end = terminals(links)
-    assembly.switches.add(id=links.id, start=start, end=end, closed=connected(links).all(0))
+    assembly.switches.add(id=links.id, start=start, end=end, closed=connected(links).all(0), **part_of(links))
 
     ends = {THREE_WINDING: _add_three_winding(data, assembly)}
     for kind in TWO_ENDED:
@@ -74,7 +75,7 @@ def _add_three_winding(data: Dataset, assembly: Assembly) -> Indices:
     """Three branches, each from its node to the star point."""
     table, sides = data[THREE_WINDING], (1, 2, 3)
     taps, nodes = _Taps(table), [table.positions(f"node_{side}", data["node"]) for side in sides]
-    star = assembly.add_inner_buses(table.labels, assembly.buses.kv[nodes[0]])
+    star = assembly.add_inner_buses(table.labels, assembly.buses.kv[nodes[0]], part_of(table, STAR_POINT))
     rating = np.array([np.minimum(table.positive(f"sn_{a}"), table.positive(f"sn_{b}")) for a, b in _PAIRS])
     size, resistance = (
         np.array([taps.adjusted(f"{name}_{a}{b}") for a, b in _PAIRS]) / rating**power
@@ -90,7 +91,14 @@ def _add_three_winding(data: Dataset, assembly: Assembly) -> Indices:
         )
         ends.append(
             assembly.add_branches(
-                table, ids, nodes[k], star, assembly.per_unit(sections, nodes[k], star), True
+                table,
+                ids,
+                nodes[k],
+                star,
+                assembly.per_unit(sections, nodes[k], star),
+                True,
+                sides=(f"side {k + 1}", STAR_POINT),
+                part=f"winding {k + 1}",
             )[0]
         )
     assembly.disconnect(np.array(ends), np.array([table.flags(f"status_{side}") for side in sides]))

@@ -53,8 +53,10 @@ def on_appliances(data: Dataset) -> tuple[Ids, Texts]:
 def _add(
     readings: Readings, sensors: Records, kind: str, value: Floats, std_dev: Floats, **place: ArrayLike
 ) -> None:
-    ids = sensors.id.astype(str) + f":{kind}"
-    readings.add_from(sensors, ids, value, std_dev, kind=kind, unit=_UNITS[kind], **place)
+    ids = sensors.id.astype(str)
+    readings.add_from(
+        sensors, ids + f":{kind}", value, std_dev, sensor=ids, kind=kind, unit=_UNITS[kind], **place
+    )
 
 
 def _add_voltages(readings: Readings, sensors: Records, nodes: Records) -> None:
@@ -72,7 +74,7 @@ def _add_powers(readings: Readings, sensors: Records, on: Texts, place: Indices)
     shared = sensors.numbers("power_sigma", np.nan) / np.sqrt(2)
     for kind in "pq":
         value, sigma = sensors.numbers(f"{kind}_measured", np.nan), sensors.numbers(f"{kind}_sigma", shared)
-        _add(readings, sensors, kind, sign * value, sigma, on=on, place=place)
+        _add(readings, sensors, kind, sign * value, sigma, on=on, place=place, consuming=sign < 0)
 
 
 def _add_currents(readings: Readings, sensors: Records, ends: Indices) -> None:
