@@ -144,6 +144,14 @@ def test_every_command_says_so_and_blames_nothing(job, kinds, factor):
     assert np.array_equal(result.network.switches.closed, network.switches.closed)
 
 
+@pytest.mark.parametrize("job", [fastse.estimate, fastse.coestimate, fastse.diagnose])
+def test_beside_a_wrong_status(job):
+    scan = fastse.simulate(fastse.read_network("ieee24_b"), wrong_statuses=["D5"])
+    result = job(scan.reported, scaled(scan, by(scan, "p q", 1e3)))
+    assert "in kW and kvar" in about_units(result)[0]
+    assert not result.findings
+
+
 def test_a_batch_marks_only_the_scan_in_the_wrong_unit():
     network, scan, _ = from_pandapower("case9")
     values = np.array([scan.value, scan.value * by(scan, "p q", 0.01), scan.value])
@@ -180,6 +188,13 @@ def test_a_few_gross_errors_are_no_class(name, factor):
         assert not about_units(
             fastse.estimate(network, scan.replace(value=np.where(rows, factor, 1) * scan.value))
         )
+
+
+def test_a_class_of_sentinels_is_in_no_unit():
+    network, scan, _ = from_pandapower("case9")
+    result = fastse.estimate(network, scan.replace(value=np.where(scan.kind == "p", 1e308, scan.value)))
+    assert not result.converged
+    assert not about_units(result)
 
 
 @pytest.mark.parametrize("times", [3, 1000])

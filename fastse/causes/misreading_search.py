@@ -152,7 +152,8 @@ class _Search:
         Its unit is half a decade where the network states its loads, and a decade where it does not.
         """
         decades = np.log10(self._typical(meters & ~self._classes.angles, values) / self._usual_power)
-        return float(np.nan_to_num(decades / (0.5 if self._plan.network.buses.load_mw.any() else 1.0)))
+        decades = np.nan_to_num(decades).clip(-300, 300)
+        return float(decades / (0.5 if self._plan.network.buses.load_mw.any() else 1.0))
 
     @cached_property
     def _usual_power(self) -> float:
@@ -336,9 +337,11 @@ class _Search:
             )
         # One wild reading that nothing checks also leaves no estimate, so there must be more to go by.
         given, corrected = (self._oddness(guess.meters, self._values * by) for by in (1.0, guess.factors))
-        if not is_good or abs(given - corrected) > _ODD:
-            return is_good and given > corrected
-        return rival.linear_misfit > _ROUGHLY * max(fit.cost, chi2_limit(solution.setup.dof), fit.penalty)
+        if abs(given - corrected) > _ODD:
+            return given > corrected and (is_good or corrected < _ODD)
+        return is_good and rival.linear_misfit > _ROUGHLY * max(
+            fit.cost, chi2_limit(solution.setup.dof), fit.penalty
+        )
 
 
 def _corrected(values: Floats, guesses: Sequence[Misreading]) -> Floats:

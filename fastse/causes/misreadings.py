@@ -209,6 +209,6 @@ def describe(misreading: Misreading, scan: Measurements) -> str:
     times = " to ".join(dict.fromkeys(f"{float(f'{ratio:.3g}'):,.10g}" for ratio in ratios))
     return (
         f"The {name} seem to be in the wrong unit: given as {misreading.stated}, they are {times} times too "
-        f"{size}, and fit if they are {misreading.actual}. "
+        f"{size}, and fit far better if they are {misreading.actual}. "
         "Convert them, and give their std_dev in the same unit."
     )
