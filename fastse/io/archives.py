@@ -1,19 +1,24 @@
 """The files in a folder or an archive, unpacked in memory and within limits."""
 
+import bz2
 import gzip
 import io
+import lzma
+import tarfile
 import zipfile
 from collections.abc import Iterator, Sequence
 from pathlib import Path, PurePosixPath
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from fastse.errors import InputError
+from fastse.errors import InputError, import_extra
 from fastse.io import limits
 from fastse.io.files import read_bytes
 
-SUFFIXES = (".zip", ".gz")
+_STREAMS = (".gz", ".bz2", ".xz", ".zst")
+SUFFIXES = (".zip", ".tar", *_STREAMS)
 MOST_FILES = 10_000
 _DEEPEST = 2  # CGMES is often sent as an archive with an archive for each profile
+_ZSTD, _ZSTD_BLOCK = b"\x28\xb5\x2f\xfd", 1 << 17
 
 
 class File(NamedTuple):
@@ -68,8 +73,10 @@ class _Unpacker:
             yield file
             return
         limits.require(self._path, depth + 1, _DEEPEST, "levels of archives")
-        for member in self._unzipped(file) if file.suffix == ".zip" else self._gunzipped(file):
-            yield from self._opened(member, depth + 1)
+        opener = {".zip": self._unzipped, ".tar": self._untarred}.get(file.suffix, self._inflated)
+        for member in opener(file):
+            is_one_archive = file.suffix in _STREAMS and member.suffix == ".tar"
+            yield from self._opened(member, depth + (not is_one_archive))
 
     def _unzipped(self, file: File) -> Iterator[File]:
         with zipfile.ZipFile(io.BytesIO(file.content)) as archive:
@@ -84,11 +91,44 @@ class _Unpacker:
                 with archive.open(member) as stream:
                     yield File(PurePosixPath(member.filename).name, stream.read(member.file_size))
 
-    def _gunzipped(self, file: File) -> Iterator[File]:
+    def _untarred(self, file: File) -> Iterator[File]:
+        with tarfile.open(fileobj=io.BytesIO(file.content), mode="r:") as archive:
+            for member in archive:
+                wanted = member.isfile() and self._wanted(member.name)
+                self._count(member.size if wanted and member.issparse() else 0, files=1)
+                if wanted and (stream := archive.extractfile(member)):
+                    yield File(PurePosixPath(member.name).name, stream.read())
+
+    def _inflated(self, file: File) -> Iterator[File]:
         name, blocks = PurePosixPath(file.name).stem, []
         if self._wanted(name):
-            with gzip.open(io.BytesIO(file.content)) as stream:
+            with self._stream(file) as stream:
                 while block := stream.read(1 << 20):
                     self._count(len(block), files=0)
                     blocks.append(block)
             yield File(name, b"".join(blocks))
+
+    def _stream(self, file: File) -> Any:
+        if file.suffix == ".zst":  # Python has no reader of its own before 3.14
+            arrow = import_extra("pyarrow", "parquet", f"Unpacking {self._path}")
+            return arrow.CompressedInputStream(arrow.BufferReader(file.content), "zstd")
+        opener: Any = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}[file.suffix]
+        return opener(io.BytesIO(file.content))
+
+
+def require_bounded_zstd(source: object, content: bytes) -> None:
+    """For a file that another library unpacks. No block grows beyond 128 KiB, so counting them will do."""
+    at = size = 0
+    while content.startswith(_ZSTD, at):
+        descriptor, last = content[at + 4], False
+        single = descriptor >> 5 & 1
+        at += 6 - single + (0, 1, 2, 4)[descriptor & 3] + (single, 2, 4, 8)[descriptor >> 6]
+        while not last and at < len(content):
+            header = int.from_bytes(content[at : at + 3], "little")
+            last, kind, length = bool(header & 1), header >> 1 & 3, header >> 3
+            size += max(length, 1) if kind < 2 else _ZSTD_BLOCK  # stored or one byte repeated; packed
+            at += 3 + (1 if kind == 1 else length)
+            limits.require_unpackable(source, len(content), size)
+        at += descriptor & 4  # the checksum
+    if 0 < at != len(content):
+        raise InputError(f"{source}: damaged: its packed data do not end where the file does")

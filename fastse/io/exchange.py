@@ -1,4 +1,4 @@
-"""CGMES, PSS/E RAW, XIIDM and UCTE files, which pypowsybl decodes.
+"""The files that pypowsybl decodes: CGMES, PSS/E, XIIDM, UCTE, IEEE CDF and PowerFactory DGS.
 
 It never sees a path. The files are unpacked and checked here, and handed over as one archive in memory.
 """
@@ -6,69 +6,130 @@ It never sees a path. The files are unpacked and checked here, and handed over a
 import io
 import re
 import zipfile
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path, PurePosixPath
+from typing import NamedTuple
 
-from fastse.converters.powsybl import omissions
-from fastse.converters.powsybl.convert import convert
+from fastse.converters.powsybl import psse
+from fastse.converters.powsybl.analogs import add_cgmes
+from fastse.converters.powsybl.cdf import CdfCase, is_cdf
+from fastse.converters.powsybl.convert import Parts, convert
+from fastse.converters.powsybl.omissions import watching_log
+from fastse.converters.powsybl.psse_tables import RawCase, RawxCase
 from fastse.converters.powsybl.tables import Model
 from fastse.errors import InputError, import_extra
+from fastse.ids import listing
 from fastse.io import archives, documents
 from fastse.io.archives import File
 from fastse.io.files import as_utf8, decoding
+from fastse.io.matpower import from_mat
 from fastse.measurements import Measurements
 from fastse.network import Network
 
-_XML, _JSON = (".xiidm", ".iidm", ".xml"), (".jiidm", ".rawx")
-_PLAIN = (*_XML, *_JSON, ".raw", ".uct")
-SUFFIXES = (*_PLAIN, *archives.SUFFIXES)
-_FORMATS = "CGMES, PSS/E RAW, XIIDM or UCTE"
+_XML, _BINARY = (".xiidm", ".iidm", ".xml"), (".biidm", ".bin")
+_USUAL = (*_XML, ".jiidm", ".rawx", ".raw", ".uct")
+# In a folder or an archive, these count only without the usual ones: they may be notes or other exports.
+_RARE = (*_BINARY, ".dgs", ".cdf", ".txt", ".json", ".mat")
+SUFFIXES = (*_USUAL, *_BINARY, ".dgs", ".cdf", *archives.SUFFIXES)
+_FORMATS = "CGMES, PSS/E RAW, XIIDM, UCTE, IEEE CDF or DGS"
 
-_RAW_ENDING = re.compile(rb"\s*(Q|0\s*(/|$))", re.IGNORECASE)
+_HEAD_BYTES = 100_000
+_PROFILE = re.compile(rb"<(\w+:)?RDF[\s>]")
+_IIDM = re.compile(rb"<(\w+:)?network[\s>]")
+_JIIDM = re.compile(rb'"minimumValidationLevel"|"forecastDistance"')
+_OPERATING_POINT = re.compile(rb"TopologicalNode|Terminal\.connected|EnergyConsumer\.p\b")
 
 
-def read_exchange(path: Path) -> tuple[Network, Measurements]:
+class _Import(NamedTuple):
+    """What pypowsybl is given, what is added afterwards, and what may explain a failure."""
+
+    files: list[File]
+    supplement: Callable[[Parts], None] | None = None
+    oddity: Callable[[], str] = str
+
+
+def read_exchange(path: Path) -> tuple[Network, Measurements | None]:
     """A file, an archive, or a folder with the profiles of a CGMES model."""
     with decoding(path, _FORMATS):
-        files = archives.unpacked(path, _PLAIN)
-        _require_one_network(path, files)
-        files = [_checked(path, file) for file in files]
-    powsybl = import_extra("pypowsybl.network", "pypowsybl", f"Reading {path}")
-    with omissions.watching_log(path), decoding(path, _FORMATS):
-        model = Model(str(path), powsybl.load_from_binary_buffer(_repacked(files)))
-    if _is_profile(files[0]):
-        omissions.warn_of_cgmes_equipment(model, [file.content for file in files])
-    elif files[0].suffix == ".raw":
-        omissions.warn_of_raw_sections(path, files[0].content)
+        files = _one_network(path)
+        if files[0].suffix == ".mat":
+            return from_mat(path, files[0].content), None
+        job = _prepared(path, files)
+    model = _loaded(path, job)
     with decoding(path, _FORMATS):
-        network, scan = convert(model)
+        network, scan = convert(model, job.supplement)
     return network.replace(name=path.stem), scan
 
 
+def is_exchange_text(file: File) -> bool:
+    """Whether a `.txt` file is in the IEEE Common Data Format, or a `.json` file in that of XIIDM."""
+    return is_cdf(file.content) if file.suffix == ".txt" else bool(_JIIDM.search(_head(file)))
+
+
+def _head(file: File) -> bytes:
+    return file.content[:_HEAD_BYTES].replace(b"\0", b"")  # which makes ASCII of UTF-16
+
+
 def _is_profile(file: File) -> bool:
-    return file.suffix == ".xml" and b":RDF" in file.content[:10_000]
+    return file.suffix == ".xml" and bool(_PROFILE.search(_head(file)))
 
 
-def _require_one_network(path: Path, files: list[File]) -> None:
+def _one_network(path: Path) -> list[File]:
+    files = archives.unpacked(path, _USUAL) or [
+        file
+        for file in archives.unpacked(path, _RARE)
+        if file.suffix not in (".txt", ".json") or is_exchange_text(file)
+    ]
+    if len(files) > 1:  # other XML, such as a manifest, may come with a model
+        files = [f for f in files if f.suffix != ".xml" or _is_profile(f) or _IIDM.search(_head(f))]
     if not files or (len(files) > 1 and not all(map(_is_profile, files))):
         raise InputError(f"{path}: expected one network in {_FORMATS}, but there are {len(files)} such files")
-    if path.suffix.lower() == ".xml" and _is_profile(files[0]) and b"TopologicalNode" not in files[0].content:
+    is_lone_profile = path.suffix.lower() == ".xml" and _is_profile(files[0])
+    if is_lone_profile and not _OPERATING_POINT.search(files[0].content.replace(b"\0", b"")):
         raise InputError(
             f"{path}: this is one profile of a CGMES model; give the folder or archive that has all"
         )
+    return files
 
 
-def _checked(path: Path, file: File) -> File:
+def _prepared(path: Path, files: list[File]) -> _Import:
     """XML declares its own encoding. Other text becomes UTF-8, which is all that pypowsybl reads."""
-    source = str(path) if file.name == path.name else f"{path} {file.name}"
+    sources = [str(path) if file.name == path.name else f"{path} {file.name}" for file in files]
+    file, source = files[0], sources[0]
     if file.suffix in _XML:
-        documents.require_plain_xml(source, file.content)
-        return file
-    text = as_utf8(file.content, source)
-    if file.suffix in _JSON:
-        documents.require_shallow_json(source, text)
-    elif file.suffix == ".raw" and not _RAW_ENDING.match(text.rstrip(b" \t\n\x1a").rpartition(b"\n")[2]):
-        raise InputError(f"{source}: the file is cut short; its last line should be Q")
-    return File(file.name, text)
+        for profile, name in zip(files, sources, strict=True):
+            documents.require_plain_xml(name, profile.content)
+        contents = [profile.content for profile in files]
+        return _Import(files, partial(add_cgmes, contents) if _is_profile(file) else None)
+    if file.suffix in _BINARY:
+        archives.require_bounded_zstd(source, file.content)
+        return _Import(files)
+    content = as_utf8(file.content, source)
+    if file.suffix in (".jiidm", ".json", ".rawx"):
+        documents.require_shallow_json(source, content)
+    if file.suffix in (".raw", ".rawx"):
+        case = (RawCase if file.suffix == ".raw" else RawxCase)(source, content.decode(errors="replace"))
+        psse.amend(case)
+        return _Import([File(file.name, case.dumped().encode())], partial(psse.complete, case), case.oddity)
+    if file.suffix in (".cdf", ".txt"):
+        cards = CdfCase(source, content.decode(errors="replace"))
+        return _Import([File("network.txt", cards.dumped().encode())], cards.add_skipped)
+    return _Import([File(file.name, content)])
+
+
+def _loaded(path: Path, job: _Import) -> Model:
+    powsybl = import_extra("pypowsybl.network", "pypowsybl", f"Reading {path}")
+    with watching_log() as log, decoding(path, _FORMATS):
+        try:
+            network = powsybl.load_from_binary_buffer(_repacked(job.files))
+        except Exception as error:  # its own message seldom says where, or why
+            causes = [str(error), *log.errors(), job.oddity() if "Parsing" in str(error) else ""]
+            if "not found for BaseVoltage" in str(error):
+                causes.append("the boundary set that defines it must be with the other profiles")
+            raise ValueError(listing(filter(None, dict.fromkeys(causes)), 4)) from error
+    log.warn_of_omissions(path)
+    return Model(str(path), network)
 
 
 def _repacked(files: list[File]) -> io.BytesIO:

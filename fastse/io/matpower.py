@@ -16,7 +16,7 @@ from fastse.io import limits
 from fastse.io.files import decoding, read_bytes, read_text
 from fastse.io.matlab.binary import read_variables
 from fastse.io.matlab.matpower_columns import BRANCH, BUS, BUS_TYPES, DCLINE, GEN
-from fastse.io.matlab.script import read_script
+from fastse.io.matlab.script import Outputs, read_script
 from fastse.io.matlab.tokens import MatlabError
 from fastse.network import Branches, Buses, Generators, Network
 from fastse.table import Origin
@@ -24,7 +24,7 @@ from fastse.table import Origin
 
 def read_m(path: Path) -> Network:
     try:
-        return _network(_find_case(read_script(read_text(path)), path), path)
+        return _network(_find_case(_by_position(read_script(read_text(path))), path), path)
     except MatlabError as error:
         raise InputError(
             f"{path} {error}. If the case runs in MATLAB, store it with savecase and read that file"
@@ -32,7 +32,13 @@ def read_m(path: Path) -> Network:
 
 
 def read_mat(path: Path) -> Network:
-    content = read_bytes(path, limits.CASE_BYTES)
+    return from_mat(path, read_bytes(path, limits.CASE_BYTES))
+
+
+def from_mat(path: Path, content: bytes) -> Network:
+    limits.require(path, len(content), limits.CASE_BYTES, "bytes")
+    if content.startswith((b"# Created by Octave", b"Octave-1-")):
+        raise InputError(f"{path}: Octave's own formats are not supported; save it again with '-v7'")
     if content.startswith((b"MATLAB 7.3", b"\x89HDF")):
         raise InputError(f"{path}: MAT-files of version 7.3 are not supported; save it again with '-v7'")
     with decoding(path, "a MAT-file"):
@@ -43,6 +49,14 @@ def read_mat(path: Path) -> Network:
         else:
             variables = read_variables(path, content)
     return _network(_find_case(variables, path), path)
+
+
+def _by_position(variables: Mapping[str, Any]) -> Mapping[str, Any]:
+    """A function of version 1 returns the matrices in a fixed order, under any names."""
+    names = ("baseMVA", "bus", "gen", "branch")
+    if isinstance(variables, Outputs) and len(variables) >= len(names) and not set(names) <= set(variables):
+        return dict(zip(names, variables.values(), strict=False)) if "mpc" not in variables else variables
+    return variables
 
 
 def _find_case(variables: Mapping[str, Any], path: Path) -> Mapping[str, Any]:
@@ -138,14 +152,15 @@ def _buses(bus: _CaseTable) -> Buses:
 
 
 def _branches(branch: _CaseTable) -> Branches:
+    """A negative ratio is a positive one and half a turn."""
     return Branches(
         branch.bus_numbers("F_BUS"),
         branch.bus_numbers("T_BUS"),
         r_pu=branch["BR_R"],
         x_pu=branch["BR_X"],
         b_pu=branch["BR_B"],
-        tap=np.where(branch["TAP"] == 0, 1.0, branch["TAP"]),
-        shift_deg=branch["SHIFT"],
+        tap=np.where(branch["TAP"] == 0, 1.0, np.abs(branch["TAP"])),
+        shift_deg=branch["SHIFT"] + 180 * (branch["TAP"] < 0),
         in_service=branch.finite("BR_STATUS") > 0,
         origin=branch.origin,
     )

@@ -1,6 +1,7 @@
+import re
+
 import numpy as np
 import pandas as pd
-import pypowsybl.loadflow as loadflow
 import pypowsybl.network as powsybl
 import pytest
 from numpy.testing import assert_allclose
@@ -8,6 +9,7 @@ from numpy.testing import assert_allclose
 import fastse
 from fastse.converters import ConversionWarning, from_pypowsybl
 from fastse.ids import locate
+from tests.references.powsybl_flows import CONTROLS, recover, round_trip, solves
 
 pytestmark = pytest.mark.filterwarnings("error::fastse.converters.ConversionWarning")
 
@@ -15,9 +17,7 @@ four_substations = powsybl.create_four_substations_node_breaker_network
 
 
 def solved(source, **options):
-    precisely = {"newtonRaphsonConvEpsPerEq": "1e-11", "slackBusPMaxMismatch": "1e-6"}
-    outcomes = loadflow.run_ac(source, loadflow.Parameters(provider_parameters=precisely, **options))
-    assert outcomes[0].status == loadflow.ComponentStatus.CONVERGED
+    assert solves(source, **options)
     return source
 
 
@@ -57,6 +57,7 @@ BUILDERS = [
     with_joints_and_a_short_line,
     powsybl.create_metrix_tutorial_six_buses_network,
     powsybl.create_ieee300,
+    powsybl.create_ac_dc_bipolar_network,
 ]
 
 
@@ -98,6 +99,101 @@ def test_exact_readings_and_the_simulator_give_back_the_load_flow(build):
     assert result.objective < 1e-6
     for voltages in (result, truth):
         assert_load_flow(source, network, voltages.vm_pu, voltages.va_deg)
+
+
+@pytest.mark.parametrize(
+    ("name", "suffix"),
+    [
+        ("ac_dc_monopolar_network", "biidm"),
+        ("micro_grid_nl_network", "cim100.zip"),
+        ("metrix_tutorial_six_buses_network", "raw"),
+        ("eurostag_tutorial_example1_with_tie_lines_and_areas", "rawx"),
+        ("micro_grid_be_network", "mat"),
+    ],
+)
+def test_a_file_that_pypowsybl_writes_gives_back_its_load_flow(tmp_path, name, suffix):
+    path, source = round_trip(solved(getattr(powsybl, f"create_{name}")()), suffix, tmp_path)
+    outcome = recover(source, fastse.read_network(path), scans=2)
+    assert outcome.error < 1e-6
+    assert outcome.converged == 2
+
+
+def edited(source, old, new):
+    """For what pypowsybl's own functions cannot set."""
+    text, count = re.subn(old, new, source.save_to_string(), count=1)
+    assert count
+    return powsybl.load_from_string("grid.xiidm", text)
+
+
+def test_taps_and_shunts_are_where_the_controls_left_them():
+    source = powsybl.create_micro_grid_be_network()
+    star = source.get_3_windings_transformers().index[0]
+    changer = (
+        '<iidm:ratioTapChanger2 regulating="true" lowTapPosition="1" tapPosition="17" targetDeadband="0.1" '
+        'loadTapChangingCapabilities="true" regulationMode="VOLTAGE" regulationValue="218">'
+        f'<iidm:terminalRef id="{star}" side="TWO"/>'
+    )
+    source = edited(source, r"<iidm:ratioTapChanger2 [^>]*>\s*(<iidm:terminalRef[^>]*>)?", changer)
+    source.update_generators(id=source.get_generators().index[1], voltage_regulator_on=False, target_q=0.0)
+    taps = solved(source, **CONTROLS).get_ratio_tap_changers()
+    assert taps.tap[star] != taps.solved_tap_position[star]
+    with pytest.warns(ConversionWarning, match="of the last load flow"):
+        network, _ = from_pypowsybl(source)
+    assert recover(source, network, scans=0).error < 1e-6
+    assert source.get_ratio_tap_changers().tap[star] == taps.tap[star]
+
+    source = edited(four_substations(), 'sectionCount="1"', 'sectionCount="1" solvedSectionCount="0"')
+    assert from_pypowsybl(source)[0].buses.shunt_mvar.min() == pytest.approx(-1920)
+    source.update_shunt_compensators(
+        id="SHUNT", target_v=400.0, target_deadband=1.0, voltage_regulation_on=True
+    )
+    with pytest.warns(ConversionWarning, match="SHUNT: read at the solved_section_count"):
+        assert not from_pypowsybl(source)[0].buses.shunt_mvar.any()
+
+
+def test_converters_of_the_detailed_dc_model_are_injections():
+    source = powsybl.create_dc_detailed_lcc_bipole_ground_return_network()
+    buses = from_pypowsybl(source)[0].buses
+    assert sorted(buses.id[buses.has_load & (buses.base_kv == 150)]) == [
+        f"BUSDC-{country}-xNodeDc{pole}{country.lower()}-150-{k}"
+        for country in ("FR", "GB")
+        for pole in "12"
+        for k in "12"
+    ]
+    source = four_substations()
+    source.create_dc_nodes(id=["plus", "minus"], nominal_v=[400.0] * 2)
+    source.create_switches(
+        id="bay", voltage_level_id="S4VL1", node1=0, node2=60, kind="DISCONNECTOR", open=False
+    )
+    converter = (
+        '<iidm:voltageSourceConverter id="link" dcNode1="plus" dcConnected1="true" dcNode2="minus" '
+        'idleLoss="0" switchingLoss="0" resistiveLoss="0" controlMode="P_PCC" targetP="30" node1="60" '
+        'dcConnected2="true" voltageRegulatorOn="false" reactivePowerSetpoint="4"/>'
+    )
+    source = edited(source, '(?=<iidm:load id="LD6")', converter)
+    generators = from_pypowsybl(source)[0].generators
+    assert (generators.bus[-1], generators.p_mw[-1], generators.q_mvar[-1]) == ("S4VL1_60", -30, -4)
+
+
+@pytest.mark.parametrize("holder", ["battery", "boundary line"])
+def test_an_island_without_a_generator_is_alive_if_something_holds_its_voltage(holder):
+    source = powsybl.create_empty()
+    source.create_voltage_levels(id="V", topology_kind="BUS_BREAKER", nominal_v=20.0)
+    source.create_buses(id=["a", "b"], voltage_level_id=["V"] * 2)
+    source.create_lines(
+        id="ab", voltage_level1_id="V", bus1_id="a", voltage_level2_id="V", bus2_id="b", r=0.0, x=1.0
+    )
+    source.create_loads(id="town", voltage_level_id="V", bus_id="b", p0=3.0, q0=1.0)
+    at, limits = {"id": "S", "voltage_level_id": "V", "bus_id": "a"}, {"min_p": -9.0, "max_p": 9.0}
+    control = {"voltage_regulator_on": True, "target_v": 20.4}
+    if holder == "battery":
+        source.create_batteries(**at, **limits, target_p=3.0, target_q=0.0)
+        source.create_extensions("voltageRegulation", id="S", **control)
+    else:
+        line = at | {"p0": 0.0, "q0": 0.0, "r": 0.0, "x": 1.0, "g": 0.0, "b": 0.0}
+        generation = {"id": "S", "target_p": 3.0, "target_q": 0.0} | limits | control
+        source.create_boundary_lines(*(pd.DataFrame([row]).set_index("id") for row in (line, generation)))
+    assert recover(solved(source), from_pypowsybl(source)[0], scans=0).error < 1e-6
 
 
 def test_without_a_load_flow_the_targets_are_the_set_points():
@@ -161,8 +257,6 @@ def test_a_network_in_per_unit_is_left_so():
 
 
 def test_what_is_not_supported():
-    with pytest.raises(fastse.InputError, match="is not supported"):
-        from_pypowsybl(powsybl.create_ac_dc_monopolar_network())
     source = four_substations()
     source.create_grounds(id="earth", voltage_level_id="S4VL1", node=50)
     with pytest.warns(ConversionWarning, match="earth: a GROUND is not supported"):

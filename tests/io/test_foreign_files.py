@@ -1,15 +1,19 @@
 """Files of other tools: told apart, read without trust, and refused when damaged or beyond the limits."""
 
+import bz2
 import gzip
 import io
 import json
+import lzma
 import subprocess
 import sys
+import tarfile
 import zipfile
 from contextlib import suppress
 from functools import cache
 
 import pandapower as pp
+import pyarrow
 import pypowsybl.network as powsybl
 import pytest
 from hypothesis import given, settings
@@ -47,6 +51,18 @@ def zipped(files, method=zipfile.ZIP_DEFLATED):
         for name, content in files.items():
             archive.writestr(name, content)
     return stream.getvalue()
+
+
+def tarred(name, content):
+    stream, member = io.BytesIO(), tarfile.TarInfo(name)
+    member.size = len(content)
+    with tarfile.open(fileobj=stream, mode="w") as archive:
+        archive.addfile(member, io.BytesIO(content))
+    return stream.getvalue()
+
+
+def zstd(content):
+    return pyarrow.compress(content, "zstd", asbytes=True)
 
 
 @cache
@@ -170,14 +186,48 @@ def test_other_spellings_and_packings(tmp_path):
     for name, packed in (
         ("G.XML", content),
         ("g.xiidm.gz", gzip.compress(content)),
-        ("g.zip", zipped({"a.iidm": content})),
+        ("g.zip", zipped({"a.iidm": content, "manifest.xml": b"<files/>"})),
+        ("g.xiidm.bz2", bz2.compress(content)),
+        ("g.xiidm.zst", zstd(content)),
+        ("g.tar.xz", lzma.compress(tarred("day/g.xiidm", content))),
+        ("g.bin", exported("BIIDM")["file.biidm"]),
+        ("g.zip", zipped({"a.json": exported("JIIDM")["file.jiidm"], "b.json": b"{}", "notes.txt": b"ours"})),
     ):
         assert len(read_network(write(tmp_path / name, packed)).switches) == 59
+    packed = gzip.compress(exported("MATPOWER")["file.mat"])
+    assert read_network(write(tmp_path / "g.mat.gz", packed)).buses.id.dtype.kind == "i"
+
+
+DGS = """$$General;ID(a:40);Descr(a:40);Val(a:40)
+1;Version;5.0
+$$ElmNet;ID(a:40);loc_name(a:40);fold_id(p);frnom(r)
+2;town;;50
+$$ElmTerm;ID(a:40);loc_name(a:40);fold_id(p);iUsage(i);uknom(r)
+3;north;2;0;20
+4;south;2;0;20
+$$TypLne;ID(a:40);loc_name(a:40);fold_id(p);uline(r);rline(r);xline(r);bline(r)
+5;cable;2;20;0.25;0.5;0
+$$ElmLne;ID(a:40);loc_name(a:40);fold_id(p);typ_id(p);dline(r)
+6;feeder;2;5;4
+$$ElmPvsys;ID(a:40);loc_name(a:40);fold_id(p)
+7;roof;2
+$$StaCubic;ID(a:40);loc_name(a:40);fold_id(p);obj_id(p);obj_bus(i)
+8;a;3;6;0
+9;b;4;6;1
+10;c;4;7;0
+"""
+
+
+def test_powerfactory_dgs(tmp_path):
+    with pytest.warns(ConversionWarning, match="ElmPvsys"):
+        branches = read_network(write(tmp_path / "grid.dgs", DGS)).branches
+    assert branches.id.tolist() == ["feeder"]
+    assert_allclose([branches.r_pu, branches.x_pu], [[0.25], [0.5]])
 
 
 def test_what_pypowsybl_skips_is_warned_of(tmp_path):
     section = b"BEGIN INDUCTION MACHINE DATA\n"
-    with pytest.warns(ConversionWarning, match="INDUCTION MACHINE data are not supported"):
+    with pytest.warns(ConversionWarning, match="induction machine 1-1: not supported"):
         read_network(
             write(tmp_path / "grid.raw", sample("grid.raw").replace(section, section + b"1,'1',1\n"))
         )
@@ -203,6 +253,9 @@ REFUSED = {
     "wide.xml": (lambda: '<!DOCTYPE a [<!ENTITY b "bb">]><a>&b;</a>'.encode("utf-16"), "DOCTYPE"),
     "bomb.zip": (lambda: zipped({"a.xml": ZEROS}), "over 100 times its size"),
     "bomb.xiidm.gz": (lambda: gzip.compress(ZEROS[:1_000_000]) * 60, "over 100 times its size"),
+    "bomb.raw.bz2": (lambda: bz2.compress(ZEROS[:1_000_000]) * 60, "over 100 times its size"),
+    "bomb.biidm": (lambda: zstd(ZEROS), "over 100 times its size"),
+    "tail.biidm": (lambda: exported("BIIDM")["file.biidm"] + b"more", "do not end where the file does"),
     "bzip.zip": (lambda: zipped({"a.uct": UCTE}, zipfile.ZIP_BZIP2), "usual method"),
     "onion.zip": (
         lambda: zipped({"a.zip": zipped({"b.zip": zipped({"c.uct": UCTE})})}),

@@ -274,3 +274,26 @@ def test_a_short_script_cannot_ask_for_much(tmp_path, statements, message):
 def test_damage_gives_our_error_or_a_network(tmp_path, content):
     with suppress(InputError):
         read_network(write(tmp_path / "damaged.m", content))
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        CASE.replace("grid = tiny", "[S, B, G, L] = tiny")
+        + "S = 50; B = grid.bus; G = grid.gen; L = grid.branch;",
+        CASE + "if nargin < 1, scale = 1; end\ngrid.baseMVA = 50 * scale;",
+        CASE + "for k = 1:3\n if ~exist('fuel'), error('no fuel'); end\nend",
+        CASE.replace("0.98  150", "-0.98  -30"),
+    ],
+    ids=["outputs by position", "no arguments", "a guard", "a negative ratio"],
+)
+def test_more_that_loadcase_reads(tmp_path, content):
+    expected = read_network(write(tmp_path / "tiny.m", CASE))
+    assert_same_network(read_network(write(tmp_path / "tiny.m", content)), expected)
+
+
+def test_an_error_that_is_sure_to_be_raised_and_octaves_own_format(tmp_path):
+    with pytest.raises(InputError, match="line 20: 'error'"):
+        read_network(write(tmp_path / "tiny.m", CASE + "error('not ready')"))
+    with pytest.raises(InputError, match="Octave's own formats"):
+        read_network(write(tmp_path / "tiny.mat", "# Created by Octave 9.2.0\n# name: mpc\n"))

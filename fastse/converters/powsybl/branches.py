@@ -71,6 +71,11 @@ def _add_boundaries(model: Model, near: Indices, assembly: Assembly, appliances:
     )
     lone = tie == ""
     appliances.add_generators(
-        names[shared][lone], boundary[lone], power[lone], True, vm=(held / assembly.buses.kv[boundary])[lone]
+        names[shared][lone],
+        boundary[lone],
+        power[lone],
+        True,
+        vm=(held / assembly.buses.kv[boundary])[lone],
+        energises=(~np.isnan(held) & halves.flags("connected"))[lone],
     )
     return boundary

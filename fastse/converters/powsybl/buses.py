@@ -1,6 +1,7 @@
 """The buses of bus-breaker voltage levels and the nodes of node-breaker ones, with the switches between."""
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fastse.columns import Indices, Texts
 from fastse.converters.assembly import Assembly
@@ -22,15 +23,18 @@ class Nodes:
         in_detail = levels.texts("topology_kind") == "NODE_BREAKER"
         plain = ~in_detail[view.positions("voltage_level_id", levels)]
         names, level = [view.id[plain].astype(str)], [view.positions("voltage_level_id", levels)[plain]]
-        joints = [np.zeros((0, 2), str)]
+        joints, held = [np.zeros((0, 2), str)], [np.full(names[0].size, "")]
         for k in np.flatnonzero(in_detail):
             topology, prefix = model.network.get_node_breaker_topology(str(levels.id[k])), f"{levels.id[k]}_"
-            names.append(prefix + np.sort(topology.nodes.index.to_numpy()).astype(str))
+            own = topology.nodes.sort_index()
+            names.append(prefix + own.index.to_numpy().astype(str))
+            held.append(own["connectable_id"].to_numpy(str))
             level.append(np.full(names[-1].size, k))
             joints.append(
                 prefix + topology.internal_connections[["node1", "node2"]].to_numpy(int).astype(str)
             )
         self._names: Texts = np.strings.strip(np.concatenate(names))
+        self._held: Texts = np.concatenate(held)
         self._bus = components(self._names.size, locate(self._names, np.concatenate(joints)))
         first = first_of_each(self._bus, np.arange(self._bus.size))
         assembly.buses.add(
@@ -48,6 +52,14 @@ class Nodes:
     def named(self, buses: Records) -> Indices:
         """For the buses of pypowsybl's bus-breaker view."""
         return self._bus[locate(self._names, buses.id)]
+
+    def called(self, names: ArrayLike) -> Indices:
+        """The buses of these names, or -1."""
+        return np.append(self._bus, -1)[locate(self._names, names)]
+
+    def holding(self, element: str) -> Indices:
+        """The buses of an element's terminals, if those are in node-breaker detail."""
+        return self._bus[self._held == element]
 
     def of(self, elements: Records, side: str = "") -> Indices:
         return self._find(elements, side, side)

@@ -1,18 +1,21 @@
 """From a pypowsybl network to a network and its measurements."""
 
 import copy
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fastse.converters.appliances import Appliances
 from fastse.converters.assembly import Assembly
-from fastse.converters.powsybl.branches import add_branches
+from fastse.converters.powsybl.branches import Ends, add_branches
 from fastse.converters.powsybl.buses import Nodes
+from fastse.converters.powsybl.dc_grid import CONVERTERS, DC_SIDE, add_converters
 from fastse.converters.powsybl.injections import add_injections
 from fastse.converters.powsybl.meters import read_meters
+from fastse.converters.powsybl.steps import as_solved
 from fastse.converters.powsybl.tables import Model
-from fastse.converters.readings import finish
+from fastse.converters.readings import Readings, finish
 from fastse.errors import InputError
 from fastse.measurements import Measurements
 from fastse.network import Network
@@ -21,9 +24,21 @@ _CONVERTED = (
     *("NETWORK", "SUBSTATION", "AREA", "VOLTAGE_LEVEL", "BUS", "BUSBAR_SECTION", "SWITCH"),
     *("LINE", "TWO_WINDINGS_TRANSFORMER", "THREE_WINDINGS_TRANSFORMER", "BOUNDARY_LINE", "TIE_LINE"),
     *("GENERATOR", "BATTERY", "LOAD", "SHUNT_COMPENSATOR", "STATIC_VAR_COMPENSATOR"),
-    *("HVDC_LINE", "HVDC_CONVERTER_STATION"),
+    *("HVDC_LINE", "HVDC_CONVERTER_STATION", *CONVERTERS, *DC_SIDE),
 )
 _WITHOUT_FLOW = ("GROUND", "OVERLOAD_MANAGEMENT_SYSTEM")
+
+
+class Parts(NamedTuple):
+    """A conversion under way, to which a file's reader adds what pypowsybl has skipped."""
+
+    model: Model
+    nodes: Nodes
+    ends: Ends
+    assembly: Assembly
+    appliances: Appliances
+    readings: Readings
+    at_to_end: list[int]  # readings of a switch, which are otherwise at its from end
 
 
 def from_pypowsybl(network: Any) -> tuple[Network, Measurements]:
@@ -43,7 +58,7 @@ def from_pypowsybl(network: Any) -> tuple[Network, Measurements]:
 
 
 @np.errstate(all="ignore")  # what is not finite is refused, with its element
-def convert(model: Model) -> tuple[Network, Measurements]:
+def convert(model: Model, supplement: Callable[[Parts], None] | None = None) -> tuple[Network, Measurements]:
     everything = model["identifiables"]
     types = everything.texts("type")
     everything.refuse(
@@ -51,8 +66,16 @@ def convert(model: Model) -> tuple[Network, Measurements]:
     )
     for name in _WITHOUT_FLOW:
         everything.warn(types == name, f"a {name} is not supported, and is left out")
+    model = as_solved(model)
     assembly, appliances = Assembly(model.name, 100.0), Appliances()
     nodes = Nodes(model, assembly)
     ends = add_branches(model, nodes, assembly, appliances)
     add_injections(model, nodes, assembly, appliances)
-    return finish(assembly, appliances, read_meters(model, nodes, ends, appliances))
+    add_converters(model, nodes, appliances)
+    parts = Parts(model, nodes, ends, assembly, appliances, read_meters(model, nodes, ends, appliances), [])
+    if supplement:
+        supplement(parts)
+    network, scan = finish(assembly, appliances, parts.readings)
+    if parts.at_to_end:
+        scan = scan.replace(side=np.where(np.isin(np.arange(len(scan)), parts.at_to_end), "to", scan.side))
+    return network, scan

@@ -22,7 +22,7 @@ def add_injections(model: Model, nodes: Nodes, assembly: Assembly, appliances: A
         return table.id.astype(str), nodes.of(table), power, attached(table)
 
     def add_sources(
-        table: Records, p: Floats | float, q: Floats, regulating: Flags, energises: bool
+        table: Records, p: Floats | float, q: Floats, regulating: Flags, energises: Flags | bool
     ) -> Indices:
         bus, buses = nodes.of(table), assembly.buses
         local = np.isin(table.texts("regulated_bus_id"), "") | (
@@ -36,7 +36,12 @@ def add_injections(model: Model, nodes: Nodes, assembly: Assembly, appliances: A
         table = model[kind]
         p = _from_dc_line(model, table) if kind.startswith("vsc") else table.numbers("target_p", 0.0)
         regulating = table.flags("voltage_regulator_on", False)
-        rows = add_sources(table, p, table.numbers("target_q", 0.0), regulating, kind != "batteries")
+        if kind == "batteries":  # whose control is in an extension
+            controls = model.extension("voltageRegulation")
+            regulating = locate(controls.id[controls.flags("voltage_regulator_on", False)], table.id) >= 0
+        rows = add_sources(
+            table, p, table.numbers("target_q", 0.0), regulating, kind != "batteries" or regulating
+        )
         if kind == "generators":
             _choose_references(model, assembly, appliances, rows)
     table = model["static_var_compensators"]

@@ -20,6 +20,10 @@ _KINDS = {
 
 def read_meters(model: Model, nodes: Nodes, ends: Ends, appliances: Appliances) -> Readings:
     table, bars = model.extension("measurements"), model["busbar_sections"]
+    discrete = model.extension("discreteMeasurements")
+    discrete.warn(
+        np.ones(len(discrete), bool), "left out; taps and switches are read as the network has them"
+    )
     element, types = table.id.astype(str), table.texts("type")
     side = np.select([table.texts("side") == name for name in ("TWO", "THREE")], [1, 2], 0)
     on, place = np.full(len(table), "appliance"), appliances.rows(element)

@@ -38,6 +38,10 @@ class _Block:
     doubt: MatlabError | None = None  # why it is not known whether, or how often, the block runs
 
 
+class Outputs(dict[str, Value]):
+    """What a function returns, in order."""
+
+
 def read_script(source: str) -> Struct:
     """The outputs of the file's function, or all variables if it is a plain script."""
     # Division by zero gives Inf, as in MATLAB; a complex or undefined result is an error.
@@ -57,6 +61,7 @@ class _Script:
             word = tokens[0].text
             if word == "function" and count == 0:
                 outputs = [token.text for token in _split_assignment(tokens[1:])[0] if token.kind == "name"]
+                self._variables["nargin"] = arrays.scalar(0.0)  # as loadcase calls it
             elif word == "function" or (word in _BLOCK_ENDS and not self._blocks):
                 break
             elif not self._step(tokens):
@@ -64,7 +69,9 @@ class _Script:
                 break
         if self._blocks:
             raise MatlabError("this block has no 'end'", self._blocks[-1].line)
-        return {name: value for name, value in self._variables.items() if name in outputs or not outputs}
+        if not outputs:
+            return {name: value for name, value in self._variables.items() if name != "nargin"}
+        return Outputs({name: self._variables[name] for name in outputs if name in self._variables})
 
     @property
     def _running(self) -> bool:
@@ -145,7 +152,9 @@ class _Script:
     def _is_harmless(self, tokens: list[Token]) -> bool:
         word = tokens[0].text
         shows_variable = word in self._variables and not _split_name(tokens)[1]
-        return shows_variable or word in _HARMLESS_CALLS or (word == "clear" and not self._variables)
+        is_guard = word == "error" and self._doubt is not None  # it may stop the file, but changes nothing
+        clears_nothing = word == "clear" and set(self._variables) <= {"nargin"}
+        return shows_variable or is_guard or clears_nothing or word in _HARMLESS_CALLS
 
     def _assign_several(self, target: list[Token], source: list[Token]) -> None:
         """`[PQ, PV, ...] = idx_bus` binds by position, whatever the names."""
