@@ -10,6 +10,7 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
+from xml.parsers.expat import ExpatError
 
 from fastse.converters.powsybl import psse
 from fastse.converters.powsybl.analogs import add_cgmes
@@ -35,6 +36,7 @@ SUFFIXES = (*_USUAL, *_BINARY, ".dgs", ".cdf", *archives.SUFFIXES)
 _FORMATS = "CGMES, PSS/E RAW, XIIDM, UCTE, IEEE CDF or DGS"
 
 _HEAD_BYTES = 100_000
+_ENCODING = re.compile(rb"""<\?xml[^>]*encoding\s*=\s*["']([\w.-]+)["'][^>]*>""")
 _PROFILE = re.compile(rb"<(\w+:)?RDF[\s>]")
 _IIDM = re.compile(rb"<(\w+:)?network[\s>]")
 _JIIDM = re.compile(rb'"minimumValidationLevel"|"forecastDistance"')
@@ -75,12 +77,30 @@ def _is_profile(file: File) -> bool:
     return file.suffix == ".xml" and bool(_PROFILE.search(_head(file)))
 
 
+def _source(path: Path, file: File) -> str:
+    return str(path) if file.name == path.name else f"{path} {file.name}"
+
+
+def _plain_xml(path: Path, file: File) -> File:
+    """Checked, and in UTF-8 if it declares a code page."""
+    source, content = _source(path, file), file.content
+    declared = _ENCODING.match(content)
+    if declared and not declared[1].lower().startswith(b"utf"):
+        content = b'<?xml version="1.0"?>' + as_utf8(content[declared.end() :], source, declared[1].decode())
+    try:
+        documents.require_plain_xml(source, content)
+    except ExpatError as error:
+        raise InputError(f"{source}: damaged, or not XML ({error})") from None
+    return File(file.name, content)
+
+
 def _one_network(path: Path) -> list[File]:
     files = archives.unpacked(path, _USUAL) or [
         file
         for file in archives.unpacked(path, _RARE)
         if file.suffix not in (".txt", ".json") or is_exchange_text(file)
     ]
+    files = [_plain_xml(path, file) if file.suffix in _XML else file for file in files]
     if len(files) > 1:  # other XML, such as a manifest, may come with a model
         files = [f for f in files if f.suffix != ".xml" or _is_profile(f) or _IIDM.search(_head(f))]
     if not files or (len(files) > 1 and not all(map(_is_profile, files))):
@@ -94,12 +114,9 @@ def _one_network(path: Path) -> list[File]:
 
 
 def _prepared(path: Path, files: list[File]) -> _Import:
-    """XML declares its own encoding. Other text becomes UTF-8, which is all that pypowsybl reads."""
-    sources = [str(path) if file.name == path.name else f"{path} {file.name}" for file in files]
-    file, source = files[0], sources[0]
+    """Text becomes UTF-8, which is all that pypowsybl is sure to read."""
+    file, source = files[0], _source(path, files[0])
     if file.suffix in _XML:
-        for profile, name in zip(files, sources, strict=True):
-            documents.require_plain_xml(name, profile.content)
         contents = [profile.content for profile in files]
         return _Import(files, partial(add_cgmes, contents) if _is_profile(file) else None)
     if file.suffix in _BINARY:

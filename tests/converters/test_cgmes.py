@@ -229,6 +229,24 @@ def test_skipped_equipment_is_no_zero_injection_and_a_skipped_switch_is_read(tmp
     assert network.switches.id[-1] == "bypass"
 
 
+def test_equipment_that_is_not_in_service(tmp_path):
+    idle = [cim("Equipment", f"_{name}", {"Equipment.inService": False}) for name in ("LD1", "LINE_S3S4")]
+    idle = [text.replace('rdf:ID="', 'rdf:about="#') for text in idle]
+    path = with_objects(tmp_path, *idle, files=model(SUBSTATIONS, "cim100.zip"), profile="file_SSH.xml")
+    network = fastse.read_network(path)
+    assert network.branches.id[~network.branches.in_service].tolist() == ["LINE_S3S4"]
+    assert not network.buses.has_load[network.buses.base_kv == 225].any()
+
+
+def test_ids_as_urns_and_in_utf_16(tmp_path):
+    files = model() | {"file_EQ.xml": extended(model()["file_EQ.xml"], analog("a%2Bb", "P", 100))}
+    for name, content in files.items():
+        text = content.decode().replace('rdf:ID="_', 'rdf:about="urn:uuid:').replace('"#_', '"urn:uuid:')
+        files[name] = text.replace("UTF-8", "UTF-16").encode("utf-16")
+    scan = fastse.read_measurements(written(files, tmp_path / "model.zip"))
+    assert (scan.id[0], scan.element[0], scan.value[0]) == ("urn:uuid:a+b", "urn:uuid:LINE_S3S4", 100)
+
+
 def test_a_missing_boundary_set_is_named(tmp_path):
     files = {name: content for name, content in model(MICRO_GRID).items() if "_BD" not in name}
     with pytest.raises(fastse.InputError, match="the boundary set that defines it"):

@@ -210,7 +210,7 @@ def test_the_common_data_format(tmp_path):
         f"{bus(1, 3, 0, 6, 0)}{bus(2, 0, 10, 4, 0.05)}-999\nBRANCH DATA FOLLOWS{'3':>26} ITEMS\n"
         f"{branch(1, 0, 0, 0)}{branch(2, 1, 0.98, 3)}{branch(3, 4, 0.98, 5)}-999\nEND OF DATA\n"
     )
-    network = fastse.read_network(write(tmp_path / "case.cdf", text))
+    network = fastse.read_network(write(tmp_path / "case.cdf", text.replace("\n", "  \r\n")))
     assert_allclose([network.branches.tap, network.branches.shift_deg], [[1, 0.98, 0.98], [0, 3, 5]])
     assert_allclose([network.buses.shunt_mw, network.buses.shunt_mvar], [[0, 5], [10, 10]])
     assert network.generators.p_mw.tolist() == [6, 4]

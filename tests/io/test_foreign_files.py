@@ -187,6 +187,10 @@ def test_other_spellings_and_packings(tmp_path):
         ("G.XML", content),
         ("g.xiidm.gz", gzip.compress(content)),
         ("g.zip", zipped({"a.iidm": content, "manifest.xml": b"<files/>"})),
+        (
+            "g.xiidm",
+            content.decode().replace("UTF-8", "Shift_JIS").replace("fourSub", "表示").encode("cp932"),
+        ),
         ("g.xiidm.bz2", bz2.compress(content)),
         ("g.xiidm.zst", zstd(content)),
         ("g.tar.xz", lzma.compress(tarred("day/g.xiidm", content))),
@@ -262,6 +266,7 @@ REFUSED = {
         "2 levels of archives",
     ),
     "crowd.zip": (lambda: zipped({f"{k}.xml": b"" for k in range(archives.MOST_FILES)}, 0), "10,000 files"),
+    "hollow.zip": (lambda: zipped(exported("CGMES") | {"file_SSH.xml": b""}), "file_SSH.xml: damaged"),
     "two.zip": (lambda: zipped({"a.uct": UCTE, "b.uct": UCTE}), "there are 2 such files"),
     "short.raw": (lambda: sample("grid.raw")[:700], "cut short"),
     "japanese.json": (lambda: '{"name": "表示"}'.encode("cp932"), "not JSON in UTF-8"),

@@ -63,6 +63,7 @@ def add_cgmes(profiles: list[bytes], parts: Parts) -> None:
     cim = Cim(profiles)
     terminals = Terminals(cim, parts)
     terminals.add_skipped()
+    terminals.heed_service()
     analogs = _Analogs(cim, terminals, parts)
     if readings := analogs.read():
         ids, kind, unit, value, std_dev, places = zip(*readings, strict=True)

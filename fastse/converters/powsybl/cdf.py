@@ -17,7 +17,7 @@ def is_cdf(content: bytes) -> bool:
 
 class CdfCase:
     def __init__(self, source: str, text: str) -> None:
-        self._source, self._lines = source, text.split("\n")
+        self._source, self._lines = source, [line.rstrip() for line in text.split("\n")]
 
     def _section(self, title: str) -> Iterator[int]:
         start = next((k for k, line in enumerate(self._lines) if line.startswith(title)), len(self._lines))

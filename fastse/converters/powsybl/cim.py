@@ -20,7 +20,7 @@ _PROPERTIES = {
 
 def plain_id(reference: str) -> str:
     """An id as pypowsybl gives it to equipment."""
-    return unquote_plus(reference.rpartition("#")[2]).removeprefix("urn:uuid:").lstrip("_")
+    return unquote_plus(reference.rpartition("#")[2]).lstrip("_")
 
 
 class Cim:

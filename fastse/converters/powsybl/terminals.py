@@ -133,7 +133,19 @@ class Terminals:
         places = {terminal: place for terminal in self.of[equipment] if (place := self.place(terminal))}
         for k, (terminal, place) in enumerate(places.items()):
             label, bus = np.array([f"{equipment}:{k + 1}" if k else equipment]), np.array([place.bus])
-            on = self._is_connected(terminal) and is_true(own.get("inService", "true"))
-            row = appliances.add_generators(label, bus, -drawn, on)
+            row = appliances.add_generators(label, bus, -drawn, self._is_connected(terminal))
             self._places[terminal] = Place("appliance", int(row[0]), place.bus)
         return bool(places)
+
+    def heed_service(self) -> None:
+        """pypowsybl reads whether a terminal is connected, but not whether its equipment is in service."""
+        assembly, appliances = self._parts.assembly, self._parts.appliances
+        for terminal, place in self._places.items():
+            if is_true(self._cim[self.equipment(terminal)].get("inService", "true")):
+                continue
+            if place.on == "branch":
+                assembly.branches.on[place.position // 2] = False
+            elif place.on == "switch":
+                assembly.switches.closed[place.position] = False
+            elif place.on == "appliance":
+                appliances.on[place.position] = False
