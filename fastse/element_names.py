@@ -42,19 +42,19 @@ def meter_name(scan: Measurements, row: int) -> str:
     return scan.origin.label(row) or f"meter {scan.id[row]}"
 
 
-def consuming(scan: Measurements) -> Flags:
+def opposite(scan: Measurements) -> Flags:
     """The readings whose sign or direction the converter reversed."""
-    return scan.origin.labels.consuming if scan.origin.labels else np.zeros(len(scan), bool)
+    return scan.origin.labels.opposite if scan.origin.labels else np.zeros(len(scan), bool)
 
 
 def own_sign(scan: Measurements, row: int) -> float:
     """The factor on an error of this reading that gives it in the sign of the user's own."""
-    return -1.0 if consuming(scan)[row] and scan.kind[row] in ("p", "q") else 1.0
+    return -1.0 if opposite(scan)[row] and scan.kind[row] in ("p", "q") else 1.0
 
 
 def as_given(scan: Measurements, row: int, value: float) -> float:
     """A reading or its estimate, in the sign or direction of the user's own."""
-    if consuming(scan)[row] and scan.kind[row] == "ia":
+    if opposite(scan)[row] and scan.kind[row] == "ia":
         turn = 360.0 if scan.unit[row] == "deg" else 2 * np.pi
         return value % turn - turn / 2
     return own_sign(scan, row) * value

@@ -19,7 +19,7 @@ PLAIN: dict[str, Any] = {
     "from_side": "",
     "to_side": "",
     "place": "",
-    "consuming": False,
+    "opposite": False,
 }
 
 
@@ -34,7 +34,7 @@ class Labels(NamedTuple):
     from_side: Texts  # of a branch, such as "hv side"
     to_side: Texts
     place: Texts  # of a meter on one appliance, such as "load 0"
-    consuming: Flags  # of a meter that the source counts positive for consumption
+    opposite: Flags  # of a meter whose sign or direction in the source is the opposite
 
     @classmethod
     def of(cls, size: int, **columns: Any) -> Labels:

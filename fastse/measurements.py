@@ -111,7 +111,7 @@ class Measurements(Table):
 
     def _still_true(self, labels: Labels, changed: Self, columns: Collection[str]) -> Labels:
         stale = {"id": ["kind"]} | {
-            name: ["place", "consuming"] for name in ("kind", "element_type", "element", "side")
+            name: ["place", "opposite"] for name in ("kind", "element_type", "element")
         }
         for name in stale.keys() & set(columns):
             before, after = getattr(self, name), getattr(changed, name)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fastse.columns import Flags, Floats
-from fastse.element_names import ElementNames, consuming
+from fastse.element_names import ElementNames, opposite
 from fastse.engine.arrays import flags
 from fastse.engine.plan import Plan
 from fastse.measurements import Measurements
@@ -124,8 +124,8 @@ class Classes:
         classes = {
             "injection": injections,
             "load": injections & self._at_loads,
-            "power at a bus or load": injections & consuming(self._scan),
-            "generator": injections & ~self._at_loads & ~consuming(self._scan),
+            "power at a bus or load": injections & opposite(self._scan),
+            "generator": injections & ~self._at_loads & ~opposite(self._scan),
             "flow": self.powers & ~injections,
             "power": self.powers,
             "reactive injection": reactive & injections,
@@ -192,7 +192,7 @@ def describe(misreading: Misreading, scan: Measurements) -> str:
     name = misreading.name
     if misreading.is_sign:
         injection = "an injection is positive for generation, so a load is negative"
-        if consuming(scan)[misreading.meters].any():
+        if opposite(scan)[misreading.meters].any():
             injection = (
                 "the tool that the meters come from counts a load's consumption as positive, "
                 "but values given straight to fastse are positive for generation"

@@ -19,13 +19,13 @@ from fastse.network import Network
 class Readings(Labelled):
     """`place` is the position of a bus, a branch end, an appliance or a switch, as `on` says.
 
-    At a bus or an appliance, power and current are positive for generation. `consuming` marks those that the
-    source gave the other way round.
+    At a bus or an appliance, power and current are positive for generation. `opposite` marks those that the
+    source gave the other way round. `sensor` is the source's id, where one sensor gives several rows.
     """
 
     def __init__(self) -> None:
         super().__init__(
-            "consuming",
+            "opposite",
             id="",
             kind="",
             on="appliance",

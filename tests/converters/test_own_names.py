@@ -9,6 +9,9 @@ from functools import cache
 
 import numpy as np
 import pandapower as pp
+import pandas as pd
+import pypowsybl.loadflow as loadflow
+import pypowsybl.network as powsybl
 import pytest
 
 import fastse
@@ -249,3 +252,36 @@ def test_an_end_that_is_reported_open_is_a_finding_on_its_branch(job, kind, colu
     assert (finding.kind, finding.element_type) == ("branch_status", "branch")
     assert finding.element == data[kind]["id"][row]
     assert finding.text.startswith(words)
+
+
+def micro_grid():
+    source = powsybl.create_micro_grid_be_network()
+    loadflow.run_ac(source)
+    return source
+
+
+def test_a_load_meter_of_pypowsybl():
+    source = micro_grid()
+    load = source.get_loads().index[0]
+    columns = {"element_id": load, "id": "m", "type": "ACTIVE_POWER", "valid": True}
+    # Some versions swap the value and its deviation, so both are 1 MW, for a load of far more.
+    frame = pd.DataFrame([columns | {"value": 1.0, "standard_deviation": 1.0}]).set_index("element_id")
+    source.create_extensions("measurements", frame)
+    network, own = fastse.from_pypowsybl(source)
+    finding = fastse.estimate(
+        network, own._followed_by(fastse.simulate(network, "full", noise=False))
+    ).findings[0]
+    assert finding.text.startswith(f"Meter m (p at load {load}) reads")
+    assert finding.size == pytest.approx(1 - source.get_loads().p[load], abs=0.1)
+
+
+def test_a_side_that_pypowsybl_has_disconnected():
+    source = micro_grid()
+    name = source.get_3_windings_transformers().index[0]
+    scan = fastse.simulate(fastse.from_pypowsybl(source)[0], "flows", noise=False)
+    source.update_3_windings_transformers(id=name, connected2=False)
+    result = fastse.coestimate(fastse.from_pypowsybl(source)[0], scan)
+    (finding,) = result.findings
+    assert (finding.kind, finding.element) == ("branch_status", f"{name}:2")
+    assert finding.text.startswith(f"Side 2 of transformer {name} is reported open")
+    assert not re.search(":(star|boundary|from)", result.summary())

@@ -53,7 +53,7 @@ def read_meters(net: Net, ends: Ends, appliances: Appliances) -> Readings:
     table.warn(np.isnan(std_dev) & ~np.isnan(value), "not used, since it has no std_dev")
     std_dev[np.isnan(std_dev) & ~np.isnan(value)] = np.inf
     readings = Readings()
-    readings.add_from(table, table.id, value, std_dev, kind=kind, on=on, place=place, consuming=drawn)
+    readings.add_from(table, table.id, value, std_dev, kind=kind, on=on, place=place, opposite=drawn)
     return readings
 
 

@@ -74,7 +74,7 @@ def _add_powers(readings: Readings, sensors: Records, on: Texts, place: Indices)
     shared = sensors.numbers("power_sigma", np.nan) / np.sqrt(2)
     for kind in "pq":
         value, sigma = sensors.numbers(f"{kind}_measured", np.nan), sensors.numbers(f"{kind}_sigma", shared)
-        _add(readings, sensors, kind, sign * value, sigma, on=on, place=place, consuming=sign < 0)
+        _add(readings, sensors, kind, sign * value, sigma, on=on, place=place, opposite=sign < 0)
 
 
 def _add_currents(readings: Readings, sensors: Records, ends: Indices) -> None:

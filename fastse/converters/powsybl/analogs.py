@@ -56,6 +56,7 @@ class _Reading(NamedTuple):
     value: float
     std_dev: float
     place: Place
+    opposite: bool
 
 
 def add_cgmes(profiles: list[bytes], parts: Parts) -> None:
@@ -66,7 +67,7 @@ def add_cgmes(profiles: list[bytes], parts: Parts) -> None:
     terminals.heed_service()
     analogs = _Analogs(cim, terminals, parts)
     if readings := analogs.read():
-        ids, kind, unit, value, std_dev, places = zip(*readings, strict=True)
+        ids, kind, unit, value, std_dev, places, opposite = zip(*readings, strict=True)
         on, position, _, at_to_end = zip(*places, strict=True)
         parts.at_to_end.extend(parts.readings.size + np.flatnonzero(at_to_end))
         records = Records(parts.model.name, "Analog", ids, {})
@@ -79,6 +80,7 @@ def add_cgmes(profiles: list[bytes], parts: Parts) -> None:
             unit=unit,
             on=on,
             place=position,
+            opposite=opposite,
         )
     for remark, names in analogs.remarks.items():
         count = "1 Analog" if len(names) == 1 else f"{len(names)} Analogs"
@@ -123,7 +125,7 @@ class _Analogs:
             into_terminal = is_true(own.get("positiveFlowIn", "true")) == inward
             factor = 1.0 if into_terminal == (place.on != "appliance") else -1.0
         reading = (abs(best.value) if kind == "im" else best.value) * factor * to_unit
-        return _Reading(name, kind, unit, reading, std_dev / to_usual * to_unit, place)
+        return _Reading(name, kind, unit, reading, std_dev / to_usual * to_unit, place, factor < 0)
 
     def _best(self, name: str, values: list[Value]) -> Value:
         """Without a usable value the row stays, empty, as the place for a later scan's."""

@@ -4,20 +4,32 @@ import numpy as np
 
 from fastse.columns import Indices
 from fastse.converters.appliances import Appliances
-from fastse.converters.assembly import Assembly, sections_of
+from fastse.converters.assembly import Assembly, part_of, sections_of
 from fastse.converters.powsybl.buses import Nodes
 from fastse.converters.powsybl.tables import Model, attached
 from fastse.converters.records import Records
 from fastse.engine.grid import PiSections
 from fastse.ids import Ids, locate
+from fastse.labels import STAR_POINT
 
 # For the elements of a kind, their ids and their branch ends, (sides, elements).
 Ends = list[tuple[Ids, Indices]]
 
 
 def add_branches(model: Model, nodes: Nodes, assembly: Assembly, appliances: Appliances) -> Ends:
-    def add(table: Records, ids: Ids, start: Indices, end: Indices, ohmic: PiSections) -> Indices:
-        return assembly.add_branches(table, ids, start, end, assembly.per_unit(ohmic, start, end), True)
+    def add(
+        table: Records,
+        ids: Ids,
+        start: Indices,
+        end: Indices,
+        ohmic: PiSections,
+        sides: tuple[str, str] = ("side 1", "side 2"),
+        part: str = "",
+    ) -> Indices:
+        sections = assembly.per_unit(ohmic, start, end)
+        return assembly.add_branches(
+            _singular(table), ids, start, end, sections, True, sides=sides, part=part
+        )
 
     def disconnect(table: Records, ends: Indices, sides: str) -> tuple[Ids, Indices]:
         assembly.disconnect(ends, np.array([attached(table, side) for side in sides]))
@@ -32,15 +44,41 @@ def add_branches(model: Model, nodes: Nodes, assembly: Assembly, appliances: App
 
     triples = model["3_windings_transformers"]
     names = triples.id.astype(str)
-    star = assembly.add_inner_buses(names + ":star", triples.positive("rated_u0"))
-    legs = [add(triples, names + f":{k}", nodes.of(triples, k), star, _winding(triples, k))[0] for k in "123"]
+    star = assembly.add_inner_buses(
+        names + ":star", triples.positive("rated_u0"), part_of(_singular(triples), STAR_POINT)
+    )
+    legs = [
+        add(
+            triples,
+            names + f":{k}",
+            nodes.of(triples, k),
+            star,
+            _winding(triples, k),
+            (f"side {k}", STAR_POINT),
+            f"leg {k}",
+        )[0]
+        for k in "123"
+    ]
     ends.append(disconnect(triples, np.array(legs), "123"))
 
     halves = model["boundary_lines"]
     near, ohmic = nodes.of(halves), sections_of(halves.complexes("r", "x"), halves.complexes("g", "b"))
-    both = add(halves, halves.id, near, _add_boundaries(model, near, assembly, appliances), ohmic)
+    both = add(
+        halves,
+        halves.id,
+        near,
+        _add_boundaries(model, near, assembly, appliances),
+        ohmic,
+        ("network side", "boundary"),
+    )
     assembly.disconnect(both, np.array([attached(halves), np.ones(len(halves), bool)]))
     return [*ends, (halves.id, both)]
+
+
+def _singular(table: Records) -> Records:
+    """Its ids under the name of one element, such as "transformer"."""
+    kind = table.kind.removesuffix("s")
+    return Records(table.source, "transformer" if kind.endswith("transformer") else kind, table.id, {})
 
 
 def _winding(table: Records, side: str) -> PiSections:
@@ -58,7 +96,8 @@ def _add_boundaries(model: Model, near: Indices, assembly: Assembly, appliances:
     tie = halves.texts("tie_line_id")
     names = np.where(tie == "", halves.id.astype(str), tie) + ":boundary"
     names, first, shared = np.unique(names, return_index=True, return_inverse=True)
-    boundary = assembly.add_inner_buses(names, assembly.buses.kv[near[first]])[shared]
+    label = part_of(_singular(halves.select(first)), "boundary")
+    boundary = assembly.add_inner_buses(names, assembly.buses.kv[near[first]], label)[shared]
     assembly.buses.vm[boundary] = halves.numbers("boundary_v_mag", np.nan) / assembly.buses.kv[boundary]
     assembly.buses.va[boundary] = halves.numbers("boundary_v_angle", np.nan)
 

@@ -43,7 +43,8 @@ def read_meters(model: Model, nodes: Nodes, ends: Ends, appliances: Appliances) 
     table.warn(known & np.isnan(std_dev), "not used for want of a standard deviation")
     kind, unit = np.array([_KINDS[name] for name in types[known]], str).reshape(-1, 2).T
     value = np.where(table.flags("valid", True), table.numbers("value", np.nan), np.nan)[known]
-    value[(on[known] == "appliance") & np.isin(kind, ("p", "q"))] *= -1
+    drawn = (on[known] == "appliance") & np.isin(kind, ("p", "q"))
+    value[drawn] *= -1
     # An id is optional, and need only be unique on its element.
     ids, numbers = table.texts("id"), np.arange(len(table)) + 1
     distinct = np.unique(ids).size == ids.size and (ids != "").all()
@@ -57,5 +58,6 @@ def read_meters(model: Model, nodes: Nodes, ends: Ends, appliances: Appliances) 
         unit=unit,
         on=on[known],
         place=place[known],
+        opposite=drawn,
     )
     return readings
