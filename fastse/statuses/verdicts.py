@@ -6,8 +6,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastse.columns import Flags, Floats
+from fastse.element_names import ElementNames
+from fastse.engine.significance import ABOUT_AS_WELL, chi2_limit
 from fastse.engine.solution import Solution
 from fastse.findings import Finding
+from fastse.network import Switches
 from fastse.statuses.evidence import against_zero, flip_evidence
 from fastse.statuses.trial import status_limit
 
@@ -27,6 +30,12 @@ class Review:
     interior_point_iterations: tuple[int, ...] = ()
 
 
+def unreviewed(switches: Switches) -> Review:
+    """For a scan that can test no status, as its readings are in a wrong unit."""
+    verdict, evidence = np.full(len(switches), "untestable", object), np.full(len(switches), np.nan)
+    return Review(switches.closed, switches.closed, verdict, evidence, np.zeros(len(switches), bool))
+
+
 def review_reported(solution: Solution, threshold: float | None) -> Review:
     """For a plain estimate, which changes no reported status. One that the data contradict has no verdict."""
     plan = solution.setup.plan
@@ -43,10 +52,25 @@ def review_reported(solution: Solution, threshold: float | None) -> Review:
             read = unknown[shown]
             closed[read], verdict[read] = (carrying > apart)[shown], "corrected"
             evidence[read] = np.abs(carrying - apart)[shown]
-        if evidence.min() <= -limit:
-            messages.append(
-                f"The scan fits better with the other status of switch {switches.id[evidence.argmin()]}. "
-                "Coestimate before blaming any meter."
-            )
+        names = ElementNames(plan.network)
+        # An inner switch that is closed for certain is no switch at all, and no status of it can be wrong.
+        verdict[(evidence <= -limit) & ~names.own("switch") & (switches.confidence == 1)] = "untestable"
+        doubted = np.flatnonzero(np.equal(verdict, np.array(None)) & (evidence <= -limit))
+        if doubted.size:
+            worst = doubted[evidence[doubted].argmin()]
+            if not _one_meter_explains_more(solution, -evidence[worst]):
+                advice = "It is given as certain, so coestimation would keep it."
+                if switches.confidence[worst] != 1:
+                    advice = "Coestimate before blaming any meter."
+                messages.append(
+                    f"The scan fits better with the other status of {names.one('switch', worst)}. {advice}"
+                )
     nothing = np.zeros(len(switches), bool)
     return Review(switches.closed, closed, verdict, evidence, nothing, messages=tuple(messages))
+
+
+def _one_meter_explains_more(solution: Solution, fall: float) -> bool:
+    """Whether the scan fits without its worst meter, and clearly better than with the other status."""
+    without = float(np.fmax.reduce(solution.normalized_meters**2, initial=0))
+    left = solution.covariance.objective - without
+    return without > fall + ABOUT_AS_WELL and left <= chi2_limit(solution.setup.dof)
