@@ -18,7 +18,7 @@ from fastse.engine.frames import solve_frame
 from fastse.engine.intake import Intake
 from fastse.engine.plan import Plan, Settings
 from fastse.engine.robust import solve_robustly
-from fastse.engine.solution import solve
+from fastse.engine.fitting import solve
 from fastse.errors import InputError
 from fastse.measurements import Measurements
 from fastse.network import Network

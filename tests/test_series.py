@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 import fastse
 from fastse.engine.plan import Plan, Settings
-from fastse.engine.solution import solve
+from fastse.engine.fitting import solve
 from fastse.series import Series
 
 NETWORK = fastse.read_network("ieee14")

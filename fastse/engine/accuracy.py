@@ -1,10 +1,11 @@
 """Measuring how many digits a factor has kept."""
 
 from collections.abc import Callable, Iterator
+from operator import add
 
 import numpy as np
 
-from fastse.columns import Floats
+from fastse.columns import Floats, Indices
 from fastse.engine.arrays import where
 from fastse.engine.generic import OTHER_SEEDS, random_residues
 from fastse_kernels import tableau
@@ -19,11 +20,12 @@ def errors_of_solves(problem: Problem, work: Work, substitute: _Substitute) -> I
 
     A step's own residual would not do. Rounding can make a factor far too stiff where only light rows act, and
     then the step is short and the residual hides beneath the heavy rows' rounding.
+
+    It overwrites `work.vector` and `work.defect`.
     """
-    errors = zip(
-        _of_states(problem, work, substitute), _of_multipliers(problem, work, substitute), strict=True
-    )
-    return (states + multipliers for states, multipliers in errors)
+    states = _of_states(problem, work, substitute)
+    precise = where(problem.firm & (work.split.variance > 0))
+    return map(add, states, _of_multipliers(problem, work, substitute, precise)) if precise.size else states
 
 
 def _near_one(count: int) -> Floats:
@@ -32,23 +34,20 @@ def _near_one(count: int) -> Floats:
 
 def _of_states(problem: Problem, work: Work, substitute: _Substitute) -> Iterator[float]:
     rows, moving = (problem.sites, problem.slots, work.split, work.jacobian), problem.diagonal == 0
-    error, step = moving * _near_one(moving.size), np.empty(moving.size)
-    nothing, residual, unused = np.zeros((3, work.residual.size))
+    error, step = moving * _near_one(moving.size), work.vector
+    nothing, residual = np.zeros(work.defect.size), work.defect
     while True:
-        tableau.read_row_steps(*rows, nothing, error, residual, unused)
+        tableau.multiply(problem.sites, problem.slots, work.jacobian, error, residual)
         tableau.load_right_side(*rows, nothing, residual, step)
         substitute(step)
         error -= step * moving
         yield float(np.abs(error).max())
 
 
-def _of_multipliers(problem: Problem, work: Work, substitute: _Substitute) -> Iterator[float]:
+def _of_multipliers(problem: Problem, work: Work, substitute: _Substitute, precise: Indices) -> Iterator[float]:
     """Of very precise meters, in which it is the multiplier that tells the residual."""
-    precise = where(problem.firm & (work.split.variance > 0))
-    while not precise.size:
-        yield 0.0
     rows, std = (problem.sites, problem.slots, work.split, work.jacobian), np.sqrt(work.split.variance)
-    error, step = np.zeros(std.size), np.empty_like(work.vector)
+    error, step = np.zeros(std.size), work.vector
     error[precise] = _near_one(precise.size) / std[precise]
     while True:
         tableau.load_right_side(*rows, -error, std**2 * error, step)

@@ -38,7 +38,8 @@ def or_else(numbers: Floats, default: float) -> Floats:
 
 def middle(numbers: Floats, default: float) -> float:
     """The lower median."""
-    return float(np.sort(numbers)[(numbers.size - 1) // 2]) if numbers.size else default
+    rank = (numbers.size - 1) // 2
+    return float(np.partition(numbers, rank)[rank]) if numbers.size else default
 
 
 def inverse(permutation: Indices) -> Indices:

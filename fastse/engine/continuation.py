@@ -80,7 +80,7 @@ def _with_corners_anchored(descent: Descent, problem: Problem, start: Floats) ->
     setup = descent.setup
     variance = Covariance(setup, problem, start, np.zeros(problem.target.size)).magnitude_variance
     for least in (VAGUE, VAGUE / 3):  # further from the start, a bus may be weaker than it seemed
-        if not (weak := setup.estimated & (variance > (least * setup.levels) ** 2)).any():
+        if not (weak := setup.estimated & (variance > (least * setup.plan.nominal.magnitude) ** 2)).any():
             continue
         descent.state[:], anchor = start, descent.anchor(problem.target, VAGUE, weak)
         solution = descent.as_measured(descent.solution(problem, descent.newton(problem, anchor)), anchor)

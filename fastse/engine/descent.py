@@ -9,7 +9,7 @@ from fastse.engine.solution import Solution
 from fastse.engine.solver import Solver
 from fastse.engine.start import no_load_state
 from fastse_kernels.problem import CONVERGED, Problem
-from fastse_kernels.scans import count_outside
+from fastse.engine.nominal import HIGHEST, LOWEST
 
 _EXCURSION = 2.0  # the factor by which a magnitude may leave the plausible range on its way to an optimum
 
@@ -59,13 +59,12 @@ class Descent:
         return polar if polar.converged else solution
 
     def is_plausible(self, margin: float = 1.0) -> bool:
-        low, high = self.setup.plausible_range
-        return not count_outside(self.state, self.setup.estimated, low / margin, high * margin)
+        return self.setup.plan.nominal.allow(self.state, self.setup.estimated, LOWEST / margin, HIGHEST * margin)
 
     def anchor(self, target: Floats, std: float, buses: Flags | bool = True) -> Anchor:
         """For the magnitudes of these buses, at their nominal values and with this deviation."""
         weight = np.zeros_like(self.state)
-        weight[: self.setup.levels.size, 1] = buses / (std * self.setup.levels) ** 2
+        weight[: self.setup.estimated.size, 1] = buses / (std * self.setup.plan.nominal.magnitude) ** 2
         return Anchor(weight, no_load_state(self.setup, target))
 
     def solution(self, problem: Problem, outcome: int) -> Solution:

@@ -77,7 +77,7 @@ def _fits(descent: Descent, problem: Problem, start: Floats | None) -> Iterator[
         if setup.plan.pmu or not setup.any_estimated or (hurried and not solution.converged):
             return
 
-    easy = approach(descent, problem, tamed(setup, target), anchors=(VAGUE / 10, VAGUE))
+    easy = approach(descent, problem, tamed(setup, problem), anchors=(VAGUE / 10, VAGUE))
     solution = finish(descent, problem)
     yield solution, not easy and _in_doubt(solution)
     if hurried or (direct and easy):

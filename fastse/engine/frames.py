@@ -9,7 +9,8 @@ from fastse.engine.arrays import flags, narrow
 from fastse.engine.covariance import Covariance
 from fastse.engine.phasors import as_polar, fit_rectangular, rectangular_problem
 from fastse.engine.setup import Setup
-from fastse.engine.solution import Solution, solve
+from fastse.engine.fitting import solve
+from fastse.engine.solution import Solution
 from fastse_kernels import frames, ldl, tableau
 from fastse_kernels.equations import RECTANGULAR_VOLTAGE
 from fastse_kernels.problem import CONVERGED, SINGULAR, find_residuals

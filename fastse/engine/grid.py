@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastse.columns import Flags, Floats, Indices
-from fastse.engine.arrays import middle, where
+from fastse.engine.arrays import where
 from fastse.network import Branches, Network
 from fastse_kernels.equations import Grid
 
@@ -64,12 +64,12 @@ def grid_of(sections: PiSections, shunt: Values, model: str) -> Grid:
     if model == "dc":
         impedance, tap = 1j * impedance.imag * tap, np.ones_like(tap)
         asymmetry = from_shunt = to_shunt = np.zeros_like(impedance)
-    impedance = _by_end(impedance, impedance + asymmetry)
+    at_from = _admittance(impedance)
     shift = np.radians(_by_end(shift_deg, -shift_deg))
     rotation, shifting = np.ones(shift.size, complex), where(shift)
     rotation[shifting] = np.exp(-1j * shift[shifting])
     return Grid(
-        series=np.reciprocal(np.where(impedance == 0, 1, impedance).conj()),
+        series=_by_end(at_from, _admittance(impedance + asymmetry) if asymmetry.any() else at_from),
         charging=_by_end(from_shunt, to_shunt).conj(),
         ratio=_by_end(1 / tap, 1.0),
         shift=shift,
@@ -79,15 +79,20 @@ def grid_of(sections: PiSections, shunt: Values, model: str) -> Grid:
     )
 
 
+def _admittance(impedance: Values) -> Values:
+    """Conjugated. A branch out of service may have no impedance."""
+    return np.reciprocal(np.where(impedance == 0, 1, impedance).conj())
+
+
 def _balanced(sections: PiSections) -> PiSections:
     """The same admittance matrices, written so that each ratio is the one that the branch has at no load.
 
     Any part of a ratio can be traded for a pair of opposite shunts, as tools do for a line between two nominal
     voltages. The linear model and the judging of stiff branches must not depend on that choice.
     """
-    rows = where((sections.from_shunt != sections.to_shunt) & (sections.impedance != 0))
-    if not rows.size:
+    if not (rows := where(sections.from_shunt != sections.to_shunt)).size:
         return sections
+    rows = rows[(sections.impedance[rows] != 0) & (sections.impedance[rows] != -sections.asymmetry[rows])]
     z_from, asymmetry, at_from, at_to, tap, shift_deg = (
         part[rows] for part in np.broadcast_arrays(*sections)
     )
@@ -101,7 +106,7 @@ def _balanced(sections: PiSections) -> PiSections:
         z_from,
         z_to - z_from,
         (rise_from * ratio - 1) / z_from,
-        (rise_to / ratio - 1) / np.where(traded, z_to, 1),
+        (rise_to / ratio - 1) / z_to,
         tap * np.abs(ratio),
         shift_deg + np.angle(ratio, deg=True),
     )
@@ -129,7 +134,3 @@ def linear_near(grid: Grid, network: Network, state: Floats) -> Grid:
             shunt=grid.shunt * magnitude**2,
         )
     return grid._replace(linear=True)
-
-
-def usual_admittance(grid: Grid, branch_on: Flags) -> float:
-    return middle(np.abs(grid.series[::2][branch_on]), 1.0)

@@ -13,6 +13,7 @@ from fastse.engine.generic import generic_jacobian
 from fastse.engine.grid import build_grid
 from fastse.engine.layout import Layout
 from fastse.engine.meters import Meters
+from fastse.engine.nominal import NominalVoltages
 from fastse.engine.places import Places, terms_of
 from fastse.engine.rows import PriorStates, Rows
 from fastse.engine.schedule import Schedule, first_schedule
@@ -67,6 +68,7 @@ class Plan:
         self.topology = Topology(network, in_doubt)
         self.places = Places(self.topology)
         self.grid = build_grid(network, self.topology.branch_on, settings.model)
+        self.nominal = NominalVoltages(self.topology, self.grid)
         self.meters = scan if isinstance(scan, Meters) else Meters(network, scan, self.places)
         self.is_pseudo: Flags = np.arange(len(self.meters.scan))[::-1] < settings.pseudo_count
         self.rows = Rows(

@@ -8,7 +8,7 @@ import numpy as np
 
 from fastse.columns import Flags, Floats, Indices
 from fastse.engine.arrays import flags, middle, numbered, or_else, where
-from fastse.engine.grid import STIFF, usual_admittance
+from fastse.engine.grid import STIFF
 from fastse.engine.meters import Meters
 from fastse.engine.places import Places, touching
 from fastse.engine.topology import Topology
@@ -70,7 +70,7 @@ class Rows:
             places.of_variable[informed],
         ]
         self.place: Indices = np.concatenate(groups)
-        self.count = 2 * self.place.size
+        self.count, self.meter_sites = 2 * self.place.size, meter_places.size  # the meters' sites come first
         self.sites = places.sites(self.place, flags(self.place.size, where(current)))
         _, self.zero_sites, self.status_sites, prior_sites = numbered([group.size for group in groups])
         self.quantity: Indices = self.sites.quantity.repeat(2)
@@ -112,23 +112,24 @@ class Rows:
             flows = (self.quantity == CURRENT) & (np.arange(self.count) % 2 == 1)
         powers = self.usable & flows & (self.variance > 0) & ~self.is_prior
         self.power_weight = 1 / middle(self.variance[powers], 1 / _USUAL_WEIGHT)
-        self.usual_admittance = usual_admittance(grid, topology.branch_on)
-        self.usual_weight, self.stiff = self._usual_weights(grid)
+        admittance = np.abs(grid.series[::2])
+        self.usual_admittance = middle(admittance[topology.branch_on], 1.0)
+        self.usual_weight, self.stiff = self._usual_weights(admittance)
         # A row far more precise than the rest would swamp the gain, so it is solved as an exact one is.
         self.firm: Flags = self.variance * self.usual_weight < _FIRM
 
     def _rows_of(self, sites: Indices) -> Flags:
         return flags(self.place.size, sites).repeat(2)
 
-    def _usual_weights(self, grid: Grid) -> tuple[Floats, Flags]:
+    def _usual_weights(self, admittance: Floats) -> tuple[Floats, Flags]:
         """The weight that makes each row about as stiff as an ordinary power meter; and the stiff sites."""
-        admittance, usual = np.abs(grid.series), self.usual_admittance
+        usual = self.usual_admittance
         quantity, term, stiff = self.generic_sites.quantity, self.sites.term, np.zeros(self.place.size, bool)
         scale = np.where((quantity == POWER) | (quantity == LOCAL), 1.0, usual)
-        if (ends := where(admittance > STIFF * usual)).size:
-            entries = where(np.isin(term, ends))
+        if (short := where(admittance > STIFF * usual)).size:
+            entries = where(np.isin(term >> 1, short))
             sites = self.sites.start.searchsorted(entries, "right") - 1
-            scale[sites], stiff[sites] = usual / admittance[term[entries]], True
+            scale[sites], stiff[sites] = usual / admittance[term[entries] >> 1], True
         return (self.power_weight * scale**2).repeat(2), stiff
 
     def with_deviations(self, std_dev: Floats) -> "Rows | None":

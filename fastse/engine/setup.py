@@ -10,6 +10,7 @@ import numpy as np
 from fastse.columns import Flags, Floats, Indices
 from fastse.engine.arrays import flags, narrow, where
 from fastse.engine.grid import build_grid
+from fastse.engine.nominal import NominalVoltages
 from fastse.engine.places import terms_of
 from fastse.engine.rows import any_row
 from fastse.engine.schedule import NEVER
@@ -17,13 +18,12 @@ from fastse.engine.solver import Tableau
 from fastse.network import Network
 from fastse_kernels.equations import CURRENT, RECTANGULAR, RECTANGULAR_VOLTAGE, VOLTAGE, Grid
 from fastse_kernels.problem import Problem
+from fastse_kernels.scans import variance_range
 
 if TYPE_CHECKING:
     from fastse.engine.frames import Factored
     from fastse.engine.plan import Plan
 
-LOWEST_VOLTAGE, HIGHEST_VOLTAGE = 0.5, 1.5  # pu; no network is run outside these
-_TAP_RANGE = 1.25
 _UNEQUAL = 1e3  # times the usual weight or variance
 _MAY_BE_ZERO = 4.0  # deviations; the linear model has no second pass to give such a phasor its angle
 _FAINT = 0.25  # a current estimated below this share of its reading has no reliable angle
@@ -69,7 +69,7 @@ class Setup:
         """
         plan = copy(self.plan)
         plan.network, plan.grid = network, build_grid(network, plan.topology.branch_on, plan.settings.model)
-        plan.terms = terms_of(plan.grid, plan.rows.sites)
+        plan.terms, plan.nominal = terms_of(plan.grid, plan.rows.sites), NominalVoltages(plan.topology, plan.grid)
         setup = self._on(plan)
         if not np.array_equal(plan.grid.shift, self.plan.grid.shift):
             vars(setup).pop("anchors", None)
@@ -81,7 +81,7 @@ class Setup:
             getattr(self, shared)
         setup = copy(self)
         setup.plan, setup.memory = plan, Memory()
-        for stale in ("_template", "levels", "plausible_range", "unequal"):
+        for stale in ("_template", "unequal"):
             vars(setup).pop(stale, None)
         return setup
 
@@ -130,40 +130,19 @@ class Setup:
         return angles, *topology.no_load_angles(where(anchors), plan.grid.shift[::2])
 
     @cached_property
-    def levels(self) -> Floats:
-        """Each bus's magnitude at no load: 1 pu, except behind a ratio too far from 1 to be a tap changer's."""
-        topology, fall = self.plan.topology, -np.log(self.plan.grid.ratio[::2])
-        fall[np.abs(fall) < np.log(_TAP_RANGE)] = 0.0
-        if not fall.any():
-            return np.ones(topology.size)
-        return np.exp(topology.no_load_angles(topology.references, fall)[1])
-
-    @cached_property
-    def plausible_range(self) -> tuple[float, float]:
-        """Of magnitudes. Where the levels differ, the reference's may be the odd one."""
-        spread = float(self.levels.max() / self.levels.min())
-        return LOWEST_VOLTAGE / spread, HIGHEST_VOLTAGE * spread
-
-    @cached_property
     def unequal(self) -> bool:
-        """Whether some meter in use is far more precise than the usual one or than the tolerance, or far less."""
-        rows, inexact = self.plan.rows, self.analysis.used & (self.plan.rows.variance > 0)
-        if not inexact.any():
-            return False
-        # Each as the variance of the power that it stands for, across a usual branch if it is a voltage.
-        is_voltage = rows.quantity[inexact] == VOLTAGE
-        variance = rows.variance[inexact] * np.where(is_voltage, rows.usual_admittance**2, 1.0)
-        least = max(
-            1 / (_UNEQUAL * rows.power_weight), (self.plan.settings.tolerance * rows.usual_admittance) ** 2
-        )
-        return bool(variance.min() < least or (variance * ~is_voltage).max() * rows.power_weight > _UNEQUAL)
+        """Whether a meter is far more precise than the usual one or than the tolerance, or far less."""
+        rows, usual = self.plan.rows, self.plan.rows.usual_admittance
+        least, most = variance_range(rows.sites.quantity, rows.variance, self.analysis.used, usual)
+        too_little = max(1 / (_UNEQUAL * rows.power_weight), (self.plan.settings.tolerance * usual) ** 2)
+        return bool(least < too_little or most * rows.power_weight > _UNEQUAL)
 
     @cached_property
     def _template(self) -> Problem:
         plan, analysis, layout = self.plan, self.analysis, self.tableau.layout
         rows, schedule = plan.rows, analysis.schedule
         variance = np.where(analysis.used, rows.variance, np.inf)
-        kept, folded = np.repeat(schedule.time != NEVER, 2), schedule.folded.repeat(2)
+        support = np.where(schedule.time != NEVER, rows.usual_weight[::2] * schedule.folded, np.inf)
         problem = Problem(
             grid=plan.grid,
             sites=rows.sites,
@@ -171,7 +150,7 @@ class Setup:
             slots=layout.slots,
             target=np.zeros(0),
             variance=variance,
-            support=np.where(kept, rows.usual_weight * folded, np.inf),
+            support=support.repeat(2),
             weight=np.divide(1, variance, out=rows.usual_weight * analysis.used, where=~rows.firm),
             firm=rows.firm & analysis.used,
             pinned=narrow(where(analysis.held.take(rows.sites.variable, axis=0).ravel())),

@@ -14,7 +14,7 @@ from fastse.engine.solver import Solver
 from fastse.engine.start import linear_problem, no_load_state
 from fastse.ids import locate
 from fastse_kernels.problem import CONVERGED, IMPLAUSIBLE, Problem, objective
-from fastse_kernels.scans import count_outside
+from fastse.engine.nominal import LOWEST
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,15 +58,12 @@ class Solution:
     def plausible(self) -> bool:
         """Whether a network could have these voltages. A low one is believed if voltmeters read as little."""
         setup = self.setup
-        if setup.plan.settings.model != "ac":
-            return True
-        low, high = setup.plausible_range
-        if not count_outside(self.state, setup.estimated, low, high):
+        if setup.plan.settings.model != "ac" or setup.plan.nominal.allow(self.state, setup.estimated):
             return True
         read = setup.plan.rows.of_meter[setup.plan.meters.voltmeters]
         least = self.problem.target[read[setup.analysis.used[read]]].min(initial=1.0)
-        believed = least < low and self.objective < chi2_limit(setup.dof)
-        return bool(believed and not count_outside(self.state, setup.estimated, least * low, high))
+        believed = least < LOWEST and self.objective < chi2_limit(setup.dof)
+        return bool(believed and setup.plan.nominal.allow(self.state, setup.estimated, LOWEST * least))
 
     def vetted(self) -> "Solution":
         """As a user may be given it: absurd voltages are no estimate, however well they fit."""
@@ -124,12 +121,6 @@ class Solution:
         same_switches = np.array_equal(own.network.switches.id, switches)
         flows = state[own.topology.size :] if same_switches else np.zeros((switches.size, 2))
         return np.concatenate([state[buses], flows]) if (buses >= 0).all() else None
-
-
-def solve(setup: Setup, target: Floats, start: Floats | None = None) -> Solution:
-    from fastse.engine import fitting
-
-    return fitting.solve(setup, target, start)
 
 
 def linear_fit(setup: Setup, target: Floats) -> Covariance:

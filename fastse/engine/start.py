@@ -25,7 +25,8 @@ def cold_start(setup: Setup, target: Floats, solver: Solver) -> int:
     if memory.problem:
         problem = memory.problem._replace(target=target)
     else:
-        problem = _linear_step(setup, evenly_weighted(setup, target), cold)
+        problem = setup.problem(setup.plan.grid, target)
+        problem = _linear_step(setup, problem if setup.plan.pmu else evenly_weighted(setup, problem), cold)
     history = solver.history if memory.factor is None else solver.history._replace(inherited=memory.factor)
     state[:] = cold
     outcome = solver.run(gauss_newton, problem, history)
@@ -47,7 +48,7 @@ def linear_start(setup: Setup, problem: Problem, solver: Solver, std: float) -> 
     solver.work.state[:] = cold = no_load_state(setup, problem.target)
     linear = _linear_step(setup, problem, cold)
     diagonal = linear.diagonal.copy()
-    diagonal[problem.slots.variable[: setup.levels.size] + 1] += (std * setup.levels) ** -2
+    diagonal[problem.slots.variable[: setup.estimated.size] + 1] += (std * setup.plan.nominal.magnitude) ** -2
     solver.run(gauss_newton, linear._replace(diagonal=diagonal), solver.history)
     make_plausible(setup, problem.target, solver.work.state)
 
@@ -66,7 +67,7 @@ def no_load_state(setup: Setup, target: Floats) -> Floats:
     angle[references] = or_else(np.radians(plan.network.buses.va_deg[references]), 0.0)
     angle[plan.meters.bus[angle_meters]] = target[plan.rows.of_meter[angle_meters]]
     state = np.zeros((plan.places.variable_count, 2))
-    state[: angle.size, 0], state[: angle.size, 1] = angle[anchor] + shift, setup.levels
+    state[: angle.size, 0], state[: angle.size, 1] = angle[anchor] + shift, setup.plan.nominal.magnitude
     if not angle_meters.size:
         setup.memory.state = frozen(state)
     return state
@@ -110,7 +111,7 @@ def make_plausible(setup: Setup, target: Floats, state: Floats) -> None:
     agree with those on average.
     """
     plan, meters = setup.plan, setup.plan.meters
-    if not restrain(state, setup.levels):
+    if not restrain(state, setup.plan.nominal.magnitude):
         state[:] = no_load_state(setup, target)
     if not plan.rows.has_currents:
         return

@@ -19,16 +19,33 @@ _ABSURD = 1e50  # pu; the square of a sentinel such as 1e308 would overflow
 _OF_USUAL_FLOW, _OF_READING = 0.05, 0.02  # the shares in a tamed deviation
 
 
-def evenly_weighted(setup: Setup, target: Floats) -> Problem:
-    """One weight for all voltages and one for all flows. No reading shapes them, so a factor can be kept."""
-    return _with_flow_deviations(setup, target, _even_deviation(setup))
+def evenly_weighted(setup: Setup, problem: Problem) -> Problem:
+    """For one linear step: the usual weight for all powers, and one for all voltages.
+
+    No reading shapes them, so the step's factor can be kept.
+    """
+    rows, variance = setup.plan.rows, problem.variance.copy()
+    of_voltage = (_VOLTAGE_STD / _even_deviation(setup)) ** 2
+    even = np.where(rows.sites.quantity[: rows.meter_sites] == VOLTAGE, of_voltage, 1.0) / rows.power_weight
+    of_meters = variance[: 2 * rows.meter_sites]
+    np.copyto(of_meters, even.repeat(2), where=setup.analysis.used[: of_meters.size])
+    return problem._replace(variance=variance)
 
 
-def tamed(setup: Setup, target: Floats) -> Problem:
+def tamed(setup: Setup, problem: Problem) -> Problem:
     """With deviations that grow with the flows, as the errors of a linearization do."""
-    problem, rows = _with_flow_deviations(setup, target, tamed_deviations(setup, target)), setup.plan.rows
-    guesses = flags(rows.count, rows.of_meter[setup.plan.is_pseudo]) & setup.analysis.used
-    return reweighted(problem, guesses, np.maximum(problem.variance, rows.variance))  # they really are off
+    rows, std = setup.plan.rows, tamed_deviations(setup, problem.target)
+    variance = np.where(_voltages_and_angles(setup), _VOLTAGE_STD**2, std**2)
+    guesses = rows.of_meter[setup.plan.is_pseudo]  # which really are as far off as they say
+    variance[guesses] = np.maximum(variance[guesses], rows.variance[guesses])
+    variance[lone_ammeters(setup)] = np.inf
+    scale = 1 / (std.min() ** 2 * rows.power_weight)  # what is folded of a kept row must suit the new weights
+    problem = problem._replace(
+        support=problem.support * scale,
+        weight=np.where(problem.firm, problem.weight * scale, problem.weight),
+        wary=bool(setup.phasors.size),
+    )
+    return reweighted(problem, _meters(setup), variance)
 
 
 def tamed_deviations(setup: Setup, target: Floats) -> Floats:
@@ -67,18 +84,3 @@ def _voltages_and_angles(setup: Setup) -> Flags:
     marked = quantity == VOLTAGE
     marked[::2] |= quantity[::2] == CURRENT
     return marked
-
-
-def _with_flow_deviations(setup: Setup, target: Floats, std: Floats | float) -> Problem:
-    problem = setup.problem(setup.plan.grid, target)
-    variance = np.where(_voltages_and_angles(setup), _VOLTAGE_STD**2, std**2)
-    if setup.currents.size:
-        variance[lone_ammeters(setup)] = np.inf
-    # What is folded of the kept rows must be of the size of the new weights.
-    scale = 1 / (float(np.min(std)) ** 2 * setup.plan.rows.power_weight)
-    problem = problem._replace(
-        support=problem.support * scale,
-        weight=np.where(problem.firm, problem.weight * scale, problem.weight),
-        wary=bool(setup.phasors.size),
-    )
-    return reweighted(problem, _meters(setup), variance)

@@ -68,6 +68,8 @@ class Topology:
 
     def no_load_angles(self, anchors: Indices, shifts: Floats) -> tuple[Indices, Floats]:
         """Each bus's nearest anchor, and its angle from there by the branches' `shifts` alone."""
+        if anchors.size == 1 and not (shifts.any() or self.island.any()):
+            return anchors.repeat(self.size), np.zeros(self.size)
         ends, shift = narrow(self._links).ravel(), np.zeros(len(self._links))
         shift[: len(self.lines)] = shifts[self.branch_on]
         anchor, entered, order = graphs.search(ends, narrow(anchors), self.size, True)

@@ -9,7 +9,8 @@ from scipy import sparse
 
 from fastse.columns import Floats
 from fastse.engine.plan import Settings
-from fastse.engine.solution import Solution, solve
+from fastse.engine.fitting import solve
+from fastse.engine.solution import Solution
 from fastse.measurements import Measurements
 from fastse.network import Network
 from fastse.profiling.conditioning import condition

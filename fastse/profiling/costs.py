@@ -4,7 +4,7 @@ from collections import defaultdict
 from statistics import median
 from time import perf_counter
 
-from fastse.engine.solution import solve
+from fastse.engine.fitting import solve
 from fastse.profiling.comparison import Case, Choice, Figures
 from fastse.profiling.probe import Probe, prepare
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fastse_kernels.equations import wrap
+from fastse_kernels.equations import VOLTAGE, wrap
 from fastse_kernels.jit import Flags, Floats, Indices, kernel, unsigned
 
 
@@ -51,3 +51,18 @@ def restrain(state: Floats, levels: Floats) -> bool:
         if variable < levels.size:
             state[variable, 1] = min(max(state[variable, 1], 0.2 * levels[variable]), 5.0 * levels[variable])
     return abs(total) < np.inf
+
+
+@kernel
+def variance_range(quantity: Indices, variance: Floats, used: Flags, admittance: float) -> tuple[float, float]:
+    """The least and the greatest among the inexact rows in use, as variances of flows.
+
+    A voltage stands for the flow that it drives through `admittance`, and counts only towards the least.
+    """
+    least, most = np.inf, 0.0
+    for site in range(quantity.size):
+        scale, counts = (admittance**2, 0.0) if quantity[site] == VOLTAGE else (1.0, 1.0)
+        for row in range(2 * site, 2 * site + 2):
+            if used[row] and variance[row] > 0.0:
+                least, most = min(least, scale * variance[row]), max(most, counts * variance[row])
+    return least, most

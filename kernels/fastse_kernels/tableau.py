@@ -186,6 +186,19 @@ def load_right_side(
 
 
 @kernel
+def multiply(sites: Sites, slots: Slots, jacobian: Floats, vector: Floats, row_step: Floats) -> None:
+    """h dx of every row, for the dx in `vector`."""
+    start, variable, place = unsigned(sites.start), unsigned(sites.variable), unsigned(slots.variable)
+    for site in range(start.size - 1):
+        first = second = 0.0
+        for entry in range(start[site], start[site + 1]):
+            at = place[variable[entry]]
+            first += jacobian[entry, 0, 0] * vector[at] + jacobian[entry, 1, 0] * vector[at + 1]
+            second += jacobian[entry, 0, 1] * vector[at] + jacobian[entry, 1, 1] * vector[at + 1]
+        row_step[2 * site], row_step[2 * site + 1] = first, second
+
+
+@kernel
 def read_row_steps(
     sites: Sites,
     slots: Slots,
@@ -197,14 +210,7 @@ def read_row_steps(
     multiplier_step: Floats,
 ) -> None:
     """From the solved `vector`, h dx and dλ of every row."""
-    start, variable, place = unsigned(sites.start), unsigned(sites.variable), unsigned(slots.variable)
-    for site in range(start.size - 1):
-        first = second = 0.0
-        for entry in range(start[site], start[site + 1]):
-            at = place[variable[entry]]
-            first += jacobian[entry, 0, 0] * vector[at] + jacobian[entry, 1, 0] * vector[at + 1]
-            second += jacobian[entry, 0, 1] * vector[at] + jacobian[entry, 1, 1] * vector[at + 1]
-        row_step[2 * site], row_step[2 * site + 1] = first, second
+    multiply(sites, slots, jacobian, vector, row_step)
     for row in range(row_step.size):
         if split.keep[row]:
             multiplier_step[row] = -vector[slots.multiplier[row >> 1] + (row & 1)]

@@ -9,7 +9,7 @@ import pytest
 
 import fastse
 from fastse.cli import main
-from fastse.engine.solution import solve
+from fastse.engine.fitting import solve
 from tests.engine.builders import at_branches, at_buses, at_switches, case, joined, meters
 
 pytestmark = pytest.mark.cholmod  # a profile takes in whichever back ends are installed
