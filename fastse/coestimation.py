@@ -1,7 +1,8 @@
 """Estimating the state and the switch statuses together."""
 
 from fastse import options
-from fastse.causes.misreading_search import find_misreadings, fits
+from fastse.causes.misreading_search import find_misreadings
+from fastse.causes.misreading_trials import fits
 from fastse.causes.misreadings import FEWEST
 from fastse.engine.consistency import require_consistent
 from fastse.engine.plan import Plan

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import fastse
-from fastse.causes import misreading_search
+from fastse.causes import misreading_trials
 
 pn = pytest.importorskip("pandapower.networks")
 
@@ -152,6 +152,15 @@ def test_beside_a_wrong_status(job):
     assert not result.findings
 
 
+def test_a_batch_names_a_phase_voltage_that_no_other_meter_contradicts():
+    network = fastse.read_network("feeder33")
+    scan = fastse.simulate(network, "flows", noise=False, power_std_share=0.3)
+    scan = scan.select((scan.kind != "vm") | (scan.id == "vm_bus1"))
+    batch = fastse.Estimator(network, scaled(scan, by(scan, "vm", 3**-0.5))).estimate_many()
+    assert batch.chi2_passed[0]
+    assert "phase to ground" in batch.messages[0][0]
+
+
 def test_a_batch_marks_only_the_scan_in_the_wrong_unit():
     network, scan, _ = from_pandapower("case9")
     values = np.array([scan.value, scan.value * by(scan, "p q", 0.01), scan.value])
@@ -210,7 +219,7 @@ def test_deviations_that_are_too_small_are_no_wrong_unit(times):
 
 @pytest.mark.parametrize("bad_data", [0, 2])
 def test_no_estimate_is_spent_on_a_clean_scan_or_a_local_fault(monkeypatch, bad_data):
-    monkeypatch.setattr(misreading_search, "solve", lambda *_: pytest.fail("estimated again"))
+    monkeypatch.setattr(misreading_trials, "solve", lambda *_: pytest.fail("estimated again"))
     network = fastse.read_network("ieee118")
     result = fastse.estimate(network, fastse.simulate(network, bad_data=bad_data))
     assert (result.messages, len(result.findings)) == ((), bad_data)

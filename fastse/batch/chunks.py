@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from fastse.causes.misreadings import USUAL_VOLTAGE
 from fastse.columns import Floats
 from fastse.errors import FastSEError, InputError
 from fastse.measurements import Measurements
@@ -122,8 +123,9 @@ def estimates(estimator: Estimator, chunk: Scans) -> Columns:
             kept[name][scan] = getattr(result, name)
         kept["observable"][scan] = result._setup.estimated
         kept["chi2_passed"][scan] = passed = result.chi2_passed
-        # Leaving out bad data, or having few voltmeters, can let a scan in a wrong unit pass.
-        if not (passed and kept["complete"][scan]) or result._misreadings:
+        # Leaving out bad data, or having one voltmeter, can let a scan in a wrong unit pass.
+        doubtful = result._bad_data or not USUAL_VOLTAGE[0] < result.vm_pu[0] < USUAL_VOLTAGE[1]
+        if not (passed and kept["complete"][scan]) or (doubtful and result._misreadings):
             kept["messages"][scan] = _messages(result)
         if not passed or result._bad_data:  # findings cost more than the estimate does
             kept["findings"][scan] = result.findings

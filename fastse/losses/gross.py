@@ -2,7 +2,8 @@
 
 from typing import NamedTuple
 
-from fastse.causes.misreading_search import find_misreadings, fits
+from fastse.causes.misreading_search import find_misreadings
+from fastse.causes.misreading_trials import fits
 from fastse.causes.misreadings import Misreading
 from fastse.columns import Floats
 from fastse.engine import bad_data

@@ -39,7 +39,7 @@ def test_missing_file_is_never_a_bundled_case(tmp_path, monkeypatch, name):
 
 def test_unknown_suffix_and_wrong_type(tmp_path):
     with pytest.raises(InputError, match=r"ends in \.m, \.mat, \.json"):
-        read_network(write(tmp_path / "case.dgs", "0, 100.0"))
+        read_network(write(tmp_path / "case.epc", "0, 100.0"))
     with pytest.raises(InputError, match="expected the path of a file, not dict"):
         read_network({})
 
