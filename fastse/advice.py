@@ -9,8 +9,7 @@ from fastse.element_names import ElementNames
 from fastse.engine.arrays import flags
 from fastse.engine.plan import Plan
 from fastse.engine.setup import Setup
-from fastse.observability.islands import Islands
-from fastse.observability.structure import Structure
+from fastse.observability.references import with_better_reference
 
 
 def for_blind_buses(setup: Setup, blind: Flags) -> Iterator[str]:
@@ -28,7 +27,13 @@ def for_blind_buses(setup: Setup, blind: Flags) -> Iterator[str]:
         where = f", and that of {ElementNames(plan.network).several('bus', lacking)} has none"
         yield f"The AC model needs a voltage magnitude meter in every island{where * (not lacking.all())}."
     yield from _for_currents(setup, blind)
-    yield from _for_reference(setup, blind & ~lacking)
+    if (bus := plan.settings.stand_in_reference) is None:
+        yield from _for_reference(setup, blind & ~lacking)
+    else:
+        yield (
+            "No meters tie the rest to the reference, so its magnitudes and flows are estimated but not its "
+            f"angles. For those, make another bus the reference, such as {ElementNames(plan.network).one('bus', bus)}."
+        )
 
 
 def _in_island_of(plan: Plan, meters: Flags) -> Flags:
@@ -60,34 +65,17 @@ def _for_currents(setup: Setup, blind: Flags) -> Iterator[str]:
 
 def _for_reference(setup: Setup, blind: Flags) -> Iterator[str]:
     """An estimate covers what the meters tie to the reference, which may be the smaller part."""
-    plan, topology, network = setup.plan, setup.plan.topology, setup.plan.network
-    counts = (np.bincount(topology.island, buses, topology.size) for buses in (blind, setup.estimated))
-    worth_trying = np.greater(*counts) & flags(topology.size, topology.island[setup.references])
-    if not worth_trying.any():
+    if not (better := with_better_reference(setup, blind)):
         return
-    names = ElementNames(network)
-    parts = [
-        part
-        for part in Islands(Structure(setup)).members
-        if worth_trying[topology.island[part[0]]] and blind[part[0]]
-    ]
-    largest = max(parts, key=len)
-    # A reference is no zero injection, so a passive bus would cost a constraint.
-    own = largest[names.own("bus")[largest]]
-    if own.size < 2:
-        return
-    bus = own[np.argmin(topology.passive[own])]
-    same_island = topology.island == topology.island[bus]
-    reference = (network.buses.reference & ~same_island) | flags(topology.size, bus)
-    buses = network.buses.replace(
-        reference=reference, va_deg=np.nan_to_num(network.buses.va_deg), has_load=~topology.passive
+    names, island, bus = (
+        ElementNames(setup.plan.network),
+        setup.plan.topology.island,
+        better.plan.settings.stand_in_reference,
     )
-    moved = Plan(network.replace(buses=buses), plan.meters, plan.settings)
-    estimated = moved.setup(moved.rows.given(setup.present[plan.rows.of_meter])).estimated
-    now, then = ((buses & names.own("bus")).sum() for buses in (setup.estimated, estimated))
-    if then > now:
-        old = setup.references[same_island[setup.references]]
-        yield (
-            f"No meters tie these to the reference ({names.several('bus', old)}). Make another bus the "
-            f"reference: with {names.one('bus', bus)}, the estimate covers {then:,} buses and not {now:,}."
-        )
+    assert bus is not None
+    now, then = ((each.estimated & names.own("bus")).sum() for each in (setup, better))
+    old = setup.references[island[setup.references] == island[bus]]
+    yield (
+        f"No meters tie these to the reference ({names.several('bus', old)}). Make another bus the "
+        f"reference: with {names.one('bus', bus)}, the estimate covers {then:,} buses and not {now:,}."
+    )

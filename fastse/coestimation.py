@@ -5,8 +5,8 @@ from fastse.causes.misreading_search import find_misreadings
 from fastse.causes.misreading_trials import fits
 from fastse.causes.misreadings import FEWEST
 from fastse.engine.consistency import require_consistent
+from fastse.engine.fitting import solve
 from fastse.engine.plan import Plan
-from fastse.engine.solution import solve
 from fastse.measurements import Measurements
 from fastse.network import Network
 from fastse.result import Result

@@ -11,18 +11,20 @@ from numpy.typing import ArrayLike
 from fastse import options
 from fastse.batch.chunks import Scans
 from fastse.batch.result import Batch, estimate_many
+from fastse.causes.misreading_search import find_misreadings
 from fastse.columns import Floats, frozen
 from fastse.engine import bad_data
 from fastse.engine.consistency import require_consistent
+from fastse.engine.fitting import solve
 from fastse.engine.frames import solve_frame
 from fastse.engine.intake import Intake
 from fastse.engine.plan import Plan, Settings
 from fastse.engine.robust import solve_robustly
-from fastse.engine.fitting import solve
 from fastse.errors import InputError
 from fastse.measurements import Measurements
 from fastse.network import Network
 from fastse.observability.pseudo_measurements import FORECAST_STD, Restorer
+from fastse.observability.references import beyond_its_corner
 from fastse.prior import Prior
 from fastse.result import Result
 from fastse.series import Series, is_series
@@ -140,6 +142,7 @@ class Estimator:
             setup.plan.meters.require_scales(readings)
         if self._restorer:
             setup, readings = self._restorer.restore(setup, readings)
+        setup = beyond_its_corner(setup)
         if setup is not usual:
             target = setup.plan.rows.targets(readings)
         state = _start_state(start, setup.plan)
@@ -149,12 +152,13 @@ class Estimator:
             solution = solve_frame(setup, target)
         else:
             solution = solve(setup, target, state)
-        solution = solution.vetted()
         require_consistent(solution)
         if self._estimator == "wls":
             result = Result(solution, readings, self._threshold)
             return result._without_bad_data() if self._remove_bad_data else result
-        outliers = bad_data.outliers(solution, self._threshold)
+        outliers = bad_data.outliers(solution.vetted(), self._threshold)
+        if self._remove_bad_data and outliers and (misreadings := find_misreadings(solution, readings)):
+            return Result(solution, readings, self._threshold, [], misreadings=misreadings)
         if self._remove_bad_data and outliers:
             outliers = [replace(suspect, removed=not suspect.in_critical_set) for suspect in outliers]
             setup = bad_data.leaving_out(setup, [suspect for suspect in outliers if suspect.removed])

@@ -14,19 +14,20 @@ from fastse.causes.misreadings import Misreading, describe
 from fastse.columns import Flags, Floats, Indices
 from fastse.element_names import ElementNames, capital, counting
 from fastse.engine.consistency import unmet
+from fastse.engine.continuation import VAGUE
+from fastse.engine.nominal import HIGHEST, LOWEST
 from fastse.engine.plan import Plan
 from fastse.engine.setup import Setup
 from fastse.engine.significance import chi2_limit
 from fastse.engine.solution import Solution
 from fastse.ids import listing
-from fastse_kernels.problem import EXHAUSTED, STALLED
+from fastse_kernels.problem import EXHAUSTED, IMPLAUSIBLE, STALLED
 
 if TYPE_CHECKING:
     from fastse.result import Result
 
 _FINDINGS_SHOWN = 10
 _BEYOND_THE_TABLEAU = 2e9  # pu of admittance
-_VAGUE = 0.1  # pu; a magnitude this uncertain says no more than its nominal value
 _CLEARLY_NOT_ZERO = 10.0  # standard deviations
 
 
@@ -100,23 +101,28 @@ def _failure(solution: Solution) -> str:
     cause = {
         EXHAUSTED: f"the steps had not settled after {solution.iterations} iterations",
         STALLED: "no step improves the fit",
+        IMPLAUSIBLE: f"the readings lead to voltages below {LOWEST} or above {HIGHEST} pu, which no network is run at",
     }.get(solution.outcome, "the equations are singular at these impedances")
     return f"No estimate: {cause}."
 
 
 def _barely_determined(solution: Solution) -> list[str]:
-    plan = solution.setup.plan
-    if plan.dc or not solution.setup.any_estimated:
+    setup, anchored = solution.setup, solution.anchored
+    if setup.plan.dc or not setup.any_estimated:
         return []
-    variance = solution.best_covariance.of_sites(plan.places.sites(plan.places.voltage))[:, 1, 1]
-    vague = solution.setup.estimated & (variance > _VAGUE**2)
-    if not vague.any():
-        return []
-    return [
-        f"Barely determined, with a magnitude uncertain by over {_VAGUE} pu: "
-        f"{ElementNames(plan.network).several('bus', vague)}. "
-        "Add a voltmeter there, or a prior on the magnitudes."
-    ]
+    names, notes = ElementNames(setup.plan.network), []
+    deviation = VAGUE * setup.plan.nominal.magnitude
+    if (vague := setup.estimated & (solution.best_covariance.magnitude_variance > deviation**2)).any():
+        notes.append(
+            f"Barely determined, with a magnitude uncertain by over {VAGUE} pu: "
+            f"{names.several('bus', vague)}. Add a voltmeter there."
+        )
+    if anchored is not None:
+        notes.append(
+            f"Held near the nominal voltage, as the meters alone gave no plausible one: {names.several('bus', anchored)}. "
+            "That counts as no measurement, and the deviations are the meters' own."
+        )
+    return notes
 
 
 def _stiff_branch(solution: Solution) -> list[str]:

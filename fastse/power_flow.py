@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastse.engine.arrays import first_of_each, flags
-from fastse.engine.plan import Plan, Settings
 from fastse.engine.fitting import solve
+from fastse.engine.plan import Plan, Settings
 from fastse.engine.solution import Solution
 from fastse.engine.topology import Topology
 from fastse.errors import PowerFlowError

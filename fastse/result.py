@@ -17,9 +17,10 @@ from fastse.element_names import ElementNames
 from fastse.engine import readout
 from fastse.engine.arrays import flags
 from fastse.engine.bad_data import Suspect, credible_suspects, remove_bad_data
+from fastse.engine.fitting import solve
 from fastse.engine.rows import both_rows
 from fastse.engine.significance import chi2_limit
-from fastse.engine.solution import Solution, solve
+from fastse.engine.solution import Solution
 from fastse.findings import Finding, in_own_ids, meter_findings, strongest_first
 from fastse.generation import Generation, generation
 from fastse.ids import Id
@@ -47,7 +48,7 @@ class Result:
         review: Review | None = None,
         misreadings: tuple[Misreading, ...] | None = None,
     ) -> None:
-        self._solution, self._setup, self._plan = solution, solution.setup, solution.setup.plan
+        self._solution, self._setup, self._plan = solution.vetted(), solution.setup, solution.setup.plan
         self._values, self._threshold = values, threshold
         self._bad_data, self._given_review = bad_data, review
         self._given_misreadings = misreadings

@@ -4,8 +4,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import fastse
-from fastse.engine.plan import Plan, Settings
 from fastse.engine.fitting import solve
+from fastse.engine.plan import Plan, Settings
 from fastse.series import Series
 
 NETWORK = fastse.read_network("ieee14")

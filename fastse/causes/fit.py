@@ -12,10 +12,11 @@ from fastse.causes.columns import BranchModel, ends_to_rows, project
 from fastse.columns import Flags, Floats
 from fastse.engine.arrays import flags
 from fastse.engine.covariance import Covariance
+from fastse.engine.fitting import solve
 from fastse.engine.plan import Plan, Settings
 from fastse.engine.setup import Setup
 from fastse.engine.significance import least_fall
-from fastse.engine.solution import Solution, solve
+from fastse.engine.solution import Solution
 from fastse.findings import Finding
 from fastse.measurements import Measurements
 from fastse.network import Network
@@ -63,7 +64,7 @@ class Inquiry:
             present[plan.rows.of_meter[left_out]] = False
             if not (setup and np.array_equal(present, setup.present)):
                 setup = plan.setup(present)
-            solutions.append(solve(setup, plan.rows.targets(scan.value), _start(before, setup)))
+            solutions.append(solve(setup, plan.rows.targets(scan.value), _start(before, setup)).vetted())
         return Fit(self, causes, left_out, solutions)
 
     def _plan(self, network: Network, scan: Measurements) -> Plan:

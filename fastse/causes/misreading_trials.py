@@ -10,9 +10,10 @@ from fastse.causes.misreadings import USUAL_VOLTAGE, Classes, Misreading
 from fastse.columns import Flags, Floats
 from fastse.engine.arrays import flags, middle
 from fastse.engine.bad_data import next_suspects
+from fastse.engine.fitting import solve
 from fastse.engine.setup import Setup
 from fastse.engine.significance import chi2_limit, least_fall
-from fastse.engine.solution import Solution, solve
+from fastse.engine.solution import Solution
 
 _WIDEST_ANGLE = np.pi  # across the median branch, which may be a transformer with a shift
 _SAMPLE = 50  # buses or branches that stand for all, so that a clean scan pays for no pass over them

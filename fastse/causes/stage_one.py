@@ -9,9 +9,10 @@ from fastse.causes.reduction import merged
 from fastse.columns import Flags, Indices
 from fastse.engine.arrays import components, flags, spanning_forest
 from fastse.engine.covariance import Covariance
+from fastse.engine.fitting import solve
 from fastse.engine.plan import Plan
 from fastse.engine.significance import least_fall
-from fastse.engine.solution import Solution, solve
+from fastse.engine.solution import Solution
 from fastse.ids import locate
 
 _SUSPECTS, _SYMPTOMS = 400, 40  # the most rows that are considered, and that are chosen

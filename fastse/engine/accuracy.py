@@ -44,7 +44,9 @@ def _of_states(problem: Problem, work: Work, substitute: _Substitute) -> Iterato
         yield float(np.abs(error).max())
 
 
-def _of_multipliers(problem: Problem, work: Work, substitute: _Substitute, precise: Indices) -> Iterator[float]:
+def _of_multipliers(
+    problem: Problem, work: Work, substitute: _Substitute, precise: Indices
+) -> Iterator[float]:
     """Of very precise meters, in which it is the multiplier that tells the residual."""
     rows, std = (problem.sites, problem.slots, work.split, work.jacobian), np.sqrt(work.split.variance)
     error, step = np.zeros(std.size), work.vector

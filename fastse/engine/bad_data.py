@@ -7,9 +7,10 @@ import numpy as np
 from fastse.columns import Flags, Floats, Indices
 from fastse.engine.arrays import flags
 from fastse.engine.covariance import Covariance
+from fastse.engine.fitting import solve
 from fastse.engine.setup import Setup
 from fastse.engine.significance import ABOUT_AS_WELL, least_fall
-from fastse.engine.solution import Solution, linear_fit, solve
+from fastse.engine.solution import Solution, linear_fit
 
 _CANDIDATES = 2000  # residuals followed through one round
 _PER_ROUND = 100

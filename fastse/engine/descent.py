@@ -4,12 +4,12 @@ import numpy as np
 
 from fastse.columns import Flags, Floats
 from fastse.engine.newton import Anchor, Newton
+from fastse.engine.nominal import HIGHEST, LOWEST
 from fastse.engine.setup import Setup
 from fastse.engine.solution import Solution
 from fastse.engine.solver import Solver
 from fastse.engine.start import no_load_state
 from fastse_kernels.problem import CONVERGED, Problem
-from fastse.engine.nominal import HIGHEST, LOWEST
 
 _EXCURSION = 2.0  # the factor by which a magnitude may leave the plausible range on its way to an optimum
 
@@ -59,7 +59,9 @@ class Descent:
         return polar if polar.converged else solution
 
     def is_plausible(self, margin: float = 1.0) -> bool:
-        return self.setup.plan.nominal.allow(self.state, self.setup.estimated, LOWEST / margin, HIGHEST * margin)
+        return self.setup.plan.nominal.allow(
+            self.state, self.setup.estimated, LOWEST / margin, HIGHEST * margin
+        )
 
     def anchor(self, target: Floats, std: float, buses: Flags | bool = True) -> Anchor:
         """For the magnitudes of these buses, at their nominal values and with this deviation."""

@@ -7,9 +7,9 @@ import numpy as np
 from fastse.columns import Floats, Indices
 from fastse.engine.arrays import flags, narrow
 from fastse.engine.covariance import Covariance
+from fastse.engine.fitting import solve
 from fastse.engine.phasors import as_polar, fit_rectangular, rectangular_problem
 from fastse.engine.setup import Setup
-from fastse.engine.fitting import solve
 from fastse.engine.solution import Solution
 from fastse_kernels import frames, ldl, tableau
 from fastse_kernels.equations import RECTANGULAR_VOLTAGE

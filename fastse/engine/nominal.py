@@ -31,12 +31,17 @@ class NominalVoltages:
         self._from_reference = np.exp(topology.no_load_angles(topology.references, -np.log(ratio) * far)[1])
         # Most of an island is at 1 pu, though its reference may not be.
         by_size = np.lexsort((np.abs(np.log(self._from_reference)), -np.bincount(part)[part]))
-        self.magnitude = self._from_reference / self._from_reference[first_of_each(topology.island, by_size)][topology.island]
+        self.magnitude = (
+            self._from_reference
+            / self._from_reference[first_of_each(topology.island, by_size)][topology.island]
+        )
 
     def allow(self, state: Floats, buses: Flags, lowest: float = LOWEST, highest: float = HIGHEST) -> bool:
         """Whether each of these buses is within these shares of 1 pu, or of what the ratios make of that."""
         if not count_outside(state, buses, lowest, highest):
             return True
         levels, magnitude = np.array([self.magnitude, self._from_reference]), state[: buses.size, 1]
-        within = (lowest * levels.min(0).clip(max=1) <= magnitude) & (magnitude <= highest * levels.max(0).clip(min=1))
+        within = (lowest * levels.min(0).clip(max=1) <= magnitude) & (
+            magnitude <= highest * levels.max(0).clip(min=1)
+        )
         return bool(within[buses].all())

@@ -40,6 +40,7 @@ class Settings:
     prior: PriorStates | None = None
     load_std: float | Floats = 0.1  # of each bus's demand, as a share
     pseudo_count: int = 0  # the last meters, which are guesses
+    stand_in_reference: int | None = None  # a bus held in place of its island's reference, at no true angle
 
 
 class _Ranks(NamedTuple):
@@ -65,7 +66,7 @@ class Plan:
         if settings.backend == "cholmod":
             require_cholmod()
             self._solver = CholmodSolver
-        self.topology = Topology(network, in_doubt)
+        self.topology = Topology(network, in_doubt, settings.stand_in_reference)
         self.places = Places(self.topology)
         self.grid = build_grid(network, self.topology.branch_on, settings.model)
         self.nominal = NominalVoltages(self.topology, self.grid)

@@ -53,6 +53,8 @@ def voltages(solution: Solution, per_radian: float = 1.0) -> Floats:
     setup, voltage = solution.setup, np.empty((2, solution.setup.estimated.size))
     known = setup.estimated if solution.converged else np.zeros_like(setup.estimated)
     give_voltages(solution.state, known, setup.plan.dc, per_radian, voltage)
+    if (arbitrary := setup.plan.topology.arbitrary).size:
+        voltage[0, arbitrary] = np.nan
     return voltage.T
 
 

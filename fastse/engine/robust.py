@@ -7,8 +7,8 @@ import numpy as np
 from fastse.columns import Floats
 from fastse.engine.absolute import Report, minimize_linearized
 from fastse.engine.arrays import flags
-from fastse.engine.setup import Setup
 from fastse.engine.fitting import solve
+from fastse.engine.setup import Setup
 from fastse.engine.solution import Solution
 from fastse.engine.solver import Solver
 from fastse.engine.start import linear_problem, make_plausible, no_load_state

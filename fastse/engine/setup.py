@@ -39,6 +39,7 @@ class Memory:
     problem: Problem | None = None  # the linear one
     factor: Floats | None = None  # of that problem
     frames: "Factored | None" = None  # the PMU model's standing factor
+    beyond_corner: "list[Setup] | None" = None  # once sought, the one with a stand-in reference, or none
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return Memory, ()  # all of it can be found again, and CHOLMOD's factors cannot be pickled
@@ -55,6 +56,7 @@ class Setup:
         metered = flags(topology.size, topology.island[meters.bus[angle_meters]])
         self.references: Indices = topology.references[~metered[topology.island[topology.references]]]
         self.analysis = analysis = plan.analyse(present, self.references)
+        analysis.null[topology.arbitrary, 0] += 1  # all of those angles may turn together
         self.estimated: Flags = topology.live & ~analysis.blind[: topology.size]
         self.estimated &= analysis.used[rows.of_meter].any()
         self.dof = int(np.count_nonzero(analysis.used) - np.count_nonzero(~analysis.held))
@@ -69,7 +71,10 @@ class Setup:
         """
         plan = copy(self.plan)
         plan.network, plan.grid = network, build_grid(network, plan.topology.branch_on, plan.settings.model)
-        plan.terms, plan.nominal = terms_of(plan.grid, plan.rows.sites), NominalVoltages(plan.topology, plan.grid)
+        plan.terms, plan.nominal = (
+            terms_of(plan.grid, plan.rows.sites),
+            NominalVoltages(plan.topology, plan.grid),
+        )
         setup = self._on(plan)
         if not np.array_equal(plan.grid.shift, self.plan.grid.shift):
             vars(setup).pop("anchors", None)

@@ -7,6 +7,7 @@ import numpy as np
 
 from fastse.columns import Flags, Floats
 from fastse.engine.covariance import Covariance
+from fastse.engine.nominal import LOWEST
 from fastse.engine.plan import Plan
 from fastse.engine.setup import Setup
 from fastse.engine.significance import chi2_limit
@@ -14,7 +15,6 @@ from fastse.engine.solver import Solver
 from fastse.engine.start import linear_problem, no_load_state
 from fastse.ids import locate
 from fastse_kernels.problem import CONVERGED, IMPLAUSIBLE, Problem, objective
-from fastse.engine.nominal import LOWEST
 
 
 @dataclass(frozen=True, eq=False)

@@ -50,7 +50,6 @@ def tamed(setup: Setup, problem: Problem) -> Problem:
 
 def tamed_deviations(setup: Setup, target: Floats) -> Floats:
     """Of each row, as a flow."""
-    rows = setup.plan.rows
     flows = _meters(setup) & ~_voltages_and_angles(setup)
     size = np.hypot(*(target * flows).clip(-_ABSURD, _ABSURD).reshape(-1, 2).T).repeat(2)
     usual = middle(size[flows & (size > 0)], 0.0)

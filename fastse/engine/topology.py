@@ -21,9 +21,11 @@ class Topology:
 
     While statuses are being estimated the topology is *provisional*. Then `in_doubt` marks the statuses that
     may give way, and whatever may be connected is one island, under one reference.
+
+    A `stand_in` bus takes the place of its island's reference. That island's angles are then `arbitrary`.
     """
 
-    def __init__(self, network: Network, in_doubt: Flags | None = None) -> None:
+    def __init__(self, network: Network, in_doubt: Flags | None = None, stand_in: int | None = None) -> None:
         buses, generators, switch_ends = network.buses, network.generators, network._switch_ends
         self.network, self.provisional = network, in_doubt is not None
         self.size = size = len(buses)
@@ -51,6 +53,10 @@ class Topology:
         self.live: Flags = flags(size, reach[self.sources])[reach]
         # An island that declares no reference takes its largest generator's bus.
         chosen = np.concatenate([first_of_each(self.island, declared), first_of_each(reach, self.sources)])
+        self.arbitrary: Indices = chosen[:0]
+        if stand_in is not None:
+            chosen = np.append(chosen[self.island[chosen] != self.island[stand_in]], stand_in)
+            self.arbitrary = where(self.island == self.island[stand_in])
         self.references = where(flags(size, chosen))
         loaded = (buses.load_mw != 0) | (buses.load_mvar != 0) | buses.has_load
         self.passive: Flags = ~(loaded | buses.reference | flags(size, generating))

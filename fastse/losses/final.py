@@ -7,8 +7,9 @@ import numpy as np
 from fastse.columns import Floats, Indices
 from fastse.engine import bad_data
 from fastse.engine.consistency import require_consistent
+from fastse.engine.fitting import solve
 from fastse.engine.setup import Setup
-from fastse.engine.solution import Solution, solve
+from fastse.engine.solution import Solution
 from fastse.ids import locate
 from fastse.losses.hypotheses import CONNECTION, IMPEDANCE, TIE
 from fastse.losses.inquiry import Inquiry

@@ -7,7 +7,8 @@ from fastse.causes.misreading_trials import fits
 from fastse.causes.misreadings import Misreading
 from fastse.columns import Floats
 from fastse.engine import bad_data
-from fastse.engine.solution import Solution, solve
+from fastse.engine.fitting import solve
+from fastse.engine.solution import Solution
 from fastse_kernels.equations import VOLTAGE
 
 _GROSS = 1e6  # a thousand deviations

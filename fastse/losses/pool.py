@@ -11,10 +11,10 @@ import numpy as np
 
 from fastse.columns import Flags, Floats, Indices
 from fastse.engine.covariance import Covariance
+from fastse.engine.fitting import solve
 from fastse.engine.places import evaluate_sites
 from fastse.engine.plan import Plan, Settings
 from fastse.engine.setup import Setup
-from fastse.engine.solution import solve
 from fastse.losses.gaps import fill_gaps, robust_spread
 from fastse.losses.gross import without_gross_errors
 from fastse.losses.grouping import group_scans

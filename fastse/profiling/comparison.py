@@ -8,8 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from fastse.columns import Floats
-from fastse.engine.plan import Settings
 from fastse.engine.fitting import solve
+from fastse.engine.plan import Settings
 from fastse.engine.solution import Solution
 from fastse.measurements import Measurements
 from fastse.network import Network

@@ -4,9 +4,9 @@ import numpy as np
 
 from fastse.columns import Flags, Floats, Indices
 from fastse.engine import readout
+from fastse.engine.fitting import solve
 from fastse.engine.meters import Meters
 from fastse.engine.places import evaluate_sites
-from fastse.engine.fitting import solve
 from fastse.errors import PowerFlowError
 from fastse.measurements import Measurements
 from fastse.network import Network

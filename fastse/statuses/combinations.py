@@ -10,9 +10,10 @@ import numpy as np
 
 from fastse.columns import Flags, Floats, Indices
 from fastse.engine.arrays import components, flags, narrow
+from fastse.engine.fitting import solve
 from fastse.engine.readout import wrapped
 from fastse.engine.rows import PriorStates
-from fastse.engine.solution import Solution, solve
+from fastse.engine.solution import Solution
 from fastse.statuses.trial import Inquiry
 from fastse_kernels import beam
 

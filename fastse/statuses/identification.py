@@ -3,8 +3,9 @@
 import numpy as np
 
 from fastse.columns import Flags
+from fastse.engine.fitting import solve
 from fastse.engine.significance import chi2_limit
-from fastse.engine.solution import Solution, solve
+from fastse.engine.solution import Solution
 from fastse.statuses import collinearity, published, search
 from fastse.statuses.judge import Judge
 from fastse.statuses.outcome import Outcome

@@ -9,7 +9,6 @@ import numpy as np
 
 from fastse.columns import Flags, Floats, Indices
 from fastse.engine.arrays import components, flags
-from fastse.engine.grid import usual_admittance
 from fastse.engine.places import evaluate_sites
 from fastse.engine.readout import wrapped
 from fastse.statuses.combinations import PRIOR_VARIANCE, Ranking, Released
@@ -59,7 +58,7 @@ class _Examination:
         self._sigma = inquiry.power_deviation
         # A status gives way when the data pull on it with about the force of one meter's deviation.
         self._flow_weight = inquiry.status_penalty / inquiry.status_limit / self._sigma
-        self._drop_weight = self._flow_weight * usual_admittance(plan.grid, plan.topology.branch_on) / 4
+        self._drop_weight = self._flow_weight * plan.rows.usual_admittance / 4
         self._coestimation = Coestimation(inquiry, trial.closed, trial.left_out, PRIOR_VARIANCE)
         self.relaxation: Relaxation = self._coestimation.solve(self._weights, tolerance=1e-2, gap=1e-3)
         self.rankings: list[Ranking] = []

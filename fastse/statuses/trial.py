@@ -10,13 +10,14 @@ from fastse.columns import Flags, Floats
 from fastse.engine.arrays import components, first_of_each, flags
 from fastse.engine.bad_data import Suspect, suspects
 from fastse.engine.covariance import Covariance
+from fastse.engine.fitting import solve
 from fastse.engine.meters import Meters
 from fastse.engine.places import Places
 from fastse.engine.plan import Plan, Settings
 from fastse.engine.rows import PriorStates
 from fastse.engine.setup import Setup
 from fastse.engine.significance import fall, least_fall
-from fastse.engine.solution import Solution, solve
+from fastse.engine.solution import Solution
 from fastse.engine.topology import Topology
 from fastse.measurements import Measurements
 from fastse.network import Network

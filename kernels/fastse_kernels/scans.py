@@ -54,7 +54,9 @@ def restrain(state: Floats, levels: Floats) -> bool:
 
 
 @kernel
-def variance_range(quantity: Indices, variance: Floats, used: Flags, admittance: float) -> tuple[float, float]:
+def variance_range(
+    quantity: Indices, variance: Floats, used: Flags, admittance: float
+) -> tuple[float, float]:
     """The least and the greatest among the inexact rows in use, as variances of flows.
 
     A voltage stands for the flow that it drives through `admittance`, and counts only towards the least.

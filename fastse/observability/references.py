@@ -1,0 +1,49 @@
+"""Another reference, for a scan whose meters tie little to the network's own."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from fastse.columns import Flags
+from fastse.element_names import ElementNames
+from fastse.engine.arrays import flags
+from fastse.engine.plan import Plan
+from fastse.engine.setup import Setup
+from fastse.observability.islands import Islands
+from fastse.observability.structure import Structure
+
+_CORNER = 0.01  # of the buses that another reference would see
+
+
+def with_better_reference(setup: Setup, blind: Flags) -> Setup | None:
+    """With a bus of the largest observable part of these `blind` ones as its reference, if that sees more.
+
+    Its plan has that bus as `settings.stand_in_reference`, and no angles in that island.
+    """
+    plan, topology, network = setup.plan, setup.plan.topology, setup.plan.network
+    counts = (np.bincount(topology.island, buses, topology.size) for buses in (blind, setup.estimated))
+    worth_trying = np.greater(*counts) & flags(topology.size, topology.island[setup.references])
+    if not worth_trying.any():
+        return None
+    parts = Islands(Structure(setup)).members
+    largest = max(
+        (part for part in parts if worth_trying[topology.island[part[0]]] and blind[part[0]]), key=len
+    )
+    is_own = ElementNames(network).own("bus")
+    if (own := largest[is_own[largest]]).size < 2:
+        return None
+    # A bus that the user made the reference would be no zero injection, so a passive one is the last choice.
+    settings = replace(plan.settings, stand_in_reference=int(own[np.argmin(topology.passive[own])]))
+    moved = Plan(network, plan.meters, settings)
+    better = moved.setup(moved.rows.given(setup.present[plan.rows.of_meter]))
+    return better if (better.estimated & is_own).sum() > (setup.estimated & is_own).sum() else None
+
+
+def beyond_its_corner(setup: Setup) -> Setup:
+    """The same, unless the reference lies in a small corner that no meters tie to a large, observable rest."""
+    if setup.memory.beyond_corner is None:
+        seen, better = max(int(setup.estimated.sum()), 1), None
+        if setup.plan.settings.model == "ac" and seen <= _CORNER * setup.analysis.blind.sum():
+            better = with_better_reference(setup, setup.plan.topology.live & ~setup.estimated)
+        setup.memory.beyond_corner = [better] if better and seen <= _CORNER * better.estimated.sum() else []
+    return next(iter(setup.memory.beyond_corner), setup)
