@@ -153,7 +153,7 @@ def test_beside_a_wrong_status(job):
 
 
 def test_a_batch_names_a_phase_voltage_that_no_other_meter_contradicts():
-    network = fastse.read_network("feeder33")
+    network = fastse.read_network("case22")  # whose far end then stays above half a pu
     scan = fastse.simulate(network, "flows", noise=False, power_std_share=0.3)
     scan = scan.select((scan.kind != "vm") | (scan.id == "vm_bus1"))
     batch = fastse.Estimator(network, scaled(scan, by(scan, "vm", 3**-0.5))).estimate_many()

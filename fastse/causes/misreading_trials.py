@@ -66,7 +66,10 @@ class Cleaned(NamedTuple):
     def without(self, meters: tuple[int, ...]) -> "Cleaned":
         setup = self.solution.setup
         present = setup.present & ~flags(setup.present.size, setup.plan.rows.of_meter[list(meters)])
-        return Cleaned(solve(setup.plan.setup(present), self.solution.problem.target), self.left_out + meters)
+        return Cleaned(
+            solve(setup.plan.setup(present), self.solution.problem.target, thorough=False),
+            self.left_out + meters,
+        )
 
     @property
     def penalty(self) -> float:
@@ -93,7 +96,7 @@ class Trials:
 
     def estimate(self, values: Floats, std_dev: Floats) -> Solution:
         setup = self.setup.for_scan(values, std_dev)
-        return solve(setup, setup.plan.rows.targets(values))
+        return solve(setup, setup.plan.rows.targets(values), thorough=False)
 
     def is_widespread(self, solution: Solution, left_out: tuple[int, ...] = ()) -> bool:
         """Whether much of some class is off, which a local fault does not bring about in a large network."""

@@ -19,9 +19,14 @@ from fastse_kernels.problem import Problem, find_residuals
 
 _SAME_OBJECTIVE = 1e-6  # relative
 
+Fit = tuple[Solution, bool]  # and whether another start may do better even if it looks good
 
-def solve(setup: Setup, target: Floats, start: Floats | None = None) -> Solution:
-    """From `start` (variables, 2) where that works, and otherwise from cold."""
+
+def solve(setup: Setup, target: Floats, start: Floats | None = None, *, thorough: bool = True) -> Solution:
+    """From `start` (variables, 2) where that works, and otherwise from cold.
+
+    Unless `thorough`, there is only one cold start. That suits a guess, most of which cannot fit anyway.
+    """
     with setup.tableau.borrow_solver() as solver:
         descent = Descent(setup, solver)
         if setup.plan.pmu and setup.plan.settings.prior is None:
@@ -29,65 +34,57 @@ def solve(setup: Setup, target: Floats, start: Floats | None = None) -> Solution
         if setup.plan.dc:  # linear, so a start saves nothing
             descent.state[:] = no_load_state(setup, target)
             return descent.verified(linear_problem(setup, target, descent.state))
-        best = _best(_fits(descent, setup.problem(setup.plan.grid, target), start))
+        best = _best(_fits(descent, setup.problem(setup.plan.grid, target), start, thorough))
     return best if best.iterations == descent.iterations else replace(best, iterations=descent.iterations)
 
 
-def _best(fits: Iterator[tuple[Solution, bool]]) -> Solution:
+def _best(fits: Iterator[Fit]) -> Solution:
     """Take fits until one is good and beyond doubt, or two starts have led to the same."""
-    best, doubtful = next(fits)
-    while doubtful or not _is_good(best):
-        if not (following := next(fits, None)):
-            break
-        other, doubtful = following
-        both = best.converged and other.converged
-        if (
-            both
-            and best.plausible
-            and abs(other.objective - best.objective) < _SAME_OBJECTIVE * best.objective
-        ):
+    best, in_doubt = next(fits)
+    while (in_doubt or not _is_good(best)) and (following := next(fits, None)):
+        other, in_doubt = following
+        gap = abs(other.objective - best.objective)
+        if best.converged and other.converged and best.plausible and gap < _SAME_OBJECTIVE * best.objective:
             return other
         best = min(best, other, key=lambda fit: (not fit.converged, not fit.plausible, fit.objective))
     return best
 
 
 def _is_good(solution: Solution) -> bool:
-    return (
-        solution.converged and solution.objective < 2 * chi2_limit(solution.setup.dof) and solution.plausible
-    )
+    fits = solution.converged and solution.objective < 2 * chi2_limit(solution.setup.dof)
+    return fits and solution.plausible
 
 
-def _in_doubt(solution: Solution) -> bool:
-    return solution.anchored is not None or solution.objective > chi2_limit(solution.setup.dof)
-
-
-def _fits(descent: Descent, problem: Problem, start: Floats | None) -> Iterator[tuple[Solution, bool]]:
-    """From each start in turn, the cheapest first; and whether another may do better even if it looks good."""
-    setup, solver, target = descent.setup, descent.solver, problem.target
+def _fits(descent: Descent, problem: Problem, start: Floats | None, thorough: bool) -> Iterator[Fit]:
+    """From each start in turn, the cheapest first."""
+    setup, target = descent.setup, problem.target
     if start is not None and _adopt(setup, start, no_load_state(setup, target), descent.state):
         yield descent.as_measured(descent.verified(problem, tracking=True)), False
 
-    # A user who allows few iterations wants an answer soon, or none.
-    hurried = problem.max_iterations < Settings.max_iterations
-    direct = setup.plan.pmu or not (setup.unequal or setup.currents.size)
-    if direct:
-        descent.iterations += cold_start(setup, target, solver)
-        solution = descent.verified(problem)
-        yield solution, setup.thin and solver.iterations > FEW_STEPS
-        if setup.plan.pmu or not setup.any_estimated or (hurried and not solution.converged):
+    thorough &= setup.any_estimated and not setup.plan.pmu
+    hurried = problem.max_iterations < Settings.max_iterations  # the user wants an answer soon, or none
+    direct = None
+    if not (thorough and (setup.unequal or setup.currents.size)):
+        descent.iterations += cold_start(setup, target, descent.solver)
+        direct = descent.as_measured(descent.verified(problem))
+        yield direct, setup.thin and descent.solver.iterations > FEW_STEPS
+        if not thorough or (hurried and not direct.converged):
             return
 
     easy = approach(descent, problem, tamed(setup, problem), anchors=(VAGUE / 10, VAGUE))
-    solution = finish(descent, problem)
-    yield solution, not easy and _in_doubt(solution)
+    if easy and direct and direct.converged and not setup.thin:  # most likely it was only bad data
+        yield descent.verified(problem), False
+        return
+    first = finish(descent, problem)
+    yield first, not easy and (first.anchored is not None or first.objective > chi2_limit(setup.dof))
     if hurried or (direct and easy):
         return
 
     # The scan's own weights serve better where its vague readings are far off.
     approach(descent, problem, reweighted(problem, lone_ammeters(setup), np.inf), anchors=(VAGUE,))
-    yield (other := finish(descent, problem)), False
-    if not (direct or solution.converged or other.converged):  # even an absurd optimum shows what is wrong
-        linear_start(setup, problem, solver, np.inf)
+    yield (second := finish(descent, problem)), False
+    if not (direct or first.converged or second.converged):  # even an absurd optimum shows what is wrong
+        linear_start(setup, problem, descent.solver, np.inf)
         yield descent.as_measured(descent.verified(problem)), False
 
 

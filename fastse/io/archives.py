@@ -14,8 +14,8 @@ from fastse.errors import InputError, import_extra
 from fastse.io import limits
 from fastse.io.files import read_bytes
 
-_STREAMS = (".gz", ".bz2", ".xz", ".zst")
-SUFFIXES = (".zip", ".tar", *_STREAMS)
+STREAMS = (".gz", ".bz2", ".xz", ".zst")
+SUFFIXES = (".zip", ".tar", *STREAMS)
 MOST_FILES = 10_000
 _DEEPEST = 2  # CGMES is often sent as an archive with an archive for each profile
 _ZSTD, _ZSTD_BLOCK = b"\x28\xb5\x2f\xfd", 1 << 17
@@ -75,7 +75,7 @@ class _Unpacker:
         limits.require(self._path, depth + 1, _DEEPEST, "levels of archives")
         opener = {".zip": self._unzipped, ".tar": self._untarred}.get(file.suffix, self._inflated)
         for member in opener(file):
-            is_one_archive = file.suffix in _STREAMS and member.suffix == ".tar"
+            is_one_archive = file.suffix in STREAMS and member.suffix == ".tar"
             yield from self._opened(member, depth + (not is_one_archive))
 
     def _unzipped(self, file: File) -> Iterator[File]:

@@ -13,9 +13,9 @@ from fastse.converters.pgm import convert as pgm
 from fastse.converters.pgm import dataset
 from fastse.errors import InputError
 from fastse.ids import listing
-from fastse.io import exchange, native
+from fastse.io import archives, exchange, native
 from fastse.io.documents import parse_json
-from fastse.io.files import UNDECODED, FilePath, as_path, bundled, decoding, read_text
+from fastse.io.files import UNDECODED, FilePath, as_path, bundled, decoding, read_bytes, read_text
 from fastse.io.matpower import read_m, read_mat
 from fastse.io.switches import add_switches, read_switches
 from fastse.io.tables.sources import TableSource
@@ -62,8 +62,8 @@ def read_network(source: FilePath, switches: TableSource | None = None) -> Netwo
 def is_network_file(source: object) -> TypeGuard[FilePath]:
     if not isinstance(source, str | os.PathLike):
         return False
-    name = os.fspath(source).lower().removesuffix(".gz")
-    return Path(name).suffix in _SUFFIXES
+    name = Path(os.fspath(source).lower())
+    return (name.with_suffix("") if name.suffix in archives.STREAMS else name).suffix in _SUFFIXES
 
 
 def measurements_in(source: FilePath) -> Measurements:
@@ -81,6 +81,8 @@ def _read(path: Path) -> tuple[Network, Measurements | None]:
     if suffix in (".m", ".mat"):
         return read_m(path) if suffix == ".m" else read_mat(path), None
     if os.path.isfile(path) and suffix not in _SUFFIXES:
+        if suffix == ".txt" and exchange.is_exchange_text(archives.File(path.name, read_bytes(path))):
+            return exchange.read_exchange(path)
         advice = next((f"; {text}" for suffixes, text in _OTHER_FORMS.items() if suffix in suffixes), "")
         raise InputError(f"{path}: a network file ends in {listing(_SUFFIXES, 20)}{advice}")
     cases = bundled(".json")
@@ -107,6 +109,8 @@ def _read_json(path: Path) -> tuple[Network, Measurements | None]:
     elif dataset.is_document(keys):
         with decoding(path, "a power-grid-model dataset"):
             network, scan = pgm.convert(dataset.Dataset.of_json(str(path), document))
+    elif exchange.is_exchange_text(archives.File(path.name, read_bytes(path))):
+        return exchange.read_exchange(path)
     else:
         raise InputError(
             f'{path}: not a fastse network, which has "format": "{native.FORMAT}", '
