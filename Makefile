@@ -27,6 +27,9 @@ bench: $(call installed,$(EXTRAS))
 	$(BIN)/pytest -q benchmarks --benchmark-columns=min,median,rounds
 
 study: $(call installed,$(EXTRAS))
+	$(BIN)/python -m benchmarks.plan_study
+	$(BIN)/python -m benchmarks.pandapower_study
+	$(BIN)/python -m benchmarks.powsybl_study
 	$(BIN)/python -m benchmarks.status_study --identify hypotheses
 	$(BIN)/python -m benchmarks.status_study --seeds 3 2 1
 	$(BIN)/python -m benchmarks.fault_study

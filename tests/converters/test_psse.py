@@ -193,7 +193,8 @@ def test_refusals_name_the_cause(tmp_path, message, text):
         read(tmp_path, text)
 
 
-def test_the_common_data_format(tmp_path):
+@pytest.mark.parametrize("name", ["case.cdf", "case.txt"])
+def test_the_common_data_format(tmp_path, name):
     def bus(number, kind, load, generation, g):
         powers = f"{load:9.1f}{0:10.1f}{generation:8.1f}{0:8.1f}"
         rest = f"   110.0  1.000{99:8}{-99:8}{g:8}{0.1:8}    0"
@@ -210,7 +211,7 @@ def test_the_common_data_format(tmp_path):
         f"{bus(1, 3, 0, 6, 0)}{bus(2, 0, 10, 4, 0.05)}-999\nBRANCH DATA FOLLOWS{'3':>26} ITEMS\n"
         f"{branch(1, 0, 0, 0)}{branch(2, 1, 0.98, 3)}{branch(3, 4, 0.98, 5)}-999\nEND OF DATA\n"
     )
-    network = fastse.read_network(write(tmp_path / "case.cdf", text.replace("\n", "  \r\n")))
+    network = fastse.read_network(write(tmp_path / name, text.replace("\n", "  \r\n")))
     assert_allclose([network.branches.tap, network.branches.shift_deg], [[1, 0.98, 0.98], [0, 3, 5]])
     assert_allclose([network.buses.shunt_mw, network.buses.shunt_mvar], [[0, 5], [10, 10]])
     assert network.generators.p_mw.tolist() == [6, 4]

@@ -1,4 +1,4 @@
-"""Meter plans that are hard on an estimator: tight injections, ammeters, forecasts, and very unequal deviations.
+"""Meter plans that are hard on an estimator: tight injections, ammeters, unequal deviations, few meters.
 
 The readings come from the independent equations in `sparse`, at the state of a power flow.
 """
@@ -34,12 +34,31 @@ def solved(name):
     return erased(network), equations, equations.state(fastse.simulate(network, noise=False).truth)
 
 
-def error(name, result):
-    """The largest distance of an estimated bus from the truth, in pu and radians."""
+def _errors(name, result):
+    """Of the angles and of the magnitudes, in radians and pu."""
     _, equations, truth = solved(name)
     theta, vm = truth[: equations.n], truth[equations.n : 2 * equations.n]
-    turned = np.angle(np.exp(1j * (np.radians(result.va_deg) - theta)))
-    return np.nanmax(np.abs([turned, result.vm_pu - vm]))
+    return np.array([np.angle(np.exp(1j * (np.radians(result.va_deg) - theta))), result.vm_pu - vm])
+
+
+def error(name, result):
+    return np.nanmax(np.abs(_errors(name, result)))
+
+
+def scores(name, result):
+    """The error of each estimated angle and magnitude, over its stated deviation."""
+    buses = result.buses
+    deviations = np.array([np.radians(buses["va_std_deg"]), buses["vm_std_pu"]])
+    return _errors(name, result)[deviations > 0] / deviations[deviations > 0]
+
+
+def thin_scan(name, seed, *, with_constraints=False):
+    """A random part of the standard plan, with 1.25 rows a state: meters, or meters and zero injections."""
+    network, equations, truth = solved(name)
+    random, plan = np.random.default_rng(seed), fastse.simulate(case(name))
+    count = 1.25 * 2 * equations.n - with_constraints * equations.constraints(plan).size
+    scan = plan.select(random.permutation(len(plan)) < count)
+    return network, scan.replace(value=random.normal(equations.readings(scan, truth), scan.std_dev))
 
 
 def hostile_scan(name, plan, decades, seed, *, noise=False):

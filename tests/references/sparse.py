@@ -1,4 +1,4 @@
-"""Constrained weighted least squares on SciPy's sparse matrices and SuperLU, for networks too large to be dense.
+"""Constrained weighted least squares on SuperLU, for networks too large for dense matrices.
 
 It reads the public columns of a network and a scan, and shares no code with the estimator. The state is as in
 `dense`. Every bus must be energised, and the readings are `vm` and `im` in pu, `p` in MW and `q` in Mvar.
@@ -21,8 +21,8 @@ def _positions(ids, wanted):
 
 
 class Equations:
-    """Each reading is a part of a voltage or a power. Powers are listed at buses, then at the from and to ends
-    of branches, then at the from ends of switches."""
+    """Each reading is a part of a voltage or a power. Powers are listed at buses, then at the from and to
+    ends of branches, then at the from ends of switches."""
 
     def __init__(self, network):
         buses, branches, switches = network.buses, network.branches, network.switches
