@@ -23,7 +23,7 @@ from fastse.engine.robust import solve_robustly
 from fastse.errors import InputError
 from fastse.measurements import Measurements
 from fastse.network import Network
-from fastse.observability.pseudo_measurements import FORECAST_STD, Restorer
+from fastse.observability.pseudo_measurements import FORECAST_STD, Restorer, with_scheduled_start
 from fastse.observability.references import beyond_its_corner
 from fastse.prior import Prior
 from fastse.result import Result
@@ -140,6 +140,7 @@ class Estimator:
             usual, target = self._intake.take(np.where(unplanned, np.nan, readings))
             setup = usual.for_scan(readings, deviations)
             setup.plan.meters.require_scales(readings)
+        metered = setup, readings
         if self._restorer:
             setup, readings = self._restorer.restore(setup, readings)
         setup = beyond_its_corner(setup)
@@ -152,6 +153,7 @@ class Estimator:
             solution = solve_frame(setup, target)
         else:
             solution = solve(setup, target, state)
+            solution = with_scheduled_start(solution, *metered) if state is None else solution
         require_consistent(solution)
         if self._estimator == "wls":
             result = Result(solution, readings, self._threshold)

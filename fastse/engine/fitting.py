@@ -9,7 +9,6 @@ from fastse.columns import Floats
 from fastse.engine.continuation import FEW_STEPS, VAGUE, approach, finish
 from fastse.engine.descent import Descent
 from fastse.engine.phasors import as_polar, rectangular_problem
-from fastse.engine.plan import Settings
 from fastse.engine.setup import Setup
 from fastse.engine.significance import chi2_limit
 from fastse.engine.solution import Solution
@@ -38,6 +37,10 @@ def solve(setup: Setup, target: Floats, start: Floats | None = None, *, thorough
     return best if best.iterations == descent.iterations else replace(best, iterations=descent.iterations)
 
 
+def better(one: Solution, other: Solution) -> Solution:
+    return min(one, other, key=lambda fit: (not fit.converged, not fit.plausible, fit.objective))
+
+
 def _best(fits: Iterator[Fit]) -> Solution:
     """Take fits until one is good and beyond doubt, or two starts have led to the same."""
     best, in_doubt = next(fits)
@@ -46,7 +49,7 @@ def _best(fits: Iterator[Fit]) -> Solution:
         gap = abs(other.objective - best.objective)
         if best.converged and other.converged and best.plausible and gap < _SAME_OBJECTIVE * best.objective:
             return other
-        best = min(best, other, key=lambda fit: (not fit.converged, not fit.plausible, fit.objective))
+        best = better(best, other)
     return best
 
 
@@ -58,11 +61,14 @@ def _is_good(solution: Solution) -> bool:
 def _fits(descent: Descent, problem: Problem, start: Floats | None, thorough: bool) -> Iterator[Fit]:
     """From each start in turn, the cheapest first."""
     setup, target = descent.setup, problem.target
-    if start is not None and _adopt(setup, start, no_load_state(setup, target), descent.state):
-        yield descent.as_measured(descent.verified(problem, tracking=True)), False
-
     thorough &= setup.any_estimated and not setup.plan.pmu
-    hurried = problem.max_iterations < Settings.max_iterations  # the user wants an answer soon, or none
+    hurried = setup.plan.settings.hurried
+    if start is not None and _adopt(setup, start, no_load_state(setup, target), descent.state):
+        yield (warm := descent.as_measured(descent.verified(problem, tracking=True))), False
+        if thorough and setup.thin and not (hurried or warm.vetted().converged):
+            _adopt(setup, start, no_load_state(setup, target), descent.state)
+            yield finish(descent, problem), False
+
     direct = None
     if not (thorough and (setup.unequal or setup.currents.size)):
         descent.iterations += cold_start(setup, target, descent.solver)
@@ -72,7 +78,7 @@ def _fits(descent: Descent, problem: Problem, start: Floats | None, thorough: bo
             return
 
     easy = approach(descent, problem, tamed(setup, problem), anchors=(VAGUE / 10, VAGUE))
-    if easy and direct and direct.converged and not setup.thin:  # most likely it was only bad data
+    if easy and direct and direct.vetted().converged and not setup.thin:  # most likely only bad data
         yield descent.verified(problem), False
         return
     first = finish(descent, problem)

@@ -42,6 +42,11 @@ class Settings:
     pseudo_count: int = 0  # the last meters, which are guesses
     stand_in_reference: int | None = None  # a bus held in place of its island's reference, at no true angle
 
+    @property
+    def hurried(self) -> bool:
+        """A user who allows fewer iterations than usual wants an answer soon or none, and no further starts."""
+        return self.max_iterations < Settings.max_iterations
+
 
 class _Ranks(NamedTuple):
     """An earlier plan's orders of elimination, and the statuses that they were found for."""

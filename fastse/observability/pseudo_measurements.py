@@ -7,6 +7,9 @@ import numpy as np
 
 from fastse.columns import Flags, Floats
 from fastse.engine.arrays import flags, where
+from fastse.engine.continuation import FEW_STEPS
+from fastse.engine.fitting import better, solve
+from fastse.engine.solution import Solution
 from fastse.engine.plan import Plan
 from fastse.engine.setup import Setup
 from fastse.measurements import Measurements
@@ -42,6 +45,25 @@ class Restorer:
                 whole = _followed_by(whole, values, _stand_ins(whole))
             latest = self._latest = setup, whole
         return latest[1], _with_guesses(latest[1].plan, values)
+
+
+def with_scheduled_start(cold: Solution, metered: Setup, values: Floats) -> Solution:
+    """The better of a `cold` estimate from a scan with gaps, and one that starts from the network's schedule.
+
+    Such a scan may tell a flow only by its losses, which are alike in both directions. The forecasts then point
+    to the right one. They give only the start, and have no part in the estimate.
+    """
+    setup = cold.setup
+    if not (cold.iterations > FEW_STEPS + 1 and setup.thin and metered.analysis.blind.any()):
+        return cold
+    if setup.plan.settings.model != "ac" or setup.plan.settings.hurried or not setup.any_estimated:
+        return cold
+    whole, values = Restorer(FORECAST_STD).restore(metered, values)
+    forecast = solve(whole, whole.plan.rows.targets(values)).vetted()
+    if (start := forecast.state_for(setup.plan)) is None:
+        return cold
+    other = solve(setup, cold.problem.target, start)
+    return replace(better(cold, other), iterations=cold.iterations + forecast.iterations + other.iterations)
 
 
 def _with_guesses(plan: Plan, values: Floats) -> Floats:

@@ -13,6 +13,7 @@ from fastse.observability.islands import Islands
 from fastse.observability.structure import Structure
 
 _CORNER = 0.01  # of the buses that another reference would see
+_CANDIDATES = 5
 
 
 def with_better_reference(setup: Setup, blind: Flags) -> Setup | None:
@@ -32,11 +33,18 @@ def with_better_reference(setup: Setup, blind: Flags) -> Setup | None:
     is_own = ElementNames(network).own("bus")
     if (own := largest[is_own[largest]]).size < 2:
         return None
-    # A bus that the user made the reference would be no zero injection, so a passive one is the last choice.
-    settings = replace(plan.settings, stand_in_reference=int(own[np.argmin(topology.passive[own])]))
-    moved = Plan(network, plan.meters, settings)
-    better = moved.setup(moved.rows.given(setup.present[plan.rows.of_meter]))
-    return better if (better.estimated & is_own).sum() > (setup.estimated & is_own).sum() else None
+    # An estimate leaves out the rows that touch a blind bus, which can cut a bus off again. A well metered one
+    # is the safest, unless it is passive: made the reference, it would be no zero injection.
+    meters = np.bincount(plan.meters.bus, setup.present[plan.rows.of_meter], topology.size)
+    best, seen = None, (setup.estimated & is_own).sum()
+    for bus in own[np.lexsort((-meters[own], topology.passive[own]))][:_CANDIDATES].tolist():
+        moved = Plan(network, plan.meters, replace(plan.settings, stand_in_reference=bus))
+        other = moved.setup(moved.rows.given(setup.present[plan.rows.of_meter]))
+        if (other.estimated & is_own).sum() > seen:
+            best, seen = other, (other.estimated & is_own).sum()
+        if 2 * seen > own.size:
+            break
+    return best
 
 
 def beyond_its_corner(setup: Setup) -> Setup:

@@ -53,12 +53,26 @@ def scores(name, result):
 
 
 def thin_scan(name, seed, *, with_constraints=False):
-    """A random part of the standard plan, with 1.25 rows a state: meters, or meters and zero injections."""
+    """A random part of the standard plan, with 1.25 rows a state: meters, or meters and zero injections.
+
+    The network's loads and generation, which pseudo-measurements take, are each some 20% off the truth.
+    """
     network, equations, truth = solved(name)
     random, plan = np.random.default_rng(seed), fastse.simulate(case(name))
     count = 1.25 * 2 * equations.n - with_constraints * equations.constraints(plan).size
     scan = plan.select(random.permutation(len(plan)) < count)
-    return network, scan.replace(value=random.normal(equations.readings(scan, truth), scan.std_dev))
+    scan = scan.replace(value=random.normal(equations.readings(scan, truth), scan.std_dev))
+
+    def stale(table, *names):
+        return table.replace(
+            **{name: getattr(table, name) * random.normal(1, 0.2, len(table)) for name in names}
+        )
+
+    buses, generators = (
+        stale(network.buses, "load_mw", "load_mvar"),
+        stale(network.generators, "p_mw", "q_mvar"),
+    )
+    return network.replace(buses=buses, generators=generators), scan
 
 
 def hostile_scan(name, plan, decades, seed, *, noise=False):

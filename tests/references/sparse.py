@@ -7,6 +7,7 @@ It reads the public columns of a network and a scan, and shares no code with the
 import numpy as np
 import pandas as pd
 from scipy import sparse
+from scipy.linalg import qr, solve_triangular
 from scipy.sparse.linalg import splu
 
 _FEASIBLE = 1e-9  # pu
@@ -145,3 +146,26 @@ def least_objective(network, scan, start):
                 return best
             x[free] += length * step
     return best
+
+
+def statistics(network, scan, x):
+    """At the optimum `x` of a small network without switches: the magnitudes' deviations, and each meter's
+    normalized residual and the share of its variance that is left in its residual.
+
+    Householder's QR with sorted rows and column pivoting keeps its digits under any weights.
+    """
+    equations = Equations(network)
+    (position, base), zero = equations.locate(scan), equations.constraints(scan)
+    value, jacobian = equations.quantities(x)
+    sigma = np.append(scan.std_dev / base, np.full(zero.size, 1e-6 * (scan.std_dev / base).min()))
+    free = np.append(~network.buses.reference, np.ones(equations.n, bool))
+    rows = jacobian[np.append(position, zero)].toarray()[:, free] / sigma[:, None]
+    order = np.argsort(-np.abs(rows).max(1))
+    q, r, columns = qr(rows[order], pivoting=True)
+    spread = np.linalg.norm(solve_triangular(r[: free.sum()], np.eye(free.sum())), axis=1)[
+        np.argsort(columns)
+    ]
+    checks = q[np.argsort(order), free.sum() :][: len(scan)]
+    residual = checks @ (checks.T @ ((scan.value / base - value[position]) / sigma[: len(scan)]))
+    left = np.sum(checks**2, axis=1)
+    return spread[-equations.n :], residual / np.sqrt(left + 1e-300), left
