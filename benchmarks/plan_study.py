@@ -24,7 +24,7 @@ LARGE = ["case6515rte", "case9241pegase", "case_ACTIVSg10k"]
 SOLVERS = list(
     product(("tableau", "normal"), ("native", "cholmod") if find_spec("sksparse") else ("native",))
 )
-FIRST_SEED, THIN_SEEDS = 100, 6  # no method was chosen on these
+FIRST_SEED, THIN_SEEDS = 200, 6  # no method was chosen on these
 
 
 def hostile(job):
@@ -57,13 +57,10 @@ def study_hostile(pool):
         for solver, outcome in outcomes.items():
             counts[solver].update(what for what, happened in outcome.items() if happened)
     print(f"Of {len(jobs)} scans each:\n")
-    print(
-        "| Solver | Exact: converge | Over 1e-5 from the truth | Noisy: converge | Objective above the peer's |"
-    )
-    print("|---" * 5 + "|")
+    print_header("Solver", "Exact: converge", "Over 1e-5 off", "Noisy: converge", "Objective higher")
     for solver, count in counts.items():
         figures = (count[what] for what in ("exact converge", "wrong", "noisy converge", "higher"))
-        print(f"| `{solver[0]}`, `{solver[1]}` |", " | ".join(map(str, figures)), "|")
+        print_row(f"`{solver[0]}`, `{solver[1]}`", *figures)
 
 
 def thin(job):
@@ -79,19 +76,31 @@ def thin(job):
 
 
 def study_thin(pool):
-    print("| Redundancy of 1.25 | Pseudo-measurements | Estimates | Of those, with a corner held | Buses estimated "
-          "| Errors over deviations, RMS | Beyond 3 | Beyond 6 |")  # fmt: skip
-    print("|---" * 8 + "|")
+    print_header("1.25 rows a state", "Pseudo", "Estimates", "Held", "Buses", "RMS", "Beyond 3", "Beyond 6")
     for with_constraints, pseudo in product((False, True), repeat=2):
         seeds = range(FIRST_SEED, FIRST_SEED + THIN_SEEDS)
         jobs = [(name, with_constraints, pseudo, seed) for name in LARGE for seed in seeds]
         scores, shares, held = zip(*filter(None, pool.map(thin, jobs)), strict=True)
         scores = np.abs(np.concatenate(scores))
-        print(
-            f"| {'With' if with_constraints else 'Without'} the zero injections | {'Yes' if pseudo else 'No'} "
-            f"| {len(shares)} of {len(jobs)} | {sum(held)} | {np.mean(shares):.0%} | {np.sqrt(np.mean(scores**2)):.2f} "
-            f"| {np.mean(scores > 3):.2%} | {np.mean(scores > 6):.3%} |"
+        print_row(
+            "Meters and zero injections" if with_constraints else "Meters",
+            "Yes" if pseudo else "No",
+            f"{len(shares)} of {len(jobs)}",
+            sum(held),
+            f"{np.mean(shares):.0%}",
+            f"{np.sqrt(np.mean(scores**2)):.2f}",
+            f"{np.mean(scores > 3):.2%}",
+            f"{np.mean(scores > 6):.3%}",
         )
+
+
+def print_row(*cells):
+    print("|", " | ".join(map(str, cells)), "|", flush=True)
+
+
+def print_header(*titles):
+    print_row(*titles)
+    print("|---" * len(titles) + "|")
 
 
 def main():

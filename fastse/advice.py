@@ -32,7 +32,8 @@ def for_blind_buses(setup: Setup, blind: Flags) -> Iterator[str]:
     else:
         yield (
             "No meters tie the rest to the reference, so its magnitudes and flows are estimated but not its "
-            f"angles. For those, make another bus the reference, such as {ElementNames(plan.network).one('bus', bus)}."
+            "angles. For those, make another bus the reference, such as "
+            f"{ElementNames(plan.network).one('bus', bus)}."
         )
 
 

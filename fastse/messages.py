@@ -101,7 +101,7 @@ def _failure(solution: Solution) -> str:
     cause = {
         EXHAUSTED: f"the steps had not settled after {solution.iterations} iterations",
         STALLED: "no step improves the fit",
-        IMPLAUSIBLE: f"the readings lead to voltages below {LOWEST} or above {HIGHEST} pu, which no network is run at",
+        IMPLAUSIBLE: f"the readings lead to voltages below {LOWEST} or above {HIGHEST} pu",
     }.get(solution.outcome, "the equations are singular at these impedances")
     return f"No estimate: {cause}."
 
@@ -119,8 +119,8 @@ def _barely_determined(solution: Solution) -> list[str]:
         )
     if anchored is not None:
         notes.append(
-            f"Held near the nominal voltage, as the meters alone gave no plausible one: {names.several('bus', anchored)}. "
-            "That counts as no measurement, and the deviations are the meters' own."
+            f"Held near the nominal voltage, as the meters alone gave no plausible one: "
+            f"{names.several('bus', anchored)}. This counts in neither the objective nor the deviations."
         )
     return notes
 

@@ -24,7 +24,7 @@ _ALL_FORECASTS = "--pseudo-measurements=all"
 
 
 def with_joined_values(words: Sequence[str]) -> list[str]:
-    """With `--pseudo-measurements all` as one word. As a flag that may take a value, it would swallow a file."""
+    """With `--pseudo-measurements all` as one word. A flag with an optional value would swallow a file."""
     joined: list[str] = []
     for word in words:
         if joined and f"{joined[-1]}={word}" == _ALL_FORECASTS:

@@ -18,8 +18,8 @@ _Substitute = Callable[[Floats], None]
 def errors_of_solves(problem: Problem, work: Work, substitute: _Substitute) -> Iterator[float]:
     """The relative error of a solve whose answer is known, and then that left by each round of refinement.
 
-    A step's own residual would not do. Rounding can make a factor far too stiff where only light rows act, and
-    then the step is short and the residual hides beneath the heavy rows' rounding.
+    A step's own residual would not do. Rounding can make a factor far too stiff where only light rows act.
+    Then the step is short and the residual hides beneath the heavy rows' rounding.
 
     It overwrites `work.vector` and `work.defect`.
     """

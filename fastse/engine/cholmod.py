@@ -62,7 +62,7 @@ class CholmodSolver(Solver):
             vector[:] = self._factor.solve_A(vector)
 
     def block_factor(self) -> Floats:
-        """CHOLMOD's L and diagonal d cut into blocks. Each column is decoupled by T = L_jj⁻¹, and holds L d."""
+        """CHOLMOD's L and diagonal d in blocks. Each column is decoupled by T = L_jj⁻¹, and holds L d."""
         if self._extended:
             return super().block_factor()
         layout, packed = self.layout, self._factor.LD().tocoo()

@@ -5,19 +5,19 @@ from dataclasses import replace
 import numpy as np
 
 from fastse.columns import Floats
+from fastse.engine import ammeters
 from fastse.engine.covariance import Covariance
 from fastse.engine.descent import Descent
 from fastse.engine.solution import Solution
 from fastse.engine.start import linear_start
-from fastse.engine.start_weights import lone_ammeters, reweighted, tamed_deviations
+from fastse.engine.start_weights import lone_ammeters, reweighted
 from fastse_kernels.problem import CONVERGED, Problem
 
 VAGUE = 0.1  # pu; a magnitude this uncertain says no more than its nominal value
 FEW_STEPS = 7  # a fit that takes more has not started where its linearization holds
 
 _NEAR, _ROUGHLY = 1e-4, 1e-2  # the tolerances of a start
-_STEPS_ANCHORED, _STEPS_WITH_AMMETERS = 15, 3
-_DECADES_OF_AMMETERS = 6
+_STEPS_ANCHORED = 15
 
 
 def approach(descent: Descent, problem: Problem, gentle: Problem, anchors: tuple[float, ...]) -> bool:
@@ -50,26 +50,11 @@ def _roughly(problem: Problem) -> Problem:
 def finish(descent: Descent, problem: Problem) -> Solution:
     """From a plausible start to the optimum or, if that is absurd, to one with the weak corners anchored."""
     start = descent.state.copy()
-    _admit_ammeters(descent, problem)
+    ammeters.admit(descent, problem)
     solution = descent.as_measured(descent.solution(problem, descent.newton(problem)))
     if solution.converged and solution.plausible:
-        return solution
+        return ammeters.best_mirror(descent, solution)
     return _with_corners_anchored(descent, problem, start) or solution
-
-
-def _admit_ammeters(descent: Descent, problem: Problem) -> None:
-    """An ammeter keeps whichever sign of the flow it starts with. So the other meters choose it first, and
-    the ammeters' weights then grow a decade of deviation at a time."""
-    ammeters = lone_ammeters(descent.setup)
-    if not ammeters.any():
-        return
-    problem = problem._replace(max_iterations=min(_STEPS_WITH_AMMETERS, problem.max_iterations))
-    descent.newton(reweighted(problem, ammeters, np.inf))
-    std = 10 * tamed_deviations(descent.setup, problem.target)
-    for _ in range(_DECADES_OF_AMMETERS):
-        if (loosened := ammeters & (problem.variance < std**2)).any():
-            descent.newton(reweighted(problem, loosened, std**2))
-        std /= 10
 
 
 def _with_corners_anchored(descent: Descent, problem: Problem, start: Floats) -> Solution | None:

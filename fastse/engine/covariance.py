@@ -82,6 +82,13 @@ class Covariance:
         with self._lock:
             return self._respond(np.zeros(residual.size), residual)[1]
 
+    def pulled(self, site: Sites, pull: Floats) -> Floats:
+        """Σ hᵀ pull for the two rows of any one site: how the state (variables, 2) gives way to it."""
+        places, vector = self._problem.slots.variable[:, None] + np.arange(2), np.zeros_like(self._last_step)
+        np.add.at(vector, places[site.variable], self._linearize(site)[1] @ pull)
+        self._solver.substitute(vector)
+        return vector[places]
+
     @cached_property
     def state(self) -> Floats:
         """The optimum of the linearized problem, (variables, 2)."""

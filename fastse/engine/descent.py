@@ -50,7 +50,7 @@ class Descent:
         return self.solution(problem, outcome)
 
     def as_measured(self, solution: Solution, anchor: Anchor | None = None) -> Solution:
-        """Current phasors are fitted in rectangular form first, and from there as the angles that they are."""
+        """Current phasors are fitted in rectangular form first, and from there in polar form, as read."""
         setup = self.setup
         if setup.plan.pmu or not (setup.phasors.size and solution.converged):
             return solution

@@ -87,8 +87,8 @@ def _admittance(impedance: Values) -> Values:
 def _balanced(sections: PiSections) -> PiSections:
     """The same admittance matrices, written so that each ratio is the one that the branch has at no load.
 
-    Any part of a ratio can be traded for a pair of opposite shunts, as tools do for a line between two nominal
-    voltages. The linear model and the judging of stiff branches must not depend on that choice.
+    Any part of a ratio can be traded for a pair of opposite shunts, as tools do for a line between two
+    nominal voltages. The linear model and the judging of stiff branches must not depend on that choice.
     """
     if not (rows := where(sections.from_shunt != sections.to_shunt)).size:
         return sections

@@ -1,7 +1,7 @@
 """Newton's method, which verifies a fit and finishes those that Gauss-Newton cannot.
 
-Gauss-Newton leaves out the curvature S = -Σ λ ∇²h. That matters where the gain K is small beside it: across an
-ammeter's current, and where the meters barely determine the state. Here conjugate gradients solve
+Gauss-Newton leaves out the curvature S = -Σ λ ∇²h. That matters where the gain K is small beside it: across
+an ammeter's current, and where the meters barely determine the state. Here conjugate gradients solve
 (K + S) dx = g, with K's factor as the preconditioner and S from differences of the Jacobian. So S is never
 formed, and the equations need no second derivatives.
 
@@ -69,8 +69,8 @@ class Newton:
         self._places = problem.slots.variable[:, None] + np.arange(2)
         self._moving = problem.diagonal[self._places] == 0
         self._buses = work.point.voltage.size
-        weight, self._anchor = anchor or (0.0, 0.0)
-        self._anchor_weight = weight * self._moving
+        anchor = anchor or Anchor(*np.zeros((2, *work.state.shape)))
+        self._anchor, self._anchor_weight = anchor.state, anchor.weight * self._moving
         self._exact = problem.variance == 0
         self._weight = np.divide(1, problem.variance, out=problem.weight.copy(), where=~self._exact)
         self._no_rows = np.zeros(problem.variance.size)
@@ -198,7 +198,7 @@ class Newton:
     def _curvature(self, direction: Floats, multiplier: Floats) -> Floats:
         """S times a direction, by a central difference."""
         problem, trial, state = self._problem, self._trial, self._work.state
-        length = 1e-5 / max(np.abs(direction[: self._buses]).max(), 1e-2)
+        length = 1e-5 / np.abs(direction[: self._buses]).max(initial=1e-2)
         self._try(state - length * direction)
         change = trial.jacobian.copy()
         self._try(state + length * direction)
@@ -220,7 +220,7 @@ class Newton:
         """Take the longest share of the step that does not raise the merit, and return that share."""
         work, before = self._work, self._merit(self._work, step.multiplier)
         ceiling = before + 1e-9 * (1 + abs(before))
-        length = _LONGEST_STEP / max(np.abs(step.state[: self._buses, 1]).max(), _LONGEST_STEP)
+        length = _LONGEST_STEP / float(np.abs(step.state[: self._buses, 1]).max(initial=_LONGEST_STEP))
         if self._problem.grid.linear or np.abs(step.state).max() < 1e-8:  # exact, or lost in rounding
             work.state[:] += step.state
             return 1.0

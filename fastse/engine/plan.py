@@ -44,7 +44,7 @@ class Settings:
 
     @property
     def hurried(self) -> bool:
-        """A user who allows fewer iterations than usual wants an answer soon or none, and no further starts."""
+        """Fewer iterations than usual ask for an answer soon or none, and so for no further starts."""
         return self.max_iterations < Settings.max_iterations
 
 

@@ -61,7 +61,7 @@ class Setup:
         self.estimated &= analysis.used[rows.of_meter].any()
         self.dof = int(np.count_nonzero(analysis.used) - np.count_nonzero(~analysis.held))
         self.any_estimated = bool(self.estimated.any())
-        self.thin = self.dof < 2 * np.count_nonzero(self.estimated)  # with under two rows a state
+        self.thin = self.dof < 2 * int(np.count_nonzero(self.estimated))  # with under two rows a state
         self.memory = Memory()
 
     def with_parameters(self, network: Network) -> "Setup":

@@ -44,7 +44,7 @@ def cold_start(setup: Setup, target: Floats, solver: Solver) -> int:
 
 
 def linear_start(setup: Setup, problem: Problem, solver: Solver, std: float) -> None:
-    """The same with this problem's weights, and each magnitude's nominal value as a reading of deviation `std`."""
+    """The same with this problem's weights, and each nominal magnitude as a reading of deviation `std`."""
     solver.work.state[:] = cold = no_load_state(setup, problem.target)
     linear = _linear_step(setup, problem, cold)
     diagonal = linear.diagonal.copy()

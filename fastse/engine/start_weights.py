@@ -58,7 +58,7 @@ def tamed_deviations(setup: Setup, target: Floats) -> Floats:
 
 
 def lone_ammeters(setup: Setup) -> Flags:
-    """The rows in use of currents without an angle. They leave a sign open, and so have no part in a start."""
+    """The rows in use of currents without an angle. They leave a sign open, so a start leaves them out."""
     return _meters(setup) & ~counted_rows(setup.plan.rows, setup.analysis.used)
 
 

@@ -9,9 +9,9 @@ from fastse.columns import Flags, Floats
 from fastse.engine.arrays import flags, where
 from fastse.engine.continuation import FEW_STEPS
 from fastse.engine.fitting import better, solve
-from fastse.engine.solution import Solution
 from fastse.engine.plan import Plan
 from fastse.engine.setup import Setup
+from fastse.engine.solution import Solution
 from fastse.measurements import Measurements
 from fastse.network import Network
 from fastse.observability.restoration import as_meters, missing_rows
@@ -50,8 +50,8 @@ class Restorer:
 def with_scheduled_start(cold: Solution, metered: Setup, values: Floats) -> Solution:
     """The better of a `cold` estimate from a scan with gaps, and one that starts from the network's schedule.
 
-    Such a scan may tell a flow only by its losses, which are alike in both directions. The forecasts then point
-    to the right one. They give only the start, and have no part in the estimate.
+    Such a scan may tell a flow only by its losses, which are alike in both directions. The forecasts then
+    point to the right one. They give only the start, and have no part in the estimate.
     """
     setup = cold.setup
     if not (cold.iterations > FEW_STEPS + 1 and setup.thin and metered.analysis.blind.any()):
@@ -130,8 +130,8 @@ def _stand_ins(setup: Setup) -> Measurements:
 def _forecasts(setup: Setup, share: float | Floats) -> Measurements:
     """The injection of each bus with an unmetered load or generator.
 
-    A reference supplies whatever the rest needs, and so has no forecast. Neither has the Q of a generator that
-    holds its voltage: its set point takes that place.
+    A reference supplies whatever the rest needs, and so has no forecast. Neither has the Q of a generator
+    that holds its voltage: its set point takes that place.
     """
     plan, (load, supply, set_point, usual) = setup.plan, _Schedule.of(setup.plan.network)
     topology, places = plan.topology, plan.places

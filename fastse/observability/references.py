@@ -33,8 +33,8 @@ def with_better_reference(setup: Setup, blind: Flags) -> Setup | None:
     is_own = ElementNames(network).own("bus")
     if (own := largest[is_own[largest]]).size < 2:
         return None
-    # An estimate leaves out the rows that touch a blind bus, which can cut a bus off again. A well metered one
-    # is the safest, unless it is passive: made the reference, it would be no zero injection.
+    # An estimate leaves out the rows that touch a blind bus, which can cut a bus off again. A well metered
+    # one is the safest, unless it is passive: made the reference, it would be no zero injection.
     meters = np.bincount(plan.meters.bus, setup.present[plan.rows.of_meter], topology.size)
     best, seen = None, (setup.estimated & is_own).sum()
     for bus in own[np.lexsort((-meters[own], topology.passive[own]))][:_CANDIDATES].tolist():
@@ -48,7 +48,7 @@ def with_better_reference(setup: Setup, blind: Flags) -> Setup | None:
 
 
 def beyond_its_corner(setup: Setup) -> Setup:
-    """The same, unless the reference lies in a small corner that no meters tie to a large, observable rest."""
+    """The same, unless the reference lies in a small corner that no meters tie to an observable rest."""
     if setup.memory.beyond_corner is None:
         seen, better = max(int(setup.estimated.sum()), 1), None
         if setup.plan.settings.model == "ac" and seen <= _CORNER * setup.analysis.blind.sum():

@@ -10,7 +10,7 @@ import numpy as np
 
 from fastse_kernels.blocks import a_x, at_x
 from fastse_kernels.equations import CURRENT, NO_CURRENT
-from fastse_kernels.jit import Floats, kernel, summing_kernel, unsigned
+from fastse_kernels.jit import Floats, kernel, summing_kernel, unsigned, whole
 from fastse_kernels.pivots import decouple_and_invert
 from fastse_kernels.problem import (
     CONVERGED,
@@ -104,7 +104,7 @@ def _accelerate(history: History, state: Floats) -> bool:
             total += (steps[now, i] - steps[past, i]) * steps[now, i]
         gram[3, 0, a] = total
     right = gram[3, 0, 0], gram[3, 0, 1], gram[3, 0, 2], gram[3, 0, 3]
-    if not decouple_and_invert((gram,), np.int64(0), np.int64(1), np.int64(2)):
+    if not decouple_and_invert((gram,), whole(0), whole(1), whole(2)):
         return False
     shares = at_x(gram, 1, a_x(gram, 0, a_x(gram, 1, right)))
     for i in range(state.size):

@@ -136,6 +136,8 @@ def pasted(function: _Function) -> _Function:
 
 # An index that cannot be negative spares each use the test for counting from the end.
 index = cast(Callable[[Any], int], np.uint32)
+# A constant that is passed as it stands would get a compiled copy of the callee to itself.
+whole = cast(Callable[[Any], int], np.int64)
 
 
 @pasted

@@ -21,7 +21,17 @@ from fastse_kernels.blocks import (
     subtract_a_b,
     subtract_at_b,
 )
-from fastse_kernels.jit import Floats, Indices, allocating_kernel, index, inlined, kernel, pasted, unsigned
+from fastse_kernels.jit import (
+    Floats,
+    Indices,
+    allocating_kernel,
+    index,
+    inlined,
+    kernel,
+    pasted,
+    unsigned,
+    whole,
+)
 from fastse_kernels.pivots import MOST_CANCELLATION, decouple_and_invert, invert_symmetric
 from fastse_kernels.symbolic import Pattern
 
@@ -55,7 +65,7 @@ def factorize(pattern: Pattern, parts: Parts, where: Indices) -> bool:
             set_a_bt(parts, spare, parts, start[k], parts, jk)
             for ik in range(jk, start[k + 1]):
                 subtract_a_b(parts, where[row[ik]], parts, ik, parts, spare)
-        pivot = np.int64(start[j])
+        pivot = whole(start[j])
         decoupled[j] = len(parts) > 1 or not invert_symmetric(parts[0], pivot, MOST_CANCELLATION)
         if decoupled[j]:
             if not decouple_and_invert(parts, pivot, first + j, spare):

@@ -1,9 +1,9 @@
 """Inverting a symmetric 4x4 pivot block D.
 
 An explicit inverse is the quickest way to apply a block, but a product with it loses digits as the square of
-D's condition. A precise meter beside a loose one is enough to leave none. So a block whose determinant cancels
-is first *decoupled*: elimination gives a T for which T D Tᵀ has only pivots on its diagonal, and the inverse
-of that is harmless.
+D's condition. A precise meter beside a loose one is enough to leave none. So a block whose determinant
+cancels is first *decoupled*: elimination gives a T for which T D Tᵀ has only pivots of one or two rows, and
+the inverse of that is harmless.
 """
 
 import numpy as np

@@ -31,7 +31,8 @@ from fastse_kernels.symbolic import Pattern
 from fastse_kernels.tableau import Slots, Split, begin_right_side, load_right_side, pull_of
 
 FACTOR, SOLVE = 0, 1  # requests; FACTOR implies SOLVE
-CONVERGED, EXHAUSTED, STALLED, SINGULAR, IMPLAUSIBLE = 2, 3, 4, 5, 6  # outcomes
+CONVERGED, EXHAUSTED, STALLED, SINGULAR = 2, 3, 4, 5  # outcomes
+IMPLAUSIBLE = 6  # an outcome that only the engine gives: the voltages are absurd
 
 
 class Problem(NamedTuple):
@@ -47,7 +48,7 @@ class Problem(NamedTuple):
     pinned: Indices  # 2·entry + part, for the derivatives by states that are held fixed
     diagonal: Floats  # (4n) 1 at fixed states and unused places
     faint: float  # a rectangular phasor within so many deviations of zero has no direction
-    wary: bool  # of old factors, whose steps may be far too short beside currents or very heavy rows
+    wary: bool  # of old factors, whose steps may be far too short beside currents or unequal weights
     tolerance: float
     max_iterations: int
 

@@ -1,4 +1,4 @@
-"""Taking in a scan, and handing out its voltages."""
+"""Taking in a scan, checking a state, and handing out its voltages."""
 
 import numpy as np
 

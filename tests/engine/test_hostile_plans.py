@@ -34,6 +34,16 @@ def test_noisy_readings_fit_as_well_as_from_the_truth(name, plan):
     assert result.objective == pytest.approx(sparse.least_objective(network, scan, truth), abs=1e-2)
 
 
+@pytest.mark.parametrize(
+    ("name", "plan", "decades", "seed"), [("case141", "ammeters", 5, 2), ("case300", "forecasts", 0, 0)]
+)
+def test_an_ammeter_ends_at_the_better_of_its_mirror_images(name, plan, decades, seed):
+    """In these scans the other meters alone point to the worse one."""
+    network, _, truth = solved(name)
+    scan = hostile_scan(name, plan, decades, seed, noise=True)
+    assert fastse.estimate(network, scan).objective < sparse.least_objective(network, scan, truth) + 1e-2
+
+
 @pytest.mark.parametrize("plan", PLANS)
 def test_deviations_and_normalized_residuals_keep_their_digits(plan, solver):
     network, equations, _ = solved("case57")

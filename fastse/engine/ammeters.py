@@ -1,0 +1,71 @@
+"""Ammeters without angles. Each reads the same for a flow and for its mirror image, and so gives the
+objective a second minimum wherever the other meters hardly tell the two apart."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from fastse.columns import Flags, Floats
+from fastse.engine.arrays import where
+from fastse.engine.covariance import Covariance
+from fastse.engine.descent import Descent
+from fastse.engine.places import evaluate_sites
+from fastse.engine.solution import Solution
+from fastse.engine.start_weights import lone_ammeters, reweighted, tamed_deviations
+from fastse_kernels.problem import Problem
+
+_STEPS_A_DECADE, _DECADES = 3, 6
+_CONCEIVABLE = 4.0**2  # what a mirror image may cost the other meters
+_MOST_MIRRORS = 24
+_GAIN = 1e-3  # in the objective; less is the same minimum
+
+
+def admit(descent: Descent, problem: Problem) -> None:
+    """An ammeter keeps whichever image it starts with. So the other meters choose first, and the ammeters'
+    weights then grow a decade of deviation at a time."""
+    ammeters = lone_ammeters(descent.setup)
+    if not ammeters.any():
+        return
+    problem = problem._replace(max_iterations=min(_STEPS_A_DECADE, problem.max_iterations))
+    descent.newton(reweighted(problem, ammeters, np.inf))
+    std = 10 * tamed_deviations(descent.setup, problem.target)
+    for _ in range(_DECADES):
+        if (loosened := ammeters & (problem.variance < std**2)).any():
+            descent.newton(reweighted(problem, loosened, std**2))
+        std /= 10
+
+
+def best_mirror(descent: Descent, solution: Solution) -> Solution:
+    """The solution, with each doubtful flow turned to its mirror image where that fits better."""
+    setup, problem = solution.setup, solution.problem
+    if not (ammeters := lone_ammeters(setup)).any():
+        return solution
+    for move in _moves_to_mirrors(solution, ammeters):
+        linearized = Covariance(setup, problem, solution.state + move, np.zeros(ammeters.size))
+        if linearized.objective < solution.objective - _GAIN:
+            descent.state[:] = solution.state + move
+            other = descent.solution(problem, descent.newton(problem))
+            if other.vetted().converged and other.objective < solution.objective - _GAIN:
+                solution = other
+    return solution
+
+
+def _moves_to_mirrors(solution: Solution, ammeters: Flags) -> Iterator[Floats]:
+    """For each doubtful flow, the change of state that mirrors it at the least cost to the other meters."""
+    setup, plan, problem = solution.setup, solution.setup.plan, solution.problem
+    without = reweighted(problem, ammeters, np.inf)
+    others = Covariance(setup, without, solution.state, np.zeros(ammeters.size))
+    place = plan.rows.place[where(ammeters) // 2]
+    place = np.unique(
+        place[place != plan.places.injection[plan.places.home[place]]]
+    )  # at branches and switches
+    sites = plan.places.sites(place)
+    variance, axes = np.linalg.eigh(np.nan_to_num(others.of_sites(sites)))
+    axis, variance = axes[:, :, 1], variance[:, 1]  # along which the others leave (P, Q) most open
+    flow, expected = (
+        np.sum(evaluate_sites(plan.grid, sites, state)[0].reshape(-1, 2) * axis, axis=1)
+        for state in (solution.state, others.state)
+    )
+    cost = np.divide(4 * flow * expected, variance, out=np.full(place.size, np.inf), where=variance > 0)
+    for k in np.argsort(cost)[: min(np.count_nonzero(cost < _CONCEIVABLE), _MOST_MIRRORS)].tolist():
+        yield others.pulled(plan.places.sites(place[k : k + 1]), -2 * flow[k] / variance[k] * axis[k])
