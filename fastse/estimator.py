@@ -23,7 +23,12 @@ from fastse.engine.robust import solve_robustly
 from fastse.errors import InputError
 from fastse.measurements import Measurements
 from fastse.network import Network
-from fastse.observability.pseudo_measurements import FORECAST_STD, Restorer, with_scheduled_start
+from fastse.observability.pseudo_measurements import (
+    FORECAST_STD,
+    Restorer,
+    at_load_level,
+    with_scheduled_start,
+)
 from fastse.observability.references import beyond_its_corner
 from fastse.prior import Prior
 from fastse.result import Result
@@ -154,6 +159,8 @@ class Estimator:
         else:
             solution = solve(setup, target, state)
             solution = with_scheduled_start(solution, *metered) if state is None else solution
+            if self._restorer and self._restorer.forecast_std is not None:
+                solution, readings = at_load_level(solution, readings)
         require_consistent(solution)
         if self._estimator == "wls":
             result = Result(solution, readings, self._threshold)

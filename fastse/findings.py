@@ -99,7 +99,8 @@ def meter_error(
 ) -> Finding:
     """A reading that is `size` too high, in its own unit. The finding has the sign of the user's reading."""
     scan = plan.meters.scan
-    name, size = meter_name(scan, row), size * own_sign(scan, row)
+    name = f"pseudo-measurement {scan.id[row]}" if plan.is_pseudo[row] else meter_name(scan, row)
+    size *= own_sign(scan, row)
     meter = f"{capital(name)} {_measuring(plan, row)}"
     amount = f"reads {plus_minus(abs(size), size_std, scan.unit[row])} too {'high' if size > 0 else 'low'}"
     return Finding(
@@ -131,9 +132,11 @@ def meter_findings(
             return with_alternatives(found, [*rivals, *other_causes.get(meter, ())])
         members = [meter_of_row[member.row] for member in (suspect, *suspect.alternatives)]
         scan = plan.meters.scan  # a converted meter's id is a number that says nothing of its place
-        names = (f"{scan.id[k]} {_measuring(plan, k)}" if scan.origin.labels else scan.id[k] for k in members)
+        guesses = plan.is_pseudo[members].any()
+        placed = scan.origin.labels or guesses
+        names = (f"{scan.id[k]} {_measuring(plan, k)}" if placed else scan.id[k] for k in members)
         text = (
-            f"One of the meters {listing(names)} is wrong. "
+            f"One of the meters{' or pseudo-measurements' if guesses else ''} {listing(names)} is wrong. "
             "They are a critical set: the scan cannot tell which, so none was left out."
         )
         return with_alternatives(replace(found, alternatives=rivals, text=text), other_causes.get(meter, ()))

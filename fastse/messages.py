@@ -14,8 +14,7 @@ from fastse.causes.misreadings import Misreading, describe
 from fastse.columns import Flags, Floats, Indices
 from fastse.element_names import ElementNames, capital, counting
 from fastse.engine.consistency import unmet
-from fastse.engine.continuation import VAGUE
-from fastse.engine.nominal import HIGHEST, LOWEST
+from fastse.engine.nominal import HIGHEST, LOWEST, VAGUE, VAGUE_ANGLE
 from fastse.engine.plan import Plan
 from fastse.engine.setup import Setup
 from fastse.engine.significance import chi2_limit
@@ -42,6 +41,7 @@ def explain(solution: Solution, values: Floats, misreadings: Sequence[Misreading
     notes += not_phasors(plan, np.isfinite(values + plan.meters.scan.std_dev))
     if plan.is_pseudo.any():
         buses = np.unique(names.host[plan.meters.bus[plan.is_pseudo]])
+        notes += _load_level(plan, values)
         notes.append(
             f"The estimate leans on {counting(plan.is_pseudo.sum(), 'pseudo-measurement')} "
             f"from the network's data at {names.several('bus', buses)}."
@@ -50,7 +50,7 @@ def explain(solution: Solution, values: Floats, misreadings: Sequence[Misreading
         notes.append(f"No voltmeter reads a voltage in the island of {names.several('bus', silent)}.")
     if not solution.converged and solution.setup.estimated.any():
         notes.append(_failure(solution))
-    notes += [*_barely_determined(solution), *_stiff_branch(solution)]
+    notes += [*_absurd(solution), *_barely_determined(solution), *_stiff_branch(solution)]
     if (loose := np.isin(solution.setup.plan.rows.of_meter, unmet(solution))).any():
         notes.append(
             "Exact, but implied by other exact rows except for losses, and so held only to within the noise: "
@@ -64,7 +64,7 @@ def coverage(setup: Setup, silent: Flags | None = None) -> list[str]:
     names, live, notes = ElementNames(setup.plan.network), setup.plan.topology.live, []
     if (dead := ~live & names.own("bus")).any():
         notes.append(f"Dead, with no path to a generator or reference bus: {names.several('bus', dead)}.")
-    if (blind := live & ~setup.estimated).any():
+    if (blind := live & ~setup.observable).any():
         notes.append(f"Unobservable: {names.several('bus', blind)}.")
         notes += advice.for_blind_buses(setup, blind if silent is None else blind & ~silent)
     return notes
@@ -88,6 +88,16 @@ def paragraphs(lines: Iterable[str]) -> str:
     return "\n".join(textwrap.fill(line, 100, subsequent_indent="    ") for line in lines)
 
 
+def _load_level(plan: Plan, values: Floats) -> list[str]:
+    planned = plan.meters.scan.value
+    if not (scaled := plan.is_pseudo & (values != planned) & (planned != 0)).any():
+        return []
+    level = np.median(values[scaled] / planned[scaled])
+    return [
+        f"The meters put the unmetered loads at about {level:.0%} of the network's, and the forecasts follow."
+    ]
+
+
 def _live_readings_on_dead_parts(solution: Solution, values: Floats) -> list[str]:
     plan = solution.setup.plan
     scan = plan.meters.scan
@@ -101,9 +111,20 @@ def _failure(solution: Solution) -> str:
     cause = {
         EXHAUSTED: f"the steps had not settled after {solution.iterations} iterations",
         STALLED: "no step improves the fit",
-        IMPLAUSIBLE: f"the readings lead to voltages below {LOWEST} or above {HIGHEST} pu",
+        IMPLAUSIBLE: "the readings lead to voltages that no network is run at",
     }.get(solution.outcome, "the equations are singular at these impedances")
     return f"No estimate: {cause}."
+
+
+def _absurd(solution: Solution) -> list[str]:
+    if solution.refused is None:
+        return []
+    setup = solution.setup
+    where, turned = ElementNames(setup.plan.network).several("bus", solution.refused), ""
+    if (solution.refused & ~setup.plan.nominal.outside(solution.state)).any():
+        turned = ", or a right angle from a neighbour"
+    lost = ", and so not estimated" if solution.converged else ""
+    return [f"Outside {LOWEST} to {HIGHEST} pu{turned}{lost}: {where}. Check the meters there."]
 
 
 def _barely_determined(solution: Solution) -> list[str]:
@@ -111,11 +132,16 @@ def _barely_determined(solution: Solution) -> list[str]:
     if setup.plan.dc or not setup.any_estimated:
         return []
     names, notes = ElementNames(setup.plan.network), []
-    deviation = VAGUE * setup.plan.nominal.magnitude
-    if (vague := setup.estimated & (solution.best_covariance.magnitude_variance > deviation**2)).any():
+    angle, magnitude = solution.best_covariance.vague().T
+    if magnitude.any():
         notes.append(
             f"Barely determined, with a magnitude uncertain by over {VAGUE} pu: "
-            f"{names.several('bus', vague)}. Add a voltmeter there."
+            f"{names.several('bus', magnitude)}. Add a voltmeter there."
+        )
+    if angle.any():
+        notes.append(
+            f"Barely determined, with an angle uncertain by over {np.degrees(VAGUE_ANGLE):.0f}°: "
+            f"{names.several('bus', angle)}. Add a meter of the active power that flows there."
         )
     if anchored is not None:
         notes.append(

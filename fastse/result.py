@@ -48,7 +48,8 @@ class Result:
         review: Review | None = None,
         misreadings: tuple[Misreading, ...] | None = None,
     ) -> None:
-        self._solution, self._setup, self._plan = solution.vetted(), solution.setup, solution.setup.plan
+        self._solution = solution = solution.vetted()
+        self._setup, self._plan = solution.setup, solution.setup.plan
         self._values, self._threshold = values, threshold
         self._bad_data, self._given_review = bad_data, review
         self._given_misreadings = misreadings

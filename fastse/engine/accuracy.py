@@ -1,7 +1,7 @@
 """Measuring how many digits a factor has kept."""
 
 from collections.abc import Callable, Iterator
-from operator import add
+from itertools import repeat
 
 import numpy as np
 
@@ -15,17 +15,16 @@ from fastse_kernels.rank import PRIME
 _Substitute = Callable[[Floats], None]
 
 
-def errors_of_solves(problem: Problem, work: Work, substitute: _Substitute) -> Iterator[float]:
-    """The relative error of a solve whose answer is known, and then that left by each round of refinement.
+def errors_of_solves(problem: Problem, work: Work, substitute: _Substitute) -> Iterator[tuple[float, float]]:
+    """The relative errors, in states and in multipliers, of a solve whose answer is known; and then those left
+    by each round of refinement. It overwrites `work.vector` and `work.defect`.
 
     A step's own residual would not do. Rounding can make a factor far too stiff where only light rows act.
     Then the step is short and the residual hides beneath the heavy rows' rounding.
-
-    It overwrites `work.vector` and `work.defect`.
     """
-    states = _of_states(problem, work, substitute)
     precise = where(problem.firm & (work.split.variance > 0))
-    return map(add, states, _of_multipliers(problem, work, substitute, precise)) if precise.size else states
+    multipliers = _of_multipliers(problem, work, substitute, precise) if precise.size else repeat(0.0)
+    return zip(_of_states(problem, work, substitute), multipliers, strict=False)
 
 
 def _near_one(count: int) -> Floats:

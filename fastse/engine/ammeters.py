@@ -45,7 +45,7 @@ def best_mirror(descent: Descent, solution: Solution) -> Solution:
         if linearized.objective < solution.objective - _GAIN:
             descent.state[:] = solution.state + move
             other = descent.solution(problem, descent.newton(problem))
-            if other.vetted().converged and other.objective < solution.objective - _GAIN:
+            if other.converged and other.plausible and other.objective < solution.objective - _GAIN:
                 solution = other
     return solution
 
@@ -56,9 +56,7 @@ def _moves_to_mirrors(solution: Solution, ammeters: Flags) -> Iterator[Floats]:
     without = reweighted(problem, ammeters, np.inf)
     others = Covariance(setup, without, solution.state, np.zeros(ammeters.size))
     place = plan.rows.place[where(ammeters) // 2]
-    place = np.unique(
-        place[place != plan.places.injection[plan.places.home[place]]]
-    )  # at branches and switches
+    place = np.setdiff1d(place, plan.places.injection)  # whose covariance would need a wider inverse
     sites = plan.places.sites(place)
     variance, axes = np.linalg.eigh(np.nan_to_num(others.of_sites(sites)))
     axis, variance = axes[:, :, 1], variance[:, 1]  # along which the others leave (P, Q) most open

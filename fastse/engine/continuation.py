@@ -4,20 +4,24 @@ from dataclasses import replace
 
 import numpy as np
 
-from fastse.columns import Floats
+from fastse.columns import Flags, Floats
 from fastse.engine import ammeters
+from fastse.engine.arrays import flags, where
 from fastse.engine.covariance import Covariance
 from fastse.engine.descent import Descent
+from fastse.engine.newton import Anchor
+from fastse.engine.nominal import VAGUE
+from fastse.engine.setup import Setup
 from fastse.engine.solution import Solution
 from fastse.engine.start import linear_start
 from fastse.engine.start_weights import lone_ammeters, reweighted
 from fastse_kernels.problem import CONVERGED, Problem
 
-VAGUE = 0.1  # pu; a magnitude this uncertain says no more than its nominal value
 FEW_STEPS = 7  # a fit that takes more has not started where its linearization holds
 
 _NEAR, _ROUGHLY = 1e-4, 1e-2  # the tolerances of a start
 _STEPS_ANCHORED = 15
+_SUSPECT, _LOOSENING = 4.0, 1e6  # a normalized residual, and the factor on such a variance
 
 
 def approach(descent: Descent, problem: Problem, gentle: Problem, anchors: tuple[float, ...]) -> bool:
@@ -62,13 +66,34 @@ def _with_corners_anchored(descent: Descent, problem: Problem, start: Floats) ->
 
     Only such buses are anchored, as a pull on all the others would add up to a bias.
     """
-    setup = descent.setup
-    variance = Covariance(setup, problem, start, np.zeros(problem.target.size)).magnitude_variance
-    for least in (VAGUE, VAGUE / 3):  # further from the start, a bus may be weaker than it seemed
-        if not (weak := setup.estimated & (variance > (least * setup.plan.nominal.magnitude) ** 2)).any():
+    covariance = Covariance(descent.setup, problem, start, np.zeros(problem.target.size))
+    for share in (1.0, 1 / 3):  # further from the start, a bus may be weaker than it seemed
+        if not (weak := covariance.vague(share)).any():
             continue
-        descent.state[:], anchor = start, descent.anchor(problem.target, VAGUE, weak)
+        anchor = _anchor(descent.setup, start, weak)
+        descent.state[:] = start
+        descent.state[: len(weak), 0] = anchor.state[: len(weak), 0]
         solution = descent.as_measured(descent.solution(problem, descent.newton(problem, anchor)), anchor)
         if solution.converged and solution.plausible:
-            return replace(solution, anchored=weak)
+            return replace(solution, anchored=weak[:, 0] | weak[:, 1])
     return None
+
+
+def _anchor(setup: Setup, start: Floats, weak: Flags) -> Anchor:
+    """Holds the `weak` magnitudes near nominal, and such angles near that of the nearest better known bus."""
+    plan, (weight, state) = setup.plan, (np.zeros_like(start), start.copy())
+    nearest, shift = plan.topology.no_load_angles(where(setup.estimated & ~weak[:, 0]), plan.grid.shift[::2])
+    state[: len(weak), 0] = np.where(weak[:, 0], start[nearest, 0] + shift, start[: len(weak), 0])
+    state[: len(weak), 1], weight[: len(weak)] = plan.nominal.magnitude, weak / plan.nominal.spread**2
+    return Anchor(weight, state)
+
+
+def past_suspects(descent: Descent, problem: Problem, solution: Solution) -> Solution:
+    """Again from the fit without the meters that disagree most. In a wrong basin they are good ones, and may
+    be all that holds the state there."""
+    rows = solution.setup.plan.rows
+    size = np.nan_to_num(np.abs(solution.normalized)) * flags(rows.count, rows.of_meter)
+    descent.state[:] = solution.state
+    loosened = reweighted(problem, (size > _SUSPECT) & ~problem.firm, problem.variance * _LOOSENING)
+    descent.newton(_roughly(loosened), descent.anchor(problem.target, VAGUE))
+    return finish(descent, problem)

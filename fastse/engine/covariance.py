@@ -5,7 +5,7 @@ from threading import Lock
 
 import numpy as np
 
-from fastse.columns import Floats, Indices
+from fastse.columns import Flags, Floats, Indices
 from fastse.engine.arrays import expand, flags, narrow, offsets
 from fastse.engine.places import evaluate_sites, site_of_entry
 from fastse.engine.setup import Setup
@@ -29,7 +29,8 @@ class Covariance:
 
     def __init__(self, setup: Setup, problem: Problem, state: Floats, multiplier: Floats) -> None:
         self.setup, self._problem = setup, problem
-        self._solver = solver = setup.tableau.new_solver()
+        # Under unequal weights, pivots that serve a solve may not serve the inverse, so ours are taken.
+        self._solver = solver = setup.tableau.new_solver(native=setup.unequal)
         self._work = work = solver.work
         self._lock = Lock()
         work.state[:] = state
@@ -235,11 +236,12 @@ class Covariance:
         jacobian[self.setup.analysis.held[sites.variable]] = 0.0
         return value, jacobian
 
-    @cached_property
-    def magnitude_variance(self) -> Floats:
-        """Of each bus's voltage."""
-        slots = self._problem.slots
-        return self._inverse.reshape(-1)[slots.diagonal[slots.variable[: self.setup.estimated.size] + 1]]
+    def vague(self, share: float = 1.0) -> Flags:
+        """The angles and magnitudes (buses, 2) that are barely determined: this share of the nominal spread."""
+        setup, slots = self.setup, self._problem.slots
+        places = slots.variable[: setup.estimated.size, None] + np.arange(2)
+        vague = self._inverse.reshape(-1)[slots.diagonal[places]] > (share * setup.plan.nominal.spread) ** 2
+        return vague & setup.estimated[:, None] & ~setup.analysis.held[: len(vague)]
 
     def of_sites(self, sites: Sites) -> Floats:
         """Each site's own covariance, (sites, 2, 2), for sites that lie on one bus, branch or switch."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fastse.columns import Flags, Floats
+from fastse.columns import Floats
 from fastse.engine.newton import Anchor, Newton
 from fastse.engine.nominal import HIGHEST, LOWEST
 from fastse.engine.setup import Setup
@@ -63,10 +63,10 @@ class Descent:
             self.state, self.setup.estimated, LOWEST / margin, HIGHEST * margin
         )
 
-    def anchor(self, target: Floats, std: float, buses: Flags | bool = True) -> Anchor:
-        """For the magnitudes of these buses, at their nominal values and with this deviation."""
+    def anchor(self, target: Floats, std: float) -> Anchor:
+        """For all magnitudes, at their nominal values and with this deviation."""
         weight = np.zeros_like(self.state)
-        weight[: self.setup.estimated.size, 1] = buses / (std * self.setup.plan.nominal.magnitude) ** 2
+        weight[: self.setup.estimated.size, 1] = (std * self.setup.plan.nominal.magnitude) ** -2
         return Anchor(weight, no_load_state(self.setup, target))
 
     def solution(self, problem: Problem, outcome: int) -> Solution:

@@ -6,8 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from fastse.columns import Floats
-from fastse.engine.continuation import FEW_STEPS, VAGUE, approach, finish
+from fastse.engine.continuation import FEW_STEPS, approach, finish, past_suspects
 from fastse.engine.descent import Descent
+from fastse.engine.nominal import VAGUE
 from fastse.engine.phasors import as_polar, rectangular_problem
 from fastse.engine.setup import Setup
 from fastse.engine.significance import chi2_limit
@@ -26,15 +27,32 @@ def solve(setup: Setup, target: Floats, start: Floats | None = None, *, thorough
 
     Unless `thorough`, there is only one cold start. That suits a guess, most of which cannot fit anyway.
     """
+    solution, safe = solve_as_planned(setup.memory.safer or setup, target, start, thorough)
+    if safe or setup.memory.safer or not (thorough and solution.problem.wary):
+        return solution
+    other, safe = solve_as_planned(setup.plan.with_other_method().setup(setup.present), target, start)
+    if safe and other.converged:
+        setup.memory.safer = other.setup
+    best = other if setup.memory.safer else better(solution, other)
+    return replace(best, iterations=solution.iterations + other.iterations)
+
+
+def solve_as_planned(
+    setup: Setup, target: Floats, start: Floats | None = None, thorough: bool = True
+) -> tuple[Solution, bool]:
+    """On the setup's own schedule; and whether its pivots were safe."""
     with setup.tableau.borrow_solver() as solver:
-        descent = Descent(setup, solver)
+        descent, solver.unsafe_pivots = Descent(setup, solver), False
         if setup.plan.pmu and setup.plan.settings.prior is None:
-            return _solve_phasors(descent, target)
-        if setup.plan.dc:  # linear, so a start saves nothing
+            best = _solve_phasors(descent, target)
+        elif setup.plan.dc:  # linear, so a start saves nothing
             descent.state[:] = no_load_state(setup, target)
-            return descent.verified(linear_problem(setup, target, descent.state))
-        best = _best(_fits(descent, setup.problem(setup.plan.grid, target), start, thorough))
-    return best if best.iterations == descent.iterations else replace(best, iterations=descent.iterations)
+            best = descent.verified(linear_problem(setup, target, descent.state))
+        else:
+            best = _best(_fits(descent, setup.problem(setup.plan.grid, target), start, thorough))
+        if best.iterations != descent.iterations:
+            best = replace(best, iterations=descent.iterations)
+        return best, not solver.unsafe_pivots
 
 
 def better(one: Solution, other: Solution) -> Solution:
@@ -65,7 +83,7 @@ def _fits(descent: Descent, problem: Problem, start: Floats | None, thorough: bo
     hurried = setup.plan.settings.hurried
     if start is not None and _adopt(setup, start, no_load_state(setup, target), descent.state):
         yield (warm := descent.as_measured(descent.verified(problem, tracking=True))), False
-        if thorough and setup.thin and not (hurried or warm.vetted().converged):
+        if thorough and setup.thin and not (hurried or (warm.converged and warm.plausible)):
             _adopt(setup, start, no_load_state(setup, target), descent.state)
             yield finish(descent, problem), False
 
@@ -78,7 +96,9 @@ def _fits(descent: Descent, problem: Problem, start: Floats | None, thorough: bo
             return
 
     easy = approach(descent, problem, tamed(setup, problem), anchors=(VAGUE / 10, VAGUE))
-    if easy and direct and direct.vetted().converged and not setup.thin:  # most likely only bad data
+    if (
+        easy and direct and direct.converged and direct.plausible and not setup.thin
+    ):  # most likely only bad data
         yield descent.verified(problem), False
         return
     first = finish(descent, problem)
@@ -88,8 +108,11 @@ def _fits(descent: Descent, problem: Problem, start: Floats | None, thorough: bo
 
     # The scan's own weights serve better where its vague readings are far off.
     approach(descent, problem, reweighted(problem, lone_ammeters(setup), np.inf), anchors=(VAGUE,))
-    yield (second := finish(descent, problem)), False
-    if not (direct or first.converged or second.converged):  # even an absurd optimum shows what is wrong
+    best = better(first, second := finish(descent, problem))
+    yield second, (misfits := best.converged and best.objective > chi2_limit(setup.dof)) and not easy
+    if misfits and not easy:
+        yield past_suspects(descent, problem, best), False
+    if not (direct or best.converged):  # even an absurd optimum shows what is wrong
         linear_start(setup, problem, descent.solver, np.inf)
         yield descent.as_measured(descent.verified(problem)), False
 

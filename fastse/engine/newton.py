@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastse.columns import Floats
+from fastse.columns import Floats, Indices
 from fastse.engine.arrays import flags, where
 from fastse.engine.rows import both_rows
 from fastse.engine.solver import Solver
@@ -35,6 +35,7 @@ from fastse_kernels.problem import (
 _GRADIENT_STEPS = 30
 _GRADIENT_TOLERANCE = 1e-4  # of a squared norm
 _CORRECTIONS = 8
+_DIFFERENCE = 1e-5  # pu and radians, over which the Jacobian is differenced
 _LONGEST_STEP = 0.3  # pu, of a magnitude
 _LEAST_DAMPING, _MOST_DAMPING = 1.0, 1e12  # weights on a step's voltages
 _UNFELT = 1e-4  # a change in the objective
@@ -74,13 +75,9 @@ class Newton:
         self._exact = problem.variance == 0
         self._weight = np.divide(1, problem.variance, out=problem.weight.copy(), where=~self._exact)
         self._no_rows = np.zeros(problem.variance.size)
-        lone = (
-            (problem.sites.quantity == CURRENT) & np.isinf(problem.variance[::2]) & (not problem.grid.linear)
-        )
-        self._cones = both_rows(
-            where(lone & (problem.target[1::2] < 0) & (self._weight[1::2] > 0) & ~self._exact[1::2])
-        )
+        self._cones = _ammeters_below_zero(problem)
         self._smooth = ~flags(problem.variance.size, self._cones)
+        self._defect = work.residual  # as the last factor takes it
         self.iterations = 0
 
     @np.errstate(over="ignore", invalid="ignore")  # a reading of 1e308 must only fail to converge
@@ -94,7 +91,7 @@ class Newton:
             length, regular = 0.0, self._factorize(damping)
             if regular:
                 step = self._direction(multiplier)
-                size, multiplier = np.abs(step.state).max(), step.multiplier
+                size, multiplier = float(np.abs(step.state).max()), step.multiplier
                 was_short, short = short, size <= problem.tolerance and not damping
                 if short:
                     self._take_whole(step)
@@ -115,33 +112,13 @@ class Newton:
 
     def _factorize(self, damping: float) -> bool:
         problem, work, buses = self._problem, self._work, self._buses
-        variance, self._defect = self._rounding_cones()
+        variance, self._defect = _with_cones_rounded(problem, work.residual, self._cones)
         tableau.split_rows(work.split, variance, problem.support)
         diagonal = problem.diagonal.copy()
         diagonal[self._places] += self._anchor_weight
         diagonal[self._places[:buses]] += damping * self._moving[:buses]
         tableau.assemble(problem.sites, problem.slots, work.split, work.jacobian, diagonal, work.blocks)
         return self._solver.factorize_checked(problem._replace(diagonal=diagonal))
-
-    def _rounding_cones(self) -> tuple[Floats, Floats]:
-        """The variances and residuals of this step.
-
-        An ammeter that reads below zero costs a cone, whose tip has no derivative. A step takes instead the
-        paraboloid that touches the cone from above at the present current.
-        """
-        problem, residual, (angle, size) = self._problem, self._work.residual, self._cones.T
-        if not size.size:
-            return problem.variance, residual
-        variance, defect, tip = (
-            problem.variance.copy(),
-            residual.copy(),
-            1e-4 * np.sqrt(problem.variance[size]),
-        )
-        current = np.maximum(problem.target[size] - residual[size], NO_CURRENT)
-        variance[size] *= current / (current - problem.target[size])
-        variance[angle] = variance[size] / current**2
-        defect[angle], defect[size] = 0.0, np.minimum(np.maximum(tip, 10 * NO_CURRENT) - current, 0.0)
-        return variance, defect
 
     def _solve(self, multiplier: Floats, defect: Floats, pull: Floats) -> _Step:
         """The tableau's step, with `pull` added to the states' part of its right side."""
@@ -163,10 +140,8 @@ class Newton:
         plain = self._solve(kept, defect, pull)
         if self._problem.grid.linear or np.abs(plain.state).max() <= self._problem.tolerance:
             return plain
-        extra = self._second_order_pull(
-            plain, (plain.multiplier if multiplier is None else multiplier) * self._smooth
-        )
-        step = self._solve(kept, defect, pull + extra)
+        curving = (plain.multiplier if multiplier is None else multiplier) * self._smooth
+        step = self._solve(kept, defect, pull + self._second_order_pull(plain, curving))
         on_rows = self._weight * work.residual + step.multiplier * self._exact
         return step if on_rows @ step.rows + np.vdot(pull, step.state) > 0 else plain
 
@@ -175,7 +150,7 @@ class Newton:
         left = -self._curvature(plain.state, multiplier)
         pull, direction = np.zeros_like(left), self._precondition(left)
         by_gain, size = left, np.vdot(left, direction)  # K times the direction is known without K
-        enough = _GRADIENT_TOLERANCE * min(size, self._weight @ plain.rows**2)
+        enough = _GRADIENT_TOLERANCE * min(float(size), float(self._weight @ plain.rows**2))
         for _ in range(_GRADIENT_STEPS):
             if not size > enough:
                 break
@@ -198,7 +173,7 @@ class Newton:
     def _curvature(self, direction: Floats, multiplier: Floats) -> Floats:
         """S times a direction, by a central difference."""
         problem, trial, state = self._problem, self._trial, self._work.state
-        length = 1e-5 / np.abs(direction[: self._buses]).max(initial=1e-2)
+        length = _DIFFERENCE / float(np.abs(direction[: self._buses]).max(initial=1e3 * _DIFFERENCE))
         self._try(state - length * direction)
         change = trial.jacobian.copy()
         self._try(state + length * direction)
@@ -237,11 +212,11 @@ class Newton:
         end, promised = work.state + length * step.state, work.residual - length * step.rows
         self._try(end)
         yield trial
-        limit = length * np.abs(step.state).max()
+        limit = length * float(np.abs(step.state).max())
         for _ in range(_CORRECTIONS):
             pull = self._anchor_weight * (end - trial.state)
             correction = self._solve(self._no_rows, (trial.residual - promised) * self._smooth, pull).state
-            if not _ROUNDING < (size := np.abs(correction).max()) < limit:
+            if not _ROUNDING < (size := float(np.abs(correction).max())) < limit:
                 return
             self._try(trial.state + correction)
             yield trial
@@ -256,3 +231,27 @@ class Newton:
                 break
         work.state[:], work.residual[:] = trial.state, trial.residual
         work.multiplier[:] = step.multiplier * (work.split.keep > 0)
+
+
+def _ammeters_below_zero(problem: Problem) -> Indices:
+    """Their rows, each after that of its unread angle: (ammeters, 2)."""
+    of_angle, of_size = problem.variance.reshape(-1, 2).T
+    lone = (problem.sites.quantity == CURRENT) & np.isinf(of_angle) & (of_size > 0) & np.isfinite(of_size)
+    return both_rows(where(lone & (problem.target[1::2] < 0) & (not problem.grid.linear)))
+
+
+def _with_cones_rounded(problem: Problem, residual: Floats, cones: Indices) -> tuple[Floats, Floats]:
+    """The variances and residuals for a step.
+
+    An ammeter that reads below zero costs a cone, whose tip has no derivative. A step takes instead the
+    paraboloid that touches the cone from above at the present current, and stops just short of the tip.
+    """
+    if not cones.size:
+        return problem.variance, residual
+    (angle, size), variance, defect = cones.T, problem.variance.copy(), residual.copy()
+    current = np.maximum(problem.target[size] - residual[size], NO_CURRENT)
+    tip = np.maximum(_UNFELT * np.sqrt(variance[size]), 10 * NO_CURRENT)
+    variance[size] *= current / (current - problem.target[size])
+    variance[angle] = variance[size] / current**2
+    defect[angle], defect[size] = 0.0, np.minimum(tip - current, 0.0)
+    return variance, defect

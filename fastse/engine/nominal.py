@@ -9,6 +9,7 @@ from fastse_kernels.equations import Grid
 from fastse_kernels.scans import count_outside
 
 LOWEST, HIGHEST = 0.5, 1.5  # of a bus's nominal magnitude; no network is run outside these
+VAGUE, VAGUE_ANGLE = 0.1, 0.35  # pu and radians; a voltage this uncertain says no more than its nominal value
 _TAP_RANGE = 1.25
 
 
@@ -20,7 +21,7 @@ class NominalVoltages:
         self.magnitude: Floats = np.ones(topology.size)
         self._from_reference = self.magnitude
         ratio, network = grid.ratio[::2], topology.network
-        if ratio.max(initial=1.0) < _TAP_RANGE > 1 / ratio.min(initial=1.0):
+        if max(ratio.max(initial=1.0), 1 / ratio.min(initial=1.0)) < _TAP_RANGE:
             return
         far, ends = np.abs(np.log(ratio)) > np.log(_TAP_RANGE), network._branch_ends
         usual = np.concatenate([ends[topology.branch_on & ~far], network._switch_ends[topology.closed]])
@@ -36,12 +37,18 @@ class NominalVoltages:
             / self._from_reference[first_of_each(topology.island, by_size)][topology.island]
         )
 
+    @property
+    def spread(self) -> Floats:
+        """How far each angle and magnitude (buses, 2) may be from its nominal value, for all that is known."""
+        return np.column_stack([np.full(self.magnitude.size, VAGUE_ANGLE), VAGUE * self.magnitude])
+
     def allow(self, state: Floats, buses: Flags, lowest: float = LOWEST, highest: float = HIGHEST) -> bool:
         """Whether each of these buses is within these shares of 1 pu, or of what the ratios make of that."""
-        if not count_outside(state, buses, lowest, highest):
-            return True
-        levels, magnitude = np.array([self.magnitude, self._from_reference]), state[: buses.size, 1]
-        within = (lowest * levels.min(0).clip(max=1) <= magnitude) & (
-            magnitude <= highest * levels.max(0).clip(min=1)
+        return not (
+            count_outside(state, buses, lowest, highest) and self.outside(state, lowest, highest)[buses].any()
         )
-        return bool(within[buses].all())
+
+    def outside(self, state: Floats, lowest: float = LOWEST, highest: float = HIGHEST) -> Flags:
+        levels = np.array([self.magnitude, self._from_reference, np.ones(self.magnitude.size)])
+        magnitude = state[: self.magnitude.size, 1]
+        return ~((lowest * levels.min(0) <= magnitude) & (magnitude <= highest * levels.max(0)))

@@ -1,5 +1,6 @@
 """The plan: everything about an estimation problem that does not depend on the measured values."""
 
+from copy import copy
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -67,7 +68,7 @@ class Plan:
     ) -> None:
         self.network, self.settings, self.dc = network, settings, settings.model == "dc"
         self.pmu = settings.model == "pmu"
-        self._solver = Solver
+        self._solver, self._method = Solver, settings.method
         if settings.backend == "cholmod":
             require_cholmod()
             self._solver = CholmodSolver
@@ -99,6 +100,14 @@ class Plan:
 
     def for_meters(self, scan: Measurements) -> "Plan":
         return Plan(self.network, scan, self.settings)
+
+    def with_other_method(self) -> "Plan":
+        """The same rows under the other schedule. The normal equations back each kept row with a share of it in
+        the gain, which costs fill, and the tableau keeps more rows out of it."""
+        plan = copy(self)
+        plan._method = "tableau" if self._method == "normal" else "normal"
+        plan._orders, plan._borrowed, plan._tableaus = {}, None, []
+        return plan
 
     def with_statuses(self, network: Network) -> "Plan":
         """The plan for the same elements in another state. It borrows the order while that is recent."""
@@ -143,7 +152,7 @@ class Plan:
         if cautious not in self._orders:
             rank = self._borrowed.by_caution.get(cautious) if self._borrowed else None
             schedule = first_schedule(
-                self.topology, self.places, self.rows, self.settings.method, cautious=cautious, rank=rank
+                self.topology, self.places, self.rows, self._method, cautious=cautious, rank=rank
             )
             self._orders[cautious] = schedule, generic_jacobian(self.rows.generic_sites, schedule.rank)
         return self._orders[cautious]

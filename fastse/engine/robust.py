@@ -6,8 +6,10 @@ import numpy as np
 
 from fastse.columns import Floats
 from fastse.engine.absolute import Report, minimize_linearized
-from fastse.engine.arrays import flags
+from fastse.engine.arrays import flags, where
 from fastse.engine.fitting import solve
+from fastse.engine.plan import Plan
+from fastse.engine.rows import PriorStates
 from fastse.engine.setup import Setup
 from fastse.engine.solution import Solution
 from fastse.engine.solver import Solver
@@ -30,12 +32,10 @@ def solve_robustly(setup: Setup, target: Floats, estimator: str) -> Solution:
     if setup.plan.dc or not setup.any_estimated or (sound and not (setup.thin or solution.problem.wary)):
         return solution
     # The linear model's start may have led into a wrong basin, which least squares knows how to avoid.
-    if not (least_squares := solve(setup, target).vetted()).converged:
+    least_squares = solve(setup, target)
+    if not (least_squares.converged and least_squares.plausible):
         return solution
-    other, loss = (
-        _from(setup, target, estimator, least_squares.state),
-        _Loss(setup, solution.problem, estimator),
-    )
+    other, loss = _from_least_squares(least_squares, estimator), _Loss(setup, solution.problem, estimator)
     # The interior point's own accuracy is not tested, and exact readings leave nothing to be robust against.
     fits = other, solution, replace(least_squares, robust=True)
     best = min(
@@ -43,6 +43,23 @@ def solve_robustly(setup: Setup, target: Floats, estimator: str) -> Solution:
         key=lambda fit: (not fit.converged, not fit.plausible, loss.of_meters(fit.residual)),
     )
     return replace(best, iterations=sum(fit.iterations for fit in fits))
+
+
+def _from_least_squares(start: Solution, estimator: str) -> Solution:
+    """A corner that had to be anchored stays where it is, by a prior that is then taken away again."""
+    setup, target, plan = start.setup, start.problem.target, start.setup.plan
+    if start.anchored is None or plan.settings.prior is not None:
+        return _from(setup, target, estimator, start.state)
+    variance = np.full_like(start.state, np.inf)
+    variance[where(start.anchored)] = plan.nominal.spread[start.anchored] ** 2
+    held = Plan(plan.network, plan.meters, replace(plan.settings, prior=PriorStates(start.state, variance)))
+    count = target.size  # a prior's rows come last
+    setup_held = held.setup(np.append(setup.present, held.rows.usable[count:]))
+    fit = _from(setup_held, np.append(target, held.rows.fixed_target[count:]), estimator, start.state)
+    fit = replace(
+        fit, residual=fit.residual[:count], multiplier=fit.multiplier[:count], anchored=start.anchored
+    )
+    return replace(fit, setup=setup, problem=setup.problem(plan.grid, target))
 
 
 def _from(setup: Setup, target: Floats, estimator: str, start: Floats | None) -> Solution:

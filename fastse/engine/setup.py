@@ -1,7 +1,7 @@
 """A plan narrowed to the rows that a scan has."""
 
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -39,7 +39,9 @@ class Memory:
     problem: Problem | None = None  # the linear one
     factor: Floats | None = None  # of that problem
     frames: "Factored | None" = None  # the PMU model's standing factor
-    beyond_corner: "list[Setup] | None" = None  # once sought, the one with a stand-in reference, or none
+    safer: "Setup | None" = None  # the same rows under the other schedule, if this one's pivots have failed
+    reference_judged: bool = False
+    beyond_corner: "Setup | None" = None  # the one with a stand-in reference, if that is needed
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return Memory, ()  # all of it can be found again, and CHOLMOD's factors cannot be pickled
@@ -59,6 +61,7 @@ class Setup:
         analysis.null[topology.arbitrary, 0] += 1  # all of those angles may turn together
         self.estimated: Flags = topology.live & ~analysis.blind[: topology.size]
         self.estimated &= analysis.used[rows.of_meter].any()
+        self.observable = self.estimated  # which stays when some are refused
         self.dof = int(np.count_nonzero(analysis.used) - np.count_nonzero(~analysis.held))
         self.any_estimated = bool(self.estimated.any())
         self.thin = self.dof < 2 * int(np.count_nonzero(self.estimated))  # with under two rows a state
@@ -78,6 +81,13 @@ class Setup:
         setup = self._on(plan)
         if not np.array_equal(plan.grid.shift, self.plan.grid.shift):
             vars(setup).pop("anchors", None)
+        return setup
+
+    def without(self, buses: Flags) -> "Setup":
+        """The same fit, with nothing to be read off it at these buses."""
+        setup, blind = self._on(self.plan), self.analysis.blind.copy()
+        blind[: buses.size] |= buses
+        setup.analysis, setup.estimated = replace(self.analysis, blind=blind), self.estimated & ~buses
         return setup
 
     def _on(self, plan: "Plan") -> "Setup":

@@ -1,4 +1,4 @@
-"""One weighted least squares solve."""
+"""The outcome of a solve, with its statistics on first use."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from fastse.columns import Flags, Floats
+from fastse.engine.arrays import flags
 from fastse.engine.covariance import Covariance
 from fastse.engine.nominal import LOWEST
 from fastse.engine.plan import Plan
@@ -15,6 +16,8 @@ from fastse.engine.solver import Solver
 from fastse.engine.start import linear_problem, no_load_state
 from fastse.ids import locate
 from fastse_kernels.problem import CONVERGED, IMPLAUSIBLE, Problem, objective
+
+_FEW = 0.1  # of an island's buses
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,9 +32,8 @@ class Solution:
     residual: Floats
     multiplier: Floats  # of the rows kept in the tableau
     robust: bool = False  # not the least squares optimum
-    anchored: Flags | None = (
-        None  # the barely determined buses, if they had to be held near their nominal voltage
-    )
+    anchored: Flags | None = None  # the barely determined buses, if they had to be held near nominal
+    refused: Flags | None = None  # the buses whose voltages were absurd, once it is `vetted`
 
     @classmethod
     def left_in(
@@ -56,18 +58,50 @@ class Solution:
 
     @cached_property
     def plausible(self) -> bool:
-        """Whether a network could have these voltages. A low one is believed if voltmeters read as little."""
+        """Whether a network could have these voltages."""
         setup = self.setup
-        if setup.plan.settings.model != "ac" or setup.plan.nominal.allow(self.state, setup.estimated):
+        if setup.plan.settings.model != "ac":
             return True
+        usual = setup.plan.nominal.allow(self.state, setup.estimated) and not (
+            setup.thin and self._turned().any()
+        )
+        return usual or not self.absurd.any()
+
+    @cached_property
+    def absurd(self) -> Flags:
+        """The estimated buses at which it could not. A low voltage is believed if voltmeters read as little."""
+        setup, lowest = self.setup, LOWEST
         read = setup.plan.rows.of_meter[setup.plan.meters.voltmeters]
         least = self.problem.target[read[setup.analysis.used[read]]].min(initial=1.0)
-        believed = least < LOWEST and self.objective < chi2_limit(setup.dof)
-        return bool(believed and setup.plan.nominal.allow(self.state, setup.estimated, LOWEST * least))
+        if least < LOWEST and self.objective < chi2_limit(setup.dof):
+            lowest *= least
+        absurd = setup.estimated & setup.plan.nominal.outside(self.state, lowest)
+        if setup.thin and self.converged and (turned := self._turned()).any():
+            absurd |= turned & self.covariance.vague()[:, 0]  # well metered, such an angle is believed
+        return absurd
+
+    def _turned(self) -> Flags:
+        """The ends of the branches that are past their greatest flow, with over a right angle across them."""
+        plan, estimated = self.setup.plan, self.setup.estimated
+        ends = plan.network._branch_ends
+        across = self.state[ends[:, 0], 0] - self.state[ends[:, 1], 0] - plan.grid.shift[::2]
+        turned = ends[(np.cos(across) < 0) & plan.topology.branch_on]
+        return flags(estimated.size, turned[estimated[turned].all(1)])
 
     def vetted(self) -> "Solution":
-        """As a user may be given it: absurd voltages are no estimate, however well they fit."""
-        return replace(self, outcome=IMPLAUSIBLE) if self.converged and not self.plausible else self
+        """As a user may be given it: absurd voltages are no estimate, however well they fit.
+
+        They cost their island its estimate, unless they are few and no reading disagrees with the rest.
+        """
+        if not self.converged or self.plausible:
+            return self
+        setup, island = self.setup, self.setup.plan.topology.island
+        share = np.bincount(island, self.absurd) / np.bincount(island, setup.estimated).clip(1)
+        local = _FEW if self.objective < chi2_limit(setup.dof) else 0.0
+        lost = setup.estimated & (self.absurd | (share > local)[island])
+        if np.array_equal(lost, setup.estimated):
+            return replace(self, outcome=IMPLAUSIBLE, refused=self.absurd)
+        return replace(self, setup=setup.without(lost), refused=self.absurd)
 
     @property
     def misfit(self) -> float:

@@ -3,7 +3,7 @@
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import islice
 from types import ModuleType
 from typing import Any
@@ -50,6 +50,7 @@ class Solver:
         # The factor in `work.factor` is known by its problem's variances, which each setup makes once.
         self._factored: Floats | None = None
         self._fewest = 0  # steps that a scan has needed on that factor
+        self.unsafe_pivots = False  # whether a factor has been poor even in extended precision
         self._extended = False  # whether the last factor took extended precision
         steps, ends = np.empty((2, gauss_newton.MEMORY + 1, 2 * variables))
         progress = np.zeros(1, gauss_newton.PROGRESS)
@@ -91,17 +92,26 @@ class Solver:
 
     def has_digits_to_spare(self, problem: Problem) -> bool:
         """Whether the last factor is so accurate that those of this problem at other states need no test."""
-        return next(errors_of_solves(problem, self.work, self.substitute)) < _DIGITS_TO_SPARE
+        return sum(next(errors_of_solves(problem, self.work, self.substitute))) < _DIGITS_TO_SPARE
 
+    @np.errstate(all="ignore")  # a ruined factor must only fail its test
     def factorize_checked(self, problem: Problem) -> bool:
         """Factor the assembled tableau, again in extended precision if a test solve shows too few digits.
 
         False if even that, with refinement, fails the test.
         """
-        if self.factorize() and next(errors_of_solves(problem, self.work, self.substitute)) < _ENOUGH_DIGITS:
+        errors = partial(errors_of_solves, problem, self.work, self.substitute)
+        if self.factorize() and sum(next(errors())) < _ENOUGH_DIGITS:
             return True
-        errors = islice(errors_of_solves(problem, self.work, self.substitute), _REFINEMENTS)
-        return self._factorize_extended(problem) and any(error < _ENOUGH_DIGITS for error in errors)
+        if not self._factorize_extended(problem):
+            return False
+        for states, multipliers in islice(errors(), _REFINEMENTS):
+            # The states' first error is only that of rounding the right side, but the multipliers' is not.
+            self.unsafe_pivots |= multipliers > _ENOUGH_DIGITS**0.5
+            if states + multipliers < _ENOUGH_DIGITS:
+                return True
+        self.unsafe_pivots |= bool(np.isfinite(states))
+        return False
 
     def factorize(self) -> bool:
         """Factor the tableau in `work.blocks`. False if it is singular."""
@@ -149,8 +159,8 @@ class Tableau:
     def __reduce__(self) -> tuple[object, ...]:
         return Tableau, (self.layout, self._solver, self._bus_count)
 
-    def new_solver(self) -> Solver:
-        return self._solver(self.layout, self._bus_count)
+    def new_solver(self, *, native: bool = False) -> Solver:
+        return (Solver if native else self._solver)(self.layout, self._bus_count)
 
     @contextmanager
     def borrow_solver(self) -> Iterator[Solver]:

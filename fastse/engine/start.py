@@ -58,7 +58,7 @@ def _linear_step(setup: Setup, weighted: Problem, cold: Floats) -> Problem:
 
 
 def no_load_state(setup: Setup, target: Floats) -> Floats:
-    """Unit voltages at the angles that the references, the angle meters and the shifts imply."""
+    """Nominal voltages at the angles that the references, the angle meters and the shifts imply."""
     if setup.memory.state is not None:
         return setup.memory.state
     plan, (angle_meters, anchor, shift) = setup.plan, setup.anchors

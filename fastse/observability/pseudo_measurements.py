@@ -11,6 +11,7 @@ from fastse.engine.continuation import FEW_STEPS
 from fastse.engine.fitting import better, solve
 from fastse.engine.plan import Plan
 from fastse.engine.setup import Setup
+from fastse.engine.significance import chi2_limit
 from fastse.engine.solution import Solution
 from fastse.measurements import Measurements
 from fastse.network import Network
@@ -19,6 +20,8 @@ from fastse_kernels.equations import POWER
 
 FORECAST_STD = 0.3  # of a load, where the user states none
 _STAND_IN_VOLTAGE_STD, _SET_POINT_STD = 0.05, 0.02  # pu
+_LEVEL_STD = 1.0  # of the factor that all loads share
+_LEVEL_STEPS, _SETTLED = 4, 0.01  # the second is a gain in the objective
 _LEAST_PART = 0.2  # of an apparent power; a P or Q of zero is not known exactly
 
 
@@ -45,6 +48,31 @@ class Restorer:
                 whole = _followed_by(whole, values, _stand_ins(whole))
             latest = self._latest = setup, whole
         return latest[1], _with_guesses(latest[1].plan, values)
+
+
+def at_load_level(solution: Solution, values: Floats) -> tuple[Solution, Floats]:
+    """With the loads' forecasts scaled by one factor, where the meters clearly call for that.
+
+    Loads rise and fall together. Taken as independent, many forecasts would outvote a few good meters.
+    """
+    plan, level, least = solution.setup.plan, 1.0, chi2_limit(1)
+    if not solution.setup.any_estimated or (solution.converged and solution.objective < least):
+        return solution, values
+    meters, planned, std_dev = plan.meters, values, plan.meters.scan.std_dev
+    load = _Schedule.of(plan.network).load[meters.bus, meters.part] * (plan.is_pseudo & meters.is_injection)
+    for _ in range(_LEVEL_STEPS):
+        covariance, rows = solution.best_covariance, solution.setup.plan.rows
+        by_level = rows.targets(-load) - rows.fixed_target
+        score, information = by_level @ covariance.multiplier, by_level @ covariance.times(by_level)
+        step = float(-score / (information + _LEVEL_STD**-2))
+        if not -step * score > least:
+            break
+        level, least = level + step, _SETTLED
+        values = planned - (level - 1) * load
+        setup = solution.setup.with_deviations(np.where(load, max(level, 1.0), 1.0) * std_dev)
+        later = solve(setup, setup.plan.rows.targets(values), solution.state_for(setup.plan))
+        solution = replace(later, iterations=solution.iterations + later.iterations)
+    return solution, values
 
 
 def with_scheduled_start(cold: Solution, metered: Setup, values: Floats) -> Solution:

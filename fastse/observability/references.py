@@ -49,9 +49,13 @@ def with_better_reference(setup: Setup, blind: Flags) -> Setup | None:
 
 def beyond_its_corner(setup: Setup) -> Setup:
     """The same, unless the reference lies in a small corner that no meters tie to an observable rest."""
-    if setup.memory.beyond_corner is None:
-        seen, better = max(int(setup.estimated.sum()), 1), None
-        if setup.plan.settings.model == "ac" and seen <= _CORNER * setup.analysis.blind.sum():
+    memory, settings = setup.memory, setup.plan.settings
+    if not memory.reference_judged:
+        seen = max(int(np.count_nonzero(setup.estimated)), 1)
+        # A prior's angles are in the frame of the real reference.
+        framed = settings.prior is not None and np.isfinite(settings.prior.variance[:, 0]).any()
+        if settings.model == "ac" and not framed and seen <= _CORNER * np.count_nonzero(setup.analysis.blind):
             better = with_better_reference(setup, setup.plan.topology.live & ~setup.estimated)
-        setup.memory.beyond_corner = [better] if better and seen <= _CORNER * better.estimated.sum() else []
-    return next(iter(setup.memory.beyond_corner), setup)
+            memory.beyond_corner = better if better and seen <= _CORNER * better.estimated.sum() else None
+        memory.reference_judged = True
+    return memory.beyond_corner or setup

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from fastse.columns import Floats
-from fastse.engine.fitting import solve
+from fastse.engine.fitting import solve_as_planned
 from fastse.engine.plan import Settings
 from fastse.engine.solution import Solution
 from fastse.measurements import Measurements
@@ -45,7 +45,7 @@ class Comparison:
         self.solutions: dict[Choice, Solution] = {}
         for choice in choices:
             setup, self._target = prepare(case.network, case.scan, case.settings_for(choice))
-            self.solutions[choice] = solve(setup, self._target)
+            self.solutions[choice] = solve_as_planned(setup, self._target)[0]
         solutions = list(self.solutions.values())
         self.best = next((solution for solution in solutions if solution.converged), solutions[0])
         self._reference = Reference()

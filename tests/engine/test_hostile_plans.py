@@ -74,6 +74,23 @@ def test_the_linear_models_keep_their_digits(model, solver):
     assert_allclose(result.va_deg, scan.truth.va_deg, atol=1e-6)
 
 
+def test_pivots_that_fail_even_in_extended_precision_give_way_to_the_other_schedule():
+    """Precise phasors of small currents nearly repeat the zero injections, which the tableau does not back."""
+    network, random = fastse.read_network("feeder69"), np.random.default_rng(0)
+    scan = fastse.simulate(network, model="pmu", noise=False)
+    for _ in range(4):
+        std_dev = scan.std_dev * 10 ** random.uniform(-6, 1, len(scan))
+        noisy = scan.replace(value=random.normal(scan.value, std_dev), std_dev=std_dev)
+
+        result, by_normal = (
+            fastse.estimate(network, noisy, method=method) for method in ("tableau", "normal")
+        )
+
+        assert result.objective == pytest.approx(by_normal.objective, rel=1e-4)
+        assert_allclose(result.normalized_residuals, by_normal.normalized_residuals, atol=0.05)
+        assert result.chi2_passed
+
+
 @pytest.mark.parametrize("std_mw", [1e-3, 1e-5, 1e-7, 1e-9])
 def test_a_precise_meter_beside_a_loose_forecast(std_mw, solver):
     net = pp.create_empty_network()

@@ -11,6 +11,7 @@ from tests.engine.builders import (
     at_branches,
     at_buses,
     case,
+    changed,
     grid,
     meters,
     seeded,
@@ -103,7 +104,32 @@ def test_absurd_voltages_are_no_estimate_even_if_they_fit_exactly(q_mvar, estima
     result = fastse.estimate(*line_with(1.0, q_mvar), estimator=estimator)  # 0.3 pu and 1.9 pu at bus 2
     assert not result.converged
     assert np.isnan(result.vm_pu).all()
-    assert "voltages below 0.5 or above 1.5 pu" in result.messages[0]
+    assert result.messages[1].startswith("Outside 0.5 to 1.5 pu: bus 2.")
+
+
+def test_an_absurd_island_costs_no_other_its_estimate():
+    network = grid([(1, 2), (2, 3), (4, 5)], sources={1: 1.02, 4: 1.0})
+    scan = fastse.simulate(network, "flows", noise=False)
+    in_kv = changed(scan, scan.id == "vm_bus4", value=110.0).select(scan.id != "vm_bus5")
+
+    result = fastse.estimate(network, in_kv)
+
+    assert (result.converged, result.complete) == (True, False)
+    assert_allclose(result.vm_pu, [*scan.truth.vm_pu[:3], np.nan, np.nan])
+    assert result.messages == (
+        "Outside 0.5 to 1.5 pu, and so not estimated: buses 4, 5. Check the meters there.",
+    )
+
+
+def test_a_wild_reading_that_nothing_checks_costs_only_its_leaf():
+    network = case("ieee14")
+    scan = fastse.simulate(network, "flows", noise=False)
+    wild = changed(scan, scan.id == "q_branch14_from", value=-600.0).select(scan.id != "vm_bus8")
+
+    result = fastse.estimate(network, wild, zero_injection="none")
+
+    assert_allclose(result.vm_pu, np.where(network.buses.id == 8, np.nan, scan.truth.vm_pu), atol=1e-6)
+    assert np.isnan(result.branches["q_from_mvar"][13])
 
 
 def test_a_collapse_that_a_voltmeter_reads_is_believed():

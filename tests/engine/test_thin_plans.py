@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import fastse
 from tests.engine.builders import assert_same_voltages, at_branches, at_buses, case, joined, meters
-from tests.references.hostile_plans import scores, thin_scan
+from tests.references.hostile_plans import error, scores, thin_scan
 
 
 @pytest.mark.parametrize("pseudo", [False, True])
@@ -62,6 +62,22 @@ def test_a_corner_is_held_only_where_it_must_be_and_leaves_the_rest_as_it_was(wi
     assert held >= 4
 
 
+@pytest.mark.parametrize("estimator", ["lav", "huber"])
+def test_the_robust_estimators_hold_a_corner_too(with_a_corner, estimator):
+    network, plan, _ = with_a_corner
+    result = fastse.estimate(network, fastse.simulate(network, plan, seed=2), estimator=estimator)
+    assert result.vm_pu[-1] == pytest.approx(1, abs=0.1)
+    assert result.messages[-1].startswith("Held near the nominal voltage")
+
+
+@pytest.mark.parametrize(("name", "seed"), [("case300", 7), ("case1888rte", 11)])
+def test_a_thin_scan_ends_in_no_wrong_basin(name, seed):
+    """Left to its first start, one of these blames a good meter, and the other turns a bus by half a circle."""
+    result = fastse.estimate(*thin_scan(name, seed, with_constraints=True), pseudo_measurements=True)
+    assert not result.findings
+    assert error(name, result) < 0.5
+
+
 def test_exact_readings_give_even_a_weak_corner_exactly(with_a_corner):
     network, plan, _ = with_a_corner
     scan = fastse.simulate(network, plan, noise=False)
@@ -90,3 +106,6 @@ def test_a_reference_in_a_blind_corner_costs_only_the_angles(tmp_path):
     assert "but not its angles" in result.messages[1]
     json.dumps(result.to_dict(), allow_nan=False)
     fastse.write_report(result, tmp_path / "report.html")
+    # A prior's angles would be in a frame that the rest does not have.
+    with_prior = fastse.estimate(network, scan, prior=fastse.Prior(va_deg=30, va_std_deg=20), **options)
+    assert np.isfinite(with_prior.vm_pu).sum() == 1

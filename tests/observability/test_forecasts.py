@@ -16,6 +16,7 @@ from tests.engine.builders import (
     at_branches,
     at_buses,
     case,
+    changed,
     joined,
     meters,
     true_state,
@@ -65,6 +66,29 @@ def test_ammeters_and_voltmeters_refine_the_forecasts_within_the_stated_deviatio
     refined, unrefined = np.sqrt(np.mean(np.square(errors), axis=(0, 2)))
     assert refined < unrefined / 4
     assert np.std(scores) == pytest.approx(1, abs=0.15)
+
+
+@pytest.mark.parametrize("level", [0.3, 0.5, 1.5])
+def test_the_forecasts_follow_the_level_of_load_and_no_good_meter_is_blamed(level):
+    buses = FEEDER.buses
+    today = FEEDER.replace(
+        buses=buses.replace(load_mw=level * buses.load_mw, load_mvar=level * buses.load_mvar)
+    )
+    scan = few_meters(today, noise=False)
+
+    result = fastse.estimate(FEEDER, scan, pseudo_measurements="all", remove_bad_data=True)
+
+    assert not result.findings
+    assert_same_voltages(result, scan.truth, 1e-4)
+    assert f"at about {level:.0%} of the network's" in result.messages[0]
+
+
+def test_a_forecast_that_is_far_off_is_not_called_a_meter():
+    scan = fastse.simulate(FEEDER, "flows", power_std_mw=0.002)
+    stale = FEEDER.replace(buses=changed(FEEDER.buses, 23, load_mw=0.04))
+    [finding] = fastse.estimate(stale, scan, pseudo_measurements="all").findings
+    assert finding.text.startswith("Pseudo-measurement pseudo_p_bus24 (p at bus 24) reads")
+    assert finding.size == pytest.approx(0.42 - 0.04, abs=0.03)
 
 
 def test_a_reference_and_a_regulated_q_get_no_forecast_so_true_schedules_give_the_power_flow():
