@@ -16,8 +16,8 @@ _Substitute = Callable[[Floats], None]
 
 
 def errors_of_solves(problem: Problem, work: Work, substitute: _Substitute) -> Iterator[tuple[float, float]]:
-    """The relative errors, in states and in multipliers, of a solve whose answer is known; and then those left
-    by each round of refinement. It overwrites `work.vector` and `work.defect`.
+    """The relative errors, in states and in multipliers, of a solve whose answer is known; and then those
+    left by each round of refinement. It overwrites `work.vector` and `work.defect`.
 
     A step's own residual would not do. Rounding can make a factor far too stiff where only light rows act.
     Then the step is short and the residual hides beneath the heavy rows' rounding.

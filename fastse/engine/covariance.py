@@ -237,7 +237,7 @@ class Covariance:
         return value, jacobian
 
     def vague(self, share: float = 1.0) -> Flags:
-        """The angles and magnitudes (buses, 2) that are barely determined: this share of the nominal spread."""
+        """The angles and magnitudes (buses, 2) that are uncertain by over this share of their spread."""
         setup, slots = self.setup, self._problem.slots
         places = slots.variable[: setup.estimated.size, None] + np.arange(2)
         vague = self._inverse.reshape(-1)[slots.diagonal[places]] > (share * setup.plan.nominal.spread) ** 2

@@ -39,7 +39,7 @@ class NominalVoltages:
 
     @property
     def spread(self) -> Floats:
-        """How far each angle and magnitude (buses, 2) may be from its nominal value, for all that is known."""
+        """How far each angle and magnitude (buses, 2) may well be from its nominal value."""
         return np.column_stack([np.full(self.magnitude.size, VAGUE_ANGLE), VAGUE * self.magnitude])
 
     def allow(self, state: Floats, buses: Flags, lowest: float = LOWEST, highest: float = HIGHEST) -> bool:

@@ -102,8 +102,8 @@ class Plan:
         return Plan(self.network, scan, self.settings)
 
     def with_other_method(self) -> "Plan":
-        """The same rows under the other schedule. The normal equations back each kept row with a share of it in
-        the gain, which costs fill, and the tableau keeps more rows out of it."""
+        """The same rows under the other schedule. The normal equations back each kept row with a share of it
+        in the gain, which costs fill, and the tableau keeps more rows out of it."""
         plan = copy(self)
         plan._method = "tableau" if self._method == "normal" else "normal"
         plan._orders, plan._borrowed, plan._tableaus = {}, None, []

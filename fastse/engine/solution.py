@@ -69,7 +69,7 @@ class Solution:
 
     @cached_property
     def absurd(self) -> Flags:
-        """The estimated buses at which it could not. A low voltage is believed if voltmeters read as little."""
+        """The estimated buses at which it could not. A low voltage is believed if voltmeters read one."""
         setup, lowest = self.setup, LOWEST
         read = setup.plan.rows.of_meter[setup.plan.meters.voltmeters]
         least = self.problem.target[read[setup.analysis.used[read]]].min(initial=1.0)

@@ -75,7 +75,7 @@ def test_the_linear_models_keep_their_digits(model, solver):
 
 
 def test_pivots_that_fail_even_in_extended_precision_give_way_to_the_other_schedule():
-    """Precise phasors of small currents nearly repeat the zero injections, which the tableau does not back."""
+    """Precise phasors of small currents nearly repeat the zero injections."""
     network, random = fastse.read_network("feeder69"), np.random.default_rng(0)
     scan = fastse.simulate(network, model="pmu", noise=False)
     for _ in range(4):

@@ -72,7 +72,7 @@ def test_the_robust_estimators_hold_a_corner_too(with_a_corner, estimator):
 
 @pytest.mark.parametrize(("name", "seed"), [("case300", 7), ("case1888rte", 11)])
 def test_a_thin_scan_ends_in_no_wrong_basin(name, seed):
-    """Left to its first start, one of these blames a good meter, and the other turns a bus by half a circle."""
+    """From its first start, one of these blames a good meter, and the other turns a bus by 180°."""
     result = fastse.estimate(*thin_scan(name, seed, with_constraints=True), pseudo_measurements=True)
     assert not result.findings
     assert error(name, result) < 0.5
