@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from fastse.causes.misreadings import USUAL_VOLTAGE
 from fastse.columns import Floats
+from fastse.engine.significance import chi2_limit
 from fastse.errors import FastSEError, InputError
 from fastse.measurements import Measurements
 from fastse.result import Result
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
 
 # Each chunk starts cold, so its size must not depend on the workers: then neither does any result.
 _CHUNK_READINGS, _FEWEST_SCANS, _MOST_SCANS = 1 << 19, 2, 32
+_ALIKE = 2.0  # the factor within which two scans misfit for the same reason
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,10 +117,17 @@ def blank(scans: int, buses: int) -> Columns:
 def estimates(estimator: Estimator, chunk: Scans) -> Columns:
     kept = blank(len(chunk), len(estimator._plan.network.buses))
     kept["time"][:], kept["checksum"][:] = chunk.time, chunk.checksums()
+    in_right_units = 0.0  # the worst misfit so far that no wrong unit explained
     for scan, result in enumerate(_results(estimator, chunk)):
         if isinstance(result, str):
             kept["messages"][scan] = (result,)
             continue
+        # Real scans misfit one after another, and the search for a wrong unit costs many estimates.
+        misfit = result.objective / chi2_limit(result.dof) if result.converged else np.inf
+        if 1 < misfit < _ALIKE * in_right_units:
+            result._given_misreadings = ()
+        elif 1 < misfit < np.inf and not result._misreadings:
+            in_right_units = misfit
         for name in ("vm_pu", "va_deg", "converged", "complete", "iterations", "objective", "dof"):
             kept[name][scan] = getattr(result, name)
         kept["observable"][scan] = result._setup.estimated

@@ -10,7 +10,7 @@ import numpy as np
 
 from fastse_kernels.blocks import a_x, at_x
 from fastse_kernels.equations import CURRENT, NO_CURRENT
-from fastse_kernels.jit import Floats, kernel, summing_kernel, unsigned, whole
+from fastse_kernels.jit import Floats, index, kernel, summing_kernel, unsigned, whole
 from fastse_kernels.pivots import decouple_and_invert
 from fastse_kernels.problem import (
     CONVERGED,
@@ -131,13 +131,16 @@ def begin(problem: Problem, work: Work, history: History) -> int:
 @kernel
 def _step_multipliers(problem: Problem, work: Work) -> float:
     """Returns what that adds to the merit."""
-    change = 0.0
+    change, keep, multiplier, residual = 0.0, work.split.keep, work.multiplier, work.residual
     for site, slot in enumerate(problem.slots.multiplier):
-        for row in range(2 * site, 2 * site + 2 * (slot >= 0)):
-            step = -work.vector[slot + (row & 1)] if work.split.keep[row] else 0.0
-            work.multiplier[row] += step
-            change += 2.0 * problem.firm[row] * step * work.residual[row]
-    return change
+        if slot < 0:
+            continue
+        for part in range(2):
+            row = index(2 * site + part)
+            step = -work.vector[index(slot + part)] if keep[row] else 0.0
+            multiplier[row] += step
+            change += step * residual[row] if problem.firm[row] else 0.0
+    return 2.0 * change
 
 
 @kernel

@@ -123,17 +123,18 @@ def find_jacobian(problem: Problem, work: Work) -> None:
 def find_residuals(problem: Problem, work: Work) -> None:
     """At the present state; and the Jacobian too, unless the problem is plain."""
     find_values(problem.sites, problem.terms, work.state, work.point, work.residual)
+    quantity, residual, target = problem.sites.quantity, work.residual, problem.target
     if not is_plain(problem):
         find_jacobian(problem, work)
-    residual, target, jacobian = as_pairs(work.residual), as_pairs(problem.target), as_complex(work.jacobian)
-    for site, quantity in enumerate(problem.sites.quantity):
-        value = residual[site]
-        if quantity >= RECTANGULAR:
-            value = _resolve_along_reading(problem, site, value, jacobian)
-        value = target[site] - value
-        if quantity == VOLTAGE or (quantity == CURRENT and not problem.grid.linear):
-            value = complex(wrap(value.real), value.imag)
-        residual[site] = value
+        values, jacobian = as_pairs(residual), as_complex(work.jacobian)
+        for site in range(quantity.size):
+            if quantity[site] >= RECTANGULAR:
+                values[site] = _resolve_along_reading(problem, site, values[site], jacobian)
+    with_angle = VOLTAGE if problem.grid.linear else CURRENT  # besides voltages
+    for site in range(quantity.size):  # free of branches, so that it runs in vectors
+        first, second = target[2 * site] - residual[2 * site], target[2 * site + 1] - residual[2 * site + 1]
+        is_angle = (quantity[site] == VOLTAGE) | (quantity[site] == with_angle)
+        residual[2 * site], residual[2 * site + 1] = wrap(first) if is_angle else first, second
 
 
 @kernel
@@ -169,9 +170,9 @@ def load_step(problem: Problem, work: Work) -> float:
         load_right_side(sites, slots, work.split, work.jacobian, work.multiplier, work.defect, work.vector)
         return merit
     begin_right_side(slots, work.split, work.defect, work.vector)
-    pull = work.defect  # in its place
+    pull, multiplier, fold = work.defect, work.multiplier, work.split.fold  # in the defect's place
     for row in range(pull.size):
-        pull[row] = pull_of(work.split, work.multiplier, pull, row)
+        pull[row] = pull_of(multiplier[row], fold[row], pull[row])
     add_gradient(sites, problem.terms, work.state, work.point, pull, slots.variable, work.vector)
     for index in problem.pinned:
         work.vector[slots.variable[sites.variable[index >> 1]] + (index & 1)] = 0.0

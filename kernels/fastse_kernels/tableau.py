@@ -52,23 +52,21 @@ class Split(NamedTuple):
 
 @inlined
 def split_row(split: Split, row: int, variance: float, support: float) -> None:
-    """Give a row this variance. `support` is the most to fold: 0, infinite for all of it, or in between."""
-    split.variance[row] = variance
-    if support > 1e300:
-        split.fold[row], split.keep[row] = 1.0 / variance, 0.0
-    else:
-        split.fold[row] = support if support * variance < 0.5 else 0.5 / variance
-        split.keep[row] = 1.0 - split.fold[row] * variance
+    """Give a row this variance. An infinite one makes it absent.
+
+    `support` is the most to fold: 0, infinite for all of it, or in between.
+    """
+    absent, whole, weight = variance > 1e300, support > 1e300, 1.0 / variance
+    fold = weight if whole else support if support * variance < 0.5 else 0.5 * weight
+    split.fold[row] = 0.0 if absent else fold
+    split.keep[row] = 0.0 if absent | whole else 1.0 - fold * variance
+    split.variance[row] = 0.0 if absent else variance
 
 
 @kernel
 def split_rows(split: Split, variance: Floats, support: Floats) -> None:
-    """Split every row; those of infinite variance are absent."""
     for row in range(variance.size):
-        if variance[row] > 1e300:
-            split.fold[row] = split.keep[row] = split.variance[row] = 0.0
-        else:
-            split_row(split, row, variance[row], support[row])
+        split_row(split, row, variance[row], support[row])
 
 
 @kernel
@@ -148,8 +146,8 @@ def assemble_extended(
 
 
 @inlined
-def pull_of(split: Split, multiplier: Floats, defect: Floats, row: int) -> float:
-    return float(multiplier[row] + split.fold[row] * defect[row])
+def pull_of(multiplier: float, fold: float, defect: float) -> float:
+    return multiplier + fold * defect
 
 
 @kernel
@@ -176,8 +174,8 @@ def load_right_side(
     start, variable, place = unsigned(sites.start), unsigned(sites.variable), unsigned(slots.variable)
     begin_right_side(slots, split, defect, vector)
     for site in range(start.size - 1):
-        first = pull_of(split, multiplier, defect, 2 * site)
-        second = pull_of(split, multiplier, defect, 2 * site + 1)
+        first = pull_of(multiplier[2 * site], split.fold[2 * site], defect[2 * site])
+        second = pull_of(multiplier[2 * site + 1], split.fold[2 * site + 1], defect[2 * site + 1])
         for entry in range(start[site], start[site + 1]):
             at = place[variable[entry]]
             by_first = jacobian[entry, 0, 0] * first + jacobian[entry, 0, 1] * second
