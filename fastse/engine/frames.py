@@ -125,7 +125,7 @@ class Frame(Solution):
         return vars(self)["_normalize"]()
 
     @cached_property
-    def residual(self) -> Floats:
+    def residual(self) -> Floats:  # type: ignore[override]
         with self.setup.tableau.borrow_solver() as solver:
             solver.work.state[:] = self.state
             find_residuals(self.problem, solver.work)

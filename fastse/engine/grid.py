@@ -48,10 +48,13 @@ def _by_end(at_from: Values, at_to: Values | float) -> Values:
 
 def build_grid(network: Network, branch_on: Flags, model: str) -> Grid:
     branches, buses = network.branches, network.buses
-    branches.refuse(
-        branch_on & (branches.x_pu == 0) & (model == "dc"),
-        lambda row: f"branch {branches.id[row]} has no reactance, which the DC model needs; use the AC model",
-    )
+    if model == "dc":
+        branches.refuse(
+            branch_on & (branches.x_pu == 0),
+            lambda row: (
+                f"branch {branches.id[row]} has no reactance, which the DC model needs; use the AC model"
+            ),
+        )
     shunt = (buses.shunt_mw - 1j * buses.shunt_mvar) / network.base_mva
     return grid_of(PiSections.of(branches), shunt, model)
 
@@ -65,9 +68,10 @@ def grid_of(sections: PiSections, shunt: Values, model: str) -> Grid:
         impedance, tap = 1j * impedance.imag * tap, np.ones_like(tap)
         asymmetry = from_shunt = to_shunt = np.zeros_like(impedance)
     at_from = _admittance(impedance)
-    shift = np.radians(_by_end(shift_deg, -shift_deg))
-    rotation, shifting = np.ones(shift.size, complex), where(shift)
-    rotation[shifting] = np.exp(-1j * shift[shifting])
+    shift, rotation = np.zeros(2 * tap.size), np.ones(2 * tap.size, complex)
+    if shift_deg.any():
+        shifting = where(shift := np.radians(_by_end(shift_deg, -shift_deg)))
+        rotation[shifting] = np.exp(-1j * shift[shifting])
     return Grid(
         series=_by_end(at_from, _admittance(impedance + asymmetry) if asymmetry.any() else at_from),
         charging=_by_end(from_shunt, to_shunt).conj(),

@@ -83,11 +83,13 @@ def touching(sites: Sites, variables: Flags) -> Flags:
     return np.asarray(np.diff(running[sites.start]) > 0)
 
 
-def terms_of(grid: Grid, sites: Sites) -> Terms:
+def terms_of(grid: Grid, sites: Sites, jacobian: Floats | None = None) -> Terms:
+    """A linear model's slopes are its `jacobian`, and for a single solve may lie in that array."""
     entries, linear = sites.term.size, grid.linear
+    slope = np.empty((entries * linear, 2), complex) if jacobian is None else jacobian.view(complex)[:, :, 0]
     terms = Terms(
         coefficient=np.empty(entries * (not linear), complex),
-        slope=np.empty((entries * linear, 2), complex),
+        slope=slope,
         offset=np.empty(sites.quantity.size * linear, complex),
     )
     if linear:

@@ -119,7 +119,9 @@ class Rows:
         self.firm: Flags = self.variance * self.usual_weight < _FIRM
 
     def _rows_of(self, sites: Indices) -> Flags:
-        return flags(self.place.size, sites).repeat(2)
+        marked = np.zeros(self.place.size, np.int16)
+        marked[sites] = 0x0101  # both at once
+        return marked.view(bool)
 
     def _usual_weights(self, admittance: Floats) -> tuple[Floats, Flags]:
         """The weight that makes each row about as stiff as an ordinary power meter; and the stiff sites."""

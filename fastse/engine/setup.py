@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from fastse.engine.frames import Factored
     from fastse.engine.plan import Plan
 
+_NONE = np.zeros(0, int)
 _UNEQUAL = 1e3  # times the usual weight or variance
 _MAY_BE_ZERO = 4.0  # deviations; the linear model has no second pass to give such a phasor its angle
 _FAINT = 0.25  # a current estimated below this share of its reading has no reliable angle
@@ -175,13 +176,20 @@ class Setup:
             tolerance=float(plan.settings.tolerance),
             max_iterations=int(plan.settings.max_iterations),
         )
+        if not self.phasors.size:
+            return problem
         is_voltage = rows.sites.quantity[self.phasors] == VOLTAGE
         return _with_quantity(problem, self.phasors, np.where(is_voltage, RECTANGULAR_VOLTAGE, RECTANGULAR))
 
     @cached_property
     def currents(self) -> Indices:
         """The sites at which a current is in use."""
-        return where((self.plan.rows.sites.quantity == CURRENT) & any_row(self.analysis.used))
+        rows = self.plan.rows
+        return (
+            where((rows.sites.quantity == CURRENT) & any_row(self.analysis.used))
+            if rows.has_currents
+            else _NONE
+        )
 
     @cached_property
     def phasors(self) -> Indices:
@@ -189,7 +197,7 @@ class Setup:
         rows, used = self.plan.rows, self.analysis.used
         if self.plan.pmu:  # even if one half is exact and has been dropped as redundant
             return where(flags(rows.place.size, rows.of_meter // 2) & any_row(used))
-        return where((rows.sites.quantity == CURRENT) & used[::2] & used[1::2])
+        return self.currents[used[2 * self.currents] & used[2 * self.currents + 1]]
 
     def problem(self, grid: Grid, target: Floats) -> Problem:
         """Phasors are in rectangular form, which is safe however far the state is from the answer."""

@@ -20,7 +20,7 @@ from fastse_kernels.problem import CONVERGED, IMPLAUSIBLE, Problem, objective
 _FEW = 0.1  # of an island's buses
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)  # it never changes, but a frozen one takes three times as long to make
 class Solution:
     """In per unit and radians, by variable and by row."""
 

@@ -1,12 +1,10 @@
 """A tableau's working memory, with our block factorization as its back end."""
 
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import cached_property, partial
 from itertools import islice
 from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -33,7 +31,7 @@ class Solver:
     def __init__(self, layout: Layout, bus_count: int) -> None:
         self.layout = layout
         variables, rows = layout.slots.variable.size, 2 * layout.slots.multiplier.size
-        factor = aligned_blocks(ldl.factor_length(layout.pattern))
+        factor = aligned_blocks(ldl.factor_length(layout.pattern), zeroed=False)
         self.work = Work(
             state=np.empty((variables, 2)),
             point=new_point(bus_count, layout.sites),
@@ -58,12 +56,18 @@ class Solver:
             progress, np.empty(2 * variables), steps, ends, np.empty((4, 4, 4)), np.empty((0, 4, 4))
         )
         self._progress = progress[0]
-        self._heir = self.history._replace(inherited=factor)
+        self._heir = self.history
 
     def run(self, iteration: ModuleType, problem: Problem, memory: Any) -> int:
         """Run one of the kernels' iterations from `work.state` to its outcome."""
         self._factored, self._extended = None, False
         return self._run(iteration, problem, memory)
+
+    def history_with(self, factor: Floats | None) -> gauss_newton.History:
+        """For a run that begins with this factor, if there is one."""
+        if factor is not None and factor is not self._heir.inherited:
+            self._heir = self.history._replace(inherited=factor)
+        return self.history if factor is None else self._heir
 
     def _run(self, iteration: ModuleType, problem: Problem, memory: Any) -> int:
         return int(iteration.run(problem, self.work, memory, self.layout.pattern))
@@ -72,7 +76,7 @@ class Solver:
         """Gauss-Newton. When `tracking`, it begins with the factor of the last such fit, if that was of the
         same rows and weights and has not begun to cost steps. A cold start's is too far from the optimum."""
         inherits = tracking and self._factored is problem.variance
-        outcome = self.run(gauss_newton, problem, self._heir if inherits else self.history)
+        outcome = self.run(gauss_newton, problem, self.history_with(self.work.factor if inherits else None))
         if not tracking:
             return outcome
         iterations, refactored = self.iterations, self._progress["drift"] != gauss_newton.INHERITED
@@ -162,16 +166,26 @@ class Tableau:
     def new_solver(self, *, native: bool = False) -> Solver:
         return (Solver if native else self._solver)(self.layout, self._bus_count)
 
-    @contextmanager
-    def borrow_solver(self) -> Iterator[Solver]:
+    def borrow_solver(self) -> "_Loan":
+        """For a `with` block."""
         idle: list[Solver] = vars(self._local).setdefault("idle", [])
-        solver = idle.pop() if idle else self.new_solver()
-        yield solver
-        idle.append(solver)
+        return _Loan(idle.pop() if idle else self.new_solver(), idle)
 
 
-def aligned_blocks(count: int) -> Floats:
-    """Zeroed 4x4 blocks that start on a cache line, so that no row of a block straddles two."""
-    memory = np.zeros(16 * count + 8)
+class _Loan(NamedTuple):
+    solver: Solver
+    idle: list[Solver]
+
+    def __enter__(self) -> Solver:
+        return self.solver
+
+    def __exit__(self, error: object, *_: object) -> None:
+        if error is None:
+            self.idle.append(self.solver)
+
+
+def aligned_blocks(count: int, *, zeroed: bool = True) -> Floats:
+    """4x4 blocks that start on a cache line, so that no row of a block straddles two."""
+    memory = (np.zeros if zeroed else np.empty)(16 * count + 8)
     skip = -memory.ctypes.data % 64 // 8
     return memory[skip : skip + 16 * count].reshape(count, 4, 4)

@@ -22,19 +22,18 @@ def cold_start(setup: Setup, target: Floats, solver: Solver) -> int:
     """Leave a start for the AC model in the solver's state, for one solve of the linear one."""
     memory, state = setup.memory, solver.work.state
     cold = no_load_state(setup, target)
+    # From the second start on it pays to keep the factor, unless readings have shaped it.
+    memory.cold_starts += 1
+    keeping = memory.cold_starts == 2 and solver.BLOCK_PIVOTS and not (setup.plan.pmu or setup.currents.size)
     if memory.problem:
         problem = memory.problem._replace(target=target)
     else:
         problem = setup.problem(setup.plan.grid, target)
-        problem = _linear_step(setup, problem if setup.plan.pmu else evenly_weighted(setup, problem), cold)
-    history = solver.history if memory.factor is None else solver.history._replace(inherited=memory.factor)
+        problem = problem if setup.plan.pmu else evenly_weighted(setup, problem)
+        problem = _linear_step(setup, problem, cold, None if keeping else solver.work.jacobian)
     state[:] = cold
-    outcome = solver.run(gauss_newton, problem, history)
-
-    # From the second start on it pays to keep the factor, unless readings have shaped it.
-    memory.cold_starts += 1
-    shaped = setup.plan.pmu or setup.currents.size
-    if memory.cold_starts == 2 and outcome != SINGULAR and solver.BLOCK_PIVOTS and not shaped:
+    outcome = solver.run(gauss_newton, problem, solver.history_with(memory.factor))
+    if keeping and outcome != SINGULAR:
         factor = aligned_blocks(len(solver.work.factor))
         factor[:] = solver.work.factor
         memory.factor = factor  # only once it is whole, as other threads read it
@@ -46,15 +45,15 @@ def cold_start(setup: Setup, target: Floats, solver: Solver) -> int:
 def linear_start(setup: Setup, problem: Problem, solver: Solver, std: float) -> None:
     """The same with this problem's weights, and each nominal magnitude as a reading of deviation `std`."""
     solver.work.state[:] = cold = no_load_state(setup, problem.target)
-    linear = _linear_step(setup, problem, cold)
+    linear = _linear_step(setup, problem, cold, solver.work.jacobian)
     diagonal = linear.diagonal.copy()
     diagonal[problem.slots.variable[: setup.estimated.size] + 1] += (std * setup.plan.nominal.magnitude) ** -2
     solver.run(gauss_newton, linear._replace(diagonal=diagonal), solver.history)
     make_plausible(setup, problem.target, solver.work.state)
 
 
-def _linear_step(setup: Setup, weighted: Problem, cold: Floats) -> Problem:
-    return linear_problem(setup, weighted.target, cold, weighted)._replace(max_iterations=1)
+def _linear_step(setup: Setup, weighted: Problem, cold: Floats, jacobian: Floats | None) -> Problem:
+    return linear_problem(setup, weighted.target, cold, weighted, jacobian)._replace(max_iterations=1)
 
 
 def no_load_state(setup: Setup, target: Floats) -> Floats:
@@ -73,7 +72,13 @@ def no_load_state(setup: Setup, target: Floats) -> Floats:
     return state
 
 
-def linear_problem(setup: Setup, target: Floats, state: Floats, weighted: Problem | None = None) -> Problem:
+def linear_problem(
+    setup: Setup,
+    target: Floats,
+    state: Floats,
+    weighted: Problem | None = None,
+    jacobian: Floats | None = None,
+) -> Problem:
     """The problem on the model linearized at no load: for DC the whole problem, and for AC its start.
 
     It has the weights of the scan, or those of the problem `weighted`. Phasors alone need no simpler model.
@@ -83,7 +88,7 @@ def linear_problem(setup: Setup, target: Floats, state: Floats, weighted: Proble
     if plan.pmu:
         return problem
     grid = linear_near(plan.grid, plan.network, state)
-    problem = problem._replace(grid=grid, sites=rows.sites, terms=terms_of(grid, rows.sites))
+    problem = problem._replace(grid=grid, sites=rows.sites, terms=terms_of(grid, rows.sites, jacobian))
     currents = setup.currents
     if not currents.size:
         return problem
