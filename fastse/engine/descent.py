@@ -11,6 +11,7 @@ from fastse.engine.solver import Solver
 from fastse.engine.start import no_load_state
 from fastse_kernels.problem import CONVERGED, Problem
 
+_DIGITS_TO_SPARE = 1e-7  # an error of a test solve that leaves enough digits at any other state
 _EXCURSION = 2.0  # the factor by which a magnitude may leave the plausible range on its way to an optimum
 
 
@@ -40,7 +41,7 @@ class Descent:
         outcome, memory = self.gauss_newton(problem, tracking=tracking), self.setup.memory
         linear = problem.grid.linear
         if outcome == CONVERGED and (linear or not problem.wary):
-            memory.trusted = memory.trusted or self.solver.has_digits_to_spare(problem)
+            memory.trusted = memory.trusted or self.solver.error_of_a_solve(problem) < _DIGITS_TO_SPARE
             if memory.trusted:
                 return self.solution(problem, outcome)
         if linear and not np.isfinite(self.state).all():

@@ -15,6 +15,8 @@ from fastse_kernels import frames, ldl, tableau
 from fastse_kernels.equations import RECTANGULAR_VOLTAGE
 from fastse_kernels.problem import CONVERGED, SINGULAR, find_residuals
 
+_ERROR_OF_A_CHANGE = 1e-4  # relative; a frame is one solve for its change from the reference frame
+
 
 def solve_frame(setup: Setup, target: Floats) -> Solution:
     """On the setup's standing factor, which is renewed if this frame has outgrown it."""
@@ -22,7 +24,7 @@ def solve_frame(setup: Setup, target: Floats) -> Solution:
     if standing and (frame := standing.solve(target)):
         return frame
     standing = Factored(setup, target)
-    if standing.outcome == CONVERGED and (frame := standing.solve(target)):
+    if standing.is_accurate and (frame := standing.solve(target)):
         setup.memory.frames = standing
         return frame
     return solve(setup, target)
@@ -34,7 +36,9 @@ class Factored:
     def __init__(self, setup: Setup, target: Floats) -> None:
         self.setup, self._solver = setup, setup.tableau.new_solver()
         self._problem = problem = rectangular_problem(setup, target)
-        self.outcome = fit_rectangular(problem, self._solver)
+        self.is_accurate = fit_rectangular(problem, self._solver) == CONVERGED and (
+            self._solver.error_of_a_solve(problem) < _ERROR_OF_A_CHANGE
+        )
         self._work, plan, count = self._solver.work, setup.plan, setup.phasors.max(initial=-1) + 1
         used = flags(count, setup.phasors)
         angle, size = target[: 2 * count].reshape(-1, 2).T.copy()

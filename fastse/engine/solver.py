@@ -1,7 +1,7 @@
 """A tableau's working memory, with our block factorization as its back end."""
 
 import threading
-from functools import cached_property, partial
+from functools import cached_property
 from itertools import islice
 from types import ModuleType
 from typing import Any, NamedTuple
@@ -17,9 +17,8 @@ from fastse_kernels.problem import CONVERGED, Problem, Work
 from fastse_kernels.tableau import Split, assemble_extended
 
 _STEPS_A_FACTOR = 2  # about what a factorization costs
-# Relative errors of a test solve. Steps correct one another, but deviations and test statistics do not.
+# The relative error of a test solve. Steps correct one another, but deviations and test statistics do not.
 _ENOUGH_DIGITS = 1e-5
-_DIGITS_TO_SPARE = 1e-7
 _REFINEMENTS = 4
 
 
@@ -94,9 +93,9 @@ class Solver:
         """Of the latest Gauss-Newton run."""
         return int(self._progress["iterations"])
 
-    def has_digits_to_spare(self, problem: Problem) -> bool:
-        """Whether the last factor is so accurate that those of this problem at other states need no test."""
-        return sum(next(errors_of_solves(problem, self.work, self.substitute))) < _DIGITS_TO_SPARE
+    def error_of_a_solve(self, problem: Problem) -> float:
+        """With the last factor, which must be of this problem and of the Jacobian in `work`."""
+        return sum(next(errors_of_solves(problem, self.work, self.substitute)))
 
     @np.errstate(all="ignore")  # a ruined factor must only fail its test
     def factorize_checked(self, problem: Problem) -> bool:
@@ -104,12 +103,13 @@ class Solver:
 
         False if even that, with refinement, fails the test.
         """
-        errors = partial(errors_of_solves, problem, self.work, self.substitute)
-        if self.factorize() and sum(next(errors())) < _ENOUGH_DIGITS:
+        if self.factorize() and self.error_of_a_solve(problem) < _ENOUGH_DIGITS:
             return True
         if not self._factorize_extended(problem):
             return False
-        for states, multipliers in islice(errors(), _REFINEMENTS):
+        for states, multipliers in islice(
+            errors_of_solves(problem, self.work, self.substitute), _REFINEMENTS
+        ):
             # The states' first error is only that of rounding the right side, but the multipliers' is not.
             self.unsafe_pivots |= multipliers > _ENOUGH_DIGITS**0.5
             if states + multipliers < _ENOUGH_DIGITS:

@@ -74,6 +74,21 @@ def test_the_linear_models_keep_their_digits(model, solver):
     assert_allclose(result.va_deg, scan.truth.va_deg, atol=1e-6)
 
 
+def test_frames_leave_a_standing_factor_that_has_lost_its_digits():
+    network, random = case("ieee30"), np.random.default_rng(0)
+    scan = fastse.simulate(network, model="pmu")
+    exact = scan.truth.values
+    scan = scan.replace(std_dev=scan.std_dev * 10 ** random.uniform(-6, 2, len(scan)))
+    estimator = fastse.Estimator(network, scan.replace(value=random.normal(exact, scan.std_dev)), model="pmu")
+    for _ in range(3):
+        values = random.normal(exact, scan.std_dev)
+        frame, alone = (
+            estimator.estimate(values),
+            fastse.estimate(network, scan.replace(value=values), model="pmu"),
+        )
+        assert frame.objective == pytest.approx(alone.objective, rel=0.02)
+
+
 def test_pivots_that_fail_even_in_extended_precision_give_way_to_the_other_schedule():
     """Precise phasors of small currents nearly repeat the zero injections."""
     network, random = fastse.read_network("feeder69"), np.random.default_rng(0)
