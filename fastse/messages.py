@@ -13,6 +13,7 @@ from fastse import advice
 from fastse.causes.misreadings import Misreading, describe
 from fastse.columns import Flags, Floats, Indices
 from fastse.element_names import ElementNames, capital, counting
+from fastse.engine import readout
 from fastse.engine.consistency import unmet
 from fastse.engine.nominal import HIGHEST, LOWEST, VAGUE, VAGUE_ANGLE
 from fastse.engine.plan import Plan
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
 
 _FINDINGS_SHOWN = 10
 _BEYOND_THE_TABLEAU = 2e9  # pu of admittance
+_CLEARLY_APART = 4.0  # standard deviations
 _CLEARLY_NOT_ZERO = 10.0  # standard deviations
 
 
@@ -50,7 +52,12 @@ def explain(solution: Solution, values: Floats, misreadings: Sequence[Misreading
         notes.append(f"No voltmeter reads a voltage in the island of {names.several('bus', silent)}.")
     if not solution.converged and solution.setup.estimated.any():
         notes.append(_failure(solution))
-    notes += [*_absurd(solution), *_barely_determined(solution), *_stiff_branch(solution)]
+    notes += [
+        *_absurd(solution),
+        *_barely_determined(solution),
+        *_ambiguous(solution),
+        *_stiff_branch(solution),
+    ]
     if (loose := np.isin(solution.setup.plan.rows.of_meter, unmet(solution))).any():
         notes.append(
             "Exact, but implied by other exact rows except for losses, and so held only to within the noise: "
@@ -149,6 +156,20 @@ def _barely_determined(solution: Solution) -> list[str]:
             f"{names.several('bus', anchored)}. This counts in neither the objective nor the deviations."
         )
     return notes
+
+
+def _ambiguous(solution: Solution) -> list[str]:
+    if not (solution.rivals and solution.converged):
+        return []
+    plan = solution.setup.plan
+    deviations = readout.deviations(solution, plan.places.voltage)
+    gaps = np.abs(readout.wrapped(np.array(solution.rivals) - solution.state))[:, : len(deviations)].max(0)
+    if not (differing := (gaps > _CLEARLY_APART * deviations + 100 * plan.settings.tolerance).any(1)).any():
+        return []
+    return [
+        "Ambiguous, as another state fits about as well and differs by more than the stated deviations: "
+        f"{ElementNames(plan.network).several('bus', differing)}. Add a meter of a flow there."
+    ]
 
 
 def _stiff_branch(solution: Solution) -> list[str]:

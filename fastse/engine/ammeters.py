@@ -45,7 +45,7 @@ def best_mirror(descent: Descent, solution: Solution) -> Solution:
         if linearized.objective < solution.objective - _GAIN:
             descent.state[:] = solution.state + move
             other = descent.solution(problem, descent.newton(problem))
-            if other.converged and other.plausible and other.objective < solution.objective - _GAIN:
+            if other.sound and other.objective < solution.objective - _GAIN:
                 solution = other
     return solution
 

@@ -56,7 +56,7 @@ def finish(descent: Descent, problem: Problem) -> Solution:
     start = descent.state.copy()
     ammeters.admit(descent, problem)
     solution = descent.as_measured(descent.solution(problem, descent.newton(problem)))
-    if solution.converged and solution.plausible:
+    if solution.sound:
         return ammeters.best_mirror(descent, solution)
     return _with_corners_anchored(descent, problem, start) or solution
 
@@ -74,7 +74,7 @@ def _with_corners_anchored(descent: Descent, problem: Problem, start: Floats) ->
         descent.state[:] = start
         descent.state[: len(weak), 0] = anchor.state[: len(weak), 0]
         solution = descent.as_measured(descent.solution(problem, descent.newton(problem, anchor)), anchor)
-        if solution.converged and solution.plausible:
+        if solution.sound:
             return replace(solution, anchored=weak[:, 0] | weak[:, 1])
     return None
 

@@ -11,7 +11,7 @@ from fastse.engine.descent import Descent
 from fastse.engine.nominal import VAGUE
 from fastse.engine.phasors import as_polar, rectangular_problem
 from fastse.engine.setup import Setup
-from fastse.engine.significance import chi2_limit
+from fastse.engine.significance import ABOUT_AS_WELL, chi2_limit
 from fastse.engine.solution import Solution
 from fastse.engine.start import cold_start, linear_problem, linear_start, no_load_state
 from fastse.engine.start_weights import lone_ammeters, reweighted, tamed
@@ -56,7 +56,11 @@ def solve_as_planned(
 
 
 def better(one: Solution, other: Solution) -> Solution:
-    return min(one, other, key=lambda fit: (not fit.converged, not fit.plausible, fit.objective))
+    """The other's state joins its `rivals` if that fits about as well."""
+    best, worse = sorted((one, other), key=lambda fit: (not fit.converged, not fit.plausible, fit.objective))
+    if worse.sound and worse.objective < best.objective + ABOUT_AS_WELL:
+        return replace(best, rivals=(*best.rivals, worse.state))
+    return best
 
 
 def _best(fits: Iterator[Fit]) -> Solution:
@@ -65,15 +69,14 @@ def _best(fits: Iterator[Fit]) -> Solution:
     while (in_doubt or not _is_good(best)) and (following := next(fits, None)):
         other, in_doubt = following
         gap = abs(other.objective - best.objective)
-        if best.converged and other.converged and best.plausible and gap < _SAME_OBJECTIVE * best.objective:
+        if best.sound and other.converged and gap < _SAME_OBJECTIVE * best.objective:
             return other
         best = better(best, other)
     return best
 
 
 def _is_good(solution: Solution) -> bool:
-    fits = solution.converged and solution.objective < 2 * chi2_limit(solution.setup.dof)
-    return fits and solution.plausible
+    return solution.sound and solution.objective < 2 * chi2_limit(solution.setup.dof)
 
 
 def _fits(descent: Descent, problem: Problem, start: Floats | None, thorough: bool) -> Iterator[Fit]:
@@ -83,7 +86,7 @@ def _fits(descent: Descent, problem: Problem, start: Floats | None, thorough: bo
     hurried = setup.plan.settings.hurried
     if start is not None and _adopt(setup, start, no_load_state(setup, target), descent.state):
         yield (warm := descent.as_measured(descent.verified(problem, tracking=True))), False
-        if thorough and setup.thin and not (hurried or (warm.converged and warm.plausible)):
+        if thorough and setup.thin and not (hurried or warm.sound):
             _adopt(setup, start, no_load_state(setup, target), descent.state)
             yield finish(descent, problem), False
 
@@ -96,9 +99,7 @@ def _fits(descent: Descent, problem: Problem, start: Floats | None, thorough: bo
             return
 
     easy = approach(descent, problem, tamed(setup, problem), anchors=(VAGUE / 10, VAGUE))
-    if (
-        easy and direct and direct.converged and direct.plausible and not setup.thin
-    ):  # most likely only bad data
+    if easy and direct and direct.sound and not setup.thin:  # most likely there is only bad data
         yield descent.verified(problem), False
         return
     first = finish(descent, problem)
@@ -121,10 +122,8 @@ def _solve_phasors(descent: Descent, target: Floats) -> Solution:
     """The PMU model. Its optimum is the same in polar form, in which every other analysis takes it."""
     setup, work = descent.setup, descent.solver.work
     work.state[:] = 0.0
-    fitted, problem = (
-        descent.verified(rectangular_problem(setup, target)),
-        setup.problem(setup.plan.grid, target),
-    )
+    fitted = descent.verified(rectangular_problem(setup, target))
+    problem = setup.problem(setup.plan.grid, target)
     work.state[:] = as_polar(setup, work.state.view(complex)[:, 0])
     find_residuals(problem, work)  # for the rows that are not in use
     np.copyto(work.residual, fitted.residual, where=setup.analysis.used)

@@ -28,12 +28,15 @@ def solve_robustly(setup: Setup, target: Floats, estimator: str) -> Solution:
     The solution carries the least squares problem, which gives its objective and covariances.
     """
     solution = _from(setup, target, estimator, None)
-    sound = solution.converged and solution.plausible
-    if setup.plan.dc or not setup.any_estimated or (sound and not (setup.thin or solution.problem.wary)):
+    if (
+        setup.plan.dc
+        or not setup.any_estimated
+        or (solution.sound and not (setup.thin or solution.problem.wary))
+    ):
         return solution
     # The linear model's start may have led into a wrong basin, which least squares knows how to avoid.
     least_squares = solve(setup, target)
-    if not (least_squares.converged and least_squares.plausible):
+    if not least_squares.sound:
         return solution
     other, loss = _from_least_squares(least_squares, estimator), _Loss(setup, solution.problem, estimator)
     # The interior point's own accuracy is not tested, and exact readings leave nothing to be robust against.

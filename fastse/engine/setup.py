@@ -24,8 +24,8 @@ if TYPE_CHECKING:
     from fastse.engine.frames import Factored
     from fastse.engine.plan import Plan
 
-_NONE = np.zeros(0, int)
 _UNEQUAL = 1e3  # times the usual weight or variance
+_FINEST = 1e-6  # pu; the usual tolerance
 _MAY_BE_ZERO = 4.0  # deviations; the linear model has no second pass to give such a phasor its angle
 _FAINT = 0.25  # a current estimated below this share of its reading has no reliable angle
 
@@ -75,10 +75,8 @@ class Setup:
         """
         plan = copy(self.plan)
         plan.network, plan.grid = network, build_grid(network, plan.topology.branch_on, plan.settings.model)
-        plan.terms, plan.nominal = (
-            terms_of(plan.grid, plan.rows.sites),
-            NominalVoltages(plan.topology, plan.grid),
-        )
+        plan.terms = terms_of(plan.grid, plan.rows.sites)
+        plan.nominal = NominalVoltages(plan.topology, plan.grid)
         setup = self._on(plan)
         if not np.array_equal(plan.grid.shift, self.plan.grid.shift):
             vars(setup).pop("anchors", None)
@@ -150,7 +148,8 @@ class Setup:
         """Whether a meter is far more precise than the usual one or than the tolerance, or far less."""
         rows, usual = self.plan.rows, self.plan.rows.usual_admittance
         least, most = variance_range(rows.sites.quantity, rows.variance, self.analysis.used, usual)
-        too_little = max(1 / (_UNEQUAL * rows.power_weight), (self.plan.settings.tolerance * usual) ** 2)
+        tolerance = min(self.plan.settings.tolerance, _FINEST)  # a looser one asks for speed
+        too_little = max(1 / (_UNEQUAL * rows.power_weight), (tolerance * usual) ** 2)
         return bool(least < too_little or most * rows.power_weight > _UNEQUAL)
 
     @cached_property
@@ -184,12 +183,9 @@ class Setup:
     @cached_property
     def currents(self) -> Indices:
         """The sites at which a current is in use."""
-        rows = self.plan.rows
-        return (
-            where((rows.sites.quantity == CURRENT) & any_row(self.analysis.used))
-            if rows.has_currents
-            else _NONE
-        )
+        if not self.plan.rows.has_currents:
+            return np.zeros(0, int)
+        return where((self.plan.rows.sites.quantity == CURRENT) & any_row(self.analysis.used))
 
     @cached_property
     def phasors(self) -> Indices:

@@ -34,6 +34,7 @@ class Solution:
     robust: bool = False  # not the least squares optimum
     anchored: Flags | None = None  # the barely determined buses, if they had to be held near nominal
     refused: Flags | None = None  # the buses whose voltages were absurd, once it is `vetted`
+    rivals: tuple[Floats, ...] = ()  # the states from other starts that fit about as well
 
     @classmethod
     def left_in(
@@ -62,10 +63,12 @@ class Solution:
         setup = self.setup
         if setup.plan.settings.model != "ac":
             return True
-        usual = setup.plan.nominal.allow(self.state, setup.estimated) and not (
-            setup.thin and self._turned().any()
-        )
-        return usual or not self.absurd.any()
+        in_range = setup.plan.nominal.allow(self.state, setup.estimated)
+        return (in_range and not (setup.thin and self._turned().any())) or not self.absurd.any()
+
+    @property
+    def sound(self) -> bool:
+        return self.converged and self.plausible
 
     @cached_property
     def absurd(self) -> Flags:

@@ -78,6 +78,17 @@ def test_a_thin_scan_ends_in_no_wrong_basin(name, seed):
     assert error(name, result) < 0.5
 
 
+def test_a_second_state_that_fits_about_as_well_is_stated():
+    network, scan = thin_scan("case300", 5, with_constraints=True)
+    truth = fastse.simulate(case("case300")).truth
+
+    result = fastse.estimate(network, scan, pseudo_measurements=True)
+
+    errors = np.abs([result.vm_pu - truth.vm_pu, result.va_deg - truth.va_deg])
+    [far_off] = network.buses.id[(errors > 6 * result.buses[["vm_std_pu", "va_std_deg"]].T + 1e-9).any()]
+    assert any(text.startswith("Ambiguous") and f"bus {far_off}." in text for text in result.messages)
+
+
 def test_exact_readings_give_even_a_weak_corner_exactly(with_a_corner):
     network, plan, _ = with_a_corner
     scan = fastse.simulate(network, plan, noise=False)
