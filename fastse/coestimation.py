@@ -49,8 +49,8 @@ def coestimate(
     solution, review = identify_statuses(Inquiry(network, measurements, settings, threshold), identify)
     require_consistent(solution)
     result = Result(solution, measurements.value, threshold, review=review, misreadings=())
-    # A wrong unit can pass for wrong statuses, so it is sought in the scan as given, unless little was amiss.
-    if len(review.findings) >= FEWEST or not fits(solution):
+    # A wrong unit can pass for many wrong statuses that cut buses off, so it is sought in the scan as given.
+    if not fits(solution) or (len(review.findings) >= FEWEST and not solution.setup.estimated.all()):
         as_given = result.network is network
         given = (
             solution

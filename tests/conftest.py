@@ -13,6 +13,18 @@ def pytest_collection_modifyitems(items):
             item.add_marker(pytest.mark.cholmod)
 
 
+@pytest.fixture(scope="session", autouse=True)
+def _compile_in_another_order():
+    """The workers share the cache of kernels. The second begins with those that the first needs last."""
+    if os.environ.get("PYTEST_XDIST_WORKER") == "gw1":
+        import fastse
+
+        network = fastse.read_network("ieee14")
+        scan = fastse.Measurements("p", "branch", network.branches.id, side="from", value=0.0, std_dev=1.0)
+        fastse.observe(network, scan, model="dc", max_k=4).to_dict()
+        fastse.estimate(network, scan, model="dc", estimator="lav")
+
+
 @pytest.fixture(scope="session")
 def cholmod():
     """Skips without scikit-sparse, unless FASTSE_REQUIRE_CHOLMOD=1 makes its absence a failure."""

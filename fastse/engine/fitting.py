@@ -91,7 +91,7 @@ def _fits(descent: Descent, problem: Problem, start: Floats | None, thorough: bo
             yield finish(descent, problem), False
 
     direct = None
-    if not (thorough and (setup.unequal or setup.currents.size)):
+    if not (thorough and setup.needs_care):
         descent.iterations += cold_start(setup, target, descent.solver)
         direct = descent.as_measured(descent.verified(problem))
         yield direct, setup.thin and descent.solver.iterations > FEW_STEPS

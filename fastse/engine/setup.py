@@ -152,6 +152,11 @@ class Setup:
         too_little = max(1 / (_UNEQUAL * rows.power_weight), (tolerance * usual) ** 2)
         return bool(least < too_little or most * rows.power_weight > _UNEQUAL)
 
+    @property
+    def needs_care(self) -> bool:
+        """Whether one linear step is no start to rely on, even where the readings fit."""
+        return self.unequal or bool(self.currents.size)
+
     @cached_property
     def _template(self) -> Problem:
         plan, analysis, layout = self.plan, self.analysis, self.tableau.layout
@@ -171,7 +176,7 @@ class Setup:
             pinned=narrow(where(analysis.held.take(rows.sites.variable, axis=0).ravel())),
             diagonal=layout.diagonal(analysis.held),
             faint=_MAY_BE_ZERO * plan.pmu,
-            wary=bool(self.currents.size or self.unequal or (rows.stiff & schedule.folded).any()),
+            wary=self.needs_care or bool((rows.stiff & schedule.folded).any()),
             tolerance=float(plan.settings.tolerance),
             max_iterations=int(plan.settings.max_iterations),
         )
