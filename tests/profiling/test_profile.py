@@ -95,6 +95,8 @@ def test_a_very_large_network_is_not_swept_unasked(scan, monkeypatch):
 
 
 def test_convergence_far_from_the_optimum_is_pointed_out(scan, monkeypatch):
+    assert not swept().solvers["stopped_short"].any()  # before the patch, which would be cached with it
+
     def stopping_early(setup, target):
         solution = solve(setup, target)
         return replace(solution, state=solution.state * [1.001, 1]), True
@@ -102,7 +104,6 @@ def test_convergence_far_from_the_optimum_is_pointed_out(scan, monkeypatch):
     monkeypatch.setattr("fastse.profiling.comparison.solve_as_planned", stopping_early)
 
     assert "over ten tolerances from the optimum: tableau/native" in quick(case("ieee14"), scan).summary()
-    assert not swept().solvers["stopped_short"].any()
 
 
 def test_a_missing_cholmod_is_listed_and_is_no_error(run, scan, monkeypatch):
