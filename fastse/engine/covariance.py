@@ -127,10 +127,7 @@ class Covariance:
 
     def of_rows(self, sites: Sites, rows: Indices) -> Floats:
         """h Σ hᵀ of these rows of any sites. Unlike `of_sites`, it takes no differences of Σ's elements."""
-        return self._variances(sites, self._linearize(sites)[1], rows)
-
-    def _variances(self, sites: Sites, jacobian: Floats, rows: Indices) -> Floats:
-        counts = np.diff(sites.start)[rows // 2]
+        jacobian, counts = self._linearize(sites)[1], np.diff(sites.start)[rows // 2]
         owner, entry = expand(sites.start[rows // 2], counts)
         position = self._problem.slots.variable[sites.variable[entry], None] + np.arange(2)
         columns = (

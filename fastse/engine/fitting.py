@@ -57,7 +57,7 @@ def solve_as_planned(
 
 def better(one: Solution, other: Solution) -> Solution:
     """The other's state joins its `rivals` if that fits about as well."""
-    best, worse = sorted((one, other), key=lambda fit: (not fit.converged, not fit.plausible, fit.objective))
+    best, worse = sorted((one, other), key=lambda fit: (fit.shortcomings, fit.objective))
     if worse.sound and worse.objective < best.objective + ABOUT_AS_WELL:
         return replace(best, rivals=(*best.rivals, worse.state))
     return best

@@ -28,11 +28,8 @@ def solve_robustly(setup: Setup, target: Floats, estimator: str) -> Solution:
     The solution carries the least squares problem, which gives its objective and covariances.
     """
     solution = _from(setup, target, estimator, None)
-    if (
-        setup.plan.dc
-        or not setup.any_estimated
-        or (solution.sound and not (setup.thin or solution.problem.wary))
-    ):
+    reliable = solution.sound and not (setup.thin or solution.problem.wary)
+    if reliable or setup.plan.dc or not setup.any_estimated:
         return solution
     # The linear model's start may have led into a wrong basin, which least squares knows how to avoid.
     least_squares = solve(setup, target)
@@ -43,7 +40,7 @@ def solve_robustly(setup: Setup, target: Floats, estimator: str) -> Solution:
     fits = other, solution, replace(least_squares, robust=True)
     best = min(
         fits if least_squares.objective < _EXACT_FIT else fits[:2],
-        key=lambda fit: (not fit.converged, not fit.plausible, loss.of_meters(fit.residual)),
+        key=lambda fit: (fit.shortcomings, loss.of_meters(fit.residual)),
     )
     return replace(best, iterations=sum(fit.iterations for fit in fits))
 

@@ -119,9 +119,7 @@ class Rows:
         self.firm: Flags = self.variance * self.usual_weight < _FIRM
 
     def _rows_of(self, sites: Indices) -> Flags:
-        marked = np.zeros(self.place.size, np.int16)
-        marked[sites] = 0x0101  # both at once
-        return marked.view(bool)
+        return flags(self.place.size, sites).repeat(2)
 
     def _usual_weights(self, admittance: Floats) -> tuple[Floats, Flags]:
         """The weight that makes each row about as stiff as an ordinary power meter; and the stiff sites."""

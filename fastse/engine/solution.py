@@ -70,6 +70,11 @@ class Solution:
     def sound(self) -> bool:
         return self.converged and self.plausible
 
+    @property
+    def shortcomings(self) -> tuple[bool, bool]:
+        """What ranks fits before their cost does, the best lowest."""
+        return not self.converged, not self.plausible
+
     @cached_property
     def absurd(self) -> Flags:
         """The estimated buses at which it could not. A low voltage is believed if voltmeters read one."""
