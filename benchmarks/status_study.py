@@ -14,6 +14,7 @@ os.environ["OPENBLAS_NUM_THREADS"] = "1"
 import numpy as np
 
 import fastse
+from fastse.results.result import assessment_of
 from tests.references.status_scenarios import LAYOUTS, SCENARIOS, substations
 
 CASES = ("ieee24", "ieee118", "case1354pegase")
@@ -29,7 +30,7 @@ def run(job):
         result = fastse.coestimate(scenario.reported, scenario.scan, identify=identify)
         corrected, reversed_ = scenario.judge(result)
         right = result.converged and corrected and not reversed_
-        records.append((identify, right, reversed_, result._review.interior_point_iterations))
+        records.append((identify, right, reversed_, assessment_of(result).review.interior_point_iterations))
     return records
 
 

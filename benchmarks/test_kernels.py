@@ -34,7 +34,7 @@ def test_kernels_beside_their_limits(report):
         work.vector[:] = 1.0
         solver.substitute()
 
-    rows = size(problem.target, problem.weight, work.residual, work.defect, work.multiplier, work.split)
+    rows = size(problem.measured, problem.weight, work.residual, work.defect, work.multiplier, work.split)
     costs = {  # seconds, operations, bytes
         "residuals and right side": (
             seconds(lambda: load_step(problem, work), 50),

@@ -1,6 +1,6 @@
 """Power system state estimation that says what is wrong."""
 
-from fastse.batch.result import Batch
+from fastse.base.errors import FastSEError, InputError, MissingExtraError, PowerFlowError
 from fastse.coestimation import coestimate
 from fastse.converters import (
     ConversionWarning,
@@ -11,21 +11,21 @@ from fastse.converters import (
     power_grid_model_results,
 )
 from fastse.diagnosis import Diagnosis, diagnose
-from fastse.errors import FastSEError, InputError, MissingExtraError, PowerFlowError
-from fastse.estimator import Estimator, estimate
-from fastse.findings import Finding
+from fastse.estimation.batch import Batch
+from fastse.estimation.estimator import Estimator, estimate
+from fastse.hypotheses.findings import Finding
 from fastse.io import read_measurements, read_network, save_network, write_measurements, write_switches
-from fastse.loss_finding import find_losses
+from fastse.losses import find_losses
 from fastse.losses.result import Losses
-from fastse.measurements import Measurements
-from fastse.network import Branches, Buses, Generators, Network, Switches
-from fastse.observation import Observability, observe
-from fastse.prior import Prior
+from fastse.model.measurements import Measurements
+from fastse.model.network import Branches, Buses, Generators, Network, Switches
+from fastse.model.prior import Prior
+from fastse.observability.result import Observability, observe
 from fastse.profiling import Profile, profile
 from fastse.report import plot, write_report
-from fastse.result import Result
+from fastse.results.result import Result
 from fastse.simulation import simulate
-from fastse.substations import expand_substations
+from fastse.simulation.substations import expand_substations
 
 __all__ = [
     "Batch",

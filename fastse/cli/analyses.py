@@ -5,10 +5,11 @@ from collections.abc import Callable, Collection
 from pathlib import Path
 
 import fastse
-from fastse import demo, diagnosis
+from fastse import diagnosis
+from fastse.cli import demo
 from fastse.cli.arguments import SOLVER_OPTIONS, NewCommand, add_analysis_arguments, chosen, read_inputs
 from fastse.cli.output import DONE, as_json, deliver, exit_status
-from fastse.statuses.identification import IDENTIFICATIONS
+from fastse.coestimation.identification import IDENTIFICATIONS
 
 
 def register(command: NewCommand) -> None:

@@ -5,7 +5,6 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing, suppress
 
 import fastse
-from fastse.batch.chunks import Scans
 from fastse.cli.arguments import (
     SOLVER_OPTIONS,
     NewCommand,
@@ -16,9 +15,10 @@ from fastse.cli.arguments import (
 )
 from fastse.cli.output import deliver, exit_status
 from fastse.cli.streaming import stream
+from fastse.engine.options import ESTIMATORS, whole
+from fastse.estimation.chunks import Scans
 from fastse.io.pieces import ReadWholeInstead, read_pieces
-from fastse.options import ESTIMATORS, whole
-from fastse.series import Series, is_series
+from fastse.model.series import Series, is_series
 
 _ALL_FORECASTS = "--pseudo-measurements=all"
 

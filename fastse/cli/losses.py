@@ -6,7 +6,7 @@ import sys
 import fastse
 from fastse.cli.arguments import NewCommand, add_scan_arguments, read_inputs
 from fastse.cli.output import deliver, exit_status
-from fastse.loss_finding import find_losses
+from fastse.losses import find_losses
 
 _PASSED = ("model", "zero_injection", "threshold", "gain_std", "power_gain_std")
 

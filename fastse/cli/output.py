@@ -9,12 +9,13 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, Protocol
 
-from fastse.errors import InputError
+from fastse.base.errors import InputError
+from fastse.base.result_tables import Columns
 from fastse.io import atomic_path, write_table
 from fastse.io.files import require_writable
 from fastse.io.table_writer import SUFFIXES, require_table_path
 from fastse.report import require_report_path, write_page
-from fastse.result_tables import Columns
+from fastse.results.result import Result, tables_of
 
 DONE, BAD_INPUT, NO_ESTIMATE, PARTIAL_ESTIMATE = 0, 2, 3, 4
 
@@ -31,9 +32,6 @@ class Answer(Protocol):
 
     def to_dict(self) -> dict[str, Any]: ...
 
-    def _tables(self) -> dict[str, Columns]:
-        """By name, the main one first."""
-
 
 def deliver(answer: Answer, arguments: argparse.Namespace) -> None:
     if arguments.out:
@@ -48,6 +46,10 @@ def tell(*messages: object) -> None:
     """On standard error, which leaves standard output to the answer."""
     for message in messages:
         print(f"fastse: {message}", file=sys.stderr)
+
+
+def named_tables(answer: Any) -> dict[str, Columns]:
+    return tables_of(answer).by_name() if isinstance(answer, Result) else answer._tables()
 
 
 def write_any_report(subject: object, arguments: argparse.Namespace) -> None:
@@ -67,13 +69,13 @@ def as_json(content: dict[str, Any]) -> str:
 def _write(answer: Answer, arguments: argparse.Namespace) -> None:
     path = arguments.out
     if path.is_dir():
-        tables = {path / f"{name}.csv": columns for name, columns in answer._tables().items()}
+        tables = {path / f"{name}.csv": columns for name, columns in named_tables(answer).items()}
         refuse_clashes(arguments, list(tables))
         with ExitStack() as all_or_none:
             for file, columns in tables.items():
                 write_table(columns, all_or_none.enter_context(atomic_path(file)))
     elif path.suffix.lower() in SUFFIXES:
-        write_table(next(iter(answer._tables().values())), path)
+        write_table(next(iter(named_tables(answer).values())), path)
     else:
         with atomic_path(path) as scratch:
             scratch.write_text(as_json(answer.to_dict()) + "\n")

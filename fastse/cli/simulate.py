@@ -7,11 +7,11 @@ from pathlib import Path
 from typing import Any
 
 import fastse
+from fastse.base.ids import Id
 from fastse.cli.arguments import NewCommand, add_network_arguments, count_or_ids, word_or_ids
 from fastse.cli.output import DONE, as_json, refuse_overwriting
-from fastse.ids import Id
 from fastse.simulation.meter_plans import PLANS
-from fastse.substations import LAYOUTS
+from fastse.simulation.substations import LAYOUTS
 
 _PASSED = (
     *("model", "seed", "vm_std_pu", "power_std_mw", "power_std_share", "gain_std", "metered_switches"),

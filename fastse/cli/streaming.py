@@ -9,17 +9,17 @@ from contextlib import ExitStack, closing, contextmanager
 from typing import IO, Any
 
 import fastse
-from fastse.batch import chunks, tally
-from fastse.batch.chunks import Scans
-from fastse.batch.workers import engaged
+from fastse.base.errors import InputError, import_extra
+from fastse.base.progress import progress_bar
+from fastse.base.result_tables import Columns
 from fastse.cli.output import as_json, exit_status, refuse_clashes, tell, write_any_report
 from fastse.engine.plan import Plan
-from fastse.errors import InputError, import_extra
+from fastse.estimation import chunks, tally
+from fastse.estimation.chunks import Scans
+from fastse.estimation.workers import engaged
 from fastse.io import atomic_path
 from fastse.io.table_writer import SUFFIXES, Append, appending
-from fastse.progress import progress_bar
 from fastse.report.overview import Overview
-from fastse.result_tables import Columns
 
 _SPOOLED_BYTES = 1 << 22
 _CONNECT_SECONDS = 10

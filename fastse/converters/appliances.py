@@ -3,13 +3,13 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastse.columns import Floats, Indices, Texts
+from fastse.base.arrays import flags
+from fastse.base.columns import Floats, Indices, Texts
+from fastse.base.ids import locate
+from fastse.base.table import Origin
 from fastse.converters.assembly import Growing, Label
-from fastse.engine.arrays import flags
 from fastse.engine.topology import Topology
-from fastse.ids import locate
-from fastse.network import Generators, Network
-from fastse.table import Origin
+from fastse.model.network import Generators, Network
 
 LOAD, GENERATOR, SHUNT = range(3)
 

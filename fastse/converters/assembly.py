@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastse.columns import Flags, Indices, Texts
+from fastse.base.columns import Flags, Indices, Texts
+from fastse.base.errors import InputError
+from fastse.base.ids import Ids, as_ids
+from fastse.base.labels import PLAIN, Labels
+from fastse.base.table import Origin
 from fastse.converters.records import Records
 from fastse.engine.grid import PiSections, Values
-from fastse.errors import InputError
-from fastse.ids import Ids, as_ids
-from fastse.labels import PLAIN, Labels
-from fastse.network import Branches, Buses, Network, Switches
-from fastse.table import Origin
+from fastse.model.network import Branches, Buses, Network, Switches
 
 _NO_IMPEDANCE = 1e-8j  # pu; stands in for none at all
 

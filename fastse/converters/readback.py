@@ -4,13 +4,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastse import options
-from fastse.columns import Flags, Floats, Indices
-from fastse.engine.arrays import flags
+from fastse.base.arrays import flags
+from fastse.base.columns import Flags, Floats, Indices
+from fastse.base.errors import InputError
+from fastse.base.ids import Ids, locate
+from fastse.engine import options
 from fastse.engine.grid import Values
-from fastse.errors import InputError
-from fastse.ids import Ids, locate
-from fastse.result import Result
+from fastse.results.result import Result, assessment_of
 
 
 class Terminals(NamedTuple):
@@ -29,8 +29,8 @@ class Readback:
     def __init__(self, result: Result, bus_ids: Ids, switch_ids: Ids) -> None:
         options.require(result, Result)
         self.result, self.network = result, result.network
-        self.dc = result._plan.settings.model == "dc"
-        self.has_forecasts = bool(result._plan.is_pseudo.any())
+        self.dc = assessment_of(result).plan.settings.model == "dc"
+        self.has_forecasts = bool(assessment_of(result).plan.is_pseudo.any())
         self._buses = own = self.find("buses", bus_ids)
         self._live = (result.buses["status"] != "dead").to_numpy()
         self.live: Flags = self._live[own]
@@ -44,9 +44,9 @@ class Readback:
         self._into_switch = np.stack([_power(switches), -_power(switches)], 1)
 
         # Appliances that moved to sections of their own feed their bus through switches that were added.
-        start, end = self.network._switch_ends.T
+        start, end = self.network.switch_ends.T
         self._added = locate(switch_ids, self.network.switches.id) < 0
-        self._added &= ~flags(self._live.size, np.append(own, self.network._branch_ends))[start]
+        self._added &= ~flags(self._live.size, np.append(own, self.network.branch_ends))[start]
         parent, self._owner = np.arange(self._live.size), np.full(self._live.size, -1)
         parent[start[self._added]], self._owner[own] = end[self._added], np.arange(own.size)
         self._owner = self._owner[parent[parent]]  # a section may be behind that of a bus's meter
@@ -61,11 +61,11 @@ class Readback:
 
     def branch_ends(self, ids: Ids, side: str) -> Terminals:
         end = self.find("branches", ids), int(side == "to")
-        return self._terminals(self._into_branch[end], self.network._branch_ends[end])
+        return self._terminals(self._into_branch[end], self.network.branch_ends[end])
 
     def switch_ends(self, ids: Ids, side: str) -> Terminals:
         end = self.find("switches", ids), int(side == "to")
-        return self._terminals(self._into_switch[end], self.network._switch_ends[end])
+        return self._terminals(self._into_switch[end], self.network.switch_ends[end])
 
     def _terminals(self, pairs: Floats, buses: Indices) -> Terminals:
         power = np.ascontiguousarray(pairs).view(complex)[:, 0]
@@ -78,19 +78,19 @@ class Readback:
         network, added = self.network, self._added
         shunt = np.column_stack([network.buses.shunt_mw, -network.buses.shunt_mvar])
         inward = _power(self.result.buses) - np.where(shunt == 0, 0.0, shunt * self._magnitude[:, None] ** 2)
-        np.subtract.at(inward, network._switch_ends[added], self._into_switch[added])
+        np.subtract.at(inward, network.switch_ends[added], self._into_switch[added])
         # How the power divides among those may be unknown, while its sum is not.
         outward = np.zeros_like(inward)
-        np.add.at(outward, network._branch_ends, self._into_branch)
-        np.add.at(outward, network._switch_ends[~added], self._into_switch[~added])
+        np.add.at(outward, network.branch_ends, self._into_branch)
+        np.add.at(outward, network.switch_ends[~added], self._into_switch[~added])
         return np.where(np.isnan(inward), outward, inward)[self._buses]
 
     def behind_meters(self, meter_ids: Ids, bus: Indices) -> Floats:
         """Supplied by the appliance that each meter reads at that `bus`; NaN unless it was set apart."""
-        scan = self.result._plan.meters.scan
+        scan = assessment_of(self.result).plan.meters.scan
         read = np.where(scan.element_type == "switch", locate(self.network.switches.id, scan.element), -1)
         switch = np.append(read, -1)[locate(scan.id, meter_ids)]
-        feeds = np.append(np.where(self._added, self._owner[self.network._switch_ends[:, 0]], -1), -1)
+        feeds = np.append(np.where(self._added, self._owner[self.network.switch_ends[:, 0]], -1), -1)
         flows = np.vstack([self._into_switch[:, 0], [np.nan, np.nan]])
         return flows[np.where(feeds[switch] == bus, switch, -1)]
 

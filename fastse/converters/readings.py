@@ -7,13 +7,13 @@ of its own, and its meter reads the switch in between. So every reading stays on
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastse.columns import Flags, Indices
+from fastse.base.arrays import flags
+from fastse.base.columns import Flags, Indices
 from fastse.converters.appliances import LOAD, SHUNT, Appliances
 from fastse.converters.assembly import Assembly, Labelled
 from fastse.converters.records import Records
-from fastse.engine.arrays import flags
-from fastse.measurements import Measurements
-from fastse.network import Network
+from fastse.model.measurements import Measurements
+from fastse.model.network import Network
 
 
 class Readings(Labelled):

@@ -13,9 +13,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from fastse.columns import Flags, Floats, Indices, Texts
-from fastse.errors import InputError
-from fastse.ids import Ids, as_ids, listing, locate
+from fastse.base.columns import Flags, Floats, Indices, Texts
+from fastse.base.errors import InputError
+from fastse.base.ids import Ids, as_ids, listing, locate
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from fastse.columns import Flags, Floats, Indices, Texts
+from fastse.base.columns import Flags, Floats, Indices, Texts
+from fastse.base.ids import Ids, locate
 from fastse.converters.appliances import GENERATOR, SHUNT, Appliances
 from fastse.converters.readback import Readback
 from fastse.engine.grid import Values
-from fastse.ids import Ids, locate
 
 FIXED = -1  # the rank of what takes no share
 

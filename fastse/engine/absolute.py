@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastse.columns import Floats
-from fastse.engine.arrays import narrow
+from fastse.base.arrays import narrow
+from fastse.base.columns import Floats
 from fastse.engine.solver import Solver
 from fastse_kernels import interior_point
 from fastse_kernels.problem import CONVERGED, SINGULAR, Problem

@@ -5,8 +5,8 @@ from itertools import repeat
 
 import numpy as np
 
-from fastse.columns import Floats, Indices
-from fastse.engine.arrays import where
+from fastse.base.arrays import where
+from fastse.base.columns import Floats, Indices
 from fastse.engine.generic import OTHER_SEEDS, random_residues
 from fastse_kernels import tableau
 from fastse_kernels.problem import Problem, Work
@@ -22,7 +22,7 @@ def errors_of_solves(problem: Problem, work: Work, substitute: _Substitute) -> I
     A step's own residual would not do. Rounding can make a factor far too stiff where only light rows act.
     Then the step is short and the residual hides beneath the heavy rows' rounding.
     """
-    precise = where(problem.firm & (work.split.variance > 0))
+    precise = where(problem.is_constraint & (work.split.variance > 0))
     multipliers = _of_multipliers(problem, work, substitute, precise) if precise.size else repeat(0.0)
     return zip(_of_states(problem, work, substitute), multipliers, strict=False)
 

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from fastse.columns import Flags, Floats
-from fastse.engine.arrays import where
+from fastse.base.arrays import where
+from fastse.base.columns import Flags, Floats
 from fastse.engine.covariance import Covariance
 from fastse.engine.descent import Descent
 from fastse.engine.places import evaluate_sites
@@ -28,7 +28,7 @@ def admit(descent: Descent, problem: Problem) -> None:
         return
     problem = problem._replace(max_iterations=min(_STEPS_A_DECADE, problem.max_iterations))
     descent.newton(reweighted(problem, ammeters, np.inf))
-    std = 10 * tamed_deviations(descent.setup, problem.target)
+    std = 10 * tamed_deviations(descent.setup, problem.measured)
     for _ in range(_DECADES):
         if (loosened := ammeters & (problem.variance < std**2)).any():
             descent.newton(reweighted(problem, loosened, std**2))

@@ -12,8 +12,8 @@ from functools import cached_property
 
 import numpy as np
 
-from fastse.columns import Flags, Indices
-from fastse.engine.arrays import expand, flags, inverse, where
+from fastse.base.arrays import expand, flags, inverse, where
+from fastse.base.columns import Flags, Indices
 from fastse.engine.generic import echelon, generic_jacobian, moves_with
 from fastse.engine.places import touching
 from fastse.engine.rows import Rows, any_row
@@ -27,7 +27,7 @@ class Analysis:
     used: Flags  # (rows)
     redundant: Flags  # (rows) exact rows that others imply; they are not used
     held: Flags  # (variables, 2) states that the solve does not move
-    blind: Flags  # (variables) live buses whose voltage is not determined
+    unobservable: Flags  # (variables) live buses whose voltage is not determined
     null: Indices  # (variables, 2) a random direction that the used rows cannot see
     schedule: Schedule
     matrix: Matrix
@@ -40,9 +40,11 @@ class Analysis:
 
     def undetermined(self, sites: Sites) -> Flags:
         """The rows of any sites on this network whose value the estimate leaves open."""
-        open_rows = np.repeat(touching(sites, self.blind), 2)
+        open_rows = np.repeat(touching(sites, self.unobservable), 2)
         if self.null.any():
-            open_rows |= moves_with(generic_jacobian(sites, np.arange(self.blind.size)), self.null.ravel())
+            open_rows |= moves_with(
+                generic_jacobian(sites, np.arange(self.unobservable.size)), self.null.ravel()
+            )
         return open_rows
 
 
@@ -65,8 +67,8 @@ def analyse(
     """
     sites, rank, order = rows.generic_sites, schedule.rank, inverse(schedule.rank)
     due = np.repeat(2 * np.arange(rank.size), 2)
-    exact, yielding = rows.firm, rows.variance > 0
-    used, redundant, blind = present & ~rows.implied, present & rows.implied, np.zeros(rank.size, bool)
+    exact, yielding = rows.is_constraint, rows.variance > 0
+    used, redundant, unobservable = present & ~rows.implied, present & rows.implied, np.zeros(rank.size, bool)
     to_keep = used & (exact | np.repeat(~schedule.folded, 2))
     time = _give_times(sites, schedule, any_row(to_keep))
     while True:
@@ -74,7 +76,7 @@ def analyse(
         # pivot, and a kept one from its own time on, or from just after it without block pivots.
         counted = counted_rows(rows, used)
         ready = np.repeat(np.where(schedule.folded, -1, time if block_pivots else time | 1), 2)
-        unknown = ~(fixed | blind[:, None]).take(order, 0).ravel()
+        unknown = ~(fixed | unobservable[:, None]).take(order, 0).ravel()
         cover = echelon(matrix, part := Part(counted, unknown, ready, due))
         null = cover.null.reshape(-1, 2).take(rank, 0)
         moving = unknown if backed else unknown & (cover.pivot >= 0)
@@ -82,9 +84,9 @@ def analyse(
         if null.any() and not backed:
             # A row on a blind bus can say nothing about the others, but would bend them through its losses.
             loose = any_row(null.ravel() != 0)
-            blind[:bus_count] |= loose[:bus_count]
+            unobservable[:bus_count] |= loose[:bus_count]
             lost = np.repeat(
-                touching(sites, blind) | (touching(sites, loose) & (sites.quantity == CURRENT)), 2
+                touching(sites, unobservable) | (touching(sites, loose) & (sites.quantity == CURRENT)), 2
             )
             lost |= ~counted & moves_with(matrix, cover.null)
             if (used & lost).any() or loose[:bus_count].any():
@@ -114,7 +116,7 @@ def analyse(
         matrix=matrix,
         counted=part,
         held=~moving.reshape(-1, 2).take(rank, 0),
-        blind=blind,
+        unobservable=unobservable,
         null=null,
         schedule=Schedule(rank, time, schedule.folded | flags(time.size, early // 2)),
     )

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from fastse.network import Network
-from fastse.table import Table
+from fastse.base.table import Table
+from fastse.model.network import Network
 
 _ALIKE = 10.0  # an impedance that changes by more may take its rows out of the gain, or back into it
 _WIRING = ("id", "from_bus", "to_bus")

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from fastse.columns import Floats
-from fastse.engine.arrays import narrow
+from fastse.base.arrays import narrow
+from fastse.base.columns import Floats
+from fastse.base.errors import import_extra
 from fastse.engine.layout import Layout
 from fastse.engine.places import site_of_entry
 from fastse.engine.solver import Solver, aligned_blocks
-from fastse.errors import import_extra
 from fastse_kernels.ldl import transforms
 from fastse_kernels.problem import FACTOR, SINGULAR, SOLVE, Problem
 
@@ -28,7 +28,7 @@ class CholmodSolver(Solver):
         super().__init__(layout, bus_count)
         slots, size = layout.slots, 4 * layout.size
         coupled = slots.multiplier[site_of_entry(layout.sites)] >= 0
-        corners = np.concatenate([slots.products.target, slots.coupling[coupled], slots.diagonal[::2]])
+        corners = np.concatenate([slots.products.element, slots.coupling[coupled], slots.diagonal[::2]])
         source = (np.unique(corners)[:, None] + [0, 1, 4, 5]).ravel()
         row = 4 * layout.pattern.row[source >> 4] + (source >> 2 & 3)
         column = 4 * layout.column[source >> 4] + (source & 3)
@@ -68,7 +68,7 @@ class CholmodSolver(Solver):
         layout, packed = self.layout, self._factor.LD().tocoo()
         factor, on_diagonal = aligned_blocks(len(self.work.factor)), layout.pattern.column_start[:-1]
         flat = factor.reshape(-1)
-        flat[layout.target(packed.row, packed.col)] = packed.data
+        flat[layout.element(packed.row, packed.col)] = packed.data
         pivots = flat[layout.slots.diagonal].reshape(-1, 1, 4)
         flat[layout.slots.diagonal] = 1.0
         first, decoupled = transforms(layout.pattern, factor)

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from fastse.columns import Indices
-from fastse.element_names import ElementNames
+from fastse.base.columns import Indices
+from fastse.base.errors import InputError
+from fastse.base.ids import listing
 from fastse.engine.solution import Solution
-from fastse.errors import InputError
-from fastse.ids import listing
+from fastse.model.element_names import ElementNames
 
 _ALLOWED_GAP = 1e-5  # pu or radians: more than the rounding of a printed value
 

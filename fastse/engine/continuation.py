@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from fastse.columns import Flags, Floats
+from fastse.base.arrays import flags, where
+from fastse.base.columns import Flags, Floats
 from fastse.engine import ammeters
-from fastse.engine.arrays import flags, where
 from fastse.engine.covariance import Covariance
 from fastse.engine.descent import Descent
 from fastse.engine.newton import Anchor
@@ -38,12 +38,12 @@ def approach(descent: Descent, problem: Problem, gentle: Problem, anchors: tuple
     linear_start(setup, gentle, solver, anchors[0])
     descent.iterations += 1
     for std in anchors:
-        descent.newton(_roughly(gentle), descent.anchor(problem.target, std))
+        descent.newton(_roughly(gentle), descent.anchor(problem.measured, std))
     anchored = descent.state.copy()
     if descent.newton(near) != CONVERGED or not descent.is_plausible():
         descent.state[:] = anchored
         own = reweighted(problem, lone_ammeters(setup), np.inf)
-        descent.newton(_roughly(own), descent.anchor(problem.target, VAGUE))
+        descent.newton(_roughly(own), descent.anchor(problem.measured, VAGUE))
     return False
 
 
@@ -66,7 +66,7 @@ def _with_corners_anchored(descent: Descent, problem: Problem, start: Floats) ->
 
     Only such buses are anchored, as a pull on all the others would add up to a bias.
     """
-    covariance = Covariance(descent.setup, problem, start, np.zeros(problem.target.size))
+    covariance = Covariance(descent.setup, problem, start, np.zeros(problem.measured.size))
     for share in (1.0, 1 / 3):  # further from the start, a bus may be weaker than it seemed
         if not (weak := covariance.vague(share)).any():
             continue
@@ -94,6 +94,6 @@ def past_suspects(descent: Descent, problem: Problem, solution: Solution) -> Sol
     rows = solution.setup.plan.rows
     size = np.nan_to_num(np.abs(solution.normalized)) * flags(rows.count, rows.of_meter)
     descent.state[:] = solution.state
-    loosened = reweighted(problem, (size > _SUSPECT) & ~problem.firm, problem.variance * _LOOSENING)
-    descent.newton(_roughly(loosened), descent.anchor(problem.target, VAGUE))
+    loosened = reweighted(problem, (size > _SUSPECT) & ~problem.is_constraint, problem.variance * _LOOSENING)
+    descent.newton(_roughly(loosened), descent.anchor(problem.measured, VAGUE))
     return finish(descent, problem)

@@ -5,8 +5,8 @@ from threading import Lock
 
 import numpy as np
 
-from fastse.columns import Flags, Floats, Indices
-from fastse.engine.arrays import expand, flags, narrow, offsets
+from fastse.base.arrays import expand, flags, narrow, offsets
+from fastse.base.columns import Flags, Floats, Indices
 from fastse.engine.places import evaluate_sites, site_of_entry
 from fastse.engine.setup import Setup
 from fastse_kernels import ldl, tableau
@@ -46,7 +46,7 @@ class Covariance:
         self.objective = objective(
             problem.weight,
             problem.variance,
-            problem.firm,
+            problem.is_constraint,
             work.residual - row_step,
             multiplier + multiplier_step,
         )
@@ -167,7 +167,7 @@ class Covariance:
         slots, layout = self._problem.slots, self._solver.layout
         state = slots.variable[variables][:, None, None] + np.arange(2)[:, None]
         multiplier = slots.multiplier[sites][:, None, None] + np.arange(2)
-        return self._inverse.reshape(-1)[layout.target(state, multiplier)]
+        return self._inverse.reshape(-1)[layout.element(state, multiplier)]
 
     @cached_property
     def _inverse(self) -> Floats:
@@ -204,7 +204,7 @@ class Covariance:
             others[row] = 0.0
             variance[row] = (rest := spread @ others**2) * (1 + spread[row] * rest)
         checked = variance > weight * np.where(analysis.critical, _WEAK, _ROUNDING)
-        checked &= ~(analysis.critical & self._problem.firm)
+        checked &= ~(analysis.critical & self._problem.is_constraint)
         return np.where(checked & analysis.used, variance, np.nan)
 
     def _cancelled(self, variance: Floats) -> Indices:

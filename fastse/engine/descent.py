@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fastse.columns import Floats
+from fastse.base.columns import Floats
 from fastse.engine.newton import Anchor, Newton
 from fastse.engine.nominal import HIGHEST, LOWEST
 from fastse.engine.setup import Setup
@@ -40,12 +40,12 @@ class Descent:
         proves the optimum if that factor can be trusted. Otherwise Newton's method has the last word."""
         outcome, memory = self.gauss_newton(problem, tracking=tracking), self.setup.memory
         linear = problem.grid.linear
-        if outcome == CONVERGED and (linear or not problem.wary):
+        if outcome == CONVERGED and (linear or not problem.always_refactor):
             memory.trusted = memory.trusted or self.solver.error_of_a_solve(problem) < _DIGITS_TO_SPARE
             if memory.trusted:
                 return self.solution(problem, outcome)
         if linear and not np.isfinite(self.state).all():
-            self.state[:] = no_load_state(self.setup, problem.target)
+            self.state[:] = no_load_state(self.setup, problem.measured)
         if outcome == CONVERGED or (linear and problem.max_iterations > 1):
             outcome = self.newton(problem, anywhere=True)
         return self.solution(problem, outcome)
@@ -64,11 +64,11 @@ class Descent:
             self.state, self.setup.estimated, LOWEST / margin, HIGHEST * margin
         )
 
-    def anchor(self, target: Floats, std: float) -> Anchor:
+    def anchor(self, measured: Floats, std: float) -> Anchor:
         """For all magnitudes, at their nominal values and with this deviation."""
         weight = np.zeros_like(self.state)
         weight[: self.setup.estimated.size, 1] = (std * self.setup.plan.nominal.magnitude) ** -2
-        return Anchor(weight, no_load_state(self.setup, target))
+        return Anchor(weight, no_load_state(self.setup, measured))
 
     def solution(self, problem: Problem, outcome: int) -> Solution:
         return Solution.left_in(self.solver, self.setup, problem, outcome, self.iterations)

@@ -5,13 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from fastse.columns import Floats
+from fastse.base.columns import Floats
+from fastse.base.significance import ABOUT_AS_WELL, chi2_limit
 from fastse.engine.continuation import FEW_STEPS, approach, finish, past_suspects
 from fastse.engine.descent import Descent
 from fastse.engine.nominal import VAGUE
 from fastse.engine.phasors import as_polar, rectangular_problem
 from fastse.engine.setup import Setup
-from fastse.engine.significance import ABOUT_AS_WELL, chi2_limit
 from fastse.engine.solution import Solution
 from fastse.engine.start import cold_start, linear_problem, linear_start, no_load_state
 from fastse.engine.start_weights import lone_ammeters, reweighted, tamed
@@ -22,15 +22,15 @@ _SAME_OBJECTIVE = 1e-6  # relative
 Fit = tuple[Solution, bool]  # and whether another start may do better even if it looks good
 
 
-def solve(setup: Setup, target: Floats, start: Floats | None = None, *, thorough: bool = True) -> Solution:
+def solve(setup: Setup, measured: Floats, start: Floats | None = None, *, thorough: bool = True) -> Solution:
     """From `start` (variables, 2) where that works, and otherwise from cold.
 
     Unless `thorough`, there is only one cold start. That suits a guess, most of which cannot fit anyway.
     """
-    solution, safe = solve_as_planned(setup.memory.safer or setup, target, start, thorough)
-    if safe or setup.memory.safer or not (thorough and solution.problem.wary):
+    solution, safe = solve_as_planned(setup.memory.safer or setup, measured, start, thorough)
+    if safe or setup.memory.safer or not (thorough and solution.problem.always_refactor):
         return solution
-    other, safe = solve_as_planned(setup.plan.with_other_method().setup(setup.present), target, start)
+    other, safe = solve_as_planned(Setup(setup.plan.with_other_method(), setup.present), measured, start)
     if safe and other.converged:
         setup.memory.safer = other.setup
     best = other if setup.memory.safer else better(solution, other)
@@ -38,18 +38,18 @@ def solve(setup: Setup, target: Floats, start: Floats | None = None, *, thorough
 
 
 def solve_as_planned(
-    setup: Setup, target: Floats, start: Floats | None = None, thorough: bool = True
+    setup: Setup, measured: Floats, start: Floats | None = None, thorough: bool = True
 ) -> tuple[Solution, bool]:
     """On the setup's own schedule; and whether its pivots were safe."""
     with setup.tableau.borrow_solver() as solver:
         descent, solver.unsafe_pivots = Descent(setup, solver), False
         if setup.plan.pmu and setup.plan.settings.prior is None:
-            best = _solve_phasors(descent, target)
+            best = _solve_phasors(descent, measured)
         elif setup.plan.dc:  # linear, so a start saves nothing
-            descent.state[:] = no_load_state(setup, target)
-            best = descent.verified(linear_problem(setup, target, descent.state))
+            descent.state[:] = no_load_state(setup, measured)
+            best = descent.verified(linear_problem(setup, measured, descent.state))
         else:
-            best = _best(_fits(descent, setup.problem(setup.plan.grid, target), start, thorough))
+            best = _best(_fits(descent, setup.problem(setup.plan.grid, measured), start, thorough))
         if best.iterations != descent.iterations:
             best = replace(best, iterations=descent.iterations)
         return best, not solver.unsafe_pivots
@@ -81,18 +81,18 @@ def _is_good(solution: Solution) -> bool:
 
 def _fits(descent: Descent, problem: Problem, start: Floats | None, thorough: bool) -> Iterator[Fit]:
     """From each start in turn, the cheapest first."""
-    setup, target = descent.setup, problem.target
+    setup, measured = descent.setup, problem.measured
     thorough &= setup.any_estimated and not setup.plan.pmu
     hurried = setup.plan.settings.hurried
-    if start is not None and _adopt(setup, start, no_load_state(setup, target), descent.state):
+    if start is not None and _adopt(setup, start, no_load_state(setup, measured), descent.state):
         yield (warm := descent.as_measured(descent.verified(problem, tracking=True))), False
         if thorough and setup.thin and not (hurried or warm.sound):
-            _adopt(setup, start, no_load_state(setup, target), descent.state)
+            _adopt(setup, start, no_load_state(setup, measured), descent.state)
             yield finish(descent, problem), False
 
     direct = None
     if not (thorough and setup.needs_care):
-        descent.iterations += cold_start(setup, target, descent.solver)
+        descent.iterations += cold_start(setup, measured, descent.solver)
         direct = descent.as_measured(descent.verified(problem))
         yield direct, setup.thin and descent.solver.iterations > FEW_STEPS
         if not thorough or (hurried and not direct.converged):
@@ -118,12 +118,12 @@ def _fits(descent: Descent, problem: Problem, start: Floats | None, thorough: bo
         yield descent.as_measured(descent.verified(problem)), False
 
 
-def _solve_phasors(descent: Descent, target: Floats) -> Solution:
+def _solve_phasors(descent: Descent, measured: Floats) -> Solution:
     """The PMU model. Its optimum is the same in polar form, in which every other analysis takes it."""
     setup, work = descent.setup, descent.solver.work
     work.state[:] = 0.0
-    fitted = descent.verified(rectangular_problem(setup, target))
-    problem = setup.problem(setup.plan.grid, target)
+    fitted = descent.verified(rectangular_problem(setup, measured))
+    problem = setup.problem(setup.plan.grid, measured)
     work.state[:] = as_polar(setup, work.state.view(complex)[:, 0])
     find_residuals(problem, work)  # for the rows that are not in use
     np.copyto(work.residual, fitted.residual, where=setup.analysis.used)

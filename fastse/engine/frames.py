@@ -4,12 +4,13 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from fastse.columns import Floats, Indices
-from fastse.engine.arrays import flags, narrow
+from fastse.base.arrays import flags, narrow
+from fastse.base.columns import Floats, Indices
 from fastse.engine.covariance import Covariance
 from fastse.engine.fitting import solve
 from fastse.engine.phasors import as_polar, fit_rectangular, rectangular_problem
 from fastse.engine.setup import Setup
+from fastse.engine.setup_cache import SETUPS_KEPT
 from fastse.engine.solution import Solution
 from fastse_kernels import frames, ldl, tableau
 from fastse_kernels.equations import RECTANGULAR_VOLTAGE
@@ -18,66 +19,78 @@ from fastse_kernels.problem import CONVERGED, SINGULAR, find_residuals
 _ERROR_OF_A_CHANGE = 1e-4  # relative; a frame is one solve for its change from the reference frame
 
 
-def solve_frame(setup: Setup, target: Floats) -> Solution:
-    """On the setup's standing factor, which is renewed if this frame has outgrown it."""
-    standing = setup.memory.frames
-    if standing and (frame := standing.solve(target)):
+class FrameSolver:
+    """Keeps a standing factor for each of the latest few patterns of gaps."""
+
+    def __init__(self) -> None:
+        self._standing: list[Factored] = []
+
+    def solve(self, setup: Setup, measured: Floats) -> Solution:
+        """On the setup's standing factor, which is renewed if this frame has outgrown it."""
+        for standing in self._standing:
+            if standing.setup is setup and (frame := standing.solve(measured)):
+                return frame
+        standing = Factored(setup, measured)
+        if not (standing.is_accurate and (frame := standing.solve(measured))):
+            return solve(setup, measured)
+        self._standing = [standing, *(old for old in self._standing if old.setup is not setup)][:SETUPS_KEPT]
         return frame
-    standing = Factored(setup, target)
-    if standing.is_accurate and (frame := standing.solve(target)):
-        setup.memory.frames = standing
-        return frame
-    return solve(setup, target)
 
 
 class Factored:
     """The linear problem, solved for a reference frame. It never changes, so threads may share it."""
 
-    def __init__(self, setup: Setup, target: Floats) -> None:
+    def __init__(self, setup: Setup, measured: Floats) -> None:
         self.setup, self._solver = setup, setup.tableau.new_solver()
-        self._problem = problem = rectangular_problem(setup, target)
+        self._problem = problem = rectangular_problem(setup, measured)
         self.is_accurate = fit_rectangular(problem, self._solver) == CONVERGED and (
             self._solver.error_of_a_solve(problem) < _ERROR_OF_A_CHANGE
         )
         self._work, plan, count = self._solver.work, setup.plan, setup.phasors.max(initial=-1) + 1
         used = flags(count, setup.phasors)
-        angle, size = target[: 2 * count].reshape(-1, 2).T.copy()
+        angle, size = measured[: 2 * count].reshape(-1, 2).T.copy()
         angle_variance, size_variance = np.where(
             used, problem.variance[: 2 * count].reshape(-1, 2).T, 1.0
         ).copy()
         island = plan.topology.island[plan.places.home[plan.rows.place[:count]]]
         self._reference = frames.Reference(
-            angle, size, angle_variance, size_variance, used.astype(float), narrow(island), problem.faint
+            angle,
+            size,
+            angle_variance,
+            size_variance,
+            used.astype(float),
+            narrow(island),
+            problem.near_zero_phasor,
         )
         frames.divide_by_levers(self._reference)
         self._voltages = narrow(np.flatnonzero(problem.sites.quantity == RECTANGULAR_VOLTAGE))
         self._islands = int(plan.topology.island.max()) + 1
         self._island = plan.topology.island[plan.places.home[plan.places.of_variable]]
-        self._no_multiplier = np.zeros(target.size)
+        self.no_multiplier = np.zeros(measured.size)
 
     @cached_property
     def _factor(self) -> Floats:
         return self._solver.block_factor()
 
-    def solve(self, target: Floats) -> "Frame | None":
+    def solve(self, measured: Floats) -> "Frame | None":
         """None if the weights do not fit this frame."""
         reference, work, problem = self._reference, self._work, self._problem
-        rotation, defect = np.zeros((3, self._islands)), np.zeros(target.size)
-        frames.common_rotation(reference, self._voltages, target, rotation)
-        frames.resolve_frame(reference, target, rotation[0], defect)
-        if not frames.weights_hold(reference, target, defect):
+        rotation, defect = np.zeros((3, self._islands)), np.zeros(measured.size)
+        frames.common_rotation(reference, self._voltages, measured, rotation)
+        frames.resolve_frame(reference, measured, rotation[0], defect)
+        if not frames.weights_hold(reference, measured, defect):
             return None
         defect += work.residual
         step = np.empty_like(work.vector)
         tableau.load_right_side(
-            problem.sites, problem.slots, work.split, work.jacobian, self._no_multiplier, defect, step
+            problem.sites, problem.slots, work.split, work.jacobian, self.no_multiplier, defect, step
         )
         right_side = step.copy()
         ldl.substitute(self._solver.layout.pattern, self._factor, step)
         objective = max(float((work.split.fold * defect) @ defect - right_side @ step), 0.0)
         phasors = work.state.view(complex)[:, 0] + step.view(complex)[problem.slots.variable >> 1]
         phasors *= np.exp(1j * rotation[0])[self._island if self._islands > 1 else 0]
-        return Frame(self, target, as_polar(self.setup, phasors), objective, defect, step)
+        return Frame(self, measured, as_polar(self.setup, phasors), objective, defect, step)
 
     def normalized(self, defect: Floats, step: Floats) -> Floats:
         work, problem, (row_step, multiplier) = self._work, self._problem, np.empty((2, defect.size))
@@ -89,7 +102,7 @@ class Factored:
 
     @cached_property
     def _meter_scales(self) -> tuple[Indices, Floats]:
-        covariance = Covariance(self.setup, self._problem, self._work.state, self._no_multiplier)
+        covariance = Covariance(self.setup, self._problem, self._work.state, self.no_multiplier)
         rows = self.setup.plan.rows.of_meter
         return rows, covariance.multiplier_variance[rows] ** -0.5
 
@@ -101,7 +114,7 @@ class Frame(Solution):
     def __init__(
         self,
         factored: Factored,
-        target: Floats,
+        measured: Floats,
         state: Floats,
         objective: float,
         defect: Floats,
@@ -110,11 +123,11 @@ class Frame(Solution):
         setup = factored.setup
         vars(self).update(
             setup=setup,
-            problem=setup.problem(setup.plan.grid, target),
+            problem=setup.problem(setup.plan.grid, measured),
             outcome=CONVERGED if np.isfinite(objective) else SINGULAR,
             iterations=1,
             state=state,
-            multiplier=factored._no_multiplier,
+            multiplier=factored.no_multiplier,
             objective=objective,
             _normalize=partial(factored.normalized, defect, step),
         )

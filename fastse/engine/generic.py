@@ -7,8 +7,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from fastse.columns import Flags, Indices
-from fastse.engine.arrays import narrow
+from fastse.base.arrays import narrow
+from fastse.base.columns import Flags, Indices
 from fastse_kernels.equations import CURRENT, Sites
 from fastse_kernels.jit import Integers
 from fastse_kernels.rank import PRIME, Echelon, Matrix, Part, eliminate

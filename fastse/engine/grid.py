@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fastse.columns import Flags, Floats, Indices
-from fastse.engine.arrays import where
-from fastse.network import Branches, Network
+from fastse.base.arrays import where
+from fastse.base.columns import Flags, Floats, Indices
+from fastse.model.network import Branches, Network
 from fastse_kernels.equations import Grid
 
 Values = NDArray[Any]  # real or complex
@@ -124,7 +124,7 @@ def _balanced(sections: PiSections) -> PiSections:
 
 def linear_near(grid: Grid, network: Network, state: Floats) -> Grid:
     """The model linearized at a state of no load. Each shift moves by whole turns to the nearest there."""
-    at_from, at_to = network._branch_ends.T
+    at_from, at_to = network.branch_ends.T
     angle, magnitude = state[: grid.shunt.size].T
     turns = np.rint((angle[at_from] - angle[at_to] - grid.shift[::2]) / (2 * np.pi))
     if turns.any():

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from fastse.columns import Floats, Indices
-from fastse.engine.arrays import first_of_each
+from fastse.base.arrays import first_of_each
+from fastse.base.columns import Floats, Indices
 from fastse.engine.solution import Solution
 from fastse_kernels.equations import POWER
 

@@ -4,8 +4,8 @@ from functools import cached_property
 
 import numpy as np
 
-from fastse.columns import Flags, Floats, Indices
-from fastse.engine.arrays import narrow, stable_order, where
+from fastse.base.arrays import narrow, stable_order, where
+from fastse.base.columns import Flags, Floats, Indices
 from fastse.engine.schedule import NEVER, Schedule
 from fastse_kernels import jit
 from fastse_kernels.equations import Sites
@@ -48,7 +48,7 @@ class Layout:
         """Of each block."""
         return np.repeat(np.arange(self.size), np.diff(self.pattern.column_start))
 
-    def target(self, one: Indices, other: Indices) -> Indices:
+    def element(self, one: Indices, other: Indices) -> Indices:
         """Where the elements of these positions are in the flattened blocks of the lower triangle."""
         one, other = np.broadcast_arrays(one, other)
         found = np.empty(one.shape, np.int32)

@@ -4,14 +4,14 @@ from copy import copy
 
 import numpy as np
 
-from fastse.binding import bind, refuse_without_base
-from fastse.columns import Flags, Floats, Indices, frozen
-from fastse.engine.arrays import where
+from fastse.base.arrays import where
+from fastse.base.columns import Flags, Floats, Indices, frozen
+from fastse.base.errors import InputError
 from fastse.engine.places import Places
-from fastse.errors import InputError
-from fastse.measurements import WORDS, Measurements
-from fastse.network import Network
-from fastse.series import is_series
+from fastse.model.binding import bind, refuse_without_base
+from fastse.model.measurements import WORDS, Measurements, rows_with, word_codes
+from fastse.model.network import Network
+from fastse.model.series import is_series
 from fastse_kernels.sites import pair_meters
 
 _PER_UNIT = {"pu": 1.0, "rad": 1.0, "deg": np.pi / 180}
@@ -30,19 +30,22 @@ class Meters:
             )
         self.scan, self.element = bind(network, scan)
         scan = self.scan
-        at_bus, at_switch = scan._is("element_type", "bus"), scan._is("element_type", "switch")
-        at_to = scan._is("side", "to")
+        at_bus, at_switch = rows_with(scan, "element_type", "bus"), rows_with(scan, "element_type", "switch")
+        at_to = rows_with(scan, "side", "to")
         # Also for a voltage, as the end that it is read at.
         self.power_place = places.of_power(self.element, at_bus, at_switch, at_to)
         self.bus: Indices = places.home[self.power_place]
 
-        is_voltage, local = scan._is("kind", "vm", "va"), where(scan._is("kind", "ip", "iq"))
-        self.voltmeters = where(scan._is("kind", "vm"))
-        self.is_current, self.is_angle = scan._is("kind", "im", "ia"), scan._is("kind", "va", "ia")
+        is_voltage, local = rows_with(scan, "kind", "vm", "va"), where(rows_with(scan, "kind", "ip", "iq"))
+        self.voltmeters = where(rows_with(scan, "kind", "vm"))
+        self.is_current, self.is_angle = (
+            rows_with(scan, "kind", "im", "ia"),
+            rows_with(scan, "kind", "va", "ia"),
+        )
         self.is_injection: Flags = at_bus & ~is_voltage
         self.place: Indices = np.where(is_voltage, places.voltage[self.bus], self.power_place)
         self.place[local] = places.local_current[self.element[local], at_to[local].astype(int)]
-        self.part: Indices = scan._is("kind", "vm", "q", "im", "iq").astype(int)
+        self.part: Indices = rows_with(scan, "kind", "vm", "q", "im", "iq").astype(int)
         self._buses = network.buses
         self.scale = self._per_unit_scale(network)
 
@@ -64,10 +67,10 @@ class Meters:
     def _per_unit_scale(self, network: Network) -> Floats:
         scan, base_mva = self.scan, network.base_mva
         factors = _PER_KILO | {unit: mega / base_mva for unit, mega in _PER_MEGA.items()} | _PER_UNIT
-        scale: Floats = np.array([factors[unit] for unit in WORDS["unit"]]).take(scan._code("unit"))
-        if (rows := where(scan._is("unit", *_PER_KILO))).size:
+        scale: Floats = np.array([factors[unit] for unit in WORDS["unit"]]).take(word_codes(scan, "unit"))
+        if (rows := where(rows_with(scan, "unit", *_PER_KILO))).size:
             base_kv = network.buses.base_kv[self.bus[rows]]
-            kv, in_volts = np.where(base_kv > 0, base_kv, np.nan), scan._is("kind", "vm")[rows]
+            kv, in_volts = np.where(base_kv > 0, base_kv, np.nan), rows_with(scan, "kind", "vm")[rows]
             scale[rows] *= np.where(in_volts, 1 / kv, np.sqrt(3) * kv / base_mva)
         return scale
 
@@ -75,7 +78,7 @@ class Meters:
         """The magnitudes and powers that the model reads, and each one's misfit if nothing is there."""
         scan = self.scan if scan is None else scan
         value, deviation = scan.value * self.scale, scan.std_dev * self.scale
-        read = np.isfinite(value + deviation) & ~self.is_angle & (scan._is("kind", "p") | (not dc))
+        read = np.isfinite(value + deviation) & ~self.is_angle & (rows_with(scan, "kind", "p") | (not dc))
         return read, np.where(read, value / np.maximum(deviation, 1e-6), 0.0) ** 2
 
     def gather(self) -> tuple[Indices, Flags, Indices]:

@@ -2,14 +2,16 @@
 
 import numpy as np
 
-from fastse.columns import Flags, Indices
-from fastse.engine.arrays import offsets
+from fastse.base.arrays import offsets
+from fastse.base.columns import Flags, Indices
+from fastse.base.ids import Ids
+from fastse.base.text import counting
 from fastse.engine.places import Places
 from fastse.engine.plan import Plan
 from fastse.engine.rows import both_rows
-from fastse.ids import Ids
-from fastse.measurements import Measurements
-from fastse.network import Network
+from fastse.model.element_names import ElementNames
+from fastse.model.measurements import Measurements
+from fastse.model.network import Network
 
 # By (voltage, power or current) and part.
 _KINDS = np.array([["va", "vm"], ["p", "q"], ["ia", "im"]])
@@ -52,3 +54,9 @@ def row_names(plan: Plan) -> Ids:
     switches = network.switches.id[rows.known_switches, None].astype(str)
     names[both_rows(rows.status_sites)] = np.where(closed, _KINDS[0] + "_closed", flows + "_open") + switches
     return names
+
+
+def heading(plan: Plan, job: str) -> str:
+    network = plan.network
+    sizes = [*ElementNames(network).sizes(), counting(len(plan.meters.scan), "measurement")]
+    return f"{plan.settings.model.upper()} {job} of {network.name or 'the network'}: {', '.join(sizes)}."

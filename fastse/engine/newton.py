@@ -14,8 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastse.columns import Floats, Indices
-from fastse.engine.arrays import flags, where
+from fastse.base.arrays import flags, where
+from fastse.base.columns import Floats, Indices
 from fastse.engine.rows import both_rows
 from fastse.engine.solver import Solver
 from fastse_kernels import tableau
@@ -237,7 +237,7 @@ def _ammeters_below_zero(problem: Problem) -> Indices:
     """Their rows, each after that of its unread angle: (ammeters, 2)."""
     of_angle, of_size = problem.variance.reshape(-1, 2).T
     lone = (problem.sites.quantity == CURRENT) & np.isinf(of_angle) & (of_size > 0) & np.isfinite(of_size)
-    return both_rows(where(lone & (problem.target[1::2] < 0) & (not problem.grid.linear)))
+    return both_rows(where(lone & (problem.measured[1::2] < 0) & (not problem.grid.linear)))
 
 
 def _with_cones_rounded(problem: Problem, residual: Floats, cones: Indices) -> tuple[Floats, Floats]:
@@ -249,9 +249,9 @@ def _with_cones_rounded(problem: Problem, residual: Floats, cones: Indices) -> t
     if not cones.size:
         return problem.variance, residual
     (angle, size), variance, defect = cones.T, problem.variance.copy(), residual.copy()
-    current = np.maximum(problem.target[size] - residual[size], NO_CURRENT)
+    current = np.maximum(problem.measured[size] - residual[size], NO_CURRENT)
     tip = np.maximum(_UNFELT * np.sqrt(variance[size]), 10 * NO_CURRENT)
-    variance[size] *= current / (current - problem.target[size])
+    variance[size] *= current / (current - problem.measured[size])
     variance[angle] = variance[size] / current**2
     defect[angle], defect[size] = 0.0, np.minimum(tip - current, 0.0)
     return variance, defect

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from fastse.columns import Flags, Floats
-from fastse.engine.arrays import components, first_of_each
+from fastse.base.arrays import components, first_of_each
+from fastse.base.columns import Flags, Floats
 from fastse.engine.topology import Topology
 from fastse_kernels.equations import Grid
 from fastse_kernels.scans import count_outside
@@ -23,8 +23,8 @@ class NominalVoltages:
         ratio, network = grid.ratio[::2], topology.network
         if max(ratio.max(initial=1.0), 1 / ratio.min(initial=1.0)) < _TAP_RANGE:
             return
-        far, ends = np.abs(np.log(ratio)) > np.log(_TAP_RANGE), network._branch_ends
-        usual = np.concatenate([ends[topology.branch_on & ~far], network._switch_ends[topology.closed]])
+        far, ends = np.abs(np.log(ratio)) > np.log(_TAP_RANGE), network.branch_ends
+        usual = np.concatenate([ends[topology.branch_on & ~far], network.switch_ends[topology.closed]])
         part = components(topology.size, usual)
         far &= part[ends[:, 0]] != part[ends[:, 1]]  # within a mesh it drives a flow instead
         if not far.any():

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from fastse.columns import Flags, Floats, Indices
-from fastse.engine.arrays import narrow, numbered
+from fastse.base.arrays import narrow, numbered
+from fastse.base.columns import Flags, Floats, Indices
 from fastse.engine.topology import Topology
 from fastse_kernels.equations import (
     HOME,
@@ -29,7 +29,7 @@ class Places:
 
     def __init__(self, topology: Topology) -> None:
         network, size = topology.network, topology.size
-        buses, branch_ends, switch_ends = np.arange(size), network._branch_ends.ravel(), network._switch_ends
+        buses, branch_ends, switch_ends = np.arange(size), network.branch_ends.ravel(), network.switch_ends
         self.variable_count = size + len(switch_ends)
 
         homes = [buses, buses, branch_ends, switch_ends.ravel(), switch_ends[:, 0], branch_ends]

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastse.columns import Flags, Floats, Indices
+from fastse.base.arrays import where
+from fastse.base.columns import Flags, Floats, Indices
 from fastse.engine.analysis import Analysis, analyse
-from fastse.engine.arrays import where
 from fastse.engine.cholmod import CholmodSolver, require_cholmod
 from fastse.engine.generic import generic_jacobian
 from fastse.engine.grid import build_grid
@@ -16,13 +16,13 @@ from fastse.engine.layout import Layout
 from fastse.engine.meters import Meters
 from fastse.engine.nominal import NominalVoltages
 from fastse.engine.places import Places, terms_of
-from fastse.engine.rows import PriorStates, Rows
+from fastse.engine.rows import Rows
 from fastse.engine.schedule import Schedule, first_schedule
-from fastse.engine.setup import Setup
 from fastse.engine.solver import Solver, Tableau
 from fastse.engine.topology import Topology
-from fastse.measurements import Measurements
-from fastse.network import Network
+from fastse.model.measurements import Measurements
+from fastse.model.network import Network
+from fastse.model.prior import PriorStates
 from fastse_kernels.rank import Matrix
 
 _LAYOUTS_KEPT = 4
@@ -94,10 +94,6 @@ class Plan:
         self._borrowed: _Ranks | None = None
         self._tableaus: list[Tableau] = []
 
-    def setup(self, present: Flags) -> Setup:
-        """The plan narrowed to the rows that a scan has."""
-        return Setup(self, present)
-
     def for_meters(self, scan: Measurements) -> "Plan":
         return Plan(self.network, scan, self.settings)
 
@@ -117,10 +113,6 @@ class Plan:
         if plan.topology.statuses_apart(ranks.topology) <= _STATUSES_AN_ORDER:
             plan._borrowed = ranks
         return plan
-
-    def prepare(self, values: Floats) -> tuple[Setup, Floats]:
-        """The setup and the targets for one value a meter."""
-        return self.setup(self.rows.present(values)), self.rows.targets(values)
 
     def known(self, references: Indices) -> Flags:
         """The states (variables, 2) that need no meter: dead, beyond the model, or a reference's angle."""

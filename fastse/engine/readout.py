@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fastse.columns import Flags, Floats, Indices
+from fastse.base.columns import Flags, Floats, Indices
 from fastse.engine.places import evaluate_sites, touching
 from fastse.engine.solution import Solution
 from fastse_kernels.equations import Sites
@@ -21,7 +21,7 @@ def _blank(solution: Solution, sites: Sites, pairs: Floats) -> Floats:
     setup, plan = solution.setup, solution.setup.plan
     unknown[:, 1] |= plan.dc
     if plan.pmu:  # a known current is no known power without a voltage
-        no_voltage = setup.analysis.blind[plan.network._switch_ends].all(1) & ~plan.topology.open
+        no_voltage = setup.analysis.unobservable[plan.network.switch_ends].all(1) & ~plan.topology.open
         unknown[touching(sites, np.append(np.zeros(plan.topology.size, bool), no_voltage))] = True
     return np.where(unknown, np.nan, pairs)
 

@@ -4,16 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from fastse.columns import Floats
+from fastse.base.arrays import flags, where
+from fastse.base.columns import Floats
 from fastse.engine.absolute import Report, minimize_linearized
-from fastse.engine.arrays import flags, where
 from fastse.engine.fitting import solve
 from fastse.engine.plan import Plan
-from fastse.engine.rows import PriorStates
 from fastse.engine.setup import Setup
 from fastse.engine.solution import Solution
 from fastse.engine.solver import Solver
 from fastse.engine.start import linear_problem, make_plausible, no_load_state
+from fastse.model.prior import PriorStates
 from fastse_kernels.problem import CONVERGED, EXHAUSTED, SINGULAR, Problem, linearize
 
 HUBER_BREAK = 1.5  # deviations, beyond which a residual costs in proportion to its size
@@ -22,17 +22,17 @@ _GAP = 1e-8
 _ROUGH_GAP = 1e-2  # enough for the linear model, where it only gives a start
 
 
-def solve_robustly(setup: Setup, target: Floats, estimator: str) -> Solution:
+def solve_robustly(setup: Setup, measured: Floats, estimator: str) -> Solution:
     """By successive linearization, each problem solved by the interior-point method.
 
     The solution carries the least squares problem, which gives its objective and covariances.
     """
-    solution = _from(setup, target, estimator, None)
-    reliable = solution.sound and not (setup.thin or solution.problem.wary)
+    solution = _from(setup, measured, estimator, None)
+    reliable = solution.sound and not (setup.thin or solution.problem.always_refactor)
     if reliable or setup.plan.dc or not setup.any_estimated:
         return solution
     # The linear model's start may have led into a wrong basin, which least squares knows how to avoid.
-    least_squares = solve(setup, target)
+    least_squares = solve(setup, measured)
     if not least_squares.sound:
         return solution
     other, loss = _from_least_squares(least_squares, estimator), _Loss(setup, solution.problem, estimator)
@@ -47,37 +47,37 @@ def solve_robustly(setup: Setup, target: Floats, estimator: str) -> Solution:
 
 def _from_least_squares(start: Solution, estimator: str) -> Solution:
     """A corner that had to be anchored stays where it is, by a prior that is then taken away again."""
-    setup, target, plan = start.setup, start.problem.target, start.setup.plan
+    setup, measured, plan = start.setup, start.problem.measured, start.setup.plan
     if start.anchored is None or plan.settings.prior is not None:
-        return _from(setup, target, estimator, start.state)
+        return _from(setup, measured, estimator, start.state)
     variance = np.full_like(start.state, np.inf)
     variance[where(start.anchored)] = plan.nominal.spread[start.anchored] ** 2
     held = Plan(plan.network, plan.meters, replace(plan.settings, prior=PriorStates(start.state, variance)))
-    count = target.size  # a prior's rows come last
-    setup_held = held.setup(np.append(setup.present, held.rows.usable[count:]))
-    fit = _from(setup_held, np.append(target, held.rows.fixed_target[count:]), estimator, start.state)
+    count = measured.size  # a prior's rows come last
+    setup_held = Setup(held, np.append(setup.present, held.rows.usable[count:]))
+    fit = _from(setup_held, np.append(measured, held.rows.fixed_values[count:]), estimator, start.state)
     fit = replace(
         fit, residual=fit.residual[:count], multiplier=fit.multiplier[:count], anchored=start.anchored
     )
-    return replace(fit, setup=setup, problem=setup.problem(plan.grid, target))
+    return replace(fit, setup=setup, problem=setup.problem(plan.grid, measured))
 
 
-def _from(setup: Setup, target: Floats, estimator: str, start: Floats | None) -> Solution:
+def _from(setup: Setup, measured: Floats, estimator: str, start: Floats | None) -> Solution:
     """From a state, or from the robust fit of the linear model."""
     plan, outcome, iterations = setup.plan, CONVERGED, 0
     with setup.tableau.borrow_solver() as solver:
         state = solver.work.state
-        state[:] = no_load_state(setup, target) if start is None else start
+        state[:] = no_load_state(setup, measured) if start is None else start
         if start is None:
-            problem, iterations = linear_problem(setup, target, state), 1
+            problem, iterations = linear_problem(setup, measured, state), 1
             outcome = _Loss(setup, problem, estimator).step(solver, _GAP if plan.dc else _ROUGH_GAP).outcome
         if not plan.dc and outcome != SINGULAR:
-            make_plausible(setup, target, state)
-            problem = setup.problem(plan.grid, target)
+            make_plausible(setup, measured, state)
+            problem = setup.problem(plan.grid, measured)
             outcome, count = _Loss(setup, problem, estimator).minimize(solver)
             iterations += count
         linearize(problem, solver.work)
-        solver.work.multiplier[~problem.firm] = 0.0
+        solver.work.multiplier[~problem.is_constraint] = 0.0
         return replace(Solution.left_in(solver, setup, problem, outcome, iterations), robust=True)
 
 
@@ -86,10 +86,10 @@ class _Loss:
 
     def __init__(self, setup: Setup, problem: Problem, estimator: str) -> None:
         rows, variance = setup.plan.rows, problem.variance
-        robust = flags(rows.count, rows.of_meter) & ~problem.firm & np.isfinite(variance)
+        robust = flags(rows.count, rows.of_meter) & ~problem.is_constraint & np.isfinite(variance)
         slope = HUBER_BREAK if estimator == "huber" else 1.0
         self._bound = np.where(robust, slope * np.sqrt(problem.weight), np.inf)
-        self._exact = problem.firm
+        self._exact = problem.is_constraint
         self._problem = problem._replace(variance=np.where(robust & (estimator == "lav"), 0.0, variance))
 
     def step(self, solver: Solver, gap: float, damping: float = 0.0) -> Report:

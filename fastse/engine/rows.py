@@ -1,32 +1,25 @@
 """All the rows of an estimation problem: meters, zero injections, switch statuses and a priori values."""
 
 from copy import copy
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from fastse.columns import Flags, Floats, Indices
-from fastse.engine.arrays import flags, middle, numbered, or_else, where
+from fastse.base.arrays import flags, middle, numbered, or_else, where
+from fastse.base.caching import forget
+from fastse.base.columns import Flags, Floats, Indices
 from fastse.engine.grid import STIFF
 from fastse.engine.meters import Meters
 from fastse.engine.places import Places, touching
 from fastse.engine.topology import Topology
+from fastse.model.prior import PriorStates
 from fastse_kernels.equations import CURRENT, LOCAL, POWER, Grid
 
 _PARTS = np.arange(2)
 _NO_VOLTAGE = 0.1  # pu
 _NIL = 3.0  # deviations
-_FIRM = 1e-6
+_NEGLIGIBLE_VARIANCE = 1e-6
 _USUAL_WEIGHT = 1e4  # of a power meter, where the scan has none to go by
-
-
-@dataclass(frozen=True)
-class PriorStates:
-    """A priori means and variances, (variables, 2) in pu and radians. An infinite variance says nothing."""
-
-    mean: Floats
-    variance: Floats
 
 
 def both_rows(sites: Indices) -> Indices:
@@ -86,17 +79,17 @@ class Rows:
         self.implied = self._rows_of(self.status_sites[implied])
         # Judging a status takes the covariance of its multipliers with the switch's flow and voltages.
         at_switch = [
-            *topology.network._switch_ends[self.known_switches].T,
+            *topology.network.switch_ends[self.known_switches].T,
             topology.size + self.known_switches,
         ]
         self.status_links = np.array([self.status_sites.repeat(3), np.array(at_switch).T.ravel()]).T
 
-        self.fixed_target, self.variance = np.zeros(self.count), np.zeros(self.count)
+        self.fixed_values, self.variance = np.zeros(self.count), np.zeros(self.count)
         self.variance[: 2 * meter_places.size] = np.inf
         with np.errstate(over="ignore"):  # a deviation of 1e300 is as good as infinite
             self.variance[self.of_meter] = or_else((meters.scan.std_dev * meters.scale) ** 2, np.inf)
         if prior:
-            self.fixed_target[both_rows(prior_sites)] = or_else(prior.mean[informed], 0.0)
+            self.fixed_values[both_rows(prior_sites)] = or_else(prior.mean[informed], 0.0)
             self.variance[both_rows(prior_sites)] = prior.variance[informed]
 
         self.on_dead_part: Flags = ~places.alive[meters.place] | ~places.alive[meters.power_place]
@@ -116,7 +109,7 @@ class Rows:
         self.usual_admittance = middle(admittance[topology.branch_on], 1.0)
         self.usual_weight, self.stiff = self._usual_weights(admittance)
         # A row far more precise than the rest would swamp the gain, so it is solved as an exact one is.
-        self.firm: Flags = self.variance * self.usual_weight < _FIRM
+        self.is_constraint: Flags = self.variance * self.usual_weight < _NEGLIGIBLE_VARIANCE
 
     def _rows_of(self, sites: Indices) -> Flags:
         return flags(self.place.size, sites).repeat(2)
@@ -137,19 +130,19 @@ class Rows:
         rows, variance = copy(self), (std_dev * self.meters.scale) ** 2
         given = np.isfinite(variance)
         rows.meters = self.meters.with_deviations(np.where(given, std_dev, self.meters.scan.std_dev))
-        vars(rows).pop("planned", None)  # the deviations decide which currents read nothing
+        forget(rows, Rows.planned)  # the deviations decide which currents read nothing
         rows.variance = self.variance.copy()
         rows.variance[self.of_meter[given]] = variance[given]
-        changed = (rows.variance * self.usual_weight < _FIRM) != self.firm
+        changed = (rows.variance * self.usual_weight < _NEGLIGIBLE_VARIANCE) != self.is_constraint
         for special in (0.0, np.inf):
             changed |= (rows.variance == special) != (self.variance == special)
         return None if changed.any() else rows
 
-    def targets(self, values: Floats) -> Floats:
+    def measured(self, values: Floats) -> Floats:
         """Every row's value in per unit, from one value a meter in its own unit."""
-        target = self.fixed_target.copy()
-        target[self.of_meter] = or_else(values * self.meters.scale, 0.0)
-        return target
+        measured = self.fixed_values.copy()
+        measured[self.of_meter] = or_else(values * self.meters.scale, 0.0)
+        return measured
 
     def present(self, values: Floats) -> Flags:
         """The rows that a scan with these values has. A missing meter counts as if it had no row."""

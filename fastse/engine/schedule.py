@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fastse.columns import Flags, Indices
-from fastse.engine.arrays import inverse, stable_order, where
+from fastse.base.arrays import inverse, stable_order, where
+from fastse.base.columns import Flags, Indices
 from fastse.engine.places import Places
 from fastse.engine.rows import Rows, any_row
 from fastse.engine.topology import Topology
@@ -49,7 +49,7 @@ def first_schedule(
     """
     root, parent_switch, present = topology.root, topology.parent_switch, rows.planned
     partner = _pair(topology, rows, rows.injection_sites(places, present), parent_switch)
-    exact, usable = any_row(rows.usable & rows.firm), any_row(rows.usable)
+    exact, usable = any_row(rows.usable & rows.is_constraint), any_row(rows.usable)
     if method == "normal":
         partner[~exact] = -1
         folded = (usable & ~exact) | any_row(present & ~rows.implied)

@@ -3,31 +3,28 @@
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from fastse.columns import Flags, Floats, Indices
-from fastse.engine.arrays import flags, narrow, where
+from fastse.base.arrays import flags, narrow, where
+from fastse.base.caching import forget
+from fastse.base.columns import Flags, Floats, Indices
 from fastse.engine.grid import build_grid
 from fastse.engine.nominal import NominalVoltages
 from fastse.engine.places import terms_of
+from fastse.engine.plan import Plan
 from fastse.engine.rows import any_row
 from fastse.engine.schedule import NEVER
 from fastse.engine.solver import Tableau
-from fastse.network import Network
+from fastse.model.network import Network
 from fastse_kernels.equations import CURRENT, RECTANGULAR, RECTANGULAR_VOLTAGE, VOLTAGE, Grid
 from fastse_kernels.problem import Problem
 from fastse_kernels.scans import variance_range
 
-if TYPE_CHECKING:
-    from fastse.engine.frames import Factored
-    from fastse.engine.plan import Plan
-
 _UNEQUAL = 1e3  # times the usual weight or variance
 _FINEST = 1e-6  # pu; the usual tolerance
 _MAY_BE_ZERO = 4.0  # deviations; the linear model has no second pass to give such a phasor its angle
-_FAINT = 0.25  # a current estimated below this share of its reading has no reliable angle
+_NEAR_ZERO = 0.25  # a current estimated below this share of its reading has no reliable angle
 
 
 @dataclass
@@ -39,7 +36,6 @@ class Memory:
     state: Floats | None = None  # at no load
     problem: Problem | None = None  # the linear one
     factor: Floats | None = None  # of that problem
-    frames: "Factored | None" = None  # the PMU model's standing factor
     safer: "Setup | None" = None  # the same rows under the other schedule, if this one's pivots have failed
     reference_judged: bool = False
     beyond_corner: "Setup | None" = None  # the one with a stand-in reference, if that is needed
@@ -51,7 +47,7 @@ class Memory:
 class Setup:
     """One choice of rows: what they determine, and the problem that the kernels solve for them."""
 
-    def __init__(self, plan: "Plan", present: Flags) -> None:
+    def __init__(self, plan: Plan, present: Flags) -> None:
         self.plan = plan
         self.present = present = plan.rows.paired(present)
         topology, meters, rows = plan.topology, plan.meters, plan.rows
@@ -60,7 +56,7 @@ class Setup:
         self.references: Indices = topology.references[~metered[topology.island[topology.references]]]
         self.analysis = analysis = plan.analyse(present, self.references)
         analysis.null[topology.arbitrary, 0] += 1  # all of those angles may turn together
-        self.estimated: Flags = topology.live & ~analysis.blind[: topology.size]
+        self.estimated: Flags = topology.live & ~analysis.unobservable[: topology.size]
         self.estimated &= analysis.used[rows.of_meter].any()
         self.observable = self.estimated  # which stays when some are refused
         self.dof = int(np.count_nonzero(analysis.used) - np.count_nonzero(~analysis.held))
@@ -79,31 +75,32 @@ class Setup:
         plan.nominal = NominalVoltages(plan.topology, plan.grid)
         setup = self._on(plan)
         if not np.array_equal(plan.grid.shift, self.plan.grid.shift):
-            vars(setup).pop("anchors", None)
+            forget(setup, Setup.anchors)
         return setup
 
     def without(self, buses: Flags) -> "Setup":
         """The same fit, with nothing to be read off it at these buses."""
-        setup, blind = self._on(self.plan), self.analysis.blind.copy()
-        blind[: buses.size] |= buses
-        setup.analysis, setup.estimated = replace(self.analysis, blind=blind), self.estimated & ~buses
+        setup, unobservable = self._on(self.plan), self.analysis.unobservable.copy()
+        unobservable[: buses.size] |= buses
+        setup.analysis, setup.estimated = (
+            replace(self.analysis, unobservable=unobservable),
+            self.estimated & ~buses,
+        )
         return setup
 
-    def _on(self, plan: "Plan") -> "Setup":
+    def _on(self, plan: Plan) -> "Setup":
         """A copy for a plan with the same structure and other numbers."""
-        for shared in ("tableau", "anchors", "phasors"):  # found once, for all copies
-            getattr(self, shared)
+        _ = self.tableau, self.anchors, self.phasors  # found once, for all copies
         setup = copy(self)
         setup.plan, setup.memory = plan, Memory()
-        for stale in ("_template", "unequal"):
-            vars(setup).pop(stale, None)
+        forget(setup, Setup._template, Setup.unequal)
         return setup
 
     def for_scan(self, values: Floats, std_dev: Floats | None = None) -> "Setup":
         """The setup for another scan of the same meters, with as much as possible taken from this one."""
         setup = self if std_dev is None else self.with_deviations(std_dev)
         present = setup.plan.rows.present(values)
-        return setup if np.array_equal(present, setup.present) else setup.plan.setup(present)
+        return setup if np.array_equal(present, setup.present) else Setup(setup.plan, present)
 
     def with_deviations(self, std_dev: Floats) -> "Setup":
         """The same with other deviations, in the meters' units. Only a change of kind, such as a meter that
@@ -113,7 +110,7 @@ class Setup:
             scan = self.plan.meters.scan
             scan = scan.replace(std_dev=np.where(np.isfinite(std_dev), std_dev, scan.std_dev))
             plan = self.plan.for_meters(scan)
-            return plan.setup(plan.rows.given(self.present[self.plan.rows.of_meter]))
+            return Setup(plan, plan.rows.given(self.present[self.plan.rows.of_meter]))
         if np.array_equal(rows.variance, self.plan.rows.variance):
             return self
         plan = copy(self.plan)
@@ -168,15 +165,15 @@ class Setup:
             sites=rows.sites,
             terms=plan.terms,
             slots=layout.slots,
-            target=np.zeros(0),
+            measured=np.zeros(0),
             variance=variance,
             support=support.repeat(2),
-            weight=np.divide(1, variance, out=rows.usual_weight * analysis.used, where=~rows.firm),
-            firm=rows.firm & analysis.used,
+            weight=np.divide(1, variance, out=rows.usual_weight * analysis.used, where=~rows.is_constraint),
+            is_constraint=rows.is_constraint & analysis.used,
             pinned=narrow(where(analysis.held.take(rows.sites.variable, axis=0).ravel())),
             diagonal=layout.diagonal(analysis.held),
-            faint=_MAY_BE_ZERO * plan.pmu,
-            wary=self.needs_care or bool((rows.stiff & schedule.folded).any()),
+            near_zero_phasor=_MAY_BE_ZERO * plan.pmu,
+            always_refactor=self.needs_care or bool((rows.stiff & schedule.folded).any()),
             tolerance=float(plan.settings.tolerance),
             max_iterations=int(plan.settings.max_iterations),
         )
@@ -200,21 +197,26 @@ class Setup:
             return where(flags(rows.place.size, rows.of_meter // 2) & any_row(used))
         return self.currents[used[2 * self.currents] & used[2 * self.currents + 1]]
 
-    def problem(self, grid: Grid, target: Floats) -> Problem:
+    def problem(self, grid: Grid, measured: Floats) -> Problem:
         """Phasors are in rectangular form, which is safe however far the state is from the answer."""
         if grid is self.plan.grid:
-            return self._template._replace(target=target)
+            return self._template._replace(measured=measured)
         sites = self.plan.rows.sites if grid.linear else self._template.sites
-        return self._template._replace(grid=grid, sites=sites, terms=terms_of(grid, sites), target=target)
+        return self._template._replace(grid=grid, sites=sites, terms=terms_of(grid, sites), measured=measured)
 
     def in_polar_form(self, problem: Problem, residual: Floats) -> Problem:
         """Near the answer, the problem as measured. A current that comes out near zero has no angle to
         speak of, and stays rectangular."""
         magnitude = 2 * self.phasors + 1
-        reading = problem.target[magnitude]
+        reading = problem.measured[magnitude]
         scale = np.sqrt(reading**2 + problem.variance[magnitude]) + 1e-6
-        clear = np.minimum(reading, reading - residual[magnitude]) > _FAINT * scale
+        clear = np.minimum(reading, reading - residual[magnitude]) > _NEAR_ZERO * scale
         return _with_quantity(problem, self.phasors[clear], CURRENT)
+
+
+def prepare(plan: Plan, values: Floats) -> tuple[Setup, Floats]:
+    """The setup for one value a meter, and every row's measured value in per unit."""
+    return Setup(plan, plan.rows.present(values)), plan.rows.measured(values)
 
 
 def _with_quantity(problem: Problem, sites: Indices, quantity: Indices | int) -> Problem:

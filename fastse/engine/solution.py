@@ -5,16 +5,17 @@ from functools import cached_property
 
 import numpy as np
 
-from fastse.columns import Flags, Floats
-from fastse.engine.arrays import flags
+from fastse.base.arrays import flags
+from fastse.base.caching import is_cached
+from fastse.base.columns import Flags, Floats
+from fastse.base.ids import locate
+from fastse.base.significance import chi2_limit
 from fastse.engine.covariance import Covariance
 from fastse.engine.nominal import LOWEST
 from fastse.engine.plan import Plan
 from fastse.engine.setup import Setup
-from fastse.engine.significance import chi2_limit
 from fastse.engine.solver import Solver
 from fastse.engine.start import linear_problem, no_load_state
-from fastse.ids import locate
 from fastse_kernels.problem import CONVERGED, IMPLAUSIBLE, Problem, objective
 
 _FEW = 0.1  # of an island's buses
@@ -55,7 +56,9 @@ class Solution:
     @cached_property
     def objective(self) -> float:
         problem = self.problem
-        return objective(problem.weight, problem.variance, problem.firm, self.residual, self.multiplier)
+        return objective(
+            problem.weight, problem.variance, problem.is_constraint, self.residual, self.multiplier
+        )
 
     @cached_property
     def plausible(self) -> bool:
@@ -80,7 +83,7 @@ class Solution:
         """The estimated buses at which it could not. A low voltage is believed if voltmeters read one."""
         setup, lowest = self.setup, LOWEST
         read = setup.plan.rows.of_meter[setup.plan.meters.voltmeters]
-        least = self.problem.target[read[setup.analysis.used[read]]].min(initial=1.0)
+        least = self.problem.measured[read[setup.analysis.used[read]]].min(initial=1.0)
         if least < LOWEST and self.objective < chi2_limit(setup.dof):
             lowest *= least
         absurd = setup.estimated & setup.plan.nominal.outside(self.state, lowest)
@@ -91,7 +94,7 @@ class Solution:
     def _turned(self) -> Flags:
         """The ends of the branches that are past their greatest flow, with over a right angle across them."""
         plan, estimated = self.setup.plan, self.setup.estimated
-        ends = plan.network._branch_ends
+        ends = plan.network.branch_ends
         across = self.state[ends[:, 0], 0] - self.state[ends[:, 1], 0] - plan.grid.shift[::2]
         turned = ends[(np.cos(across) < 0) & plan.topology.branch_on]
         return flags(estimated.size, turned[estimated[turned].all(1)])
@@ -129,7 +132,7 @@ class Solution:
         if not self.robust:
             return self.covariance.normalized
         own = self.problem.weight * self.residual / np.sqrt(self.covariance.multiplier_variance)
-        return np.where(self.problem.firm, self.covariance.normalized, own)
+        return np.where(self.problem.is_constraint, self.covariance.normalized, own)
 
     @cached_property
     def normalized_meters(self) -> Floats:
@@ -142,11 +145,11 @@ class Solution:
 
     def fresh_covariance(self) -> Covariance:
         """The same, without keeping it."""
-        if "best_covariance" in vars(self):
+        if is_cached(self, Solution.best_covariance):
             return self.best_covariance
         if self.converged:
             return Covariance(self.setup, self.problem, self.state, self.multiplier)
-        return linear_fit(self.setup, self.problem.target)
+        return linear_fit(self.setup, self.problem.measured)
 
     def state_for(self, plan: Plan) -> Floats | None:
         """This state as a start for another plan, matched by bus id, with NaN where it has no estimate."""
@@ -165,7 +168,7 @@ class Solution:
         return np.concatenate([state[buses], flows]) if (buses >= 0).all() else None
 
 
-def linear_fit(setup: Setup, target: Floats) -> Covariance:
+def linear_fit(setup: Setup, measured: Floats) -> Covariance:
     """The statistics of the linear model, which exist even for readings that no voltages could produce."""
-    state = no_load_state(setup, target)
-    return Covariance(setup, linear_problem(setup, target, state), state, np.zeros(target.size))
+    state = no_load_state(setup, measured)
+    return Covariance(setup, linear_problem(setup, measured, state), state, np.zeros(measured.size))

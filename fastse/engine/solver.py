@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastse.columns import Floats
+from fastse.base.columns import Floats
 from fastse.engine.accuracy import errors_of_solves
 from fastse.engine.layout import Layout
 from fastse.engine.places import new_point
@@ -82,7 +82,7 @@ class Solver:
         self._fewest = problem.max_iterations if refactored else min(self._fewest, iterations)
         if (
             outcome == CONVERGED
-            and not self._progress["wary"]
+            and not self._progress["always_refactor"]
             and iterations <= self._fewest + _STEPS_A_FACTOR
         ):
             self._factored = problem.variance

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from fastse.columns import Floats, frozen
-from fastse.engine.arrays import or_else
+from fastse.base.arrays import or_else
+from fastse.base.columns import Floats, frozen
 from fastse.engine.grid import linear_near
 from fastse.engine.places import evaluate_sites, terms_of
 from fastse.engine.setup import Setup
@@ -18,17 +18,17 @@ _DAMPING = 1e-2
 _VAGUE_VARIANCE = 1e6
 
 
-def cold_start(setup: Setup, target: Floats, solver: Solver) -> int:
+def cold_start(setup: Setup, measured: Floats, solver: Solver) -> int:
     """Leave a start for the AC model in the solver's state, for one solve of the linear one."""
     memory, state = setup.memory, solver.work.state
-    cold = no_load_state(setup, target)
+    cold = no_load_state(setup, measured)
     # From the second start on it pays to keep the factor, unless readings have shaped it.
     memory.cold_starts += 1
     keeping = memory.cold_starts == 2 and solver.BLOCK_PIVOTS and not (setup.plan.pmu or setup.currents.size)
     if memory.problem:
-        problem = memory.problem._replace(target=target)
+        problem = memory.problem._replace(measured=measured)
     else:
-        problem = setup.problem(setup.plan.grid, target)
+        problem = setup.problem(setup.plan.grid, measured)
         problem = problem if setup.plan.pmu else evenly_weighted(setup, problem)
         problem = _linear_step(setup, problem, cold, None if keeping else solver.work.jacobian)
     state[:] = cold
@@ -37,26 +37,26 @@ def cold_start(setup: Setup, target: Floats, solver: Solver) -> int:
         factor = aligned_blocks(len(solver.work.factor))
         factor[:] = solver.work.factor
         memory.factor = factor  # only once it is whole, as other threads read it
-        memory.problem = None if memory.state is None else problem._replace(target=target[:0])
-    make_plausible(setup, target, state)
+        memory.problem = None if memory.state is None else problem._replace(measured=measured[:0])
+    make_plausible(setup, measured, state)
     return solver.iterations
 
 
 def linear_start(setup: Setup, problem: Problem, solver: Solver, std: float) -> None:
     """The same with this problem's weights, and each nominal magnitude as a reading of deviation `std`."""
-    solver.work.state[:] = cold = no_load_state(setup, problem.target)
+    solver.work.state[:] = cold = no_load_state(setup, problem.measured)
     linear = _linear_step(setup, problem, cold, solver.work.jacobian)
     diagonal = linear.diagonal.copy()
     diagonal[problem.slots.variable[: setup.estimated.size] + 1] += (std * setup.plan.nominal.magnitude) ** -2
     solver.run(gauss_newton, linear._replace(diagonal=diagonal), solver.history)
-    make_plausible(setup, problem.target, solver.work.state)
+    make_plausible(setup, problem.measured, solver.work.state)
 
 
 def _linear_step(setup: Setup, weighted: Problem, cold: Floats, jacobian: Floats | None) -> Problem:
-    return linear_problem(setup, weighted.target, cold, weighted, jacobian)._replace(max_iterations=1)
+    return linear_problem(setup, weighted.measured, cold, weighted, jacobian)._replace(max_iterations=1)
 
 
-def no_load_state(setup: Setup, target: Floats) -> Floats:
+def no_load_state(setup: Setup, measured: Floats) -> Floats:
     """Nominal voltages at the angles that the references, the angle meters and the shifts imply."""
     if setup.memory.state is not None:
         return setup.memory.state
@@ -64,7 +64,7 @@ def no_load_state(setup: Setup, target: Floats) -> Floats:
     references = plan.topology.references
     angle = np.zeros(plan.topology.size)
     angle[references] = or_else(np.radians(plan.network.buses.va_deg[references]), 0.0)
-    angle[plan.meters.bus[angle_meters]] = target[plan.rows.of_meter[angle_meters]]
+    angle[plan.meters.bus[angle_meters]] = measured[plan.rows.of_meter[angle_meters]]
     state = np.zeros((plan.places.variable_count, 2))
     state[: angle.size, 0], state[: angle.size, 1] = angle[anchor] + shift, setup.plan.nominal.magnitude
     if not angle_meters.size:
@@ -74,7 +74,7 @@ def no_load_state(setup: Setup, target: Floats) -> Floats:
 
 def linear_problem(
     setup: Setup,
-    target: Floats,
+    measured: Floats,
     state: Floats,
     weighted: Problem | None = None,
     jacobian: Floats | None = None,
@@ -84,7 +84,7 @@ def linear_problem(
     It has the weights of the scan, or those of the problem `weighted`. Phasors alone need no simpler model.
     """
     plan, rows = setup.plan, setup.plan.rows
-    problem = weighted or setup.problem(plan.grid, target)
+    problem = weighted or setup.problem(plan.grid, measured)
     if plan.pmu:
         return problem
     grid = linear_near(plan.grid, plan.network, state)
@@ -95,21 +95,21 @@ def linear_problem(
 
     # A current phasor stands in as a power, where a voltage angle meter gives it a frame.
     home = plan.places.home[rows.place[currents]]
-    target, variance = target.reshape(-1, 2).copy(), problem.variance.reshape(-1, 2).copy()
+    measured, variance = measured.reshape(-1, 2).copy(), problem.variance.reshape(-1, 2).copy()
     framed = np.isin(plan.topology.island[home], plan.topology.island[plan.meters.bus[setup.anchors[0]]])
-    angle, size = target[currents].T
+    angle, size = measured[currents].T
     spread = np.where(
         framed & np.isfinite(variance[currents]).all(1), 1e-4 + (0.1 * size) ** 2, _VAGUE_VARIANCE
     )
     power = np.where(spread < _VAGUE_VARIANCE, size * np.exp(1j * (state[home, 0] - angle)), 0)
-    target[currents] = np.column_stack([power.real, power.imag])
+    measured[currents] = np.column_stack([power.real, power.imag])
     variance[currents] = np.where(np.isfinite(variance[currents]), spread[:, None], np.inf)
     return problem._replace(
-        target=target.ravel(), variance=variance.ravel(), diagonal=problem.diagonal + _DAMPING
+        measured=measured.ravel(), variance=variance.ravel(), diagonal=problem.diagonal + _DAMPING
     )
 
 
-def make_plausible(setup: Setup, target: Floats, state: Floats) -> None:
+def make_plausible(setup: Setup, measured: Floats, state: Floats) -> None:
     """Fit the linear model's answer for the AC one.
 
     Magnitudes are kept from absurdity, and an island whose only angle meters are on currents is turned to
@@ -117,7 +117,7 @@ def make_plausible(setup: Setup, target: Floats, state: Floats) -> None:
     """
     plan, meters = setup.plan, setup.plan.meters
     if not restrain(state, setup.plan.nominal.magnitude):
-        state[:] = no_load_state(setup, target)
+        state[:] = no_load_state(setup, measured)
     if not plan.rows.has_currents:
         return
     island = plan.topology.island
@@ -128,6 +128,6 @@ def make_plausible(setup: Setup, target: Floats, state: Floats) -> None:
     sites = plan.places.sites(meters.place[chosen], current=True)
     value, _ = evaluate_sites(plan.grid, sites, state)
     turn = np.zeros(island.size, complex)
-    gaps = target[plan.rows.of_meter[chosen]] - value[::2]
+    gaps = measured[plan.rows.of_meter[chosen]] - value[::2]
     np.add.at(turn, island[meters.bus[chosen]], value[1::2] * np.exp(1j * gaps))
     state[: island.size, 0] += np.angle(turn)[island]

@@ -6,9 +6,9 @@ nothing about how far to trust them. These weights owe nothing to those.
 
 import numpy as np
 
-from fastse.columns import Flags, Floats
+from fastse.base.arrays import flags, middle
+from fastse.base.columns import Flags, Floats
 from fastse.engine.analysis import counted_rows
-from fastse.engine.arrays import flags, middle
 from fastse.engine.setup import Setup
 from fastse_kernels.equations import CURRENT, VOLTAGE
 from fastse_kernels.problem import Problem
@@ -34,7 +34,7 @@ def evenly_weighted(setup: Setup, problem: Problem) -> Problem:
 
 def tamed(setup: Setup, problem: Problem) -> Problem:
     """With deviations that grow with the flows, as the errors of a linearization do."""
-    rows, std = setup.plan.rows, tamed_deviations(setup, problem.target)
+    rows, std = setup.plan.rows, tamed_deviations(setup, problem.measured)
     variance = np.where(_voltages_and_angles(setup), _VOLTAGE_STD**2, std**2)
     guesses = rows.of_meter[setup.plan.is_pseudo]  # which really are as far off as they say
     variance[guesses] = np.maximum(variance[guesses], rows.variance[guesses])
@@ -42,16 +42,16 @@ def tamed(setup: Setup, problem: Problem) -> Problem:
     scale = 1 / (std.min() ** 2 * rows.power_weight)  # what is folded of a kept row must suit the new weights
     problem = problem._replace(
         support=problem.support * scale,
-        weight=np.where(problem.firm, problem.weight * scale, problem.weight),
-        wary=bool(setup.phasors.size),
+        weight=np.where(problem.is_constraint, problem.weight * scale, problem.weight),
+        always_refactor=bool(setup.phasors.size),
     )
     return reweighted(problem, _meters(setup), variance)
 
 
-def tamed_deviations(setup: Setup, target: Floats) -> Floats:
+def tamed_deviations(setup: Setup, measured: Floats) -> Floats:
     """Of each row, as a flow."""
     flows = _meters(setup) & ~_voltages_and_angles(setup)
-    size = np.hypot(*(target * flows).clip(-_ABSURD, _ABSURD).reshape(-1, 2).T).repeat(2)
+    size = np.hypot(*(measured * flows).clip(-_ABSURD, _ABSURD).reshape(-1, 2).T).repeat(2)
     usual = middle(size[flows & (size > 0)], 0.0)
     # Where hardly anything flows, the readings are only noise and give no scale.
     return max(_OF_USUAL_FLOW * usual, 1e-2 * _even_deviation(setup)) + _OF_READING * size
@@ -66,7 +66,7 @@ def reweighted(problem: Problem, rows: Flags, variance: Floats | float) -> Probl
     """With this variance, which is above zero, for these rows."""
     variance = np.where(rows, variance, problem.variance)
     weight = np.divide(1, variance, out=problem.weight.copy(), where=rows)
-    return problem._replace(variance=variance, weight=weight, firm=problem.firm & ~rows)
+    return problem._replace(variance=variance, weight=weight, is_constraint=problem.is_constraint & ~rows)
 
 
 def _even_deviation(setup: Setup) -> float:

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from fastse.columns import Flags, Floats, Indices
-from fastse.engine.arrays import components, first_of_each, flags, narrow, trees, where
-from fastse.network import Network
+from fastse.base.arrays import components, first_of_each, flags, narrow, trees, where
+from fastse.base.columns import Flags, Floats, Indices
+from fastse.model.network import Network
 from fastse_kernels import graphs
 
 
@@ -26,18 +26,16 @@ class Topology:
     """
 
     def __init__(self, network: Network, in_doubt: Flags | None = None, stand_in: int | None = None) -> None:
-        buses, generators, switch_ends = network.buses, network.generators, network._switch_ends
+        buses, generators, switch_ends = network.buses, network.generators, network.switch_ends
         self.network, self.provisional = network, in_doubt is not None
         self.size = size = len(buses)
-        self.branch_on: Flags = network.branches.in_service & ~_either(
-            ~buses.in_service, network._branch_ends
-        )
+        self.branch_on: Flags = network.branches.in_service & ~_either(~buses.in_service, network.branch_ends)
         self.operable: Flags = ~_either(~buses.in_service, switch_ends)
         self.closed: Flags = self.operable & (network.switches.closed == 1)
         self.open: Flags = ~self.operable | (network.switches.closed == 0)
         self.in_doubt: Flags = self.operable & (False if in_doubt is None else in_doubt)
 
-        self.lines: Indices = network._branch_ends.compress(self.branch_on, 0)
+        self.lines: Indices = network.branch_ends.compress(self.branch_on, 0)
         # Pairs of variables whose covariance a result needs: a switch's flow is variable size + switch.
         flows = np.array([switch_ends.ravel(), np.arange(size, size + len(switch_ends)).repeat(2)]).T
         self.neighbours: Indices = np.concatenate([self.lines, switch_ends, flows])
@@ -47,7 +45,7 @@ class Topology:
         reach = self.island if len(possible) == len(self._links) else components(size, possible)
 
         by_output = (-generators.p_mw).argsort(kind="stable")
-        generating = network._generator_bus[by_output[generators.in_service[by_output]]]
+        generating = network.generator_bus[by_output[generators.in_service[by_output]]]
         declared = where(buses.reference & buses.in_service)
         self.sources: Indices = np.concatenate([declared, generating[buses.in_service[generating]]])
         self.live: Flags = flags(size, reach[self.sources])[reach]

@@ -10,7 +10,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path, PurePosixPath
 from typing import Any, NamedTuple
 
-from fastse.errors import InputError, import_extra
+from fastse.base.errors import InputError, import_extra
 from fastse.io import limits
 from fastse.io.files import read_bytes
 

@@ -7,7 +7,7 @@ from xml.parsers import expat
 
 import numpy as np
 
-from fastse.errors import InputError
+from fastse.base.errors import InputError
 from fastse.io import limits
 
 DEPTH = 100

@@ -12,6 +12,8 @@ from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 from xml.parsers.expat import ExpatError
 
+from fastse.base.errors import InputError, import_extra
+from fastse.base.ids import listing
 from fastse.converters.powsybl import psse
 from fastse.converters.powsybl.analogs import add_cgmes
 from fastse.converters.powsybl.cdf import CdfCase, is_cdf
@@ -19,14 +21,12 @@ from fastse.converters.powsybl.convert import Parts, convert
 from fastse.converters.powsybl.omissions import watching_log
 from fastse.converters.powsybl.psse_tables import RawCase, RawxCase
 from fastse.converters.powsybl.tables import Model
-from fastse.errors import InputError, import_extra
-from fastse.ids import listing
 from fastse.io import archives, documents
 from fastse.io.archives import File
 from fastse.io.files import as_utf8, decoding
 from fastse.io.matpower import from_mat
-from fastse.measurements import Measurements
-from fastse.network import Network
+from fastse.model.measurements import Measurements
+from fastse.model.network import Network
 
 _XML, _BINARY = (".xiidm", ".iidm", ".xml"), (".biidm", ".bin")
 _USUAL = (*_XML, ".jiidm", ".rawx", ".raw", ".uct")

@@ -11,7 +11,7 @@ from importlib import resources
 from pathlib import Path
 from typing import BinaryIO, TypeAlias
 
-from fastse.errors import InputError
+from fastse.base.errors import InputError
 from fastse.io import limits
 
 FilePath: TypeAlias = str | os.PathLike[str]

@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fastse.columns import Coded, Floats, Indices, Texts
-from fastse.errors import InputError
-from fastse.ids import as_seen, describe_ids, listing, locate
+from fastse.base.columns import Coded, Floats, Indices, Texts
+from fastse.base.errors import InputError
+from fastse.base.ids import as_seen, describe_ids, listing, locate
+from fastse.base.row_faults import refuse_rows
+from fastse.base.table import Origin, table_of
 from fastse.io import limits
 from fastse.io.tables.cells import Cells
 from fastse.io.tables.raw import RawTable
 from fastse.io.tables.sources import TableSource, read_raw
 from fastse.io.tables.texts import as_bytes, decoded
-from fastse.measurements import WORDS, Measurements
-from fastse.row_faults import refuse_rows
-from fastse.table import Origin
+from fastse.model.measurements import WORDS, Measurements, word_codes
 
 _PANDAS_INDEX = "_index_level_0_"  # the column in Parquet of an index without a name
 _TIME_NAMES = ("time", "timestamp", "time_stamp", "datetime", "date_time", "date", _PANDAS_INDEX)
@@ -73,7 +73,7 @@ def _require_planned_units(cells: Cells, plan: Measurements, meter: Indices) -> 
     stated, known = cells.texts("unit"), np.strings.lower(WORDS["unit"])
     given = locate(known, np.strings.lower(stated.labels))[stated.codes]
     refuse_rows(
-        (meter >= 0) & (given >= 0) & (given != plan._code("unit")[meter]),
+        (meter >= 0) & (given >= 0) & (given != word_codes(plan, "unit")[meter]),
         lambda row: (
             f"{cells.origin.row(row)}: the unit is {stated.labels[stated.codes[row]]}, but the plan, "
             f"{plan.origin.name}, has {plan.unit[meter[row]]} for {plan.id[meter[row]]}"
@@ -183,4 +183,4 @@ def _measurements(
     )
     value[infinite] = np.nan
     described = {name: Coded(column, meter) for name, column in plan.columns().items()}
-    return Measurements._build(origin, described | {"value": value, "time": Coded(times, row)})
+    return table_of(Measurements, origin, described | {"value": value, "time": Coded(times, row)})

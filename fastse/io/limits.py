@@ -1,6 +1,6 @@
 """Limits on what is read. Each is far above real use, and is checked before the work that it bounds."""
 
-from fastse.errors import InputError
+from fastse.base.errors import InputError
 
 FILE_BYTES = 2_000_000_000  # also once unpacked
 CASE_BYTES = 500_000_000  # MATPOWER or JSON. The largest public case, of 82,000 buses, takes a twentieth

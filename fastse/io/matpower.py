@@ -9,17 +9,17 @@ from typing import Any
 
 import numpy as np
 
-from fastse.columns import Flags, Floats
-from fastse.errors import InputError
-from fastse.ids import Ids, listing
+from fastse.base.columns import Flags, Floats
+from fastse.base.errors import InputError
+from fastse.base.ids import Ids, listing
+from fastse.base.table import Origin, concatenated
 from fastse.io import limits
 from fastse.io.files import decoding, read_bytes, read_text
 from fastse.io.matlab.binary import read_variables
 from fastse.io.matlab.matpower_columns import BRANCH, BUS, BUS_TYPES, DCLINE, GEN
 from fastse.io.matlab.script import Outputs, read_script
 from fastse.io.matlab.tokens import MatlabError
-from fastse.network import Branches, Buses, Generators, Network
-from fastse.table import Origin
+from fastse.model.network import Branches, Buses, Generators, Network
 
 
 def read_m(path: Path) -> Network:
@@ -196,4 +196,4 @@ def _with_dc_terminals(network: Network, line: _CaseTable) -> Network:
         origin=Origin(line.origin.name, rows=np.tile(rows + 1, 2)),
     )
     network.replace(generators=terminals)  # so that an unknown bus is blamed on its dcline row
-    return network.replace(generators=network.generators._followed_by(terminals))
+    return network.replace(generators=concatenated(network.generators, terminals))

@@ -7,9 +7,10 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastse import options
-from fastse.binding import bind
-from fastse.errors import InputError
+from fastse.base.errors import InputError
+from fastse.base.row_faults import all_faults
+from fastse.base.table import table_of
+from fastse.engine import options
 from fastse.io.files import FilePath
 from fastse.io.historian import read_export
 from fastse.io.networks import is_network_file, measurements_in
@@ -17,9 +18,9 @@ from fastse.io.table_writer import write_table
 from fastse.io.tables import dates
 from fastse.io.tables.cells import Cells
 from fastse.io.tables.sources import TableSource, read_raw
-from fastse.measurements import Measurements
-from fastse.network import Network
-from fastse.row_faults import all_faults
+from fastse.model.binding import bind
+from fastse.model.measurements import Measurements
+from fastse.model.network import Network
 
 _PLACE = ("kind", "element_type", "element")
 _NUMBERS = ("value", "std_dev")
@@ -112,7 +113,7 @@ def _read(
         columns["element"] = np.select([element != "", end == ""], [element, start], start + " -> " + end)
     origin = cells.origin
     del cells  # before the columns are built at full size
-    return Measurements._build(origin, columns)
+    return table_of(Measurements, origin, columns)
 
 
 def write_measurements(measurements: Measurements, path: FilePath) -> None:

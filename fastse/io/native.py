@@ -9,12 +9,12 @@ from collections.abc import Container
 from pathlib import Path
 from typing import Any
 
-from fastse import options
-from fastse.errors import InputError
-from fastse.ids import listing
+from fastse.base.errors import InputError
+from fastse.base.ids import listing
+from fastse.base.table import Origin, Table, table_of
+from fastse.engine import options
 from fastse.io.files import UNDECODED, FilePath, as_path, atomic_path
-from fastse.network import TABLES, Network
-from fastse.table import Origin, Table
+from fastse.model.network import TABLES, Network
 
 FORMAT = "fastse-network"
 VERSION = 2  # added has_load, and the branches' end shunts and asymmetry
@@ -87,4 +87,4 @@ def _table(kind: type[Table], columns: Any, place: str) -> Any:
             raise InputError(f"{place}: column '{name}' must be a flat list")
         if any(UNDECODED in value for value in values if isinstance(value, str)):
             raise InputError(f"{place}: column '{name}' is not valid UTF-8; save the file in that encoding")
-    return kind._build(Origin(place), columns)
+    return table_of(kind, Origin(place), columns)

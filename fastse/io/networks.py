@@ -7,20 +7,20 @@ from functools import partial
 from pathlib import Path
 from typing import TypeGuard
 
+from fastse.base.errors import InputError
+from fastse.base.ids import listing
 from fastse.converters.pandapower import convert as pandapower
 from fastse.converters.pandapower import tables
 from fastse.converters.pgm import convert as pgm
 from fastse.converters.pgm import dataset
-from fastse.errors import InputError
-from fastse.ids import listing
 from fastse.io import archives, exchange, native
 from fastse.io.documents import parse_json
 from fastse.io.files import UNDECODED, FilePath, as_path, bundled, decoding, read_bytes, read_text
 from fastse.io.matpower import read_m, read_mat
 from fastse.io.switches import add_switches, read_switches
 from fastse.io.tables.sources import TableSource
-from fastse.measurements import Measurements
-from fastse.network import Network
+from fastse.model.measurements import Measurements
+from fastse.model.network import Network
 
 _SUFFIXES = (".m", ".mat", ".json", *exchange.SUFFIXES)
 _OTHER_FORMS = {

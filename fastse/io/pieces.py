@@ -12,15 +12,15 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from fastse.errors import InputError
+from fastse.base.errors import InputError
+from fastse.base.table import Origin, table_of_checked
 from fastse.io import limits
 from fastse.io.files import FilePath, as_path, as_utf8
 from fastse.io.measurements import read_measurements, read_plan
 from fastse.io.tables.delimited import TEXT_SUFFIXES, split_text
 from fastse.io.tables.parquet import ParquetFile
 from fastse.io.tables.raw import Piece, RawTable
-from fastse.measurements import Measurements
-from fastse.table import Origin
+from fastse.model.measurements import Measurements
 
 _PIECE_BYTES, _PIECE_CELLS = 1 << 21, 200_000
 _REREAD_BYTES = 100_000_000  # a faulty file up to this size is read whole, which lists all its faults
@@ -66,7 +66,7 @@ def read_pieces(
             if piece.time[0] < piece.time[max(last - 1, 0)]:
                 window.drop_before(piece.origin, last)
                 columns = {name: column[:last] for name, column in piece.columns().items()}
-                yield Measurements._of_checked(piece.origin.of_rows(np.arange(last)), columns)
+                yield table_of_checked(Measurements, piece.origin.of_rows(np.arange(last)), columns)
             more = window.extend()
 
 

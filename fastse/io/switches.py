@@ -4,15 +4,15 @@ from __future__ import annotations
 
 import numpy as np
 
-from fastse.errors import InputError
-from fastse.ids import locate
+from fastse.base.errors import InputError
+from fastse.base.ids import locate
+from fastse.base.row_faults import all_faults
+from fastse.base.table import Origin, concatenated_labels, table_of
 from fastse.io.files import FilePath
 from fastse.io.table_writer import write_table
 from fastse.io.tables.cells import Cells
 from fastse.io.tables.sources import TableSource, read_raw
-from fastse.network import Network, Switches
-from fastse.row_faults import all_faults
-from fastse.table import Origin
+from fastse.model.network import Network, Switches
 
 _REQUIRED = ("id", "from_bus", "to_bus", "closed")
 _STATUSES = (
@@ -65,7 +65,7 @@ def add_switches(network: Network, added: Switches) -> Network:
     order = np.append(np.arange(len(own)), rows[replaced < 0])
     order[replaced[replaced >= 0]] = rows[replaced >= 0]
     merged = {name: np.append(column, getattr(added, name))[order] for name, column in own.columns().items()}
-    labels = own._labels_before(added)
+    labels = concatenated_labels(own, added)
     if labels:  # a row that only gives a new status is still the same switch
         labels = labels.select(np.append(np.arange(len(own)), rows[replaced < 0]))
-    return network.replace(switches=Switches._build(Origin("switches", labels=labels), merged))
+    return network.replace(switches=table_of(Switches, Origin("switches", labels=labels), merged))

@@ -12,13 +12,13 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from fastse.columns import Coded
-from fastse.errors import InputError, import_extra
-from fastse.ids import listing
+from fastse.base.columns import Coded
+from fastse.base.errors import InputError, import_extra
+from fastse.base.ids import listing
+from fastse.base.result_tables import Columns
 from fastse.io import limits
 from fastse.io.files import FilePath, as_path, atomic_path, require_writable
 from fastse.io.tables.texts import guarded
-from fastse.result_tables import Columns
 
 Append: TypeAlias = Callable[[Columns], None]
 

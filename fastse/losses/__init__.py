@@ -1,13 +1,68 @@
-"""Non-technical losses: evidence pooled over scans, and the search for what explains it.
+"""Finding non-technical losses: meters that read too little, and loads tapped off lines."""
 
-In the order of the work:
+from numbers import Real
 
-- `pool` estimates the scans by their `grouping`, once `gaps` and `gross` have mended the readings.
-- `region` picks the part of a large network to test, `catalogue` its rows, and `hypotheses` what may be
-  wrong with them.
-- `evidence` sums each hypothesis's *pull* Aᵀλ and *information* AᵀVA over the scans. `trial` takes the
-  `nuisance` out of those and adds what the `forecast` says.
-- `ranking` and `search` choose the *suspects*, the hypotheses that are taken to be true. `timing` reads new
-  courses in time from their `traces`. `inquiry` repeats all this until it settles.
-- `cases` and `wording` make findings of the suspects. `final`, `balance` and `tables` complete the `result`.
-"""
+from fastse.base.errors import InputError
+from fastse.base.progress import progress_bar
+from fastse.engine import options
+from fastse.io import read_measurements
+from fastse.losses.forecast import Dynamics
+from fastse.losses.inquiry import Inquiry
+from fastse.losses.nuisance import Stated
+from fastse.losses.pool import Pool
+from fastse.losses.result import LossAssessment, Losses
+from fastse.model.measurements import Measurements
+from fastse.model.network import Network
+from fastse.model.series import Series
+
+
+def find_losses(
+    network: Network,
+    measurements: Measurements,
+    forecast: Measurements | None = None,
+    *,
+    gain_std: float | None = None,
+    power_gain_std: float = 0.0,
+    model: str = "ac",
+    zero_injection: options.ZeroInjection = "auto",
+    threshold: float | None = None,
+    progress: bool = False,
+) -> Losses:
+    """Find under-metering and illegal connections, in one scan or a series.
+
+    Args:
+        forecast: forecasts of the buses' active powers, with their deviations, at the times of the scans.
+        gain_std: the spread of the voltmeters' constant gain errors, such as 0.001. By default it is
+            estimated from the series.
+        power_gain_std: the same for the power meters. It cannot be estimated, as it looks like theft.
+        model: only "ac"; the others lack the technical losses.
+        threshold: the normalized statistic that is significant. The default allows a 1% chance of any false
+            finding in the whole series.
+        progress: show a bar on standard error.
+    """
+    settings = options.settings(network, measurements, model=model, zero_injection=zero_injection)
+    if model != "ac":
+        raise InputError(f"finding losses needs the ac model, not {model!r}")
+    for name, spread in (
+        ("gain_std", 0 if gain_std is None else gain_std),
+        ("power_gain_std", power_gain_std),
+    ):
+        if not isinstance(spread, Real) or not 0 <= float(spread) < 1:
+            raise InputError(f"{name} must be a share from 0 to below 1, such as 0.001, not {spread!r}")
+    threshold = options.checked_threshold(threshold)
+    pool = Pool(network, Series(measurements), settings)
+    if not isinstance(forecast, Measurements | None):
+        forecast = read_measurements(forecast)
+    dynamics, inquiry = Dynamics(pool, forecast), None
+    if pool.typical.converged and not pool.misreadings:
+        with progress_bar(progress, 2 * len(pool.series), "Finding losses", "estimates") as bar:
+
+            def tick(scans: int) -> None:
+                if bar.n + scans > bar.total:  # one more pass
+                    bar.total += len(pool.series)
+                bar.update(scans)
+
+            first = pool.estimate(tick)
+            if first.converged.any():
+                inquiry = Inquiry(pool, first, dynamics, Stated(gain_std, power_gain_std), threshold, tick)
+    return Losses(LossAssessment(pool, dynamics, inquiry, threshold))

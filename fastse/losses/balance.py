@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from fastse.columns import Flags, Floats, Indices
-from fastse.engine.arrays import first_of_each, flags
+from fastse.base.arrays import first_of_each, flags
+from fastse.base.columns import Flags, Floats, Indices
+from fastse.base.result_tables import Columns
 from fastse.losses.gaps import series_hours
 from fastse.losses.hypotheses import METER_FAULTS
 from fastse.losses.inquiry import Inquiry
 from fastse.losses.pool import Pool
-from fastse.result_tables import Columns
 
 _ITEMS = ("delivered", "metered", "estimated", "technical", "non_technical", "located")
 
@@ -17,7 +17,7 @@ def balance(inquiry: Inquiry | None, located_mw: float) -> Columns:
     """Mean powers. Readings count as given, but for the meters found at fault; they are not the estimates."""
     power, deviation = np.full((2, len(_ITEMS)), np.nan)
     hours = np.nan
-    if inquiry is not None and not inquiry.pool.setup.analysis.blind.any():
+    if inquiry is not None and not inquiry.pool.setup.analysis.unobservable.any():
         base, hours = inquiry.pool.plan.network.base_mva, series_hours(inquiry.pool.series)
         power[:-1], deviation[:-1] = (base * figures for figures in _powers(inquiry))
         power[-1] = located_mw
@@ -50,7 +50,7 @@ def _powers(inquiry: Inquiry) -> tuple[Floats, Floats]:
 def _mean_readings(inquiry: Inquiry) -> tuple[Floats, Floats]:
     """Each row's mean, less the meter faults that were found, and the variance of that mean."""
     pool, trial, kept = inquiry.pool, inquiry.trial, inquiry.kept
-    reading = pool.target.mean(0, where=kept[:, None])
+    reading = pool.measured.mean(0, where=kept[:, None])
     for suspect, amounts in trial.fitted(inquiry.suspects):
         if trial.kind(suspect) in METER_FAULTS:
             rows, effect = trial.effect(suspect, amounts)
@@ -68,5 +68,5 @@ def _counted_meters(pool: Pool, source: Flags) -> Indices:
     flows = active[meters.scan.element_type[active] == "branch"]
     branches = np.bincount(plan.topology.lines.ravel(), minlength=size)
     by_flows = source & (np.bincount(meters.bus[flows], minlength=size) == branches)
-    by_flows[meters.bus[own]] = by_flows[plan.network._switch_ends] = False
+    by_flows[meters.bus[own]] = by_flows[plan.network.switch_ends] = False
     return np.append(own, flows[by_flows[meters.bus[flows]]])

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from fastse.engine.significance import ABOUT_AS_WELL
+from fastse.base.significance import ABOUT_AS_WELL
 from fastse.losses.hypotheses import METER_FAULTS, THEFTS, TIE
 from fastse.losses.inquiry import Inquiry
 from fastse.losses.trial import Suspect, Suspects, without

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy import sparse
 
-from fastse.causes.columns import ends_to_rows
-from fastse.columns import Flags, Floats, Indices
-from fastse.engine.arrays import first_of_each
+from fastse.base.arrays import first_of_each
+from fastse.base.columns import Flags, Floats, Indices
+from fastse.diagnosis.columns import ends_to_rows
 from fastse.losses.pool import Estimates, Pool
 from fastse.losses.shapes import common_curves, denoised
 from fastse_kernels.equations import POWER
@@ -26,7 +26,7 @@ class Catalogue:
         self.kept = kept
         network, rows, places = plan.network, plan.rows, plan.places
         region, home = region & pool.setup.estimated, places.home[rows.place].repeat(2)
-        self.lines: Indices = np.flatnonzero(plan.topology.branch_on & region[network._branch_ends].all(1))
+        self.lines: Indices = np.flatnonzero(plan.topology.branch_on & region[network.branch_ends].all(1))
         self.rows: Indices = np.flatnonzero(pool.used & region[home] & ~rows.is_prior)
         self.bus: Indices = home[self.rows]
         meter = np.full(rows.count, -1)
@@ -44,7 +44,7 @@ class Catalogue:
         has_partner = np.append(np.diff(self.rows) == 1, False) & (part == 0)
         self.partner: Indices = np.where(has_partner, each + 1, -1)
 
-        readings = pool.target.T[self.rows]
+        readings = pool.measured.T[self.rows]
         noise = np.bincount(pool.group, kept) @ pool.noise[:, self.rows] / kept.sum()
         self.mean: Floats = readings @ kept / kept.sum()
         self.magnitude: Floats = np.sqrt(readings**2 @ kept / kept.sum())

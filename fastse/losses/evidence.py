@@ -9,8 +9,8 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from fastse.columns import Flags, Floats, Indices
-from fastse.engine.arrays import expand, offsets
+from fastse.base.arrays import expand, offsets
+from fastse.base.columns import Flags, Floats, Indices
 from fastse.losses.catalogue import Catalogue
 from fastse.losses.hypotheses import Hypotheses
 from fastse.losses.pool import Pool

@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastse.columns import Floats, Indices
-from fastse.engine import bad_data
+from fastse.base.columns import Floats, Indices
+from fastse.base.ids import locate
 from fastse.engine.consistency import require_consistent
 from fastse.engine.fitting import solve
 from fastse.engine.setup import Setup
 from fastse.engine.solution import Solution
-from fastse.ids import locate
+from fastse.hypotheses import bad_data
 from fastse.losses.hypotheses import CONNECTION, IMPEDANCE, TIE
 from fastse.losses.inquiry import Inquiry
 from fastse.losses.pool import Pool
@@ -51,7 +51,7 @@ def final_estimate(pool: Pool, inquiry: Inquiry | None) -> Final:
         if lone and (without := _without(setup, meters)).dof == setup.dof - meters.size:
             setup, fitted = without, fitted - inquiry.unknowns(blamed)
             correction[rows.of_meter[meters]] = 0
-    solution = solve(setup, rows.targets(values) - correction)
+    solution = solve(setup, rows.measured(values) - correction)
     require_consistent(solution)
     return Final(scan, solution, _as_bad_data(setup, faulty), fitted, bool(bridged))
 

@@ -5,17 +5,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastse.columns import Flags, Floats, Indices
-from fastse.engine.arrays import first_of_each
+from fastse.base.arrays import first_of_each
+from fastse.base.columns import Flags, Floats, Indices
+from fastse.base.errors import InputError
+from fastse.base.ids import locate
 from fastse.engine.meters import Meters
-from fastse.errors import InputError
-from fastse.ids import locate
 from fastse.losses.gaps import robust_spread
 from fastse.losses.hypotheses import UNDER_METERING, Hypotheses, Opinion, Pattern
 from fastse.losses.pool import Pool
 from fastse.losses.traces import Trace, segment, switched
-from fastse.measurements import Measurements
-from fastse.series import Series
+from fastse.model.measurements import Measurements
+from fastse.model.series import Series
 
 FLAGGED = 4.0  # the published limit on a normalized innovation
 _SHORT = 2.0  # deviations below its forecast, from which a load's shortfall counts as evidence

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from fastse.columns import Floats
-from fastse.series import Series
+from fastse.base.columns import Floats
+from fastse.model.series import Series
 
 _ENOUGH = 20  # readings, to learn how a meter moves
 _MAD = 1.4826  # turns a median absolute deviation into a standard one

@@ -2,13 +2,13 @@
 
 from typing import NamedTuple
 
-from fastse.causes.misreading_search import find_misreadings
-from fastse.causes.misreading_trials import fits
-from fastse.causes.misreadings import Misreading
-from fastse.columns import Floats
-from fastse.engine import bad_data
+from fastse.base.columns import Floats
 from fastse.engine.fitting import solve
 from fastse.engine.solution import Solution
+from fastse.hypotheses import bad_data
+from fastse.hypotheses.units.misreadings import Misreading
+from fastse.hypotheses.units.search import find_misreadings
+from fastse.hypotheses.units.trials import fits
 from fastse_kernels.equations import VOLTAGE
 
 _GROSS = 1e6  # a thousand deviations
@@ -27,11 +27,11 @@ def without_gross_errors(solution: Solution, one_scan: Floats) -> Typical:
 
     A power that reads too little is never left out of an estimate that converges: it may be a theft.
     """
-    setup, target = solution.setup, solution.problem.target
+    setup, measured = solution.setup, solution.problem.measured
     if fits(solution):
         return Typical(solution, [])
     # This takes a real scan. Medians do not balance, and so misfit in any unit and with either sign.
-    if misreadings := find_misreadings(solve(setup, setup.plan.rows.targets(one_scan)), one_scan):
+    if misreadings := find_misreadings(solve(setup, setup.plan.rows.measured(one_scan)), one_scan):
         return Typical(solution, [], misreadings)
     if not setup.estimated.any() or (solution.converged and solution.objective < 10 * setup.dof):
         return Typical(solution, [])
@@ -41,10 +41,10 @@ def without_gross_errors(solution: Solution, one_scan: Floats) -> Typical:
         if setup.plan.rows.quantity[worst.row] == VOLTAGE:
             gross = abs(worst.size) > _ABSURD
         else:
-            reading = target[worst.row]
+            reading = measured[worst.row]
             gross = worst.statistic > _GROSS and abs(reading) > 2 * abs(reading - worst.size)
         if current.converged and not gross:
             break
         out.append(worst)
-        current = solve(bad_data.leaving_out(setup, out), target)
+        current = solve(bad_data.leaving_out(setup, out), measured)
     return Typical(current, out) if current.converged else Typical(solution, [])

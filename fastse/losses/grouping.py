@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fastse.columns import Flags, Floats, Indices
+from fastse.base.columns import Flags, Floats, Indices
 
 _KINDS = 10  # of loading
 _SAMPLED = 128  # meters that tell scans apart

@@ -13,8 +13,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from fastse.columns import Flags, Floats, Indices
-from fastse.engine.arrays import expand
+from fastse.base.arrays import expand
+from fastse.base.columns import Flags, Floats, Indices
 from fastse.losses.catalogue import Catalogue
 
 KINDS = 6
@@ -176,7 +176,7 @@ class _Builder:
         catalogue, q = self._catalogue, self._catalogue.partner
         load_at = np.full(len(self._network.buses), -1)
         load_at[catalogue.bus[catalogue.loads]] = catalogue.loads
-        neighbour = load_at[self._network._branch_ends[self._lines]]
+        neighbour = load_at[self._network.branch_ends[self._lines]]
         lines, p = self._lines[np.nonzero(neighbour >= 0)[0]], neighbour[neighbour >= 0]
         at, cost = self._at_line + 4 * lines, 4.5 if self.shapes_differ else 2
         traits = {"sign": 1, "typical": _USUAL_THEFT, "scale": -self._means[p], "cost": cost}
@@ -191,7 +191,7 @@ class _Builder:
         catalogue, network = self._catalogue, self._network
         p = np.flatnonzero(catalogue.at_customer & (catalogue.partner >= 0))
         buses, q = catalogue.bus[p], catalogue.partner[p]
-        hidden = np.isin(buses, network._generator_bus) | ~catalogue.drawing[p]
+        hidden = np.isin(buses, network.generator_bus) | ~catalogue.drawing[p]
         chosen = hidden & (network.buses.load_mw[buses] > 0) & (catalogue.mean[q] < 0) & ~catalogue.vague[q]
         buses, q = buses[chosen], q[chosen]
         terms: list[Term] = [(k, self._at_bus + 2 * buses + k, q, -1) for k in range(2)]
@@ -254,7 +254,7 @@ class _Builder:
     def ties(self, shape: int) -> None:
         """A branch or switch that the model has open carries power, which looks stolen at its sending end."""
         catalogue, network, topology = self._catalogue, self._network, self._catalogue.plan.topology
-        ends = np.vstack([network._branch_ends, network._switch_ends])
+        ends = np.vstack([network.branch_ends, network.switch_ends])
         ties = np.flatnonzero(
             np.append(~topology.branch_on, topology.open) & np.isin(ends, catalogue.bus).all(1)
         )

@@ -6,8 +6,8 @@ from itertools import chain
 
 import numpy as np
 
-from fastse.columns import Flags, Floats, Indices
-from fastse.engine.significance import chi2_limit, least_fall
+from fastse.base.columns import Flags, Floats, Indices
+from fastse.base.significance import chi2_limit, critical_value
 from fastse.losses.catalogue import Catalogue
 from fastse.losses.evidence import Groups
 from fastse.losses.forecast import Dynamics
@@ -76,7 +76,7 @@ class Inquiry:
 
     def limit(self, unknowns: int) -> float:
         """The fall that is significant."""
-        return least_fall(int(self.pool.setup.estimated.sum()), unknowns, self._threshold)
+        return critical_value(int(self.pool.setup.estimated.sum()), unknowns, self._threshold)
 
     @property
     def miswired(self) -> bool:
@@ -213,7 +213,7 @@ class Inquiry:
         for turns_left in reversed(range(4)):
             if unsettled:
                 self.ranker = ranker = Ranker(trial, (self.limit(1), self.limit(2)))
-                self.search = Search(ranker, self.pool.plan.network._branch_ends)
+                self.search = Search(ranker, self.pool.plan.network.branch_ends)
             self.suspects = self.search.best(self.suspects, min(most, MOST_SUSPECTS), thorough=thorough)
             if not turns_left or not (unsettled := trial.settle(self.suspects)):
                 break
@@ -234,7 +234,7 @@ class Inquiry:
 
     def _estimate_again(self) -> bool:
         """False if the correction is so wild that many scans no longer have an estimate."""
-        correction, catalogue = np.zeros_like(self.pool.target), self.catalogue
+        correction, catalogue = np.zeros_like(self.pool.measured), self.catalogue
         correction[:, catalogue.rows] = self.correction.readings.T
         estimates = self.pool.estimate(self._tick, self.estimates, correction)
         if estimates.converged[self.kept].mean() < 0.9:

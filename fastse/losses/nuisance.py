@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, sparse
 
-from fastse.columns import Floats, Indices
-from fastse.engine.significance import ABOUT_AS_WELL, fall
+from fastse.base.columns import Floats, Indices
+from fastse.base.significance import ABOUT_AS_WELL, fall
 from fastse.losses.catalogue import Catalogue
 from fastse.losses.evidence import Groups, Sheet
 from fastse.losses.hypotheses import gains_and_lengths

@@ -9,18 +9,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fastse.columns import Flags, Floats, Indices
+from fastse.base.columns import Flags, Floats, Indices
 from fastse.engine.covariance import Covariance
 from fastse.engine.fitting import solve
 from fastse.engine.places import evaluate_sites
 from fastse.engine.plan import Plan, Settings
-from fastse.engine.setup import Setup
+from fastse.engine.setup import Setup, prepare
 from fastse.losses.gaps import fill_gaps, robust_spread
 from fastse.losses.gross import without_gross_errors
 from fastse.losses.grouping import group_scans
-from fastse.measurements import Measurements
-from fastse.network import Network
-from fastse.series import Series
+from fastse.model.measurements import Measurements
+from fastse.model.network import Network
+from fastse.model.series import Series
 from fastse_kernels import gauss_newton
 from fastse_kernels.problem import CONVERGED
 
@@ -42,7 +42,7 @@ class Estimates:
 
 
 class Pool:
-    """`target` is (scans, rows), and `variance` is (groups, rows).
+    """`measured` is (scans, rows), and `variance` is (groups, rows).
 
     `bridged_value` and `bridged_variance` are of each reading or its stand-in, in the meters' units.
     `typical` is the estimate from each meter's median, without the meters `left_out` as grossly wrong.
@@ -68,13 +68,13 @@ class Pool:
         usual = np.median(shared, axis=0)
         shared = np.maximum(shared, 1e-6 * np.where(usual > 0, usual, shared.max(0)))  # exact always or never
         self.plan = plan = Plan(network, medians.replace(std_dev=np.sqrt(shared.min(0))), settings)
-        setup, target = plan.prepare(medians.value)
+        setup, measured = prepare(plan, medians.value)
         setup = setup.with_deviations(np.sqrt(np.median(shared, axis=0)))
         rows = plan.rows
-        self.target: Floats = np.tile(target, (len(series), 1))
-        self.target[:, rows.of_meter] = np.nan_to_num(value * plan.meters.scale)
-        nearest = value[np.abs(self.target - target).sum(1).argmin()]
-        self.typical, self.left_out, self.misreadings = without_gross_errors(solve(setup, target), nearest)
+        self.measured: Floats = np.tile(measured, (len(series), 1))
+        self.measured[:, rows.of_meter] = np.nan_to_num(value * plan.meters.scale)
+        nearest = value[np.abs(self.measured - measured).sum(1).argmin()]
+        self.typical, self.left_out, self.misreadings = without_gross_errors(solve(setup, measured), nearest)
 
         self.setup = self.typical.setup
         self.used: Flags = self.setup.analysis.used
@@ -82,7 +82,7 @@ class Pool:
         self.discount(np.ones(shared.shape[1]))
         self._filled, self._unread = np.zeros((2, len(series), rows.count), bool)
         self._filled[:, rows.of_meter], self._unread[:, rows.of_meter] = missing, unread
-        self._unread &= ~rows.firm
+        self._unread &= ~rows.is_constraint
         self.noise: Floats = np.zeros_like(self.variance)  # of the real readings alone
         self.noise[:, rows.of_meter] = np.nan_to_num(
             self._means(np.where(missing, 0, series.std_dev**2)) * plan.meters.scale**2, posinf=0
@@ -101,21 +101,24 @@ class Pool:
         self, tick: Tick, start: Estimates | None = None, correction: Floats | None = None
     ) -> Estimates:
         """Estimate every scan, with `correction` (scans, rows) taken off its readings."""
-        count, targets = len(self.target), self.target if correction is None else self.target - correction
+        count, measured = (
+            len(self.measured),
+            self.measured if correction is None else self.measured - correction,
+        )
         state = np.tile(self.typical.state, (count, 1, 1))
-        found = Estimates(np.zeros(count, bool), state, *np.zeros((2, *targets.shape)))
+        found = Estimates(np.zeros(count, bool), state, *np.zeros((2, *measured.shape)))
         for setup, members, size in zip(self._setups, self._members, np.bincount(self.group), strict=True):
-            self._estimate_group(setup, members[self.observable[members]], targets, start, found)
+            self._estimate_group(setup, members[self.observable[members]], measured, start, found)
             tick(int(size))
         return found
 
     def _estimate_group(
-        self, setup: Setup, scans: Indices, targets: Floats, start: Estimates | None, found: Estimates
+        self, setup: Setup, scans: Indices, measured: Floats, start: Estimates | None, found: Estimates
     ) -> None:
         if not scans.size:
             return
-        middle = solve(setup, np.median(targets[scans[:: scans.size // 32 + 1]], axis=0), self.typical.state)
-        shared = setup.problem(setup.plan.grid, middle.problem.target.copy())
+        middle = solve(setup, np.median(measured[scans[:: scans.size // 32 + 1]], axis=0), self.typical.state)
+        shared = setup.problem(setup.plan.grid, middle.problem.measured.copy())
         gaps = self._unread[scans].any()
         problem = shared._replace(
             variance=shared.variance.copy(), weight=shared.weight.copy(), tolerance=_TOLERANCE
@@ -128,12 +131,12 @@ class Pool:
                 return solver.run(gauss_newton, problem, solver.history) == CONVERGED
 
             for scan in scans:
-                problem.target[:] = targets[scan]
+                problem.measured[:] = measured[scan]
                 if gaps:
                     factor = np.where(self._unread[scan], _UNREAD, 1.0)
                     problem.variance[:], problem.weight[:] = shared.variance * factor, shared.weight / factor
                 near = start.state[scan] if start and start.converged[scan] else middle.state
-                if converges(near) or converges(solve(setup, targets[scan]).state):
+                if converges(near) or converges(solve(setup, measured[scan]).state):
                     found.converged[scan] = True
                     found.state[scan], found.residual[scan] = work.state, work.residual
                     found.multiplier[scan] = np.where(
@@ -149,7 +152,7 @@ class Pool:
             variance = setup.plan.rows.variance / np.maximum(1 - unread, 1 / _UNREAD)
             thinned = setup.with_deviations(np.sqrt(variance[self.plan.rows.of_meter]) / meters.scale)
             sample = members[:: -(-members.size // 64)]
-            problem = thinned.problem(self.plan.grid, np.median(self.target[sample], axis=0))
+            problem = thinned.problem(self.plan.grid, np.median(self.measured[sample], axis=0))
             state = np.median(estimates.state[sample], axis=0)
             found.append(Covariance(thinned, problem, state, np.zeros(variance.size)))
         return found
@@ -178,5 +181,5 @@ def _have_enough_readings(
     """The scans that miss no more readings than the meters have to spare."""
     if not missing.any():
         return np.ones(len(missing), bool)
-    setup = Plan(network, meters, settings).prepare(meters.value)[0]
+    setup = prepare(Plan(network, meters, settings), meters.value)[0]
     return (missing & setup.analysis.used[setup.plan.rows.of_meter]).sum(1) <= setup.dof

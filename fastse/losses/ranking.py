@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastse.columns import Floats, Indices
-from fastse.engine.significance import ABOUT_AS_WELL, fall
+from fastse.base.columns import Floats, Indices
+from fastse.base.significance import ABOUT_AS_WELL, fall
 from fastse.losses.hypotheses import CONNECTION, GAIN, KINDS, OFFSET
 from fastse.losses.trial import Suspect, Suspects, Trial, along, hypotheses_of
 

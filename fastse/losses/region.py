@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastse.columns import Flags, Floats
-from fastse.engine.arrays import flags
+from fastse.base.arrays import flags
+from fastse.base.columns import Flags, Floats
+from fastse.base.significance import fall
 from fastse.engine.covariance import Covariance
-from fastse.engine.significance import fall
 from fastse.losses.gaps import robust_spread
 from fastse.losses.pool import Estimates, Pool
 
@@ -76,7 +76,9 @@ class _SiteEvidence:
     def __init__(self, pool: Pool, first: Estimates, kept: Flags) -> None:
         self._covariances = covariances = pool.covariances(first)
         members = [kept & (pool.group == k) for k in range(len(covariances))]
-        total = np.abs(pool.target[:, pool.plan.rows.of_meter[pool.plan.meters.is_injection]]).sum(1) + 1e-30
+        total = (
+            np.abs(pool.measured[:, pool.plan.rows.of_meter[pool.plan.meters.is_injection]]).sum(1) + 1e-30
+        )
         counts = np.array([scans.sum() for scans in members])
         levels = np.array([total[scans].sum() for scans in members]) / counts.clip(1) / total[kept].mean()
         self._weights = counts * levels**2

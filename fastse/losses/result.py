@@ -9,10 +9,11 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from fastse.columns import Floats, frozen
-from fastse.element_names import ElementNames
-from fastse.engine.significance import chi2_limit
-from fastse.findings import Finding, meter_findings
+from fastse.base.columns import Floats, frozen
+from fastse.base.result_tables import Columns, frame
+from fastse.base.rounding import decimals_for, fixed, kilowatts
+from fastse.base.significance import chi2_limit
+from fastse.hypotheses.findings import Finding, in_own_ids, meter_findings
 from fastse.losses import tables
 from fastse.losses.balance import balance
 from fastse.losses.cases import cases_of
@@ -22,9 +23,10 @@ from fastse.losses.inquiry import Inquiry
 from fastse.losses.pool import Pool
 from fastse.losses.search import MOST_SUSPECTS
 from fastse.losses.wording import Case, Loss
-from fastse.result import Result
-from fastse.result_tables import Columns, frame
-from fastse.rounding import decimals_for, fixed, kilowatts
+from fastse.model.element_names import ElementNames
+from fastse.results.assessment import Assessment
+from fastse.results.result import Result
+from fastse.results.tables import Tables
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -42,9 +44,7 @@ _BRIDGED = "No scan has enough readings of its own, so this estimate bridges its
 _LENIENCE = 1.25  # over a series, χ² would notice deviations that are only slightly off
 
 
-class Losses(Result):
-    """The findings, and the estimate once they are allowed for: of a series, its last fullest scan's."""
-
+class LossAssessment(Assessment):
     def __init__(
         self, pool: Pool, dynamics: Dynamics, inquiry: Inquiry | None, threshold: float | None
     ) -> None:
@@ -57,28 +57,28 @@ class Losses(Result):
         cases += cases_of(inquiry) if inquiry else []
         cases.sort(key=lambda case: -case.finding.statistic)
         self._findings = tuple(case.finding for case in cases)
-        self._thefts = [finding for finding in self.findings if isinstance(finding, Loss)]
-        self._detectable = frozen(
-            tables.detectable(inquiry) if inquiry else np.full(len(self.network.buses), np.nan)
+        self.thefts = [finding for finding in self._findings if isinstance(finding, Loss)]
+        self.detectable = frozen(
+            tables.detectable(inquiry) if inquiry else np.full(len(pool.plan.network.buses), np.nan)
         )
-        self._own_tables = {
-            "balance": balance(inquiry, sum(theft.size for theft in self._thefts)),
+        self.tables = {
+            "balance": balance(inquiry, sum(theft.size for theft in self.thefts)),
             "along_lines": tables.along_lines(inquiry, cases),
             "over_time": tables.over_time(inquiry, cases),
-            "innovations": tables.innovations(self.network, dynamics),
+            "innovations": tables.innovations(pool.plan.network, dynamics),
         }
-        self._dynamics = dynamics
-        self._scans, self._scans_used = len(pool.series), int(inquiry.kept.sum()) if inquiry else 0
-        self._gain_std = inquiry.trial.gain_std if inquiry else 0.0
-        self._obstacle = _obstacle(pool, inquiry)
+        self.dynamics = dynamics
+        self.scans, self.scans_used = len(pool.series), int(inquiry.kept.sum()) if inquiry else 0
+        self.gain_std = inquiry.trial.gain_std if inquiry else 0.0
+        self.obstacle = _obstacle(pool, inquiry)
         self._notes = [_BRIDGED] if final.bridged else []
-        if inquiry and self._obstacle != "status":
-            self._notes += _notes(inquiry, self._detectable, misfit=self._obstacle == "misfit")
-        elif self._obstacle:
-            self._notes.append(_NOT_SOUGHT[self._obstacle])
+        if inquiry and self.obstacle != "status":
+            self._notes += _notes(inquiry, self.detectable, misfit=self.obstacle == "misfit")
+        elif self.obstacle:
+            self._notes.append(_NOT_SOUGHT[self.obstacle])
 
     @cached_property
-    def _found(self) -> tuple[Finding, ...]:
+    def findings(self) -> tuple[Finding, ...]:
         """Thefts, and the honest faults that would otherwise pass for theft, strongest first."""
         return self._findings
 
@@ -91,51 +91,20 @@ class Losses(Result):
         """Rows and constraints in use, less the states and, in a lone scan, what was fitted to it."""
         return max(super().dof - self._fitted, 0)
 
-    @property
-    def gain_std(self) -> float:
-        """The spread of the voltmeters' gain errors that was allowed for."""
-        return self._gain_std
 
-    @property
-    def losses(self) -> pd.DataFrame:
-        """The findings of theft, one a row."""
-        return frame(self._loss_columns)
-
-    @property
-    def balance(self) -> pd.DataFrame:
-        """The power and energy delivered, metered, lost in the network and missing."""
-        return frame(self._own_tables["balance"])
-
-    @property
-    def along_lines(self) -> pd.DataFrame:
-        """The evidence for each connection at each position on its line. `finding` indexes `findings`."""
-        return frame(self._own_tables["along_lines"])
-
-    @property
-    def over_time(self) -> pd.DataFrame:
-        """Each theft's size, period by period. `finding` indexes `findings`."""
-        return frame(self._own_tables["over_time"])
-
-    @property
-    def innovations(self) -> pd.DataFrame:
-        """How far each load has fallen short of its forecast."""
-        return frame(self._own_tables["innovations"])
+class _Tables(Tables):
+    _assessment: LossAssessment
 
     @cached_property
-    def normalized_innovations(self) -> Floats:
-        """(scans, buses), positive where a load reads less than its forecast, and NaN where it has none."""
-        table = np.full((self._scans, len(self.network.buses)), np.nan)
-        table[:, self._dynamics.buses] = self._dynamics.innovations()
-        return frozen(table)
-
-    @cached_property
-    def _bus_columns(self) -> Columns:
-        return super()._bus_columns | {"detectable_mw": self._detectable}
+    def buses(self) -> Columns:
+        return super().buses | {"detectable_mw": self._assessment.detectable}
 
     @property
-    def _loss_columns(self) -> Columns:
+    def losses(self) -> Columns:
+        thefts = [in_own_ids(theft, ElementNames(self._network)) for theft in self._assessment.thefts]
+
         def column(name: str, dtype: type = float) -> NDArray[Any]:
-            return np.array([getattr(theft, name) for theft in self._thefts], dtype)
+            return np.array([getattr(theft, name) for theft in thefts], dtype)
 
         return {
             "kind": column("kind", object),
@@ -147,33 +116,89 @@ class Losses(Result):
             "energy_std_mwh": column("energy_std_mwh"),
             "statistic": column("statistic"),
             "began": column("began", object),
-            "alternatives": np.array([len(theft.alternatives) for theft in self._thefts], int),
+            "alternatives": np.array([len(theft.alternatives) for theft in thefts], int),
         }
 
-    def _tables(self) -> dict[str, Columns]:
-        return {"losses": self._loss_columns} | super()._tables() | self._own_tables
+    def by_name(self) -> dict[str, Columns]:
+        return {"losses": self.losses} | super().by_name() | self._assessment.tables
+
+
+class Losses(Result):
+    """The findings, and the estimate once they are allowed for: of a series, its last fullest scan's."""
+
+    _assessment: LossAssessment
+
+    @cached_property
+    def _tables(self) -> _Tables:
+        return _Tables(self._assessment)
+
+    @property
+    def gain_std(self) -> float:
+        """The spread of the voltmeters' gain errors that was allowed for."""
+        return self._assessment.gain_std
+
+    @property
+    def losses(self) -> pd.DataFrame:
+        """The findings of theft, one a row."""
+        return frame(self._tables.losses)
+
+    @property
+    def balance(self) -> pd.DataFrame:
+        """The power and energy delivered, metered, lost in the network and missing."""
+        return frame(self._assessment.tables["balance"])
+
+    @property
+    def along_lines(self) -> pd.DataFrame:
+        """The evidence for each connection at each position on its line. `finding` indexes `findings`."""
+        return frame(self._assessment.tables["along_lines"])
+
+    @property
+    def over_time(self) -> pd.DataFrame:
+        """Each theft's size, period by period. `finding` indexes `findings`."""
+        return frame(self._assessment.tables["over_time"])
+
+    @property
+    def innovations(self) -> pd.DataFrame:
+        """How far each load has fallen short of its forecast."""
+        return frame(self._assessment.tables["innovations"])
+
+    @cached_property
+    def normalized_innovations(self) -> Floats:
+        """(scans, buses), positive where a load reads less than its forecast, and NaN where it has none."""
+        table = np.full((self._assessment.scans, len(self.network.buses)), np.nan)
+        table[:, self._assessment.dynamics.buses] = self._assessment.dynamics.innovations()
+        return frozen(table)
 
     def to_dict(self) -> dict[str, Any]:
-        own = {"scans": self._scans, "scans_used": self._scans_used, "gain_std": self.gain_std}
+        own = {
+            "scans": self._assessment.scans,
+            "scans_used": self._assessment.scans_used,
+            "gain_std": self.gain_std,
+        }
         return super().to_dict() | own
 
     def summary(self) -> str:
         lines = [super().summary()]
-        if self._scans > 1 and self._scans_used:
-            used = f"{self._scans_used:,} of {self._scans:,} scans"
+        if self._assessment.scans > 1 and self._assessment.scans_used:
+            used = f"{self._assessment.scans_used:,} of {self._assessment.scans:,} scans"
             lines.insert(0, f"Evidence from {used}. The estimate is that of one of them.")
-        if self._obstacle in _NOT_SOUGHT:
+        if self._assessment.obstacle in _NOT_SOUGHT:
             return "\n".join(lines)
-        if not np.isnan(self._detectable).all():
-            if not self._thefts:
+        if not np.isnan(self._assessment.detectable).all():
+            if not self._assessment.thefts:
                 lines.append("No theft was found.")
-            low, high = kilowatts(np.nanmin(self._detectable)), kilowatts(np.nanmax(self._detectable))
+            low, high = (
+                kilowatts(np.nanmin(self._assessment.detectable)),
+                kilowatts(np.nanmax(self._assessment.detectable)),
+            )
             lines.append(f"The smallest theft that would show is {low} to {high} kW, by bus.")
         return "\n".join([*lines, *self._balance_in_words()])
 
     def _balance_in_words(self) -> Iterator[str]:
-        table = self._own_tables["balance"]
-        amounts, unit = (table["energy_mwh"], "MWh") if self._scans > 1 else (table["power_mw"], "MW")
+        table = self._assessment.tables["balance"]
+        amounts, unit = (
+            (table["energy_mwh"], "MWh") if self._assessment.scans > 1 else (table["power_mw"], "MW")
+        )
         if not np.isnan(amounts).any():
             decimals = decimals_for(abs(amounts[0]) / 1000)
             shown = (
@@ -198,10 +223,10 @@ def _obstacle(pool: Pool, inquiry: Inquiry | None) -> Obstacle | None:
 def _notes(inquiry: Inquiry, detectable: Floats, *, misfit: bool) -> Iterator[str]:
     pool = inquiry.pool
     names = ElementNames(pool.plan.network)
-    blind = np.isnan(detectable) & pool.plan.topology.live & names.own("bus")
-    blind[names.host[pool.plan.topology.references]] = False
-    if blind.any():
-        yield f"No meter would show a theft at {names.several('bus', blind)}."
+    unobservable = np.isnan(detectable) & pool.plan.topology.live & names.own("bus")
+    unobservable[names.host[pool.plan.topology.references]] = False
+    if unobservable.any():
+        yield f"No meter would show a theft at {names.several('bus', unobservable)}."
     unusable = {
         "too few readings": ~pool.observable,
         "no estimate": pool.observable & ~inquiry.converged,
@@ -219,3 +244,7 @@ def _notes(inquiry: Inquiry, detectable: Floats, *, misfit: bool) -> Iterator[st
         )
     if len(inquiry.suspects) >= MOST_SUSPECTS or (inquiry.screen and not inquiry.screen.complete):
         yield "The search was cut short, so more may be wrong."
+
+
+def loss_assessment_of(result: Losses) -> LossAssessment:
+    return result._assessment

@@ -8,9 +8,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from fastse.columns import Indices
-from fastse.engine.arrays import first_of_each
-from fastse.engine.significance import ABOUT_AS_WELL, fall
+from fastse.base.arrays import first_of_each
+from fastse.base.columns import Indices
+from fastse.base.significance import ABOUT_AS_WELL, fall
 from fastse.losses.hypotheses import CONNECTION, UNDER_METERING
 from fastse.losses.ranking import Ranker
 from fastse.losses.trial import Suspect, Suspects, without
@@ -25,7 +25,7 @@ _ROUNDS = 8
 
 class Search:
     def __init__(self, ranker: Ranker, branch_ends: Indices) -> None:
-        self._ranker, self._trial, self._branch_ends = ranker, ranker.trial, branch_ends
+        self._ranker, self._trial, self.branch_ends = ranker, ranker.trial, branch_ends
         self._tried: dict[Suspects, float] = {}
 
     def _score(self, suspects: Suspects) -> float:
@@ -152,7 +152,7 @@ class Search:
             if self._trial.kind(suspect) != CONNECTION:
                 continue
             rest = without(suspects, index)
-            buses = self._branch_ends[self._trial.element(suspect)]
+            buses = self.branch_ends[self._trial.element(suspect)]
             at_ends = (traits.kind == UNDER_METERING) & (traits.element == buses[:, None])
             pairs = [
                 (*rest, Suspect(first), Suspect(second))

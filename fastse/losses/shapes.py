@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fastse.columns import Flags, Floats, Indices
+from fastse.base.columns import Flags, Floats, Indices
 
 _COMPONENTS = 4
 _ENOUGH = 32  # scans, to tell a load's own movements from its meter's noise

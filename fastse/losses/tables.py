@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fastse.columns import Floats, Indices, Texts
-from fastse.engine.arrays import first_of_each
+from fastse.base.arrays import first_of_each
+from fastse.base.columns import Floats, Indices, Texts
+from fastse.base.result_tables import Columns
 from fastse.losses.forecast import FLAGGED, Dynamics
 from fastse.losses.hypotheses import CONNECTION
 from fastse.losses.inquiry import Inquiry
 from fastse.losses.ranking import fit_at
 from fastse.losses.traces import trace_of
 from fastse.losses.wording import Case, Loss, true_position
-from fastse.network import Network
-from fastse.result_tables import Columns
+from fastse.model.network import Network
 
 _NINE_IN_TEN = 1.28  # deviations
 _PERIODS = np.array([1, 5, 15, 30, 60, 180, 360, 720, 1440, 10080], "timedelta64[m]")
@@ -32,7 +32,7 @@ def detectable(inquiry: Inquiry) -> Floats:
     lines = first_of_each(
         first.traits.element, np.flatnonzero((first.traits.kind == CONNECTION) & (first.traits.cost == 0))
     )
-    ends = network._branch_ends[first.traits.element[lines]]
+    ends = network.branch_ends[first.traits.element[lines]]
     pull, information = ranker.given(())
     for chosen, position, buses in (
         (lines, 0, ends[:, 0]),

@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from numpy.typing import NDArray
 
-from fastse.columns import Flags, Floats
-from fastse.engine.significance import ABOUT_AS_WELL
+from fastse.base.columns import Flags, Floats
+from fastse.base.significance import ABOUT_AS_WELL
 from fastse.losses.catalogue import Catalogue
 from fastse.losses.hypotheses import IMPEDANCE, THEFTS, TIE, Pattern
 from fastse.losses.traces import Trace, best_windows, segment, switched, trace_of

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastse.columns import Flags, Floats, Indices
-from fastse.engine.significance import chi2_limit
+from fastse.base.columns import Flags, Floats, Indices
+from fastse.base.significance import chi2_limit
 from fastse.losses.hypotheses import Pattern
 from fastse.losses.trial import Suspect, Trial
 

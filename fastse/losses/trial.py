@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from fastse.columns import Floats, Indices
-from fastse.engine.arrays import offsets
-from fastse.engine.significance import fall
+from fastse.base.arrays import offsets
+from fastse.base.columns import Floats, Indices
+from fastse.base.significance import fall
 from fastse.losses.evidence import Groups, Sheet
 from fastse.losses.hypotheses import Hypotheses, Opinion, Pattern, Traits, joined
 from fastse.losses.nuisance import Nuisance, Spreads

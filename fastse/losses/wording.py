@@ -7,14 +7,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastse.columns import Floats
-from fastse.element_names import ElementNames, capital, naming
-from fastse.findings import Finding, meter_error
+from fastse.base.columns import Floats
+from fastse.base.rounding import plus_minus
+from fastse.base.text import capital, naming
+from fastse.hypotheses.findings import Finding, meter_error
 from fastse.losses.gaps import series_hours
 from fastse.losses.hypotheses import CONNECTION, GAIN, IMPEDANCE, TIE, UNDER_METERING
 from fastse.losses.inquiry import Inquiry
 from fastse.losses.trial import Suspect, Suspects
-from fastse.rounding import plus_minus
+from fastse.model.element_names import ElementNames
 
 _WITHIN_CLASS = 2.0  # deviations of a single reading, up to which a meter is inaccurate and no more
 _PLACES_NAMED = 5
@@ -77,7 +78,7 @@ def _amount(loss: Loss) -> str:
 
 def true_position(inquiry: Inquiry, line: int, share: Floats) -> Floats:
     """A connection's current splits between the ends by its position, and its power by their voltages too."""
-    near, far = inquiry.pool.typical.state[inquiry.pool.plan.network._branch_ends[line], 1]
+    near, far = inquiry.pool.typical.state[inquiry.pool.plan.network.branch_ends[line], 1]
     return share * near / (share * near + (1 - share) * far)
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fastse.columns import Flags, Indices
+from fastse.base.columns import Flags, Indices
 from fastse.observability.matrices import null_vectors
 from fastse.observability.structure import Structure, labels, members
 
@@ -17,14 +17,16 @@ class Islands:
         null = np.column_stack([null_vectors(structure.matrix, seed).null for seed in range(2)])
         moves = structure.by_variable(null * structure.floating[:, None]).reshape(-1, 4)
 
-        self.blind_buses: Flags = live & ~setup.estimated
+        self.unobservable_buses: Flags = live & ~setup.estimated
         self.of_bus: Indices = np.full(size, -1)
-        self.of_bus[live] = labels(topology.island[live], self.blind_buses[live] * 1, moves[:size][live])
+        self.of_bus[live] = labels(
+            topology.island[live], self.unobservable_buses[live] * 1, moves[:size][live]
+        )
         self.members = members(self.of_bus[live], np.flatnonzero(live))
-        from_island, to_island = self.of_bus[topology.network._branch_ends].T
-        self.blind_branches: Flags = topology.branch_on & (from_island != to_island)
-        self.blind_switches: Flags = moves[size:].sum(1) > 0
+        from_island, to_island = self.of_bus[topology.network.branch_ends].T
+        self.unobservable_branches: Flags = topology.branch_on & (from_island != to_island)
+        self.unobservable_switches: Flags = moves[size:].sum(1) > 0
 
     @property
     def observable(self) -> bool:
-        return not (self.blind_buses.any() or self.blind_switches.any())
+        return not (self.unobservable_buses.any() or self.unobservable_switches.any())

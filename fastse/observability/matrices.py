@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import sparse
 
-from fastse.columns import Flags, Indices
-from fastse.engine.arrays import narrow
+from fastse.base.arrays import narrow
+from fastse.base.columns import Flags, Indices
 from fastse.engine.generic import OTHER_SEEDS, random_residues
 from fastse_kernels.rank import PRIME, Echelon, Matrix, Part, eliminate
 

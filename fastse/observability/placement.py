@@ -7,15 +7,16 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from fastse.columns import Flags, Floats, Indices
-from fastse.engine.arrays import flags, offsets
+from fastse.base.arrays import flags, offsets
+from fastse.base.columns import Flags, Floats, Indices
+from fastse.base.ids import Id
+from fastse.base.progress import progress_bar
+from fastse.base.table import concatenated
 from fastse.engine.generic import moves_with
-from fastse.ids import Id
-from fastse.measurements import Measurements
+from fastse.model.measurements import Measurements
 from fastse.observability.matrices import compressed, modulo, nonempty, null_vectors, restricted
 from fastse.observability.restoration import as_meters, missing_rows
 from fastse.observability.structure import Structure, labels
-from fastse.progress import progress_bar
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,7 +105,7 @@ def reinforcement(structure: Structure, time_limit: float, progress: bool) -> Pl
     first, again = np.unique(added), np.intersect1d(missing, useful[chosen])
     meters, twins = (as_meters(plan, row // 2, row % 2) for row in (first, again))
     if again.size:
-        meters = meters._followed_by(twins.replace(id=twins.id.astype(str) + "_twin"))
+        meters = concatenated(meters, twins.replace(id=twins.id.astype(str) + "_twin"))
     return Placement(
         buses=tuple(plan.network.buses.id[np.unique(places.home[added // 2])].tolist()),
         meters=meters,

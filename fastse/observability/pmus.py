@@ -11,16 +11,16 @@ from time import monotonic
 import numpy as np
 from scipy import sparse
 
-from fastse.columns import Flags, Indices
-from fastse.engine.arrays import components, first_of_each, flags
+from fastse.base.arrays import components, first_of_each, flags
+from fastse.base.columns import Flags, Indices
+from fastse.base.progress import progress_bar
 from fastse.engine.names import phasors_at
 from fastse.engine.places import Places
 from fastse.engine.topology import Topology
-from fastse.measurements import Measurements
+from fastse.model.measurements import Measurements
 from fastse.observability.matrices import nonempty, null_vectors, restricted
 from fastse.observability.placement import Placement, completed, smallest_cover
 from fastse.observability.structure import Sketch, Structure, labels
-from fastse.progress import progress_bar
 
 _SAMPLES = 6  # blind spots taken from each blind region at a time
 
@@ -70,10 +70,10 @@ class _BlindSpots:
         self.cover, self.need = sparse.csr_array((0, size), dtype=int), np.zeros(0, int)
 
         self._grid = components(
-            size, np.concatenate([topology.lines, plan.network._switch_ends[~topology.open]])
+            size, np.concatenate([topology.lines, plan.network.switch_ends[~topology.open]])
         )
         self._home = plan.places.home[plan.places.of_variable[self._variable]]
-        self._blind = structure.floating & self._in_grid_of(structure.setup.analysis.blind[:size])
+        self._blind = structure.floating & self._in_grid_of(structure.setup.analysis.unobservable[:size])
 
     def _in_grid_of(self, buses: Flags) -> Flags:
         """The columns that are connected to any of these buses."""

@@ -5,16 +5,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastse.columns import Flags, Floats
-from fastse.engine.arrays import flags, where
+from fastse.base.arrays import flags, where
+from fastse.base.columns import Flags, Floats
+from fastse.base.significance import chi2_limit
+from fastse.base.table import concatenated
 from fastse.engine.continuation import FEW_STEPS
 from fastse.engine.fitting import better, solve
 from fastse.engine.plan import Plan
-from fastse.engine.setup import Setup
-from fastse.engine.significance import chi2_limit
+from fastse.engine.setup import Setup, prepare
 from fastse.engine.solution import Solution
-from fastse.measurements import Measurements
-from fastse.network import Network
+from fastse.model.measurements import Measurements
+from fastse.model.network import Network
 from fastse.observability.restoration import as_meters, missing_rows
 from fastse_kernels.equations import POWER
 
@@ -37,14 +38,14 @@ class Restorer:
 
     def restore(self, setup: Setup, values: Floats) -> tuple[Setup, Floats]:
         """The setup and values of the scan with the pseudo-measurements after its own rows."""
-        if self.forecast_std is None and not setup.analysis.blind.any():
+        if self.forecast_std is None and not setup.analysis.unobservable.any():
             return setup, values
         latest = self._latest
         if latest is None or latest[0] is not setup:
             whole = setup
             if self.forecast_std is not None:
                 whole = _followed_by(whole, values, _forecasts(whole, self.forecast_std))
-            if whole.analysis.blind.any():
+            if whole.analysis.unobservable.any():
                 whole = _followed_by(whole, values, _stand_ins(whole))
             latest = self._latest = setup, whole
         return latest[1], _with_guesses(latest[1].plan, values)
@@ -62,7 +63,7 @@ def at_load_level(solution: Solution, values: Floats) -> tuple[Solution, Floats]
     load = _Schedule.of(plan.network).load[meters.bus, meters.part] * (plan.is_pseudo & meters.is_injection)
     for _ in range(_LEVEL_STEPS):
         covariance, rows = solution.best_covariance, solution.setup.plan.rows
-        by_level = rows.targets(-load) - rows.fixed_target
+        by_level = rows.measured(-load) - rows.fixed_values
         score, information = by_level @ covariance.multiplier, by_level @ covariance.times(by_level)
         step = float(-score / (information + _LEVEL_STD**-2))
         if not -step * score > least:
@@ -70,7 +71,7 @@ def at_load_level(solution: Solution, values: Floats) -> tuple[Solution, Floats]
         level, least = level + step, _SETTLED
         values = planned - (level - 1) * load
         setup = solution.setup.with_deviations(np.where(load, max(level, 1.0), 1.0) * std_dev)
-        later = solve(setup, setup.plan.rows.targets(values), solution.state_for(setup.plan))
+        later = solve(setup, setup.plan.rows.measured(values), solution.state_for(setup.plan))
         solution = replace(later, iterations=solution.iterations + later.iterations)
     return solution, values
 
@@ -82,15 +83,15 @@ def with_scheduled_start(cold: Solution, metered: Setup, values: Floats) -> Solu
     point to the right one. They give only the start, and have no part in the estimate.
     """
     setup = cold.setup
-    if not (cold.iterations > FEW_STEPS + 1 and setup.thin and metered.analysis.blind.any()):
+    if not (cold.iterations > FEW_STEPS + 1 and setup.thin and metered.analysis.unobservable.any()):
         return cold
     if setup.plan.settings.model != "ac" or setup.plan.settings.hurried or not setup.any_estimated:
         return cold
     whole, values = Restorer(FORECAST_STD).restore(metered, values)
-    forecast = solve(whole, whole.plan.rows.targets(values)).vetted()
+    forecast = solve(whole, whole.plan.rows.measured(values)).vetted()
     if (start := forecast.state_for(setup.plan)) is None:
         return cold
-    other = solve(setup, cold.problem.target, start)
+    other = solve(setup, cold.problem.measured, start)
     return replace(better(cold, other), iterations=cold.iterations + forecast.iterations + other.iterations)
 
 
@@ -108,8 +109,8 @@ def _followed_by(setup: Setup, values: Floats, pseudo: Measurements) -> Setup:
     )
     pseudo = pseudo.replace(id=ids, time=scan.time[0] if len(scan) else "NaT")
     settings = replace(plan.settings, pseudo_count=plan.settings.pseudo_count + len(pseudo))
-    plan = Plan(plan.network, scan._followed_by(pseudo), settings)
-    return plan.prepare(_with_guesses(plan, values))[0]
+    plan = Plan(plan.network, concatenated(scan, pseudo), settings)
+    return prepare(plan, _with_guesses(plan, values))[0]
 
 
 class _Schedule(NamedTuple):
@@ -123,7 +124,7 @@ class _Schedule(NamedTuple):
     @classmethod
     def of(cls, network: Network) -> "_Schedule":
         buses, generators, size = network.buses, network.generators, len(network.buses)
-        on, at = generators.in_service, network._generator_bus
+        on, at = generators.in_service, network.generator_bus
         supply = [np.bincount(at, output * on, size) for output in (generators.p_mw, generators.q_mvar)]
         set_point, holding = np.full(size, np.nan), on & (generators.vm_pu > 0)
         set_point[at[holding]] = generators.vm_pu[holding]
@@ -190,7 +191,7 @@ def _metered(setup: Setup) -> Flags:
     read = np.zeros((places.home.size, 2), bool)
     rows = where(setup.present & (plan.rows.quantity == POWER) & ~plan.rows.is_prior)
     read[plan.rows.place[rows // 2], rows % 2] = True
-    metered, ends, size = read[places.injection], network._switch_ends, plan.topology.size
+    metered, ends, size = read[places.injection], network.switch_ends, plan.topology.size
     alone = np.bincount(np.append(ends, plan.topology.lines), minlength=size) == 1
     switch, side = alone[ends].nonzero()
     metered[ends[switch, side]] |= read[places.switch_end[switch]].any(1)

@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from fastse.columns import Flags
-from fastse.element_names import ElementNames
-from fastse.engine.arrays import flags
+from fastse.base.arrays import flags
+from fastse.base.columns import Flags
 from fastse.engine.plan import Plan
 from fastse.engine.setup import Setup
+from fastse.model.element_names import ElementNames
 from fastse.observability.islands import Islands
 from fastse.observability.structure import Structure
 
@@ -16,19 +16,19 @@ _CORNER = 0.01  # of the buses that another reference would see
 _CANDIDATES = 5
 
 
-def with_better_reference(setup: Setup, blind: Flags) -> Setup | None:
-    """With a bus of the largest observable part of these `blind` ones as its reference, if that sees more.
+def with_better_reference(setup: Setup, unobservable: Flags) -> Setup | None:
+    """With a bus of the largest observable part of the given ones as its reference, if that sees more.
 
     Its plan has that bus as `settings.stand_in_reference`, and no angles in that island.
     """
     plan, topology, network = setup.plan, setup.plan.topology, setup.plan.network
-    counts = (np.bincount(topology.island, buses, topology.size) for buses in (blind, setup.estimated))
+    counts = (np.bincount(topology.island, buses, topology.size) for buses in (unobservable, setup.estimated))
     worth_trying = np.greater(*counts) & flags(topology.size, topology.island[setup.references])
     if not worth_trying.any():
         return None
     parts = Islands(Structure(setup)).members
     largest = max(
-        (part for part in parts if worth_trying[topology.island[part[0]]] and blind[part[0]]), key=len
+        (part for part in parts if worth_trying[topology.island[part[0]]] and unobservable[part[0]]), key=len
     )
     is_own = ElementNames(network).own("bus")
     if (own := largest[is_own[largest]]).size < 2:
@@ -39,7 +39,7 @@ def with_better_reference(setup: Setup, blind: Flags) -> Setup | None:
     best, seen = None, (setup.estimated & is_own).sum()
     for bus in own[np.lexsort((-meters[own], topology.passive[own]))][:_CANDIDATES].tolist():
         moved = Plan(network, plan.meters, replace(plan.settings, stand_in_reference=bus))
-        other = moved.setup(moved.rows.given(setup.present[plan.rows.of_meter]))
+        other = Setup(moved, moved.rows.given(setup.present[plan.rows.of_meter]))
         if (other.estimated & is_own).sum() > seen:
             best, seen = other, (other.estimated & is_own).sum()
         if 2 * seen > own.size:
@@ -54,7 +54,11 @@ def beyond_its_corner(setup: Setup) -> Setup:
         seen = max(int(np.count_nonzero(setup.estimated)), 1)
         # A prior's angles are in the frame of the real reference.
         framed = settings.prior is not None and np.isfinite(settings.prior.variance[:, 0]).any()
-        if settings.model == "ac" and not framed and seen <= _CORNER * np.count_nonzero(setup.analysis.blind):
+        if (
+            settings.model == "ac"
+            and not framed
+            and seen <= _CORNER * np.count_nonzero(setup.analysis.unobservable)
+        ):
             better = with_better_reference(setup, setup.plan.topology.live & ~setup.estimated)
             memory.beyond_corner = better if better and seen <= _CORNER * better.estimated.sum() else None
         memory.reference_judged = True

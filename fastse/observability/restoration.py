@@ -3,14 +3,14 @@
 import numpy as np
 from scipy import sparse
 
-from fastse.columns import Indices
-from fastse.engine.arrays import flags
+from fastse.base.arrays import flags
+from fastse.base.columns import Indices
 from fastse.engine.generic import echelon
 from fastse.engine.names import meters_at, phasors_at
 from fastse.engine.plan import Plan
 from fastse.engine.schedule import sparse_order
 from fastse.engine.setup import Setup
-from fastse.measurements import Measurements
+from fastse.model.measurements import Measurements
 from fastse.observability.matrices import compressed
 from fastse.observability.structure import Structure
 from fastse_kernels.rank import Part
@@ -29,7 +29,7 @@ def missing_rows(setup: Setup) -> tuple[Indices, Indices]:
     source = flags(topology.size, topology.sources) * 1 + flags(topology.size, topology.references)
     flows = places.switch_end[:, 0]
     place = np.concatenate([places.injection, places.voltage, flows])
-    seen = ~setup.analysis.blind[: topology.size]
+    seen = ~setup.analysis.unobservable[: topology.size]
     turns = [1 + 2 * source + seen + 20 * plan.pmu, 9 - source, np.full(flows.size, 10)]
     order = np.concatenate(turns).repeat(2)
     order[2 * topology.size : 4 * topology.size : 2] = 11  # an angle, for what has no reference

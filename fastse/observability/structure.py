@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from fastse.columns import Flags, Indices
+from fastse.base.columns import Flags, Indices
 from fastse.engine.analysis import counted_rows
 from fastse.engine.generic import generic_jacobian
 from fastse.engine.setup import Setup

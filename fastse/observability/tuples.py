@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastse.columns import Flags, Indices
-from fastse.engine.arrays import expand, offsets
+from fastse.base.arrays import expand, offsets
+from fastse.base.columns import Flags, Indices
+from fastse.base.progress import progress_bar
 from fastse.observability.matrices import compressed
 from fastse.observability.structure import Structure, labels, members
-from fastse.progress import progress_bar
 from fastse_kernels import tuples as kernels
 from fastse_kernels.rank import PRIME
 

@@ -6,19 +6,18 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from fastse import messages
-from fastse.columns import Flags, Indices
-from fastse.element_names import (
-    ElementNames,
-    counting,
-)
+from fastse.base.columns import Flags, Indices
+from fastse.base.ids import Id, listing
+from fastse.base.text import counting, paragraphs
+from fastse.engine.names import heading
 from fastse.engine.rows import both_rows
-from fastse.ids import Id, listing
-from fastse.network import Network
+from fastse.model.element_names import ElementNames
+from fastse.model.network import Network
+from fastse.observability.coverage import coverage, not_phasors
 from fastse.observability.placement import Placement
 
 if TYPE_CHECKING:
-    from fastse.observation import Observability
+    from fastse.observability.result import Observability
 
 _GENERIC = "at any admittances that are unrelated to one another"
 MODELS = {
@@ -37,7 +36,7 @@ _SHOWN = 5
 
 def explain(found: Observability) -> list[str]:
     plan = found._plan
-    notes = [*messages.coverage(found._structure.setup), *messages.not_phasors(plan, found._reading)]
+    notes = [*coverage(found._structure.setup), *not_phasors(plan, found._reading)]
     if found._tuples.cut_short:
         notes.append(
             f"{found._tuples.cut_short}. The lists are complete up to size {found.complete_up_to}, "
@@ -47,15 +46,15 @@ def explain(found: Observability) -> list[str]:
 
 
 def summarize(found: Observability) -> str:
-    lines = [messages.heading(found._plan, "observability")]
+    lines = [heading(found._plan, "observability")]
     names, islands, missing = ElementNames(found.network), own_islands(found), found.missing_meters
     lines.append(
         f"{'Observable' if found.observable else 'NOT observable'}, in {counting(len(islands), 'island')}."
     )
     if len(islands) > 1:
         lines += _items([names.several("bus", buses) for buses in islands])
-    for element_type, blind in blind_flows(found).items():
-        lines.append(f"The flow is not determined in {names.several(element_type, blind)}.")
+    for element_type, unobservable in unobservable_flows(found).items():
+        lines.append(f"The flow is not determined in {names.several(element_type, unobservable)}.")
     if len(missing):
         meters = names.further_meters(missing)
         lines.append(f"{counting(len(missing), 'more meter')} would make it observable: {meters}.")
@@ -80,7 +79,7 @@ def summarize(found: Observability) -> str:
         lines += [f"Groups whose loss blinds a bus: {len(blinding) or 'none'}.", *_items(blinding)]
     if found.placement and found._place:
         lines.append(describe_placement(found.network, found.placement, *PLACEMENTS[found._place]))
-    return messages.paragraphs(lines)
+    return paragraphs(lines)
 
 
 def own_islands(found: Observability) -> list[Indices]:
@@ -90,10 +89,13 @@ def own_islands(found: Observability) -> list[Indices]:
     return sorted((buses for buses in islands if buses.size), key=len, reverse=True)
 
 
-def blind_flows(found: Observability) -> dict[str, Flags]:
+def unobservable_flows(found: Observability) -> dict[str, Flags]:
     """By type of element, where there are any."""
-    blind = {"branch": found._islands.blind_branches, "switch": found._islands.blind_switches}
-    return {element_type: marked for element_type, marked in blind.items() if marked.any()}
+    unobservable = {
+        "branch": found._islands.unobservable_branches,
+        "switch": found._islands.unobservable_switches,
+    }
+    return {element_type: marked for element_type, marked in unobservable.items() if marked.any()}
 
 
 def without_inner_rows(found: Observability, sets: list[list[Id]]) -> list[list[Id]]:

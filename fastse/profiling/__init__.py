@@ -2,19 +2,20 @@
 
 import numpy as np
 
-from fastse import options
+from fastse.base.errors import MissingExtraError
+from fastse.base.progress import progress_bar
+from fastse.engine import options
 from fastse.engine.cholmod import require_cholmod
 from fastse.engine.consistency import require_consistent
-from fastse.errors import MissingExtraError
-from fastse.measurements import Measurements
-from fastse.network import Network
+from fastse.model.measurements import Measurements
+from fastse.model.network import Network
 from fastse.profiling import costs
 from fastse.profiling.comparison import Case, Choice, Comparison, Figures
 from fastse.profiling.probe import TEXTBOOK
 from fastse.profiling.result import Profile
 from fastse.profiling.sweeps import EXTENTS, Sweep, affordable, sweeps_of
-from fastse.progress import progress_bar
-from fastse.result import Result
+from fastse.results.assessment import Assessment
+from fastse.results.result import Result
 
 __all__ = ["Profile", "profile"]
 
@@ -78,7 +79,9 @@ def profile(
                 for factor in each.factors:
                     steps += _step(each, factor, [*installed, Choice(TEXTBOOK, "native")])
                     bar.update()
-    return Profile(Result(comparison.best, measurements.value, None), list(solvers.values()), steps, notes)
+    return Profile(
+        Result(Assessment(comparison.best, measurements.value, None)), list(solvers.values()), steps, notes
+    )
 
 
 def _step(sweep: Sweep, factor: float, choices: list[Choice]) -> list[Figures]:

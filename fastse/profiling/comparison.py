@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from fastse.columns import Floats
+from fastse.base.columns import Floats
 from fastse.engine.fitting import solve_as_planned
 from fastse.engine.plan import Settings
 from fastse.engine.solution import Solution
-from fastse.measurements import Measurements
-from fastse.network import Network
+from fastse.model.measurements import Measurements
+from fastse.model.network import Network
 from fastse.profiling.conditioning import condition
 from fastse.profiling.probe import Probe, prepare
 from fastse.profiling.reference import Reference
@@ -44,8 +44,8 @@ class Comparison:
     def __init__(self, case: Case, choices: Sequence[Choice]) -> None:
         self.solutions: dict[Choice, Solution] = {}
         for choice in choices:
-            setup, self._target = prepare(case.network, case.scan, case.settings_for(choice))
-            self.solutions[choice] = solve_as_planned(setup, self._target)[0]
+            setup, self._measured = prepare(case.network, case.scan, case.settings_for(choice))
+            self.solutions[choice] = solve_as_planned(setup, self._measured)[0]
         solutions = list(self.solutions.values())
         self.best = next((solution for solution in solutions if solution.converged), solutions[0])
         self._reference = Reference()
@@ -54,7 +54,7 @@ class Comparison:
     def probes(self) -> Iterator[tuple[Choice, Probe]]:
         estimate = self.best.state if self.best.converged else None
         for choice, solution in self.solutions.items():
-            yield choice, Probe(solution.setup, self._target, estimate)
+            yield choice, Probe(solution.setup, self._measured, estimate)
 
     def accuracy(self, choice: Choice, probe: Probe) -> Figures:
         solution = self.solutions[choice]

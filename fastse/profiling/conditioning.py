@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, onenormest
 
-from fastse.columns import Floats
+from fastse.base.columns import Floats
 
 _PASSES = 30
 _BALANCED = 1.1

@@ -35,10 +35,10 @@ def times(case: Case, choice: Choice, probe: Probe, repeats: int) -> Figures:
     watch, settings, deadline = Stopwatch(), case.settings_for(choice), perf_counter() + _ENOUGH
     for _ in range(repeats):
         watch.restart()
-        setup, target = prepare(case.network, case.scan, settings, watch.lap)
-        solve(setup, target)
+        setup, measured = prepare(case.network, case.scan, settings, watch.lap)
+        solve(setup, measured)
         watch.lap("first_estimate")
-        solve(setup, target)
+        solve(setup, measured)
         watch.lap("estimate")
         probe.step()  # brings its arrays into the cache, as an iteration finds them
         watch.restart()

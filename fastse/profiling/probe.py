@@ -7,15 +7,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from fastse.columns import Floats
+from fastse.base.columns import Floats
 from fastse.engine.cholmod import CholmodSolver
 from fastse.engine.phasors import rectangular_problem
 from fastse.engine.places import site_of_entry
 from fastse.engine.plan import Plan, Settings
 from fastse.engine.setup import Setup
 from fastse.engine.start import linear_problem, no_load_state
-from fastse.measurements import Measurements
-from fastse.network import Network
+from fastse.model.measurements import Measurements
+from fastse.model.network import Network
 from fastse.profiling.reference import Equations
 from fastse_kernels import tableau
 from fastse_kernels.problem import Problem, linearize
@@ -32,16 +32,16 @@ def prepare(
     textbook = settings.method == TEXTBOOK
     plan = Plan(network, scan, replace(settings, method="normal") if textbook else settings)
     if textbook:
-        plan.rows.firm = plan.rows.variance == 0
-    present, target = plan.rows.planned, plan.rows.targets(scan.value)
+        plan.rows.is_constraint = plan.rows.variance == 0
+    present, measured = plan.rows.planned, plan.rows.measured(scan.value)
     lap("rows")
     plan.order(cautious=False)
     lap("order")
-    setup = plan.setup(present)
+    setup = Setup(plan, present)
     lap("analysis")
     with setup.tableau.borrow_solver():
         lap("layout")
-    return setup, target
+    return setup, measured
 
 
 class FactorCost(NamedTuple):
@@ -56,25 +56,25 @@ class Probe:
     The AC model is linearized at `estimate`; without one, it is the linear model of the cold start.
     """
 
-    def __init__(self, setup: Setup, target: Floats, estimate: Floats | None) -> None:
+    def __init__(self, setup: Setup, measured: Floats, estimate: Floats | None) -> None:
         self._setup, self._solver = setup, setup.tableau.new_solver()
         self._work, self._layout = self._solver.work, self._solver.layout
         self._moving = ~setup.analysis.held.ravel()
         self._states = (self._layout.slots.variable[:, None] + np.arange(2)).ravel()[self._moving]
-        state = origin = no_load_state(setup, target)
+        state = origin = no_load_state(setup, measured)
         if setup.plan.pmu:
             state = origin = np.zeros_like(origin)
-            self._problem = rectangular_problem(setup, target)
+            self._problem = rectangular_problem(setup, measured)
         elif setup.plan.dc or estimate is None:
-            self._problem = linear_problem(setup, target, origin)
+            self._problem = linear_problem(setup, measured, origin)
         else:
-            self._problem, state = setup.problem(setup.plan.grid, target), estimate
+            self._problem, state = setup.problem(setup.plan.grid, measured), estimate
         self._state = state
         there = self.equations_at(self._problem, state)
         self.equations = there._replace(
             defect=there.defect + there.jacobian @ (state - origin).ravel()[self._moving]
         )
-        self._defect, self._no_multipliers = np.zeros((2, target.size))
+        self._defect, self._no_multipliers = np.zeros((2, measured.size))
         self._defect[np.isfinite(self._problem.variance)] = self.equations.defect
 
     def equations_at(self, problem: Problem, state: Floats) -> Equations:

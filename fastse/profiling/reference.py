@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from fastse.columns import Floats
+from fastse.base.columns import Floats
 from fastse.profiling.conditioning import equilibrate
 
 _REFINEMENTS = 25

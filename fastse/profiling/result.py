@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from fastse.base.result_tables import Columns, frame
 from fastse.profiling import wording
 from fastse.profiling.comparison import Figures
 from fastse.profiling.costs import PHASES
-from fastse.result import Result
-from fastse.result_tables import Columns, frame
+from fastse.results.result import Result, assessment_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -81,9 +81,9 @@ class Profile:
         estimate = self._estimate
         names = ("converged", "iterations", "objective", "dof", "chi2_passed")
         return (
-            {"schema": 1, "model": estimate._plan.settings.model}
+            {"schema": 1, "model": assessment_of(estimate).plan.settings.model}
             | {name: _value(getattr(estimate, name)) for name in names}
-            | {"tolerance": estimate._plan.settings.tolerance, "messages": list(self.messages)}
+            | {"tolerance": assessment_of(estimate).plan.settings.tolerance, "messages": list(self.messages)}
             | {
                 "solvers": _plain(self._solvers, _SOLVER_COLUMNS),
                 "sweep": _plain(self._sweep, _SWEEP_COLUMNS),
@@ -92,7 +92,9 @@ class Profile:
 
     def summary(self) -> str:
         """The tables, for a person."""
-        return wording.summarize(self._estimate._plan, self._solvers, self._sweep, self.messages)
+        return wording.summarize(
+            assessment_of(self._estimate).plan, self._solvers, self._sweep, self.messages
+        )
 
     def __repr__(self) -> str:
         converged = sum(bool(solver["converged"]) for solver in self._solvers)

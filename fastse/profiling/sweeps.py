@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fastse.columns import Flags, Indices
-from fastse.element_names import counting
+from fastse.base.columns import Flags, Indices
+from fastse.base.text import counting
 from fastse.engine import readout
 from fastse.engine.places import site_of_entry
 from fastse.engine.rows import any_row
@@ -40,7 +40,7 @@ def sweeps_of(case: Case, solution: Solution, extent: str) -> list[Sweep]:
         return []
     setup = solution.setup
     rows, meters = setup.plan.rows, setup.plan.meters
-    weighted = setup.analysis.used & ~rows.firm
+    weighted = setup.analysis.used & ~rows.is_constraint
     is_flow = ~meters.is_injection & ~np.isin(meters.scan.kind, ("vm", "va"))
     found = [
         _heavier(case, solution, noun, weighted[rows.of_meter] & kind, _WEIGHT_RATIOS[extent])

@@ -4,9 +4,10 @@ from collections.abc import Sequence
 from itertools import groupby
 from operator import itemgetter
 
+from fastse.base.ids import listing
+from fastse.base.text import paragraphs
+from fastse.engine.names import heading
 from fastse.engine.plan import Plan
-from fastse.ids import listing
-from fastse.messages import heading, paragraphs
 from fastse.profiling.comparison import Figures
 
 Table = list[list[str]]  # with the headings as its first row

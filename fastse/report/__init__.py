@@ -5,14 +5,14 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
-from fastse import options
-from fastse.batch.result import Batch
-from fastse.errors import InputError, import_extra
+from fastse.base.errors import InputError, import_extra
+from fastse.engine import options
+from fastse.estimation.batch import Batch
 from fastse.io.files import FilePath, as_path, atomic_path, require_writable
 from fastse.losses.result import Losses
-from fastse.observation import Observability
+from fastse.observability.result import Observability
 from fastse.report.overview import Overview
-from fastse.result import Result
+from fastse.results.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.sparse import csgraph
 
-from fastse.columns import Floats, Indices
-from fastse.engine.arrays import components
+from fastse.base.arrays import components
+from fastse.base.columns import Floats, Indices
 from fastse.report import layout
 
 

@@ -8,7 +8,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from fastse.columns import Floats
+from fastse.base.columns import Floats
 from fastse.report.style import FAULT, INK, WIDTH, new_figure, printable
 
 FULL_WIDTH = 72 * WIDTH

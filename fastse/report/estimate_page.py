@@ -4,30 +4,31 @@ from functools import partial
 
 import numpy as np
 
-from fastse.columns import Indices
+from fastse.base.columns import Indices
+from fastse.base.ids import locate
+from fastse.base.rounding import fixed
+from fastse.base.significance import chi2_limit
+from fastse.base.text import counting
 from fastse.diagnosis import Diagnosis
-from fastse.element_names import ElementNames, counting
-from fastse.engine.significance import chi2_limit
-from fastse.ids import locate
-from fastse.messages import verdict_counts, voltage_extremes
+from fastse.model.element_names import ElementNames
 from fastse.report import substations
 from fastse.report.maps import Map
 from fastse.report.marks import Mark, Zone, finding_marks
 from fastse.report.page import Fact, Listing, Page, Part, Plot, Section, Tone, size_fact
 from fastse.report.residuals import Residuals
 from fastse.report.voltages import Voltages
-from fastse.result import Result
-from fastse.rounding import fixed
+from fastse.results.result import Result, assessment_of, tables_of
+from fastse.results.summary import verdict_counts, voltage_extremes
 
 _MOST_ISLANDS = 20
 
 
 def compose(result: Result) -> Page:
-    job = (
-        "diagnosis" if isinstance(result, Diagnosis) else "coestimate" if result._given_review else "estimate"
+    job = assessment_of(result).command
+    title = (
+        f"{assessment_of(result).plan.settings.model.upper()} {job} of {result.network.name or 'the network'}"
     )
-    title = f"{result._plan.settings.model.upper()} {job} of {result.network.name or 'the network'}"
-    if not np.isnat(time := result._plan.meters.scan.time[:1]).all():
+    if not np.isnat(time := assessment_of(result).plan.meters.scan.time[:1]).all():
         title += f", at {np.datetime_as_string(time[0], 's').replace('T', ' ')}"
     tone, verdict, explanation = _verdict(result)
     findings = [finding.text for finding in result.findings]
@@ -37,8 +38,8 @@ def compose(result: Result) -> Page:
 
 
 def _verdict(result: Result) -> tuple[Tone, str, str]:
-    estimated, own = result._setup.estimated, ElementNames(result.network).own("bus")
-    if misreadings := result._misreadings:
+    estimated, own = assessment_of(result).setup.estimated, ElementNames(result.network).own("bus")
+    if misreadings := assessment_of(result).misreadings:
         only_signs = all(misreading.is_sign for misreading in misreadings)
         verdict = "The signs look reversed" if only_signs else "Readings seem to be in the wrong unit"
         return "bad", verdict, "Until that is put right, nothing else can be judged and no meter is blamed."
@@ -46,7 +47,7 @@ def _verdict(result: Result) -> tuple[Tone, str, str]:
         why = "The solver did not converge" if estimated.any() else "The meters in use determine no bus"
         leads = " The findings come from an unfinished estimate, and are only leads." * bool(result.findings)
         return "bad", "No estimate", f"{why}, so there are no voltages or flows.{leads}"
-    live = own & result._plan.topology.live
+    live = own & assessment_of(result).plan.topology.live
     share = f"{(estimated & own).sum():,} of the {counting(live.sum(), 'energised bus')}"
     partial = "" if result.complete else f" The estimate covers {share}."
     found = f"{counting(len(result.findings), 'problem')} found"
@@ -57,7 +58,7 @@ def _verdict(result: Result) -> tuple[Tone, str, str]:
         )
         return "bad", "The scan does not fit the model", misfit + partial + advice
     if result.findings:
-        status, used = (result._measurement_columns[name] for name in ("status", "used"))
+        status, used = (tables_of(result).measurements[name] for name in ("status", "used"))
         if (used & (status == "bad")).any():
             return (
                 "warning",
@@ -67,7 +68,7 @@ def _verdict(result: Result) -> tuple[Tone, str, str]:
         return "warning", found, f"The final estimate fits the scan.{partial}"
     if not result.complete:
         return "warning", "Only part of the network is estimated", f"{partial} Nothing was found wrong there."
-    if result._plan.is_pseudo.any():
+    if assessment_of(result).plan.is_pseudo.any():
         return (
             "warning",
             "Estimated partly from assumed loads",
@@ -75,26 +76,29 @@ def _verdict(result: Result) -> tuple[Tone, str, str]:
         )
     if result.dof <= 0:
         return "warning", "Estimated, but unchecked", "There is no meter to spare, so no error could show."
-    if any(verdict is None for verdict in result._review.verdict):
+    if any(verdict is None for verdict in assessment_of(result).review.verdict):
         return "warning", "A switch status is in doubt", "The scan as a whole fits the model."
     return "good", "Nothing was found wrong", "The readings agree with the model to within their noise."
 
 
 def _facts(result: Result) -> list[Fact]:
-    network, columns = result.network, result._measurement_columns
+    network, columns = result.network, tables_of(result).measurements
     critical = int((columns["status"] == "critical").sum())
     remarks = [f"of {columns['used'].size:,}", *[f"{critical:,} with no check"] * bool(critical)]
     facts = [size_fact(network), ("Meters in use", f"{columns['used'].sum():,}", *remarks)]
     if not result.converged:
         return facts
-    remarks = [f"objective {fixed(result._least_objective, 1)}", f"limit {fixed(chi2_limit(result.dof), 1)}"]
+    remarks = [
+        f"objective {fixed(assessment_of(result).least_objective, 1)}",
+        f"limit {fixed(chi2_limit(result.dof), 1)}",
+    ]
     facts.append(("χ² test", "Passed" if result.chi2_passed else "Failed", *remarks))
     if np.isfinite(result.vm_pu).any():
-        ends = voltage_extremes(result)
+        ends = voltage_extremes(assessment_of(result))
         low, high = (ElementNames(network).short("bus", bus) for bus in ends)
         span = "{:.3f} – {:.3f}".format(*result.vm_pu[ends])
         facts.append(("Voltages, pu", span, f"lowest at {low}", f"highest at {high}"))
-    if verdicts := verdict_counts(result):
+    if verdicts := verdict_counts(assessment_of(result)):
         facts.append(
             ("Switches", *(f"{verdicts[word]:,} {word}" for word in ("corrected", "confirmed", "untestable")))
         )
@@ -107,28 +111,31 @@ def _zone(result: Result) -> Zone | None:
     branches = locate(
         result.network.branches.id, [branch for zone in result.zones for branch in zone.branches]
     )
-    return Zone("anomaly zone", [Mark(0, result.network._branch_ends[k, 0], k) for k in branches.tolist()])
+    return Zone("anomaly zone", [Mark(0, result.network.branch_ends[k, 0], k) for k in branches.tolist()])
 
 
 def sections(result: Result) -> list[Section]:
-    topology, marks = result._plan.topology, finding_marks(result._plan, result._found)
-    blind = topology.live & ~result._setup.estimated
-    around = "the findings" if marks else "the unobservable ones" if blind.any() else ""
+    topology, marks = (
+        assessment_of(result).plan.topology,
+        finding_marks(assessment_of(result).plan, assessment_of(result).findings),
+    )
+    unobservable = topology.live & ~assessment_of(result).setup.estimated
+    around = "the findings" if marks else "the unobservable ones" if unobservable.any() else ""
     if not result.converged:
-        chart = Map(topology, marks, np.flatnonzero(blind)[:1])
+        chart = Map(topology, marks, np.flatnonzero(unobservable)[:1])
         caption = "The network as modelled." + chart.extent(around or "the first")
-        plot = Plot("network", caption, partial(chart.draw, None, blind=blind))
+        plot = Plot("network", caption, partial(chart.draw, None, unobservable=unobservable))
         return [Section("Network", [plot]), _islands(result)]
 
     residuals, voltages = Residuals(result), Voltages(result)
     wrong = bool(marks) or not result.chi2_passed
-    if blind.any():
-        focus: Indices = np.flatnonzero(blind)
+    if unobservable.any():
+        focus: Indices = np.flatnonzero(unobservable)
     else:
-        focus = result._plan.meters.bus[residuals.largest] if wrong else voltages.known
+        focus = assessment_of(result).plan.meters.bus[residuals.largest] if wrong else voltages.known
     chart = Map(topology, marks, focus[:1])
     extent = chart.extent(around or ("the largest residual" if wrong else "the lowest voltage"))
-    draw = partial(chart.draw, blind=blind, zone=_zone(result))
+    draw = partial(chart.draw, unobservable=unobservable, zone=_zone(result))
     when = " before any correction" if residuals.before else ""
 
     caption = f"The largest normalized residual at each bus and on each branch{when}.{extent}"
@@ -163,7 +170,11 @@ def sections(result: Result) -> list[Section]:
 
 
 def _islands(result: Result) -> Section:
-    topology, names, estimated = result._plan.topology, ElementNames(result.network), result._setup.estimated
+    topology, names, estimated = (
+        assessment_of(result).plan.topology,
+        ElementNames(result.network),
+        assessment_of(result).setup.estimated,
+    )
     own = names.own("bus")
     island = np.where(topology.live, topology.island, -1)  # the dead buses share a row
     labels, sizes = np.unique(island[own], return_counts=True)
@@ -173,11 +184,11 @@ def _islands(result: Result) -> Section:
         )
     rows = []
     for chosen in labels[np.lexsort([-sizes, labels < 0])][:_MOST_ISLANDS].tolist():
-        inside, blind = island == chosen, (island == chosen) & ~estimated
+        inside, unobservable = island == chosen, (island == chosen) & ~estimated
         reference = names.listed(
-            "bus", names.host[np.intersect1d(result._setup.references, np.flatnonzero(inside))]
+            "bus", names.host[np.intersect1d(assessment_of(result).setup.references, np.flatnonzero(inside))]
         )
-        state = f"unobservable at {names.listed('bus', blind)}" if blind.any() else "observable"
+        state = f"unobservable at {names.listed('bus', unobservable)}" if unobservable.any() else "observable"
         rows.append(
             (
                 f"{(inside & own).sum():,}",

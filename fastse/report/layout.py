@@ -5,8 +5,8 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from fastse.columns import Floats, Indices
-from fastse.engine.arrays import components
+from fastse.base.arrays import components
+from fastse.base.columns import Floats, Indices
 
 _STARTS, _STEPS = 6, 120
 _ASPECT = 1.6

@@ -5,19 +5,21 @@ from functools import partial
 import numpy as np
 from matplotlib.figure import Figure
 
-from fastse.columns import Flags, Floats
-from fastse.element_names import ElementNames, counting
-from fastse.engine.significance import ABOUT_AS_WELL
-from fastse.losses.result import Losses
+from fastse.base.columns import Flags, Floats
+from fastse.base.result_tables import Columns
+from fastse.base.rounding import decimals_for, fixed, kilowatts
+from fastse.base.significance import ABOUT_AS_WELL
+from fastse.base.text import counting
+from fastse.losses.result import Losses, loss_assessment_of
 from fastse.losses.wording import Loss
+from fastse.model.element_names import ElementNames
 from fastse.report import estimate_page
 from fastse.report.maps import Colouring, Map
 from fastse.report.marks import Zone, finding_marks
 from fastse.report.page import Fact, Listing, Page, Part, Plot, Section, Tone, size_fact
 from fastse.report.style import CALM, FAULT, SOFT, ZONE, graded, label, new_figure
 from fastse.report.voltages import Voltages
-from fastse.result_tables import Columns
-from fastse.rounding import decimals_for, fixed, kilowatts
+from fastse.results.result import assessment_of
 
 _MOST_THEFTS, _MOST_BARS = 6, 10
 _ITEMS = {
@@ -38,7 +40,11 @@ _OBSTACLES = {
 
 
 def compose(result: Losses) -> Page:
-    thefts = {index: finding for index, finding in enumerate(result._found) if isinstance(finding, Loss)}
+    thefts = {
+        index: finding
+        for index, finding in enumerate(assessment_of(result).findings)
+        if isinstance(finding, Loss)
+    }
     title = f"Non-technical losses in {result.network.name or 'the network'}"
     findings = [finding.text for finding in result.findings]
     facts, sections = _facts(result), _sections(result, thefts)
@@ -46,29 +52,39 @@ def compose(result: Losses) -> Page:
 
 
 def _verdict(result: Losses) -> tuple[Tone, str, str]:
-    if result._obstacle:
-        return "bad", *_OBSTACLES[result._obstacle]
-    if result._scans == 1 and not result.chi2_passed:
+    if obstacle := loss_assessment_of(result).obstacle:
+        return "bad", *_OBSTACLES[obstacle]
+    if loss_assessment_of(result).scans == 1 and not result.chi2_passed:
         return "bad", *_OBSTACLES["misfit"]
-    if thefts := result._thefts:
+    if thefts := loss_assessment_of(result).thefts:
         verdict = f"{kilowatts(sum(theft.size for theft in thefts), 2)} kW of unmetered consumption"
         rivals = [other for theft in thefts for other in theft.alternatives]
         if not all(isinstance(other, Loss) for other in rivals):
             return "warning", f"Possibly {verdict}", "An honest fault could explain some of it as well."
         doubt = "; the data leave some doubt about where" * bool(rivals)
         return "warning", f"About {verdict}", f"It is drawn at {counting(len(thefts), 'place')}{doubt}."
-    if np.isnan(result._detectable).all():
+    if np.isnan(loss_assessment_of(result).detectable).all():
         return "warning", "No theft could show", "The meters do not check one another."
-    least = f"The smallest that would show is {kilowatts(np.nanmin(result._detectable))} kW"
-    least += f" at the best watched bus, and {kilowatts(np.nanmax(result._detectable))} kW at the worst."
+    least = (
+        f"The smallest that would show is {kilowatts(np.nanmin(loss_assessment_of(result).detectable))} kW"
+    )
+    worst = np.nanmax(loss_assessment_of(result).detectable)
+    least += f" at the best watched bus, and {kilowatts(worst)} kW at the worst."
     if result.findings:
         return "warning", f"No theft was found, but {counting(len(result.findings), 'other problem')}", least
     return "good", "No theft was found", least
 
 
 def _facts(result: Losses) -> list[Fact]:
-    balance = result._own_tables["balance"]
-    facts = [size_fact(result.network), ("Scans in use", f"{result._scans_used:,}", f"of {result._scans:,}")]
+    balance = loss_assessment_of(result).tables["balance"]
+    facts = [
+        size_fact(result.network),
+        (
+            "Scans in use",
+            f"{loss_assessment_of(result).scans_used:,}",
+            f"of {loss_assessment_of(result).scans:,}",
+        ),
+    ]
     delivered = balance["power_mw"][0]
     for item, power, deviation in zip(
         balance["item"], balance["power_mw"], balance["power_std_mw"], strict=True
@@ -83,25 +99,26 @@ def _facts(result: Losses) -> list[Fact]:
 def _sections(result: Losses, thefts: dict[int, Loss]) -> list[Section]:
     if not result.converged:
         return estimate_page.sections(result)
-    topology, voltages = result._plan.topology, Voltages(result)
-    marks = finding_marks(result._plan, result._found)
-    rivals = [other for finding in result._found for other in finding.alternatives]
-    zone = Zone("fits about as well", finding_marks(result._plan, rivals, most=None))
+    topology, voltages = assessment_of(result).plan.topology, Voltages(result)
+    marks = finding_marks(assessment_of(result).plan, assessment_of(result).findings)
+    rivals = [other for finding in assessment_of(result).findings for other in finding.alternatives]
+    zone = Zone("fits about as well", finding_marks(assessment_of(result).plan, rivals, most=None))
     chart = Map(topology, marks, voltages.known[:1])
-    draw = partial(chart.draw, blind=topology.live & ~result._setup.estimated, zone=zone)
+    draw = partial(chart.draw, unobservable=topology.live & ~assessment_of(result).setup.estimated, zone=zone)
     extent = chart.extent("the findings" if marks else "the lowest voltage")
-    caption = f"The network, coloured by its voltages{' in one scan' * (result._scans > 1)}.{extent}"
+    when = " in one scan" * (loss_assessment_of(result).scans > 1)
+    caption = f"The network, coloured by its voltages{when}.{extent}"
     network = Plot("voltages", caption, lambda: draw(voltages.colouring(chart.buses)))
     sections = [Section("Where" if marks else "Network", [network])]
     sections += [_evidence(result, index, theft) for index, theft in list(thefts.items())[:_MOST_THEFTS]]
     sections.append(Section("Balance", _balance(result)))
 
-    if (innovations := result._own_tables["innovations"])["bus"].size:
+    if (innovations := loss_assessment_of(result).tables["innovations"])["bus"].size:
         caption = "The loads that read furthest below their forecasts."
         plot = Plot("forecast", caption, partial(_draw_forecast, innovations))
         sections.append(Section("Forecast", [plot]))
-    if np.isfinite(result._detectable[chart.buses]).any():
-        colouring = _by_smallest_theft(result._detectable, chart.buses)
+    if np.isfinite(loss_assessment_of(result).detectable[chart.buses]).any():
+        colouring = _by_smallest_theft(loss_assessment_of(result).detectable, chart.buses)
         caption = f"A lone theft of this size would be noticed nine times in ten.{extent}"
         plot = Plot("detectable", caption, lambda: draw(colouring, zone=None))
         sections.append(Section("What could be missed", [plot]))
@@ -119,7 +136,10 @@ def _by_smallest_theft(least_mw: Floats, shown: Flags) -> Colouring:
 def _evidence(result: Losses, index: int, theft: Loss) -> Section:
     along, over = (
         {name: column[table["finding"] == index] for name, column in table.items()}
-        for table in (result._own_tables["along_lines"], result._own_tables["over_time"])
+        for table in (
+            loss_assessment_of(result).tables["along_lines"],
+            loss_assessment_of(result).tables["over_time"],
+        )
     )
     parts: list[Part] = []
     if along["position"].size:
@@ -183,11 +203,11 @@ def _draw_forecast(innovations: Columns) -> Figure:
 
 
 def _balance(result: Losses) -> list[Part]:
-    table = result._own_tables["balance"]
+    table = loss_assessment_of(result).tables["balance"]
     if np.isnan(table["power_mw"]).all():
         return []
     by_unit = {"kW": (1e3 * table["power_mw"], 1e3 * table["power_std_mw"])}
-    if result._scans > 1:
+    if loss_assessment_of(result).scans > 1:
         by_unit["MWh"] = table["energy_mwh"], table["energy_std_mwh"]
     shown = (table["item"] != "estimated") | (table["power_mw"] != 0)
     columns = {"": [_ITEMS[item] for item in table["item"][shown]]}

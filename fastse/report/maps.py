@@ -10,11 +10,12 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import to_rgba
 from matplotlib.figure import Figure
 
-from fastse.columns import Flags, Floats, Indices
-from fastse.element_names import ElementNames, capital, counting
-from fastse.engine.arrays import components, first_of_each, flags
+from fastse.base.arrays import components, first_of_each, flags
+from fastse.base.columns import Flags, Floats, Indices
+from fastse.base.ids import listing
+from fastse.base.text import capital, counting
 from fastse.engine.topology import Topology
-from fastse.ids import listing
+from fastse.model.element_names import ElementNames
 from fastse.report import layout
 from fastse.report.canvas import FULL_WIDTH, Canvas, along, fitted
 from fastse.report.marks import Mark, Zone
@@ -42,8 +43,8 @@ class Map:
     def __init__(self, topology: Topology, marks: Sequence[Mark], focus: Indices) -> None:
         self.topology, self.network, self._marks = topology, topology.network, marks
         self._names = ElementNames(self.network)
-        self.station = components(topology.size, self.network._switch_ends)
-        self.count, self._ends = int(self.station.max()) + 1, self.station[self.network._branch_ends]
+        self.station = components(topology.size, self.network.switch_ends)
+        self.count, self._ends = int(self.station.max()) + 1, self.station[self.network.branch_ends]
         self.shown: Indices = np.arange(self.count)
         if self.count > _WHOLE:
             wanted = self.station[[mark.bus for mark in marks] or focus.tolist() or [0]]
@@ -112,11 +113,11 @@ class Map:
         self,
         colouring: Colouring | None,
         *,
-        blind: Flags,
+        unobservable: Flags,
         zone: Zone | None = None,
         doubtful: Flags | None = None,
     ) -> Figure:
-        """`blind` marks unobservable buses, and `doubtful` unobservable branches."""
+        """`unobservable` marks unobservable buses, and `doubtful` unobservable branches."""
         points, routes, drawn = self._geometry
         canvas, on = Canvas(points[:, 1].max()), self.topology.branch_on
         dot = float(np.clip(95 / np.sqrt(len(points)), 8.5, 15))
@@ -138,7 +139,7 @@ class Map:
             canvas.lines(
                 routes[loud], color=colouring.scale.to_rgba(colouring.of_branch[loud]), lw=3.5, zorder=2
             )
-        self._draw_nodes(canvas, colouring, blind, dot)
+        self._draw_nodes(canvas, colouring, unobservable, dot)
 
         marked = set()
         for mark in self._marks:
@@ -167,11 +168,13 @@ class Map:
             bar.tick_params(labelsize=8, length=2)
         return canvas.finished()
 
-    def _draw_nodes(self, canvas: Canvas, colouring: Colouring | None, blind: Flags, dot: float) -> None:
+    def _draw_nodes(
+        self, canvas: Canvas, colouring: Colouring | None, unobservable: Flags, dot: float
+    ) -> None:
         points, own, size = self._geometry[0], self._names.own("bus"), self.topology.size
         value = colouring.of_bus if colouring else np.full(size, np.nan)
         telling = value if colouring is None or colouring.telling is None else colouring.telling
-        order = np.lexsort([~own, ~self.topology.live, -np.nan_to_num(telling, nan=-np.inf), ~blind])
+        order = np.lexsort([~own, ~self.topology.live, -np.nan_to_num(telling, nan=-np.inf), ~unobservable])
         bus = first_of_each(self.station, order)[self.shown]
         sections = np.bincount(self.station, own).clip(1)[self.shown]
 
@@ -189,9 +192,9 @@ class Map:
         fill[dead] = to_rgba(SOFT)
         for marker, shaped in (("o", sections == 1), ("s", sections > 1)):
             for key, chosen, edge, width in (
-                ("", known & ~dead & ~blind[bus], INK, 0.7),
-                ("", ~known & ~dead & ~blind[bus], WIRE, 0.9),
-                ("unobservable", blind[bus], CAUTION, 2.2),
+                ("", known & ~dead & ~unobservable[bus], INK, 0.7),
+                ("", ~known & ~dead & ~unobservable[bus], WIRE, 0.9),
+                ("unobservable", unobservable[bus], CAUTION, 2.2),
                 ("dead", dead, "white", 0.5),
             ):
                 nodes = np.flatnonzero(chosen & shaped)

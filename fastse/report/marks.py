@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from fastse.columns import Indices
+from fastse.base.columns import Indices
+from fastse.base.ids import locate
 from fastse.engine.plan import Plan
-from fastse.findings import Finding
-from fastse.ids import locate
-from fastse.measurements import Measurements
-from fastse.network import Network
+from fastse.hypotheses.findings import Finding
+from fastse.model.measurements import Measurements
+from fastse.model.network import Network
 
 MOST_MARKS = 10
 
@@ -35,8 +35,8 @@ def meter_mark(network: Network, scan: Measurements, element: Indices, row: int,
     """`element` is each row's position in its table."""
     k, end = int(element[row]), int(scan.side[row] == "to")
     if scan.element_type[row] == "branch":
-        return Mark(number, network._branch_ends[k, end], k, (0.3, 0.7)[end])
-    return Mark(number, network._switch_ends[k, end] if scan.element_type[row] == "switch" else k)
+        return Mark(number, network.branch_ends[k, end], k, (0.3, 0.7)[end])
+    return Mark(number, network.switch_ends[k, end] if scan.element_type[row] == "switch" else k)
 
 
 def finding_marks(plan: Plan, findings: Sequence[Finding], most: int | None = MOST_MARKS) -> list[Mark]:
@@ -48,7 +48,7 @@ def finding_marks(plan: Plan, findings: Sequence[Finding], most: int | None = MO
             marks.append(meter_mark(network, meters.scan, meters.element, k, number))
         elif finding.element_type == "branch":
             share = 0.5 if finding.position is None else finding.position
-            marks.append(Mark(number, network._branch_ends[k, 0], k, share))
+            marks.append(Mark(number, network.branch_ends[k, 0], k, share))
         else:
-            marks.append(Mark(number, network._switch_ends[k, 0] if finding.element_type == "switch" else k))
+            marks.append(Mark(number, network.switch_ends[k, 0] if finding.element_type == "switch" else k))
     return marks

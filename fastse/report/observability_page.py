@@ -11,11 +11,12 @@ from matplotlib.colors import BoundaryNorm, ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from fastse.binding import bind
-from fastse.element_names import ElementNames, counting
-from fastse.ids import listing, locate
+from fastse.base.ids import listing, locate
+from fastse.base.text import counting
+from fastse.model.binding import bind
+from fastse.model.element_names import ElementNames
 from fastse.observability import wording
-from fastse.observation import Observability
+from fastse.observability.result import Observability
 from fastse.report.maps import Colouring, Map
 from fastse.report.marks import MOST_MARKS, Mark, Zone, meter_mark
 from fastse.report.page import Fact, Listing, Page, Part, Plot, Section, Tone, size_fact
@@ -72,14 +73,14 @@ def _additions(found: Observability) -> tuple[str, list[str], list[Mark]]:
 
 def _facts(found: Observability) -> list[Fact]:
     status = found._measurement_columns["status"]
-    blind = found._islands.blind_buses & ElementNames(found.network).own("bus")
+    unobservable = found._islands.unobservable_buses & ElementNames(found.network).own("bus")
     return [
         size_fact(found.network),
         ("Meters in use", f"{(status != 'unused').sum():,}", f"of {status.size:,}"),
         (
             "Observable islands",
             f"{len(wording.own_islands(found)):,}",
-            f"{counting(blind.sum(), 'bus')} unobservable",
+            f"{counting(unobservable.sum(), 'bus')} unobservable",
         ),
         (
             "Critical meters",
@@ -115,7 +116,11 @@ def _map(found: Observability, marks: list[Mark]) -> Section:
     caption += chart.extent(
         "the first additions" if marks else "some weak meters" if zone.spots else "the first"
     )
-    look: dict[str, Any] = {"blind": islands.blind_buses, "zone": zone, "doubtful": islands.blind_branches}
+    look: dict[str, Any] = {
+        "unobservable": islands.unobservable_buses,
+        "zone": zone,
+        "doubtful": islands.unobservable_branches,
+    }
     return Section(
         "Network", [Plot("islands", caption, partial(chart.draw, Colouring("", scale, shade, tip), **look))]
     )
@@ -130,8 +135,8 @@ def _islands(found: Observability) -> Section:
         for k, buses in enumerate(islands[:_LISTED], 1)
     ]
     parts: list[Part] = [Listing(("Island", ">Size", "Buses"), rows, omitted=len(islands) - _LISTED)]
-    for element_type, blind in wording.blind_flows(found).items():
-        parts.append(f"The flow is not determined in {names.several(element_type, blind, 30)}.")
+    for element_type, unobservable in wording.unobservable_flows(found).items():
+        parts.append(f"The flow is not determined in {names.several(element_type, unobservable, 30)}.")
     return Section("Islands", parts)
 
 

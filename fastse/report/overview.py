@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fastse.columns import Floats
+from fastse.base.columns import Floats
+from fastse.base.result_tables import Columns
 from fastse.engine.plan import Plan
-from fastse.findings import Finding
-from fastse.result_tables import Columns
+from fastse.hypotheses.findings import Finding
 
 _KEPT = ("time", "converged", "complete", "chi2_passed", "objective", "dof")
 

@@ -6,8 +6,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Literal
 
-from fastse.element_names import ElementNames
-from fastse.network import Network
+from fastse.model.element_names import ElementNames
+from fastse.model.network import Network
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

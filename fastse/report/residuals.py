@@ -7,16 +7,16 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import BoundaryNorm, ListedColormap
 from matplotlib.figure import Figure
 
-from fastse.columns import Floats, Indices
-from fastse.diagnosis import Diagnosis
-from fastse.element_names import ElementNames, as_given, own_sign
-from fastse.engine.significance import least_fall
-from fastse.ids import locate
+from fastse.base.columns import Floats, Indices
+from fastse.base.ids import locate
+from fastse.base.rounding import decimals_for, fixed
+from fastse.base.significance import critical_value
+from fastse.model.element_names import ElementNames, as_given, own_sign
 from fastse.report.maps import Colouring
 from fastse.report.page import Listing
 from fastse.report.style import CALM, FAULT, SOFT, label, new_figure
-from fastse.result import Result
-from fastse.rounding import decimals_for, fixed
+from fastse.results.assessment import Assessment
+from fastse.results.result import Result, assessment_of, tables_of
 
 _LISTED = 10
 _QUANTITIES = {"vm": "Voltage", "va": "Angle", "p": "P", "q": "Q", "im": "Current", "ia": "Current angle"}
@@ -27,28 +27,30 @@ class Residuals:
     """Of a diagnosis, those before its corrections. A meter that was left out keeps the one that it had."""
 
     def __init__(self, result: Result) -> None:
-        self._result, self._meters = result, result._plan.meters
-        self.before = isinstance(result, Diagnosis) and result._first.converged and bool(result.findings)
+        self._result, self._meters = result, assessment_of(result).plan.meters
+        assessment = assessment_of(result)
+        uncorrected = assessment.uncorrected
+        self.before = bool(uncorrected and uncorrected.converged and result.findings)
         self._shown = result
-        if isinstance(result, Diagnosis) and self.before:
-            self._shown = Result(result._first, result._values, result._threshold, [])
+        if uncorrected and self.before:
+            self._shown = Result(Assessment(uncorrected, assessment.values, assessment.threshold, []))
         self.of_meter: Floats = self._shown.normalized_residuals.copy()
         for finding in result.findings:
             if finding.element_type == "measurement":
                 meter = locate(self._meters.scan.id, [finding.element])[0]
-                if np.isnan(self.of_meter[meter]) and not self._shown._measurement_columns["used"][meter]:
+                if np.isnan(self.of_meter[meter]) and not tables_of(self._shown).measurements["used"][meter]:
                     self.of_meter[meter] = np.copysign(
                         np.sqrt(abs(finding.statistic)), finding.size * own_sign(self._meters.scan, meter)
                     )
         checked = np.flatnonzero(np.isfinite(self.of_meter))
         self.largest: Indices = checked[np.argsort(-np.abs(self.of_meter[checked]), kind="stable")[:_LISTED]]
-        self.limit = float(np.sqrt(least_fall(checked.size, 1, result._threshold)))
+        self.limit = float(np.sqrt(critical_value(checked.size, 1, assessment_of(result).threshold)))
 
     @cached_property
     def colouring(self) -> Colouring:
         """The worst at each bus, its zero injection and switches included, and on each branch."""
-        plan, network = self._shown._plan, self._result.network
-        sizes = np.abs(self._shown._solution.normalized)
+        plan, network = assessment_of(self._shown).plan, self._result.network
+        sizes = np.abs(assessment_of(self._shown).solution.normalized)
         sizes[plan.rows.of_meter] = np.abs(self.of_meter)
         at_place = np.full(plan.places.home.size, np.nan)
         np.fmax.at(at_place, plan.places.as_power(plan.rows.place).repeat(2), sizes)
@@ -64,15 +66,15 @@ class Residuals:
         )
 
     def table(self) -> Listing:
-        scan, status = self._meters.scan, self._result._measurement_columns["status"]
-        estimate, rows = self._shown._measurement_columns["estimate"], []
+        scan, status = self._meters.scan, tables_of(self._result).measurements["status"]
+        estimate, rows = tables_of(self._shown).measurements["estimate"], []
         normalized = {">Normalized": self.of_meter}
         if self.before:
             normalized[">Once corrected"] = self._result.normalized_residuals
         for k in self.largest.tolist():
             figures = (
                 fixed(as_given(scan, k, value[k]), decimals_for(scan.std_dev[k]))
-                for value in (self._result._values, estimate)
+                for value in (assessment_of(self._result).values, estimate)
             )
             sizes = (fixed(own_sign(scan, k) * size[k], 1) for size in normalized.values())
             rows.append((scan.id[k], self._quantity(k), *figures, scan.unit[k], *sizes, status[k]))
@@ -87,7 +89,7 @@ class Residuals:
             return f"{name} at {ElementNames(network).place_of(scan, meter)}"
         if not scan.side[meter] or scan.kind[meter] in ("vm", "va"):
             return f"{name} at bus {network.buses.id[bus]}"
-        ends = network._branch_ends if scan.element_type[meter] == "branch" else network._switch_ends
+        ends = network.branch_ends if scan.element_type[meter] == "branch" else network.switch_ends
         far = ends[self._meters.element[meter]].sum() - bus
         return f"{name} from {network.buses.id[bus]} to {network.buses.id[far]}"
 

@@ -8,15 +8,15 @@ from matplotlib.figure import Figure
 from numpy.typing import NDArray
 from scipy import special
 
-from fastse.element_names import counting
-from fastse.engine.significance import FALSE_ALARM, chi2_limit, least_fall
+from fastse.base.result_tables import Columns
+from fastse.base.rounding import fixed
+from fastse.base.significance import FALSE_ALARM, chi2_limit, critical_value
+from fastse.base.text import counting
 from fastse.report.maps import Colouring, Map
 from fastse.report.marks import finding_marks
 from fastse.report.overview import Overview, Recurrence
 from fastse.report.page import Page, Part, Plot, Section, Tone, size_fact
 from fastse.report.style import CALM, CAUTION, FAULT, SOFT, graded, new_figure
-from fastse.result_tables import Columns
-from fastse.rounding import fixed
 
 _MOST_POINTS = 800
 
@@ -50,7 +50,7 @@ def compose(overview: Overview) -> Page:
 
 def _beyond_chance(overview: Overview) -> list[Recurrence]:
     """Noise gives a finding in up to one scan of a hundred. These are too strong or too frequent."""
-    limit = least_fall(len(overview.plan.meters.scan) * overview.count)
+    limit = critical_value(len(overview.plan.meters.scan) * overview.count)
     often = max(3, FALSE_ALARM * overview.count)
     found = [s for s in overview.recurrences.values() if s.strongest.statistic > limit or s.count >= often]
     return sorted(found, key=lambda seen: (-seen.count, -seen.strongest.statistic))
@@ -85,7 +85,7 @@ def _sections(
     colouring = Colouring(
         f"Lowest {quantity}", scale, lowest, lambda bus: fixed(lowest[bus], 4), telling=-lowest
     )
-    draw = partial(chart.draw, colouring, blind=plan.topology.live & np.isnan(lowest))
+    draw = partial(chart.draw, colouring, unobservable=plan.topology.live & np.isnan(lowest))
     extent = chart.extent("the findings" if marks else "the lowest")
     grouped = " Each point is the worst of several scans." * (overview.count > _MOST_POINTS)
     over_time: list[Part] = [

@@ -6,15 +6,16 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from fastse.columns import Flags, Floats, Indices
-from fastse.element_names import ElementNames, capital
-from fastse.engine.arrays import components, first_of_each
-from fastse.ids import listing
-from fastse.network import Network
+from fastse.base.arrays import components, first_of_each
+from fastse.base.columns import Flags, Floats, Indices
+from fastse.base.ids import listing
+from fastse.base.text import capital
+from fastse.model.element_names import ElementNames
+from fastse.model.network import Network
 from fastse.report.bays import Bays
 from fastse.report.canvas import FULL_WIDTH, Canvas
 from fastse.report.style import CALM, CAUTION, FAULT, INK, SOFT, WIRE, label
-from fastse.result import Result
+from fastse.results.result import Result, assessment_of
 
 _LETTER = 5.5  # points across
 
@@ -29,13 +30,13 @@ class SingleLine:
     def __init__(
         self, result: Result, sections: Indices, switches: Indices, suspect: Flags, numbers: Mapping[int, int]
     ) -> None:
-        network, review = result.network, result._review
+        network, review = result.network, assessment_of(result).review
         self._network, self._sections, self._suspect = network, sections, suspect[switches]
         self._known = known = ElementNames(network)
         named = known.own("switch") | suspect
         self._names = [known.short("switch", k) if named[k] else "" for k in switches]
         self._numbers = [numbers.get(k) for k in switches.tolist()]
-        self._bays = Bays(sections.size, np.searchsorted(sections, network._switch_ends[switches]))
+        self._bays = Bays(sections.size, np.searchsorted(sections, network.switch_ends[switches]))
         self._views = {"Reported": status_words(review.reported[switches])}
         if (corrected := status_words(review.closed[switches])) != self._views["Reported"]:
             self._views["Corrected"] = corrected
@@ -103,15 +104,15 @@ class SingleLine:
 def _leads(network: Network, sections: Indices) -> dict[int, str]:
     """What hangs on each section, by position. Other substations are named as on the maps."""
     buses, leads = network.buses, {}
-    station = components(len(buses), network._switch_ends)
+    station = components(len(buses), network.switch_ends)
     names, first = ElementNames(network), first_of_each(station, np.arange(station.size))[station]
-    ends = network._branch_ends[network.branches.in_service]
+    ends = network.branch_ends[network.branches.in_service]
     near, far = np.vstack([ends, ends[:, ::-1]]).T
     for k, bus in enumerate(sections):
         goals = np.unique(first[far[near == bus]])
         hanging = {
             f"to {names.listed('bus', goals)}": goals.size,
-            "gen.": bus in network._generator_bus,
+            "gen.": bus in network.generator_bus,
             "load": buses.load_mw[bus] or buses.has_load[bus],
         }
         if text := ", ".join(name for name, present in hanging.items() if present):

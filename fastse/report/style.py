@@ -14,7 +14,7 @@ from matplotlib.colors import BoundaryNorm, ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from fastse.columns import Floats
+from fastse.base.columns import Floats
 
 INK, SOFT, WIRE, FAINT = "#1f2933", "#5f6b7a", "#8793a1", "#d5dae0"
 FAULT, CAUTION, ZONE, CALM = "#c62828", "#e08a00", "#ddd0f7", "#3b7ab8"

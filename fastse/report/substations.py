@@ -2,47 +2,50 @@
 
 import numpy as np
 
-from fastse.columns import Flags, Indices
-from fastse.element_names import ElementNames
-from fastse.engine.arrays import components, flags
-from fastse.ids import locate
+from fastse.base.arrays import components, flags
+from fastse.base.columns import Flags, Indices
+from fastse.base.ids import locate
+from fastse.base.rounding import decimals_for, fixed
+from fastse.model.element_names import ElementNames
 from fastse.report import layout
 from fastse.report.page import Listing, Part, Plot, Section
 from fastse.report.single_line import SingleLine, status_words
-from fastse.result import Result
-from fastse.rounding import decimals_for, fixed
+from fastse.results.result import Result, assessment_of, tables_of
 
 _MOST_STATIONS, _MOST_SECTIONS, _MOST_UNFOLDED = 4, 24, 12
 
 
 def section(result: Result) -> Section | None:
-    network, review = result.network, result._review
+    network, review = result.network, assessment_of(result).review
     switches, names = network.switches, ElementNames(network)
     if not (len(switches) and result.converged):
         return None
     numbers = {
         int(locate(switches.id, [finding.element])[0]): number
-        for number, finding in enumerate(result._found, 1)
+        for number, finding in enumerate(assessment_of(result).findings, 1)
         if finding.element_type == "switch"
     }
     rivals = [
-        other.element for f in result._found for other in f.alternatives if other.element_type == "switch"
+        other.element
+        for f in assessment_of(result).findings
+        for other in f.alternatives
+        if other.element_type == "switch"
     ]
     contradicted = [k for k in np.argsort(review.evidence).tolist() if review.verdict[k] is None]
     suspects = np.array([*numbers, *locate(switches.id, rivals), *contradicted[:1]], int)
     if not suspects.size:
         return None
-    station = components(len(network.buses), network._switch_ends)
-    of_switch, suspect = station[network._switch_ends[:, 0]], flags(len(switches), suspects)
+    station = components(len(network.buses), network.switch_ends)
+    of_switch, suspect = station[network.switch_ends[:, 0]], flags(len(switches), suspects)
     stations = list(dict.fromkeys(of_switch[suspects].tolist()))
     parts: list[Part] = []
     for count, chosen in enumerate(stations[:_MOST_STATIONS], 1):
-        seeds = network._switch_ends[suspect & (of_switch == chosen)][:3].ravel()
+        seeds = network.switch_ends[suspect & (of_switch == chosen)][:3].ravel()
         whole = np.flatnonzero(station == chosen)
         sections: Indices = whole
         if whole.size > _MOST_SECTIONS:
-            sections = layout.nearest(station.size, network._switch_ends, seeds, _MOST_SECTIONS + 8)
-        own = np.flatnonzero(np.isin(network._switch_ends, sections).all(1))
+            sections = layout.nearest(station.size, network.switch_ends, seeds, _MOST_SECTIONS + 8)
+        own = np.flatnonzero(np.isin(network.switch_ends, sections).all(1))
         part = "" if sections is whole else f", near the suspects ({sections.size} of {whole.size} sections)"
         caption = f"The substation of {names.one('bus', whole[0])}{part}. Bars and dots are its bus sections."
         draw = SingleLine(result, sections, own, suspect, numbers).draw
@@ -58,7 +61,7 @@ def section(result: Result) -> Section | None:
 
 def _tables(result: Result, own: Indices, suspect: Flags) -> list[Listing]:
     """The suspects come first. In a large substation the other switches are folded away."""
-    review, columns = result._review, result._switch_columns
+    review, columns = assessment_of(result).review, tables_of(result).switches
     names = ElementNames(result.network)
     own = own[names.own("switch")[own] | suspect[own]]
     own = own[np.argsort(~suspect[own], kind="stable")]
@@ -68,7 +71,7 @@ def _tables(result: Result, own: Indices, suspect: Flags) -> list[Listing]:
     rows = [
         (
             names.short("switch", k),
-            " to ".join(names.one("bus", bus).removeprefix("bus ") for bus in result.network._switch_ends[k]),
+            " to ".join(names.one("bus", bus).removeprefix("bus ") for bus in result.network.switch_ends[k]),
             *words,
             review.verdict[k] or "contradicted",
             *(fixed(power, decimals) for power in flow),

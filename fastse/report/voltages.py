@@ -3,22 +3,22 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from fastse.columns import Flags, Indices
-from fastse.element_names import ElementNames
-from fastse.engine.arrays import flags
+from fastse.base.arrays import flags
+from fastse.base.columns import Flags, Indices
+from fastse.base.result_tables import Columns
+from fastse.base.rounding import decimals_for, fixed
+from fastse.model.element_names import ElementNames
 from fastse.report.maps import Colouring
 from fastse.report.page import Listing
 from fastse.report.style import CALM, graded, new_figure
-from fastse.result import Result
-from fastse.result_tables import Columns
-from fastse.rounding import decimals_for, fixed
+from fastse.results.result import Result, assessment_of, tables_of
 
 _LISTED = 300
 
 
 class Voltages:
     def __init__(self, result: Result) -> None:
-        self._result, self._columns, dc = result, result._bus_columns, result._plan.dc
+        self._result, self._columns, dc = result, tables_of(result).buses, assessment_of(result).plan.dc
         self.title = "Voltage angle, degrees" if dc else "Voltage, pu"
         self.values = result.va_deg if dc else result.vm_pu
         self._names = ElementNames(result.network)
@@ -32,7 +32,7 @@ class Voltages:
             if np.isnan(self.values[bus]):
                 return str(self._columns["status"][bus])
             angle = f"{fixed(self._result.va_deg[bus], 2)}°"
-            return angle if self._result._plan.dc else f"{self.values[bus]:.4f} pu at {angle}"
+            return angle if assessment_of(self._result).plan.dc else f"{self.values[bus]:.4f} pu at {angle}"
 
         return Colouring(
             self.title,
@@ -67,7 +67,7 @@ class Voltages:
     def _injections(self) -> Columns:
         """With those of the appliances that have moved from a bus to inner ones behind it."""
         network, host, own = self._result.network, self._names.host, self._names.own("bus")
-        counted = own | ~flags(own.size, network._branch_ends)
+        counted = own | ~flags(own.size, network.branch_ends)
         return {
             name: np.bincount(host[counted], self._columns[name][counted], own.size)
             for name in ("p_mw", "q_mvar")

@@ -5,13 +5,13 @@ from numbers import Real
 
 import numpy as np
 
-from fastse import options
-from fastse.columns import Floats, frozen
-from fastse.errors import InputError
-from fastse.ids import Id
-from fastse.measurements import Measurements
-from fastse.network import Network
-from fastse.observation import no_measurements
+from fastse.base.columns import Floats, frozen
+from fastse.base.errors import InputError
+from fastse.base.ids import Id
+from fastse.engine import options
+from fastse.model.measurements import Measurements
+from fastse.model.network import Network
+from fastse.observability.result import no_measurements
 from fastse.simulation.flaws import deviations, forecast_of, gains, pick
 from fastse.simulation.flows import Flows
 from fastse.simulation.load_curves import load_factors

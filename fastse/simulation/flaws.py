@@ -6,13 +6,13 @@ from numbers import Integral
 import numpy as np
 from numpy.random import Generator
 
-from fastse import options
-from fastse.columns import Floats, Indices
+from fastse.base.columns import Floats, Indices
+from fastse.base.errors import InputError
+from fastse.base.ids import Id, Ids
+from fastse.engine import options
 from fastse.engine.meters import Meters
-from fastse.errors import InputError
-from fastse.ids import Id, Ids
-from fastse.measurements import Measurements
-from fastse.network import find
+from fastse.model.measurements import Measurements
+from fastse.model.network import find
 from fastse.simulation.scan import as_table
 from fastse.simulation.times import Times
 

@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from fastse.columns import Flags, Floats, Indices
+from fastse.base.columns import Flags, Floats, Indices
+from fastse.base.errors import PowerFlowError
 from fastse.engine import readout
 from fastse.engine.fitting import solve
 from fastse.engine.meters import Meters
 from fastse.engine.places import evaluate_sites
-from fastse.errors import PowerFlowError
-from fastse.measurements import Measurements
-from fastse.network import Network
-from fastse.power_flow import power_flow
+from fastse.engine.power_flow import power_flow
+from fastse.model.measurements import Measurements
+from fastse.model.network import Network
 from fastse.simulation.times import Times
 
 
@@ -31,7 +31,7 @@ class Flows:
         for scan, factor in enumerate(factors):
             if (factor != 1).any() or solution is not rated:
                 set_points = meters.scan.value + load * (1 - factor[meters.bus])
-                solution = solve(rated.setup, self._plan.rows.targets(set_points), solution.state)
+                solution = solve(rated.setup, self._plan.rows.measured(set_points), solution.state)
             if not solution.converged:
                 name = self._network.name or "the network"
                 raise PowerFlowError(f"the power flow of {name} fails at {time[scan]}")

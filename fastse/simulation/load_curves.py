@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fastse.columns import Floats
+from fastse.base.columns import Floats
 from fastse.simulation.times import Times
 
 # Each kind's night load, its humps as (hour, height, width in hours), and what a weekend leaves of the humps.

@@ -4,17 +4,18 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from fastse import options
-from fastse.engine.arrays import flags
+from fastse.base.arrays import flags
+from fastse.base.ids import Id
+from fastse.base.table import concatenated
+from fastse.engine import options
 from fastse.engine.meters import Meters
 from fastse.engine.names import meters_at
 from fastse.engine.places import Places
 from fastse.engine.topology import Topology
-from fastse.ids import Id
-from fastse.measurements import Measurements
-from fastse.network import Network, find
+from fastse.model.measurements import Measurements
+from fastse.model.network import Network, find
 from fastse.observability.pmus import pmu_channels
-from fastse.observation import observe
+from fastse.observability.result import observe
 
 # Plan -> whether it meters injections, and the branch ends that it meters, 0 for from and 1 for to.
 PLANS = {
@@ -48,7 +49,7 @@ def named_plan(
     places, on = Places(topology), topology.branch_on
     flows = [places.branch_end[on, end] for end in ends]
     if name == "feeder":
-        at_head = network.buses.reference[network._branch_ends] & on[:, None]
+        at_head = network.buses.reference[network.branch_ends] & on[:, None]
         flows = [places.branch_end[at_head[:, end], end] for end in range(2)]
     powers = [places.injection[~topology.passive & injections], *flows, places.switch_end[switches, 0]]
     blocks = [(places.voltage, 1)] * (model == "ac")
@@ -74,7 +75,7 @@ def with_pmus(
         group="pmu" + network.buses.id[located.bus].astype(str),
     )
     # First, so that the PMU model pairs their angles with their own magnitudes.
-    return channels.replace(id="pmu_" + channels.id)._followed_by(others) if len(others) else channels
+    return concatenated(channels.replace(id="pmu_" + channels.id), others) if len(others) else channels
 
 
 def _pmu_buses(network: Network, pmus: str | Sequence[Id]) -> list[Id]:

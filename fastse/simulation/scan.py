@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from fastse.columns import Floats
-from fastse.ids import Id
-from fastse.measurements import Measurements
-from fastse.network import Network
+from fastse.base.columns import Floats
+from fastse.base.ids import Id
+from fastse.base.table import Origin, table_of
+from fastse.model.measurements import Measurements
+from fastse.model.network import Network
 from fastse.simulation.theft import Theft
 from fastse.simulation.times import Times
-from fastse.table import Origin
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +40,7 @@ class SimulatedScan(Measurements):
 
     @classmethod
     def _build(cls, origin: Origin, columns: dict[str, object]) -> Measurements:  # type: ignore[override]
-        return Measurements._build(origin, columns)  # a changed scan no longer matches the truth
+        return table_of(Measurements, origin, columns)  # a changed scan no longer matches the truth
 
 
 def as_table(meters: Measurements, time: Times, value: Floats, std_dev: Floats) -> dict[str, Any]:

@@ -6,12 +6,13 @@ from numbers import Real
 
 import numpy as np
 
-from fastse.columns import Flags, Floats, Indices
+from fastse.base.columns import Flags, Floats, Indices
+from fastse.base.errors import InputError
+from fastse.base.ids import Id
+from fastse.base.table import concatenated
 from fastse.engine.meters import Meters
-from fastse.errors import InputError
-from fastse.ids import Id
-from fastse.measurements import Measurements
-from fastse.network import Branches, Buses, Network, find
+from fastse.model.measurements import Measurements
+from fastse.model.network import Branches, Buses, Network, find
 
 _ALONG_A_LINE = ("r_pu", "x_pu", "b_pu", "r_asym_pu", "x_asym_pu")
 
@@ -121,9 +122,9 @@ class Connections:
         rest = branches.select(lines).replace(id=names, from_bus=names)
         second = part(rest, 1 - self.position, ("g_from_pu", "b_from_pu"), True)
         taps = Buses(
-            names, load_mw=p_mw, load_mvar=q_mvar, base_kv=buses.base_kv[network._branch_ends[lines, 0]]
+            names, load_mw=p_mw, load_mvar=q_mvar, base_kv=buses.base_kv[network.branch_ends[lines, 0]]
         )
-        return network.replace(buses=buses._followed_by(taps), branches=first._followed_by(second))
+        return network.replace(buses=concatenated(buses, taps), branches=concatenated(first, second))
 
     def moved(self, meters: Measurements) -> Measurements:
         """The meters on `network`: one at the to end of a cut line is now on its second part."""

@@ -7,9 +7,9 @@ from numbers import Real
 import numpy as np
 from numpy.typing import NDArray
 
-from fastse import options
-from fastse.columns import Floats
-from fastse.errors import InputError
+from fastse.base.columns import Floats
+from fastse.base.errors import InputError
+from fastse.engine import options
 
 Times = NDArray[np.datetime64]
 Time = str | datetime | np.datetime64

@@ -27,7 +27,7 @@ class Reference(NamedTuple):
     size_variance: Floats
     per_radian: Floats  # 1 / lever
     island: Indices
-    faint: float
+    near_zero_phasor: float
 
 
 @kernel
@@ -35,16 +35,16 @@ def divide_by_levers(reference: Reference) -> None:
     for site, size in enumerate(reference.size):
         variances = reference.angle_variance[site], reference.size_variance[site]
         reference.per_radian[site] /= np.sqrt(
-            lever_squared(size, variances[0], variances[1], reference.faint)
+            lever_squared(size, variances[0], variances[1], reference.near_zero_phasor)
         )
 
 
 @kernel
-def common_rotation(reference: Reference, voltages: Indices, target: Floats, rotation: Floats) -> None:
+def common_rotation(reference: Reference, voltages: Indices, measured: Floats, rotation: Floats) -> None:
     """Each island's mean turn since the reference. `rotation` is (3, islands): the turn, and scratch."""
     mean, first, count = rotation[0], rotation[1], rotation[2]
     for site in unsigned(voltages):
-        island, turned = reference.island[site], target[2 * np.int64(site)] - reference.angle[site]
+        island, turned = reference.island[site], measured[2 * np.int64(site)] - reference.angle[site]
         if not count[island]:
             first[island] = turned
         mean[island] += wrap(turned - first[island])
@@ -54,29 +54,34 @@ def common_rotation(reference: Reference, voltages: Indices, target: Floats, rot
 
 
 @kernel
-def resolve_frame(reference: Reference, target: Floats, rotation: Floats, change: Floats) -> None:
+def resolve_frame(reference: Reference, measured: Floats, rotation: Floats, change: Floats) -> None:
     """How far each phasor has moved across and along the reference's reading, as (phasors, 2) rows."""
     island = unsigned(reference.island)
     for site in range(island.size):
         change[2 * site] = rotation[island[site]]
     for site in range(island.size):
-        moved, size = turn(target[2 * site] - reference.angle[site] - change[2 * site]), target[2 * site + 1]
+        moved, size = (
+            turn(measured[2 * site] - reference.angle[site] - change[2 * site]),
+            measured[2 * site + 1],
+        )
         change[2 * site] = size * moved.imag * reference.per_radian[site]
         change[2 * site + 1] = size * moved.real - reference.size[site]
 
 
 @kernel
-def weights_hold(reference: Reference, target: Floats, change: Floats) -> bool:
+def weights_hold(reference: Reference, measured: Floats, change: Floats) -> bool:
     """Whether the errors of this frame's readings, beyond what noise moves, have the assumed variances."""
     wrong = bias = count = 0
     for site in range(reference.size.size):
-        size, old, per_radian = target[2 * site + 1], reference.size[site], reference.per_radian[site]
+        size, old, per_radian = measured[2 * site + 1], reference.size[site], reference.per_radian[site]
         angle_variance, size_variance = reference.angle_variance[site], reference.size_variance[site]
         noise = _NOISE * np.sqrt(size_variance)
         sure = min(max(old, size - noise), size + noise)
         along = change[2 * site + 1] + old
         swung = max(1.0 - along**2 / (size**2 + 1e-24) - 2.0 * _NOISE**2 * angle_variance, 0.0)  # sin²
-        across = angle_variance * lever_squared(sure, angle_variance, size_variance, reference.faint)
+        across = angle_variance * lever_squared(
+            sure, angle_variance, size_variance, reference.near_zero_phasor
+        )
         mixed = swung * (size_variance - across)  # what a swing moves from one axis to the other
         now, assumed = (across + mixed) * per_radian**2, angle_variance
         off = (now > _WORST * assumed) | (_WORST * now < assumed) | (-mixed > (_WORST - 1.0) * size_variance)

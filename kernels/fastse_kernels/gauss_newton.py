@@ -46,7 +46,7 @@ PROGRESS = np.dtype(
         ("move", "f8"),  # the same, of the states that the Jacobian depends on
         ("drift", "f8"),  # how far those have moved since the factorization
         ("merit", "f8"),
-        ("wary", "?"),  # of old factors
+        ("always_refactor", "?"),  # of old factors
     ]
 )
 
@@ -74,7 +74,7 @@ def _request_factor(problem: Problem, work: Work, history: History) -> int:
     bent = False
     for site, quantity in enumerate(sites.quantity):
         row = 2 * site + 1
-        reading, excess = problem.target[row], -work.residual[row]
+        reading, excess = problem.measured[row], -work.residual[row]
         if quantity == CURRENT and excess > 0.0 and not problem.grid.linear and not split.keep[row - 1]:
             split.fold[row - 1] += problem.weight[row] * excess * (reading + excess)
             if reading < 0.0 and not split.keep[row]:
@@ -120,7 +120,7 @@ def _accelerate(history: History, state: Floats) -> bool:
 def begin(problem: Problem, work: Work, history: History) -> int:
     progress = history.progress[0]
     progress.iterations, progress.remembered, progress.size, progress.drift = 0, 0, np.inf, INHERITED
-    progress.wary = problem.wary
+    progress.always_refactor = problem.always_refactor
     for row in range(work.multiplier.size):
         work.multiplier[row] = 0.0
     split_rows(work.split, problem.variance, problem.support)
@@ -139,14 +139,14 @@ def _step_multipliers(problem: Problem, work: Work) -> float:
             row = index(2 * site + part)
             step = -work.vector[index(slot + part)] if keep[row] else 0.0
             multiplier[row] += step
-            change += step * residual[row] if problem.firm[row] else 0.0
+            change += step * residual[row] if problem.is_constraint[row] else 0.0
     return 2.0 * change
 
 
 @kernel
 def _factor_serves(history: History, rate: float) -> bool:
     progress = history.progress[0]
-    if progress.wary or progress.drift < UNCHANGED:
+    if progress.always_refactor or progress.drift < UNCHANGED:
         return progress.drift < UNCHANGED and rate < 2.0 * STUCK
     if progress.drift == INHERITED:
         return rate < STUCK
@@ -206,7 +206,7 @@ def advance(problem: Problem, work: Work, history: History) -> int:
         return EXHAUSTED
     progress.remembered = progress.remembered + 1 if size < NEAR else 0
     progress.size, progress.move, progress.drift = size, move, progress.drift + move
-    progress.wary |= rate > 2.0 * STUCK and not fresh
+    progress.always_refactor |= rate > 2.0 * STUCK and not fresh
     return SOLVE if linear or _factor_serves(history, rate) else _request_factor(problem, work, history)
 
 
@@ -218,7 +218,7 @@ def _retreat(problem: Problem, work: Work, history: History) -> int:
         state[i] = history.base[i]
     for row in range(work.multiplier.size):
         work.multiplier[row] = 0.0
-    progress.merit, progress.remembered, progress.wary = load_step(problem, work), 0, True
+    progress.merit, progress.remembered, progress.always_refactor = load_step(problem, work), 0, True
     return _request_factor(problem, work, history)
 
 

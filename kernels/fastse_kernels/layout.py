@@ -78,7 +78,7 @@ def fill_slots(pattern: Pattern, sites: Sites, folded: Flags, slots: Slots) -> i
             for right in range(start[site], start[site + 1] if folded[site] else 0):
                 column = position[index(variable[right])]
                 if row >= column:
-                    products.site[count], products.target[count] = site, _element(pattern, row, column)
+                    products.site[count], products.element[count] = site, _element(pattern, row, column)
                     products.left[count], products.right[count] = left, right
                     count += 1
     return count

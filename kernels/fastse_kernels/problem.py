@@ -40,15 +40,17 @@ class Problem(NamedTuple):
     sites: Sites
     terms: Terms  # of these sites on this grid
     slots: Slots
-    target: Floats  # (rows) the measured values
+    measured: Floats  # (rows) the measured values
     variance: Floats  # (rows) 0 for an exact row, infinite for an absent one
     support: Floats  # (rows) the most of each row to fold; see `split_row`
     weight: Floats  # (rows) 1 / variance; for a firm row, a weight of its kind's usual size
-    firm: Flags  # (rows) exact, or nearly so
+    is_constraint: Flags  # (rows) exact, or nearly so
     pinned: Indices  # 2·entry + part, for the derivatives by states that are held fixed
     diagonal: Floats  # (4n) 1 at fixed states and unused places
-    faint: float  # a rectangular phasor within so many deviations of zero has no direction
-    wary: bool  # of old factors, whose steps may be far too short beside currents or unequal weights
+    near_zero_phasor: float  # a rectangular phasor within so many deviations of zero has no direction
+    always_refactor: (
+        bool  # of old factors, whose steps may be far too short beside currents or unequal weights
+    )
     tolerance: float
     max_iterations: int
 
@@ -70,14 +72,14 @@ class Work(NamedTuple):
 
 
 @inlined
-def lever_squared(size: float, angle_variance: float, size_variance: float, faint: float) -> float:
+def lever_squared(size: float, angle_variance: float, size_variance: float, near_zero_phasor: float) -> float:
     """Of the length that turns a phasor's error in angle into its error across the reading.
 
     That is the true magnitude, and 3σ² more under the root makes the weight unbiased for a noisy one. A
     reading that may be zero has no direction, and is as uncertain across as along.
     """
     squared = size**2 + 3.0 * size_variance
-    if size**2 < faint**2 * size_variance and angle_variance > 0.0:
+    if size**2 < near_zero_phasor**2 * size_variance and angle_variance > 0.0:
         squared = max(squared, size_variance / angle_variance)
     return squared + 1e-12
 
@@ -88,10 +90,12 @@ def _resolve_along_reading(problem: Problem, site: int, value: complex, jacobian
 
     These are the axes of the 2x2 covariance that polar errors give, so each row keeps its own variance.
     """
-    angle, size = problem.target[2 * site], problem.target[2 * site + 1]
+    angle, size = problem.measured[2 * site], problem.measured[2 * site + 1]
     back = turn(-angle)
     per_radian = 1.0 / np.sqrt(
-        lever_squared(size, problem.variance[2 * site], problem.variance[2 * site + 1], problem.faint)
+        lever_squared(
+            size, problem.variance[2 * site], problem.variance[2 * site + 1], problem.near_zero_phasor
+        )
     )
     for entry in range(problem.sites.start[site], problem.sites.start[site + 1]):
         for part in range(2):
@@ -123,7 +127,7 @@ def find_jacobian(problem: Problem, work: Work) -> None:
 def find_residuals(problem: Problem, work: Work) -> None:
     """At the present state; and the Jacobian too, unless the problem is plain."""
     find_values(problem.sites, problem.terms, work.state, work.point, work.residual)
-    quantity, residual, target = problem.sites.quantity, work.residual, problem.target
+    quantity, residual, measured = problem.sites.quantity, work.residual, problem.measured
     if not is_plain(problem):
         find_jacobian(problem, work)
         values, jacobian = as_pairs(residual), as_complex(work.jacobian)
@@ -132,7 +136,10 @@ def find_residuals(problem: Problem, work: Work) -> None:
                 values[site] = _resolve_along_reading(problem, site, values[site], jacobian)
     with_angle = VOLTAGE if problem.grid.linear else CURRENT  # besides voltages
     for site in range(quantity.size):  # free of branches, so that it runs in vectors
-        first, second = target[2 * site] - residual[2 * site], target[2 * site + 1] - residual[2 * site + 1]
+        first, second = (
+            measured[2 * site] - residual[2 * site],
+            measured[2 * site + 1] - residual[2 * site + 1],
+        )
         is_angle = (quantity[site] == VOLTAGE) | (quantity[site] == with_angle)
         residual[2 * site], residual[2 * site + 1] = wrap(first) if is_angle else first, second
 
@@ -152,7 +159,7 @@ def _find_defects(problem: Problem, work: Work) -> float:
         residual, multiplier = work.residual[row], work.multiplier[row]
         work.defect[row] = residual - work.split.variance[row] * multiplier
         merit += (
-            problem.weight[row] * residual + (2.0 * multiplier if problem.firm[row] else 0.0)
+            problem.weight[row] * residual + (2.0 * multiplier if problem.is_constraint[row] else 0.0)
         ) * residual
     return merit
 
@@ -180,12 +187,14 @@ def load_step(problem: Problem, work: Work) -> float:
 
 
 @summing_kernel
-def objective(weight: Floats, variance: Floats, firm: Flags, residual: Floats, multiplier: Floats) -> float:
+def objective(
+    weight: Floats, variance: Floats, is_constraint: Flags, residual: Floats, multiplier: Floats
+) -> float:
     """Σ r²/R. A firm row's residual is lost in rounding, so its share is taken as Rλ²."""
     total = 0.0
     for row in range(residual.size):
         by_multiplier, by_residual = variance[row] * multiplier[row] ** 2, weight[row] * residual[row] ** 2
-        total += by_multiplier if firm[row] else by_residual
+        total += by_multiplier if is_constraint[row] else by_residual
     return total
 
 

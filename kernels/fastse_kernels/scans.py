@@ -7,8 +7,8 @@ from fastse_kernels.jit import Flags, Floats, Indices, kernel, unsigned
 
 
 @kernel
-def take_readings(values: Floats, floor: Floats, scale: Floats, row: Indices, target: Floats) -> bool:
-    """Write each meter's value, in per unit, to its row of `target`.
+def take_readings(values: Floats, floor: Floats, scale: Floats, row: Indices, measured: Floats) -> bool:
+    """Write each meter's value, in per unit, to its row of `measured`.
 
     False unless the scan is ordinary: every value finite and above its `floor`, or NaN where that is NaN.
     """
@@ -16,7 +16,7 @@ def take_readings(values: Floats, floor: Floats, scale: Floats, row: Indices, ta
     for meter in range(values.size):
         value, read = values[meter], not np.isnan(floor[meter])
         ordinary &= (floor[meter] < value) & (value < np.inf) if read else np.isnan(value)
-        target[rows[meter]] = value * scale[meter] if read else 0.0
+        measured[rows[meter]] = value * scale[meter] if read else 0.0
     return ordinary
 
 

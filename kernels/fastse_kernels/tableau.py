@@ -29,7 +29,7 @@ class Products(NamedTuple):
     site: Indices
     left: Indices  # entry
     right: Indices  # entry
-    target: Indices  # into the flattened blocks
+    element: Indices  # into the flattened blocks
 
 
 class Slots(NamedTuple):
@@ -37,8 +37,8 @@ class Slots(NamedTuple):
 
     variable: Indices  # (variables) position of dx in the vector
     multiplier: Indices  # (sites) position of dλ, or -1 if the site can only be folded
-    coupling: Indices  # (entries) target of κh in the flattened blocks
-    diagonal: Indices  # (4n) target of each diagonal element
+    coupling: Indices  # (entries) position of κh in the flattened blocks
+    diagonal: Indices  # (4n) position of each diagonal element
     products: Products
 
 
@@ -87,11 +87,11 @@ def _add_kept_rows(sites: Sites, slots: Slots, split: Split, jacobian: Floats, m
         matrix[slots.diagonal[slot]] = -first * split.variance[2 * site] if first else -1.0
         matrix[slots.diagonal[slot + 1]] = -second * split.variance[2 * site + 1] if second else -1.0
         for entry in range(start[site], start[site + 1]):
-            target, across = coupling[entry], 4 if slot > slots.variable[variable[entry]] else 1
-            matrix[target] += first * jacobian[entry, 0, 0]
-            matrix[target + 5 - across] += first * jacobian[entry, 1, 0]
-            matrix[target + across] += second * jacobian[entry, 0, 1]
-            matrix[target + 5] += second * jacobian[entry, 1, 1]
+            element, across = coupling[entry], 4 if slot > slots.variable[variable[entry]] else 1
+            matrix[element] += first * jacobian[entry, 0, 0]
+            matrix[element + 5 - across] += first * jacobian[entry, 1, 0]
+            matrix[element + across] += second * jacobian[entry, 0, 1]
+            matrix[element + 5] += second * jacobian[entry, 1, 1]
 
 
 @kernel
@@ -106,7 +106,7 @@ def assemble(
         unsigned(slots.products.left),
         unsigned(slots.products.right),
     )
-    for p, target in enumerate(unsigned(slots.products.target)):
+    for p, element in enumerate(unsigned(slots.products.element)):
         row, a, b = 2 * np.int64(site_of[p]), left[p], right[p]
         first, second = split.fold[row], split.fold[row + 1]
         a00, a01, a10, a11 = (
@@ -116,10 +116,10 @@ def assemble(
             second * jacobian[a, 1, 1],
         )
         b00, b01, b10, b11 = jacobian[b, 0, 0], jacobian[b, 0, 1], jacobian[b, 1, 0], jacobian[b, 1, 1]
-        matrix[target] += a00 * b00 + a01 * b01
-        matrix[target + 1] += a00 * b10 + a01 * b11
-        matrix[target + 4] += a10 * b00 + a11 * b01
-        matrix[target + 5] += a10 * b10 + a11 * b11
+        matrix[element] += a00 * b00 + a01 * b01
+        matrix[element + 1] += a00 * b10 + a01 * b11
+        matrix[element + 4] += a10 * b00 + a11 * b01
+        matrix[element + 5] += a10 * b10 + a11 * b11
     _add_kept_rows(sites, slots, split, jacobian, matrix)
 
 
@@ -134,14 +134,14 @@ def assemble_extended(
     _clear(slots, diagonal, parts[0].reshape(-1))
     _clear(slots, diagonal[:0], parts[1].reshape(-1))
     scratch, products = parts[0][spare : spare + 2], slots.products
-    for p, target in enumerate(products.target):
+    for p, element in enumerate(products.element):
         scratch[:] = 0.0
         for row in range(2):
             root = np.sqrt(split.fold[2 * products.site[p] + row])
             for part in range(2):
-                scratch[0, row, (target >> 2 & 3) + part] = -root * jacobian[products.left[p], part, row]
-                scratch[1, row, (target & 3) + part] = root * jacobian[products.right[p], part, row]
-        subtract_at_b(parts, target >> 4, parts, spare, parts, spare + 1)
+                scratch[0, row, (element >> 2 & 3) + part] = -root * jacobian[products.left[p], part, row]
+                scratch[1, row, (element & 3) + part] = root * jacobian[products.right[p], part, row]
+        subtract_at_b(parts, element >> 4, parts, spare, parts, spare + 1)
     _add_kept_rows(sites, slots, split, jacobian, parts[0].reshape(-1))
 
 
@@ -223,11 +223,11 @@ def propagate_covariance(
     """Add each site's h Σ hᵀ to `covariance` (sites, 2, 2), with Σ the states' part of the inverse."""
     matrix = inverse.reshape(-1)
     for p in range(products.site.size):
-        site, a, b, target = products.site[p], products.left[p], products.right[p], products.target[p]
+        site, a, b, element = products.site[p], products.left[p], products.right[p], products.element[p]
         mirrored = sites.variable[a] != sites.variable[b]  # stands for its transpose too
         for r in range(2):
-            first = jacobian[a, 0, r] * matrix[target] + jacobian[a, 1, r] * matrix[target + 4]
-            second = jacobian[a, 0, r] * matrix[target + 1] + jacobian[a, 1, r] * matrix[target + 5]
+            first = jacobian[a, 0, r] * matrix[element] + jacobian[a, 1, r] * matrix[element + 4]
+            second = jacobian[a, 0, r] * matrix[element + 1] + jacobian[a, 1, r] * matrix[element + 5]
             for c in range(2):
                 product = first * jacobian[b, 0, c] + second * jacobian[b, 1, c]
                 covariance[site, r, c] += product

@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import fastse
-from fastse.ids import locate
+from fastse.base.ids import locate
 from tests.references.powsybl_flows import cim, error_of, exported, extended, solves, written
 
 pytestmark = pytest.mark.filterwarnings("error::fastse.converters.ConversionWarning")

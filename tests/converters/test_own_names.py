@@ -15,6 +15,7 @@ import pypowsybl.network as powsybl
 import pytest
 
 import fastse
+from fastse.base.table import concatenated
 from fastse.cli import main
 from tests.converters import pgm_data
 
@@ -100,7 +101,7 @@ def test_the_names_last_through_changes_copies_and_series(net):
     first, second = (
         scan.replace(time=time, std_dev=scan.std_dev * 2) for time in ("2026-01-01", "2026-01-02")
     )
-    series = first._followed_by(second)
+    series = concatenated(first, second)
     found = [
         fastse.estimate(network, series.scans()[1]).findings[0],
         pickle.loads(pickle.dumps(fastse.Estimator(network, series))).estimate_many().findings[1][0],
@@ -160,7 +161,7 @@ def test_a_split_names_the_lines_that_part(net):
     scan = fastse.simulate(fastse.from_pandapower(actual)[0], "flows", power_std_mw=0.01, vm_std_pu=0.001)
     result = fastse.diagnose(
         fastse.from_pandapower(net)[0],
-        scan.select(scan.element_type == "branch")._followed_by(scan.select(scan.id == "vm_bus10")),
+        concatenated(scan.select(scan.element_type == "branch"), scan.select(scan.id == "vm_bus10")),
     )
     (split,) = (f for f in (result.findings[0], *result.findings[0].alternatives) if f.kind == "bus_split")
     assert re.match(r"Bus 60 is split: line (7, line 8|9, trafo 4) are", split.text)
@@ -269,7 +270,7 @@ def test_a_load_meter_of_pypowsybl():
     source.create_extensions("measurements", frame)
     network, own = fastse.from_pypowsybl(source)
     finding = fastse.estimate(
-        network, own._followed_by(fastse.simulate(network, "full", noise=False))
+        network, concatenated(own, fastse.simulate(network, "full", noise=False))
     ).findings[0]
     assert finding.text.startswith(f"Meter m (p at load {load}) reads")
     assert finding.size == pytest.approx(1 - source.get_loads().p[load], abs=0.1)

@@ -7,8 +7,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import fastse
+from fastse.base.ids import locate
 from fastse.converters import ConversionWarning, from_pypowsybl
-from fastse.ids import locate
 from tests.references.powsybl_flows import CONTROLS, recover, round_trip, solves
 
 pytestmark = pytest.mark.filterwarnings("error::fastse.converters.ConversionWarning")

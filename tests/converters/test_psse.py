@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import fastse
-from fastse.ids import locate
+from fastse.base.ids import locate
 from tests.io.helpers import write
 
 pytestmark = pytest.mark.filterwarnings("error::fastse.converters.ConversionWarning")

@@ -4,12 +4,13 @@ import pytest
 
 import fastse
 from fastse.engine.plan import Plan, Settings
+from fastse.engine.setup import Setup
 from tests.engine.builders import case
 
 
 def blocks_in_factor(network, scan, **options):
     plan = Plan(network, scan, Settings(**options))
-    return plan.setup(plan.rows.planned).tableau.layout.pattern.row.size
+    return Setup(plan, plan.rows.planned).tableau.layout.pattern.row.size
 
 
 def test_the_tableau_of_a_well_metered_network_has_no_two_hop_fill():

@@ -15,7 +15,7 @@ def test_a_local_current_is_power_over_voltage_and_has_its_derivatives():
     sites, step = places.sites(places.local_current.ravel()), 1e-6 * random.normal(size=state.shape)
     current, jacobian = evaluate_sites(plan.grid, sites, state)
     power, _ = evaluate_sites(plan.grid, places.sites(places.branch_end.ravel()), state)
-    assert_allclose(current, power / state[network._branch_ends.ravel(), 1].repeat(2))
+    assert_allclose(current, power / state[network.branch_ends.ravel(), 1].repeat(2))
 
     ahead, behind = (evaluate_sites(plan.grid, sites, state + sign * step)[0] for sign in (1, -1))
     change = np.add.reduceat(np.einsum("epr,ep->er", jacobian, step[sites.variable]), sites.start[:-1])

@@ -45,10 +45,10 @@ def test_observable_buses_and_critical_meters_match_the_decoupled_model(model, s
     reference = Observability(network, scan, model)
     result = fastse.estimate(network, scan, model=model, tolerance=1e-10, **solver)
 
-    assert_array_equal(result.buses["status"], np.where(reference.blind, "unobservable", "estimated"))
-    assert np.isnan(result.va_deg[reference.blind]).all()
-    assert result.converged == (not reference.blind.all())
-    assert_same_voltages(result, scan.truth, 1e-7, where=~reference.blind)
+    assert_array_equal(result.buses["status"], np.where(reference.unobservable, "unobservable", "estimated"))
+    assert np.isnan(result.va_deg[reference.unobservable]).all()
+    assert result.converged == (not reference.unobservable.all())
+    assert_same_voltages(result, scan.truth, 1e-7, where=~reference.unobservable)
     if result.converged:
         expected = np.select([~reference.used, reference.critical], ["unused", "critical"], "good")
         assert_array_equal(result.measurements["status"], expected)

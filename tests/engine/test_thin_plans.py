@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import fastse
+from fastse.base.table import concatenated
 from tests.engine.builders import assert_same_voltages, at_branches, at_buses, case, joined, meters
 from tests.references.hostile_plans import error, scores, thin_scan
 
@@ -28,7 +29,7 @@ def with_a_corner():
     buses = fastse.Buses([15, 16], load_mw=[0, 2], load_mvar=[0, 1])
     branches = fastse.Branches([14, 15], [15, 16], id=[21, 22], x_pu=[0.001, 0.5])
     network = plain.replace(
-        buses=plain.buses._followed_by(buses), branches=plain.branches._followed_by(branches)
+        buses=concatenated(plain.buses, buses), branches=concatenated(plain.branches, branches)
     )
     standard = fastse.simulate(plain)
     rest = standard.select(~np.isin(standard.id, ["p_bus14", "q_bus14"]))

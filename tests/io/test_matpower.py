@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.io import loadmat, savemat
 
-from fastse.errors import InputError
+from fastse.base.errors import InputError
 from fastse.io import read_network
 from fastse.io.matlab.binary import read_variables
 from tests.io.helpers import MATPOWER, assert_same_network, damaged, seeded, write

@@ -7,9 +7,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from fastse.errors import InputError
+from fastse.base.errors import InputError
 from fastse.io import read_network, save_network
-from fastse.network import Branches, Buses, Generators, Network, Switches
+from fastse.model.network import Branches, Buses, Generators, Network, Switches
 from tests.io.helpers import assert_same_network, damaged, seeded, write
 
 VERSION_1 = Path(__file__).with_name("network_v1.json")

@@ -8,9 +8,9 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
-from fastse.errors import InputError
+from fastse.base.errors import InputError
 from fastse.io import read_network, read_switches, save_network, write_switches
-from fastse.network import Buses, Network, Switches
+from fastse.model.network import Buses, Network, Switches
 from tests.io.helpers import MATPOWER, assert_same_table, write
 
 HEADER = "id,from_bus,to_bus,closed\n"

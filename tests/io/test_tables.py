@@ -15,9 +15,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
-from fastse.errors import InputError, MissingExtraError
+from fastse.base.errors import InputError, MissingExtraError
 from fastse.io import read_measurements, read_network, write_measurements
-from fastse.measurements import Measurements
+from fastse.model.measurements import Measurements
 from tests.io.helpers import assert_same_table, damaged, seeded, write
 
 HEADER = "id,kind,element_type,element,side,value,std_dev\n"

@@ -5,9 +5,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from fastse.errors import InputError
+from fastse.base.errors import InputError
 from fastse.io import atomic_path, read_measurements, write_measurements, write_table
-from fastse.measurements import Measurements
+from fastse.model.measurements import Measurements
 from tests.io.helpers import assert_same_table, seeded, write
 
 

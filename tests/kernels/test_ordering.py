@@ -4,7 +4,7 @@ from hypothesis import given
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from fastse.engine.arrays import narrow
+from fastse.base.arrays import narrow
 from fastse_kernels.graphs import adjacency
 from fastse_kernels.ordering import minimum_fill
 from fastse_kernels.symbolic import elimination_tree, factor_pattern
@@ -47,7 +47,7 @@ def lattice(side):
 
 @pytest.mark.parametrize("name", ["ieee118", "case1354pegase", "lattice"])
 def test_fill_is_about_that_of_superlu_with_minimum_degree(name):
-    size, edges = lattice(40) if name == "lattice" else (len(case(name).buses), case(name)._branch_ends)
+    size, edges = lattice(40) if name == "lattice" else (len(case(name).buses), case(name).branch_ends)
     graph = sparse.coo_array((np.ones(len(edges)), tuple(edges.T)), shape=(size, size))
     matrix = sparse.csc_matrix(graph + graph.T + size * sparse.eye_array(size))
     peer = splu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})

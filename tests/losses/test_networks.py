@@ -130,8 +130,8 @@ def test_command(tmp_path, monkeypatch, capsys):
 
 
 def test_progress_bar_counts_every_estimate(monkeypatch):
-    bars, make = [], fastse.loss_finding.progress_bar
-    monkeypatch.setattr(fastse.loss_finding, "progress_bar", lambda *a: bars.append(make(*a)) or bars[-1])
+    bars, make = [], fastse.losses.progress_bar
+    monkeypatch.setattr(fastse.losses, "progress_bar", lambda *a: bars.append(make(*a)) or bars[-1])
     fastse.find_losses(FEEDER, days(under_metering={30: 0.6}, days=1), progress=True)
     assert bars[0].n == bars[0].total == 2 * 96
 

@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import fastse
+from fastse.base.table import concatenated
 from fastse.simulation.theft import Connections
 from tests.references.loss_scenarios import PUBLISHED, dissertation_feeder, is_among, named, published_scan
 
@@ -61,7 +62,8 @@ def test_position_and_evidence_agree_with_a_sweep_of_full_estimates():
         vague = {"kind": ["p", "q"], "element": "tap on 13", "value": 0.0, "std_dev": 10.0, "id": ["p", "q"]}
         sweep.append(
             fastse.estimate(
-                cut, scan.select(scan.id != "")._followed_by(fastse.Measurements(element_type="bus", **vague))
+                cut,
+                concatenated(scan.select(scan.id != ""), fastse.Measurements(element_type="bus", **vague)),
             )
         )
     objective = np.array([estimate.objective for estimate in sweep])

@@ -31,16 +31,16 @@ def test_islands_equal_those_of_the_null_space(seed, model):
     found, reference = fastse.observe(network, scan, model=model), Decoupled(network, scan, model)
 
     size, ids = len(network.buses), network.buses.id
-    null, blind = reference.null(reference.counted), Observability(network, scan, model).blind
+    null, unobservable = reference.null(reference.counted), Observability(network, scan, model).unobservable
     together = np.abs(null[:, :size, None] - null[:, None, :size]).sum((0, 3)) < 1e-8
-    together &= blind[:, None] == blind
+    together &= unobservable[:, None] == unobservable
     assert as_sets(found.islands) == {frozenset(ids[row].tolist()) for row in together}
-    from_bus, to_bus = network._branch_ends.T
+    from_bus, to_bus = network.branch_ends.T
     assert found.unobservable_branches == network.branches.id[~together[from_bus, to_bus]].tolist()
     assert (
         found.unobservable_switches == network.switches.id[np.abs(null[:, size:]).sum((0, 2)) > 1e-8].tolist()
     )
-    assert found.unobservable_buses == ids[blind].tolist()
+    assert found.unobservable_buses == ids[unobservable].tolist()
 
 
 @seeded(40)

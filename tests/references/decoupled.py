@@ -63,7 +63,7 @@ class Decoupled:
 
 
 class Observability:
-    """`blind` marks buses; `used` and `critical` mark meters. For voltages and powers only."""
+    """`unobservable` marks buses; `used` and `critical` mark meters. For voltages and powers only."""
 
     def __init__(self, network, scan, model):
         decoupled = Decoupled(network, scan, model)
@@ -75,10 +75,10 @@ class Observability:
         for k, row in enumerate(rows):
             if row.element_type == "bus" and network.buses.shunt_mvar[linear.bus_of(row)]:
                 needs[k, linear.bus_of(row)] = True
-        self.blind = np.zeros(n, bool)
+        self.unobservable = np.zeros(n, bool)
         while True:
-            self.blind |= (np.abs(decoupled.null(used)).sum(2) > 1e-8)[:, :n].any(0)
-            lost = used & needs[:, self.blind].any(1)
+            self.unobservable |= (np.abs(decoupled.null(used)).sum(2) > 1e-8)[:, :n].any(0)
+            lost = used & needs[:, self.unobservable].any(1)
             used &= ~lost
             if model == "dc" or not lost.any():
                 break
@@ -88,5 +88,5 @@ class Observability:
 
         full = rank_without(None)
         self.used = used[: len(scan)]
-        self.blind |= not self.used.any()  # a reference angle alone is no estimate
+        self.unobservable |= not self.used.any()  # a reference angle alone is no estimate
         self.critical = np.array([rank_without(row) < full for row in range(len(scan))])

@@ -104,7 +104,7 @@ class Peer:
             u_angle_measured=np.radians(va.value),
             u_sigma=vm.std_dev * VOLTS,
         )
-        at = network._branch_ends[im.element - 1, (im.side == "to") * 1]
+        at = network.branch_ends[im.element - 1, (im.side == "to") * 1]
         amperes = 1e6 * buses.base_kv[at] / VOLTS  # for a kA, at our rating
         self._add(
             ComponentType.sym_current_sensor,

@@ -14,7 +14,7 @@ def estimate(network, scan):
     buses, branches, switches = network.buses, network.branches, network.switches
     unit = np.eye(len(buses) + len(switches))
     voltage, through = unit[: len(buses)], unit[len(buses) :]
-    (f, t), (a, b) = network._branch_ends.T, network._switch_ends.T
+    (f, t), (a, b) = network.branch_ends.T, network.switch_ends.T
     y, half = (1 / (branches.r_pu + 1j * branches.x_pu))[:, None], 0.5j * branches.b_pu[:, None]
     ratio = (branches.tap * np.exp(1j * np.radians(branches.shift_deg)))[:, None]
     into = {

@@ -11,7 +11,7 @@ import pypowsybl.network as powsybl
 from pypowsybl import PyPowsyblError
 
 import fastse
-from fastse.ids import locate
+from fastse.base.ids import locate
 
 # The other create_ functions add equipment to a network that they are given.
 NETWORKS = [

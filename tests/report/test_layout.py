@@ -10,7 +10,7 @@ from scipy.spatial.distance import pdist
 
 from fastse.report import layout
 from fastse.report.bays import Bays
-from fastse.substations import LAYOUTS
+from fastse.simulation.substations import LAYOUTS
 from tests.engine.builders import case, seeded
 
 trees = st.lists(st.integers(0, 10**6), min_size=1, max_size=25).map(
@@ -42,7 +42,7 @@ def test_lattice_unfolds_without_crossings():
 
 
 def test_buses_keep_apart_also_across_islands():
-    edges = np.vstack([case("ieee118")._branch_ends, [[118, 119]], [[120, k] for k in range(121, 140)]])
+    edges = np.vstack([case("ieee118").branch_ends, [[118, 119]], [[120, k] for k in range(121, 140)]])
     assert pdist(layout.mesh(142, edges)).min() > 0.35
 
 

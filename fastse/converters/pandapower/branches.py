@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fastse.columns import Floats, Indices
+from fastse.base.columns import Floats, Indices
 from fastse.converters.appliances import Appliances
 from fastse.converters.assembly import Assembly, part_of, sections_of
 from fastse.converters.pandapower.tables import Net

@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from fastse import options
 from fastse.converters.appliances import SHUNT, Appliances
 from fastse.converters.assembly import Assembly
 from fastse.converters.pandapower import dc_grid, injections
@@ -13,8 +12,9 @@ from fastse.converters.pandapower.meters import read_meters, scope_bus_meters
 from fastse.converters.pandapower.tables import Net
 from fastse.converters.readings import finish
 from fastse.converters.records import warn
-from fastse.measurements import Measurements
-from fastse.network import Network
+from fastse.engine import options
+from fastse.model.measurements import Measurements
+from fastse.model.network import Network
 
 _CONVERTED = ("bus", "switch", "measurement", *SIDES, *injections.KINDS)
 _NOT_ELECTRICAL = ("controller", "protection", "output_writer")

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from fastse.columns import Flags, Indices
+from fastse.base.arrays import components, flags
+from fastse.base.columns import Flags, Indices
 from fastse.converters.appliances import Appliances
 from fastse.converters.pandapower.tables import Net
 from fastse.converters.records import Records
-from fastse.engine.arrays import components, flags
 
 CONVERTERS = ("vsc", "vsc_stacked", "b2b_vsc", "vsc_bipolar")  # b2b_vsc is an earlier name of vsc_stacked
 

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from fastse.columns import Floats, Indices
+from fastse.base.columns import Floats, Indices
+from fastse.base.result_tables import Columns
 from fastse.converters.appliances import Appliances
 from fastse.converters.pandapower.dc_grid import CONVERTERS
 from fastse.converters.pandapower.injections import GENERATING, KINDS, add_injections
@@ -11,7 +12,6 @@ from fastse.converters.pandapower.tables import Net
 from fastse.converters.readback import Readback
 from fastse.converters.sharing import Shares, pairs
 from fastse.engine.grid import Values
-from fastse.result_tables import Columns
 
 _P, _Q = 0, 1
 # Ranks above that of a set point: what follows the state of the grid, and what takes up any balance.

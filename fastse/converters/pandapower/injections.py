@@ -4,7 +4,8 @@ import copy
 
 import numpy as np
 
-from fastse.columns import Flags, Indices, Texts
+from fastse.base.columns import Flags, Indices, Texts
+from fastse.base.errors import PowerFlowError
 from fastse.converters.appliances import Appliances
 from fastse.converters.assembly import Assembly, part_of, sections_of
 from fastse.converters.pandapower import dc_grid
@@ -13,8 +14,7 @@ from fastse.converters.pandapower.transformers import stated_angles
 from fastse.converters.records import Records
 from fastse.engine import readout
 from fastse.engine.grid import Values
-from fastse.errors import PowerFlowError
-from fastse.power_flow import power_flow
+from fastse.engine.power_flow import power_flow
 
 KINDS = (
     *("ext_grid", "gen", "sgen", "asymmetric_sgen", "load", "asymmetric_load", "storage", "motor"),

@@ -4,7 +4,9 @@ from itertools import product
 
 import numpy as np
 
-from fastse.columns import Flags, Floats, Texts
+from fastse.base.columns import Flags, Floats, Texts
+from fastse.base.ids import Ids, listing
+from fastse.base.significance import chi2_limit
 from fastse.converters.appliances import Appliances
 from fastse.converters.pandapower.branches import SIDES, Ends, ends_at
 from fastse.converters.pandapower.injections import GENERATING, KINDS, Parts
@@ -12,8 +14,6 @@ from fastse.converters.pandapower.tables import Net
 from fastse.converters.readings import Readings
 from fastse.converters.records import Records, warn
 from fastse.converters.sharing import pairs
-from fastse.engine.significance import chi2_limit
-from fastse.ids import Ids, listing
 
 # The CGMES import calls a voltage's angle "angle".
 _QUANTITIES = {"v": "vm", "va": "va", "angle": "va", "p": "p", "q": "q", "i": "im", "ia": "ia"}

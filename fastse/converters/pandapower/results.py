@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from fastse.columns import Floats
+from fastse.base.columns import Floats
+from fastse.base.result_tables import Columns
 from fastse.converters.pandapower.branches import SIDES, compensator_settings
 from fastse.converters.pandapower.dispatch import appliance_tables
 from fastse.converters.pandapower.tables import Net
 from fastse.converters.readback import Readback, Terminals
-from fastse.result import Result
-from fastse.result_tables import Columns
+from fastse.results.result import Result
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from fastse.columns import Floats
+from fastse.base.columns import Floats
 from fastse.converters.pandapower.tables import Net
 from fastse.converters.records import Records
 

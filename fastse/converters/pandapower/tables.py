@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from fastse.columns import Floats
+from fastse.base.columns import Floats
+from fastse.base.errors import InputError
+from fastse.base.ids import locate
 from fastse.converters.records import Records, columns_of
-from fastse.errors import InputError
-from fastse.ids import locate
 
 _OLDEST = (2, 0)  # before this format, powers are in kW and generation is negative
 _TABLE = ("DataFrame", "split")

@@ -4,14 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastse.columns import Flags, Floats, Indices
+from fastse.base.columns import Flags, Floats, Indices
+from fastse.base.labels import STAR_POINT
 from fastse.converters.appliances import Appliances
 from fastse.converters.assembly import Assembly, part_of, sections_of
 from fastse.converters.pandapower.splines import at_tap_position
 from fastse.converters.pandapower.tables import Net
 from fastse.converters.records import Records
 from fastse.engine.grid import PiSections, Values
-from fastse.labels import STAR_POINT
 
 WINDINGS = ("hv", "mv", "lv")
 

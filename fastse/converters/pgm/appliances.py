@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from fastse.columns import Floats
+from fastse.base.columns import Floats
+from fastse.base.ids import locate
 from fastse.converters.appliances import Appliances
 from fastse.converters.pgm.dataset import Dataset
 from fastse.converters.records import Records
-from fastse.ids import locate
 
 KINDS = ("source", "shunt", "sym_load", "asym_load", "sym_gen", "asym_gen")
 CONSUMING = ("shunt", "sym_load", "asym_load")

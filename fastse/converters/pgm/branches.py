@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from fastse.columns import Flags, Floats, Indices
+from fastse.base.columns import Flags, Floats, Indices
+from fastse.base.ids import Ids
+from fastse.base.labels import STAR_POINT
 from fastse.converters.assembly import Assembly, part_of, sections_of
 from fastse.converters.pgm.dataset import Dataset
 from fastse.converters.records import Records
 from fastse.engine.grid import PiSections
-from fastse.ids import Ids
-from fastse.labels import STAR_POINT
 
 TWO_ENDED = ("line", "generic_branch", "transformer", "asym_line")
 THREE_WINDING = "three_winding_transformer"

@@ -4,14 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from fastse import options
 from fastse.converters.assembly import Assembly
 from fastse.converters.pgm import appliances, sensors
 from fastse.converters.pgm.branches import THREE_WINDING, TWO_ENDED, add_branches, winding_ids
 from fastse.converters.pgm.dataset import Dataset
 from fastse.converters.readings import finish
-from fastse.measurements import Measurements
-from fastse.network import Network
+from fastse.engine import options
+from fastse.model.measurements import Measurements
+from fastse.model.network import Network
 
 _CONVERTED = (
     "node",

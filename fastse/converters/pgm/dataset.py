@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from fastse.base.errors import InputError
 from fastse.converters.pgm.phases import balanced
 from fastse.converters.records import Records, columns_of
-from fastse.errors import InputError
 
 
 class Dataset:

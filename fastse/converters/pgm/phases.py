@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fastse.columns import Floats
+from fastse.base.columns import Floats
 from fastse.converters.records import Records
 from fastse.engine.grid import Values
 

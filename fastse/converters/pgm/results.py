@@ -6,15 +6,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from fastse.columns import Flags, Floats
+from fastse.base.columns import Flags, Floats
+from fastse.base.result_tables import Columns
 from fastse.converters.pgm.appliances import CONSUMING, KINDS, read_appliances
 from fastse.converters.pgm.branches import THREE_WINDING, TWO_ENDED, winding_ids
 from fastse.converters.pgm.dataset import Dataset
 from fastse.converters.pgm.sensors import on_appliances
 from fastse.converters.readback import Readback, Terminals
 from fastse.converters.sharing import Shares
-from fastse.result import Result
-from fastse.result_tables import Columns
+from fastse.results.result import Result
 
 if TYPE_CHECKING:
     import pandas as pd

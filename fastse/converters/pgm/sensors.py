@@ -3,13 +3,13 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastse.columns import Floats, Indices, Texts
+from fastse.base.columns import Floats, Indices, Texts
+from fastse.base.ids import Ids, locate
 from fastse.converters.appliances import Appliances
 from fastse.converters.pgm.branches import THREE_WINDING, TWO_ENDED, Ends
 from fastse.converters.pgm.dataset import Dataset
 from fastse.converters.readings import Readings
 from fastse.converters.records import Records
-from fastse.ids import Ids, locate
 
 _FAMILIES = [
     [f"{family}_{name}_sensor" for name in ("voltage", "power", "current")] for family in ("sym", "asym")

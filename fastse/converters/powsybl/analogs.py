@@ -7,13 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fastse.base.ids import listing
 from fastse.converters.powsybl.analog_values import Value, values_by_analog
 from fastse.converters.powsybl.cim import Cim, is_true, member, number
 from fastse.converters.powsybl.convert import Parts
 from fastse.converters.powsybl.terminals import Place, Terminals
 from fastse.converters.records import Records, warn
-from fastse.ids import listing
-from fastse.measurements import UNITS
+from fastse.model.measurements import UNITS
 
 _TYPES = {
     "p": ("threephaseactivepower", "activepower", "realpower", "totalactivepower", "p", "mw"),

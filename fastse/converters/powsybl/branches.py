@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from fastse.columns import Indices
+from fastse.base.columns import Indices
+from fastse.base.ids import Ids, locate
+from fastse.base.labels import STAR_POINT
 from fastse.converters.appliances import Appliances
 from fastse.converters.assembly import Assembly, part_of, sections_of
 from fastse.converters.powsybl.buses import Nodes
 from fastse.converters.powsybl.tables import Model, attached
 from fastse.converters.records import Records
 from fastse.engine.grid import PiSections
-from fastse.ids import Ids, locate
-from fastse.labels import STAR_POINT
 
 # For the elements of a kind, their ids and their branch ends, (sides, elements).
 Ends = list[tuple[Ids, Indices]]

@@ -3,12 +3,12 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastse.columns import Indices, Texts
+from fastse.base.arrays import components, first_of_each
+from fastse.base.columns import Indices, Texts
+from fastse.base.ids import locate
 from fastse.converters.assembly import Assembly
 from fastse.converters.powsybl.tables import Model
 from fastse.converters.records import Records
-from fastse.engine.arrays import components, first_of_each
-from fastse.ids import locate
 
 
 class Nodes:

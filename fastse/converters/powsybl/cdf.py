@@ -5,8 +5,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from fastse.base.errors import InputError
 from fastse.converters.powsybl.convert import Parts
-from fastse.errors import InputError
 
 _SIGNATURE = re.compile(rb"^BUS DATA FOLLOWS", re.MULTILINE)
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fastse.base.errors import InputError
 from fastse.converters.appliances import Appliances
 from fastse.converters.assembly import Assembly
 from fastse.converters.powsybl.branches import Ends, add_branches
@@ -16,9 +17,8 @@ from fastse.converters.powsybl.meters import read_meters
 from fastse.converters.powsybl.steps import as_solved
 from fastse.converters.powsybl.tables import Model
 from fastse.converters.readings import Readings, finish
-from fastse.errors import InputError
-from fastse.measurements import Measurements
-from fastse.network import Network
+from fastse.model.measurements import Measurements
+from fastse.model.network import Network
 
 _CONVERTED = (
     *("NETWORK", "SUBSTATION", "AREA", "VOLTAGE_LEVEL", "BUS", "BUSBAR_SECTION", "SWITCH"),

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fastse.columns import Indices
+from fastse.base.columns import Indices
 from fastse.converters.appliances import Appliances
 from fastse.converters.powsybl.buses import Nodes
 from fastse.converters.powsybl.tables import Model

@@ -6,15 +6,15 @@ not. So a generator's set points are what the last load flow gave it, or failing
 
 import numpy as np
 
-from fastse.columns import Flags, Floats, Indices, Texts
+from fastse.base.arrays import first_of_each
+from fastse.base.columns import Flags, Floats, Indices, Texts
+from fastse.base.ids import locate
 from fastse.converters.appliances import Appliances
 from fastse.converters.assembly import Assembly
 from fastse.converters.powsybl.buses import Nodes
 from fastse.converters.powsybl.tables import Model, attached
 from fastse.converters.records import Records
-from fastse.engine.arrays import first_of_each
 from fastse.engine.grid import Values
-from fastse.ids import locate
 
 
 def add_injections(model: Model, nodes: Nodes, assembly: Assembly, appliances: Appliances) -> None:

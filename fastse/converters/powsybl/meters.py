@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from fastse.base.ids import locate
 from fastse.converters.appliances import Appliances
 from fastse.converters.powsybl.branches import Ends
 from fastse.converters.powsybl.buses import Nodes
 from fastse.converters.powsybl.tables import Model
 from fastse.converters.readings import Readings
-from fastse.ids import locate
 
 _KINDS = {
     "VOLTAGE": ("vm", "kV"),

@@ -7,8 +7,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from logging.handlers import BufferingHandler
 
+from fastse.base.ids import listing
 from fastse.converters.records import warn
-from fastse.ids import listing
 
 _ADMISSION = re.compile(
     "ignor|discard|unsupported|not supported|not imported|duplicated|unexpected data class", re.IGNORECASE

@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastse.columns import Texts
+from fastse.base.columns import Texts
+from fastse.base.ids import listing
 from fastse.converters.powsybl.convert import Parts
 from fastse.converters.powsybl.psse_tables import Case, Row
 from fastse.converters.records import warn
-from fastse.ids import listing
 
 # The section, the letters in pypowsybl's ids, and the field of the case's own id.
 _APPLIANCES = (

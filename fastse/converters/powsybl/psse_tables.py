@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from fastse.errors import InputError
+from fastse.base.errors import InputError
 
 VERSIONS = (32, 33, 35)
 

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from fastse.columns import Flags
+from fastse.base.columns import Flags
 from fastse.converters.records import Records
 
 

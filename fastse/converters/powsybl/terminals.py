@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fastse.base.ids import listing
 from fastse.converters.powsybl.cim import Cim, is_true, number
 from fastse.converters.powsybl.convert import Parts
 from fastse.converters.records import warn
-from fastse.ids import listing
 
 # These become part of a bus or of a boundary line, and so may rightly lose their ids.
 _ABSORBED = ("BusbarSection", "Junction", "EquivalentInjection")

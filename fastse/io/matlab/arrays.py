@@ -12,7 +12,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from fastse.columns import Indices
+from fastse.base.columns import Indices
 
 Matrix: TypeAlias = NDArray[Any]
 Subscript: TypeAlias = Matrix | None  # None is a bare colon

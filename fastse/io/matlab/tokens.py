@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastse.columns import Floats
+from fastse.base.columns import Floats
 
 
 class MatlabError(Exception):

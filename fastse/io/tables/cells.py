@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fastse.columns import Coded, Flags, Floats
-from fastse.errors import InputError
-from fastse.ids import listing
+from fastse.base.columns import Coded, Flags, Floats
+from fastse.base.errors import InputError
+from fastse.base.ids import listing
+from fastse.base.row_faults import refuse_rows
+from fastse.base.table import Origin
 from fastse.io import limits
 from fastse.io.tables import dates, numerals
 from fastse.io.tables.raw import RawTable
 from fastse.io.tables.texts import cell_text, decoded, printable
-from fastse.row_faults import refuse_rows
-from fastse.table import Origin
 
 _HARMLESS = 0.75  # as a reading, a deviation or a confidence
 _SHOWN = 40  # characters of a cell, in a message

@@ -11,13 +11,13 @@ from pathlib import Path
 
 import numpy as np
 
-from fastse.columns import Indices
-from fastse.errors import InputError
+from fastse.base.columns import Indices
+from fastse.base.errors import InputError
+from fastse.base.row_faults import refuse_rows
+from fastse.base.table import Origin
 from fastse.io import limits
 from fastse.io.files import not_text
 from fastse.io.tables import raw
-from fastse.row_faults import refuse_rows
-from fastse.table import Origin
 
 TEXT_SUFFIXES = (".csv", ".tsv", ".txt")
 _DELIMITERS = ",;\t|"

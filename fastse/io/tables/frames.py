@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fastse.errors import InputError
+from fastse.base.errors import InputError
+from fastse.base.table import Origin
 from fastse.io.tables.raw import RawTable, column_name, require_room
 from fastse.io.tables.texts import as_bytes, cell_text
-from fastse.table import Origin
 
 if TYPE_CHECKING:
     import pandas as pd

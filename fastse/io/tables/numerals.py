@@ -8,7 +8,7 @@ from itertools import chain
 import numpy as np
 from numpy.typing import NDArray
 
-from fastse.columns import Coded, Floats, code_points
+from fastse.base.columns import Coded, Floats, code_points
 
 _BLOCK = 20_000
 _OTHER = {".": ",", ",": "."}

@@ -14,7 +14,7 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fastse.errors import InputError, import_extra
+from fastse.base.errors import InputError, import_extra
 from fastse.io import limits
 from fastse.io.files import decoding, read_bytes
 from fastse.io.tables import frames

@@ -14,12 +14,12 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from fastse.columns import Indices
-from fastse.errors import InputError
-from fastse.ids import listing
+from fastse.base.columns import Indices
+from fastse.base.errors import InputError
+from fastse.base.ids import listing
+from fastse.base.table import Origin
 from fastse.io import limits
 from fastse.io.tables.texts import as_bytes
-from fastse.table import Origin
 
 MOST_TITLE_ROWS = 100
 _CONCLUSIVE = 5  # known names, which no title has in separate cells

@@ -7,7 +7,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeAlias
 
-from fastse.errors import InputError
+from fastse.base.errors import InputError
+from fastse.base.table import Table
 from fastse.io import archives
 from fastse.io.files import FilePath, as_path, as_utf8, bundled, decoding, read_bytes
 from fastse.io.tables.delimited import TEXT_SUFFIXES, split_text
@@ -15,7 +16,6 @@ from fastse.io.tables.frames import read_frame
 from fastse.io.tables.parquet import read_parquet
 from fastse.io.tables.raw import Piece, RawTable
 from fastse.io.tables.workbooks import read_workbook
-from fastse.table import Table
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -5,8 +5,8 @@ import re
 import numpy as np
 from numpy.typing import NDArray
 
-from fastse.columns import Texts, code_points
-from fastse.ids import as_seen
+from fastse.base.columns import Texts, code_points
+from fastse.base.ids import as_seen
 from fastse.io.tables import code_pages
 
 # A spreadsheet would run such a cell of a CSV file as a formula, so it gets an apostrophe in front. A text

@@ -11,13 +11,13 @@ from typing import Any
 
 import numpy as np
 
-from fastse.errors import InputError, import_extra
-from fastse.ids import listing
+from fastse.base.errors import InputError, import_extra
+from fastse.base.ids import listing
+from fastse.base.table import Origin
 from fastse.io import limits
 from fastse.io.files import decoding, read_bytes
 from fastse.io.tables import raw
 from fastse.io.tables.texts import cell_text
-from fastse.table import Origin
 
 Sheet = list[list[str]]
 

@@ -1,1 +1,0 @@
-"""Finding which kind of error is behind a scan that does not fit. Not a public interface."""

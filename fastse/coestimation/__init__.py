@@ -1,0 +1,70 @@
+"""Estimating the state and the switch statuses together."""
+
+from fastse.coestimation.identification import IDENTIFICATIONS, identify_statuses
+from fastse.coestimation.trial import Inquiry
+from fastse.engine import options
+from fastse.engine.consistency import require_consistent
+from fastse.engine.fitting import solve
+from fastse.engine.plan import Plan
+from fastse.engine.setup import prepare
+from fastse.hypotheses.units.misreadings import FEWEST
+from fastse.hypotheses.units.search import find_misreadings
+from fastse.hypotheses.units.trials import fits
+from fastse.hypotheses.verdicts import unreviewed
+from fastse.model.measurements import Measurements
+from fastse.model.network import Network
+from fastse.results.assessment import Assessment
+from fastse.results.result import Result
+
+
+def coestimate(
+    network: Network,
+    measurements: Measurements,
+    *,
+    model: str = "ac",
+    identify: str = "hypotheses",
+    method: str = "tableau",
+    backend: str = "native",
+    tolerance: float = 1e-6,
+    max_iterations: int = 50,
+    zero_injection: options.ZeroInjection = "auto",
+    threshold: float | None = None,
+) -> Result:
+    """Correct wrong switch statuses, leave out bad meters, and estimate the state on what remains.
+
+    `identify` is "hypotheses", which tests whole sets of statuses where the coestimation points;
+    "collinearity", by normalized multipliers; or "published", which calls a switch closed if it carries flow.
+    The other options are those of `Estimator`.
+    """
+    settings = options.settings(
+        network,
+        measurements,
+        model=model,
+        method=method,
+        backend=backend,
+        tolerance=tolerance,
+        max_iterations=max_iterations,
+        zero_injection=zero_injection,
+    )
+    options.choice("identify", identify, tuple(IDENTIFICATIONS))
+    threshold = options.checked_threshold(threshold)
+    solution, review = identify_statuses(Inquiry(network, measurements, settings, threshold), identify)
+    require_consistent(solution)
+    assessment = Assessment(solution, measurements.value, threshold, review=review, misreadings=())
+    # A wrong unit can pass for many wrong statuses that cut buses off, so it is sought in the scan as given.
+    if not fits(solution) or (len(review.findings) >= FEWEST and not solution.setup.estimated.all()):
+        as_given = assessment.plan.network is network
+        given = (
+            solution
+            if as_given
+            else solve(*prepare(Plan(network, measurements, settings), measurements.value))
+        )
+        if misreadings := find_misreadings(given, measurements.value):
+            return Result(
+                Assessment(
+                    given, measurements.value, threshold, [], unreviewed(network.switches), misreadings
+                )
+            )
+    return Result(
+        assessment if identify == "published" and assessment.chi2_passed else assessment.without_bad_data()
+    )

@@ -1,0 +1,59 @@
+"""From each scan's values to its setup and targets, at little cost when it has the same gaps as the last."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fastse.base.arrays import narrow, or_else
+from fastse.base.columns import Floats
+from fastse.engine.changes import same_elements, same_structure
+from fastse.engine.plan import Plan
+from fastse.engine.setup import Setup
+from fastse.model.network import Network
+from fastse_kernels.scans import take_readings
+
+SETUPS_KEPT = 3
+
+
+class _Pattern(NamedTuple):
+    setup: Setup
+    floor: Floats | None  # see `take_readings`; None if the scan that made it was not ordinary
+
+
+class SetupCache:
+    """Remembers the latest few patterns of gaps, since a meter that drops out tends to come back."""
+
+    def __init__(self, plan: Plan) -> None:
+        self.plan, self._row = plan, narrow(plan.rows.of_meter)
+        self._scale = or_else(plan.meters.scale, 0.0)
+        self._recent: list[_Pattern] = []
+
+    def on(self, network: Network) -> "SetupCache | None":
+        """The cache for the same meters on a changed network, or None if it has other elements."""
+        planned = self.plan.topology.network
+        if not same_elements(planned, network):
+            return None
+        if not (self._recent and same_structure(planned, network)):
+            return SetupCache(self.plan.with_statuses(network))
+        setup, floor = self._recent[0]
+        setup = setup.with_parameters(network)
+        setups = SetupCache(setup.plan)
+        setups._recent = [_Pattern(setup, floor)]
+        return setups
+
+    def take(self, values: Floats) -> tuple[Setup, Floats]:
+        plan, recent, measured = self.plan, self._recent, self.plan.rows.fixed_values.copy()
+        for setup, floor in recent[:1]:
+            if floor is not None and take_readings(values, floor, self._scale, self._row, measured):
+                return setup, measured
+
+        plan.meters.scan.refuse(np.isinf(values), "the value is infinite; use NaN to mark it as missing")
+        plan.meters.require_scales(values)
+        present = plan.rows.present(values)
+        known = (old.setup for old in recent if np.array_equal(old.setup.present, present))
+        setup = next(known, None) or Setup(plan, present)
+        floor = plan.rows.ordinary_above(~np.isnan(values))
+        ordinary = take_readings(values, floor, self._scale, self._row, measured)
+        others = [old for old in recent if old.setup is not setup]
+        self._recent = [_Pattern(setup, floor if ordinary else None), *others][:SETUPS_KEPT]
+        return setup, measured

@@ -1,0 +1,171 @@
+"""A chunk of scans, which is the unit of work, and what is kept of its estimates."""
+
+from __future__ import annotations
+
+import zlib
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import repeat
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from fastse.base.columns import Floats
+from fastse.base.errors import FastSEError, InputError
+from fastse.base.result_tables import Columns
+from fastse.base.significance import chi2_limit
+from fastse.hypotheses.units.misreadings import USUAL_VOLTAGE
+from fastse.model.measurements import Measurements
+from fastse.model.series import Series
+from fastse.results.result import Result, assessment_of
+
+if TYPE_CHECKING:
+    from fastse.estimation.estimator import Estimator
+
+# Each chunk starts cold, so its size must not depend on the workers: then neither does any result.
+_CHUNK_READINGS, _FEWEST_SCANS, _MOST_SCANS = 1 << 19, 2, 32
+_ALIKE = 2.0  # the factor within which two scans misfit for the same reason
+
+
+@dataclass(frozen=True, eq=False)
+class Scans:
+    """One scan a row. Without `std_dev`, the deviations are the plan's."""
+
+    value: NDArray[Any]
+    std_dev: NDArray[Any] | None
+    time: NDArray[np.datetime64]
+
+    @classmethod
+    def given(cls, values: ArrayLike, std_dev: ArrayLike | None, meters: int) -> Scans:
+        """The caller's own arrays, if they hold numbers: neither copied nor converted."""
+        value = _table("values", values, meters)
+        deviations = None if std_dev is None else _table("std_dev", std_dev, meters)
+        if deviations is not None and len(deviations) != len(value):
+            raise InputError(f"std_dev has {len(deviations)} scans, but values has {len(value)}")
+        return cls(value, deviations, np.broadcast_to(np.datetime64("NaT", "us"), len(value)))
+
+    @classmethod
+    def of(cls, series: Series) -> Scans:
+        return cls(series.value, series.std_dev, series.time).against(series.plan)
+
+    def against(self, plan: Measurements) -> Scans:
+        """Without deviations of their own, if those are the plan's."""
+        usual = (self.std_dev == plan.std_dev) | np.isnan(self.value)
+        return replace(self, std_dev=None) if usual.all() else self
+
+    def __len__(self) -> int:
+        return len(self.value)
+
+    def part(self, start: int, stop: int) -> Scans:
+        """A copy, in contiguous floats."""
+        value = np.array(self.value[start:stop], float, order="C")
+        std_dev = None if self.std_dev is None else np.array(self.std_dev[start:stop], float, order="C")
+        return Scans(value, std_dev, self.time[start:stop].copy())
+
+    def chunks(self) -> Iterator[Scans]:
+        size = min(max(_CHUNK_READINGS // max(self.value.shape[1], 1), _FEWEST_SCANS), _MOST_SCANS)
+        return (self.part(start, start + size) for start in range(0, len(self), size))
+
+    def deviations(self, scan: int) -> Floats | None:
+        return None if self.std_dev is None else self.std_dev[scan]
+
+    def checksums(self) -> list[int]:
+        """Of each scan in a part."""
+        sums = [zlib.crc32(row) for row in self.value]
+        return sums if self.std_dev is None else list(map(zlib.crc32, self.std_dev, sums))
+
+
+def _table(name: str, numbers: ArrayLike, meters: int) -> NDArray[Any]:
+    try:
+        table = np.asarray(numbers)
+        table = table if table.dtype.kind in "fiu" else table.astype(float, casting=_casting(table))
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be a table of numbers: {error}") from None
+    if table.shape == (0,):
+        return table.reshape(0, meters)
+    if table.shape[1:] != (meters,):
+        raise InputError(f"{name} has shape {table.shape}, but needs one scan a row and {meters} columns")
+    return table
+
+
+def _casting(table: NDArray[Any]) -> Any:
+    """Texts and objects may hold numbers; complex numbers and times must not pass for them."""
+    return "unsafe" if table.dtype.kind in "OSU" else "safe"
+
+
+def blank(scans: int, buses: int) -> Columns:
+    """What is kept of each scan, as it is for one that was refused."""
+    return {
+        "time": np.full(scans, "NaT", "datetime64[us]"),
+        "vm_pu": np.full((scans, buses), np.nan),
+        "va_deg": np.full((scans, buses), np.nan),
+        "observable": np.ones((scans, buses), bool),
+        "converged": np.zeros(scans, bool),
+        "complete": np.zeros(scans, bool),
+        "iterations": np.zeros(scans, int),
+        "objective": np.full(scans, np.nan),
+        "dof": np.zeros(scans, int),
+        "chi2_passed": np.zeros(scans, bool),
+        "messages": np.fromiter(repeat(()), object, scans),
+        "findings": np.fromiter(repeat(()), object, scans),
+        "checksum": np.zeros(scans, np.uint32),
+    }
+
+
+@np.errstate(all="ignore")  # a wild reading overflows, and its scan is marked
+def estimates(estimator: Estimator, chunk: Scans) -> Columns:
+    kept = blank(len(chunk), len(estimator._plan.network.buses))
+    kept["time"][:], kept["checksum"][:] = chunk.time, chunk.checksums()
+    in_right_units = 0.0  # the worst misfit so far that no wrong unit explained
+    for scan, result in enumerate(_results(estimator, chunk)):
+        if isinstance(result, str):
+            kept["messages"][scan] = (result,)
+            continue
+        assessment = assessment_of(result)
+        # Real scans misfit one after another, and the search for a wrong unit costs many estimates.
+        misfit = result.objective / chi2_limit(result.dof) if result.converged else np.inf
+        if 1 < misfit < _ALIKE * in_right_units:
+            assessment.assume_right_units()
+        elif 1 < misfit < np.inf and not assessment.misreadings:
+            in_right_units = misfit
+        for name in ("vm_pu", "va_deg", "converged", "complete", "iterations", "objective", "dof"):
+            kept[name][scan] = getattr(result, name)
+        kept["observable"][scan] = assessment.setup.estimated
+        kept["chi2_passed"][scan] = passed = result.chi2_passed
+        # Leaving out bad data, or having one voltmeter, can let a scan in a wrong unit pass.
+        doubtful = assessment.has_bad_data or not USUAL_VOLTAGE[0] < result.vm_pu[0] < USUAL_VOLTAGE[1]
+        if not (passed and kept["complete"][scan]) or (doubtful and assessment.misreadings):
+            kept["messages"][scan] = _messages(result)
+        if not passed or assessment.has_bad_data:  # findings cost more than the estimate does
+            kept["findings"][scan] = result.findings
+    return kept
+
+
+@np.errstate(all="ignore")
+def normalized_residuals(estimator: Estimator, chunk: Scans) -> Columns:
+    residuals = np.full(chunk.value.shape, np.nan)
+    for row, result in zip(residuals, _results(estimator, chunk), strict=True):
+        if isinstance(result, Result):
+            row[:] = result.normalized_residuals[: row.size]  # pseudo-measurements come last
+    return {"normalized": residuals, "checksum": np.array(chunk.checksums(), np.uint32)}
+
+
+def _results(estimator: Estimator, chunk: Scans) -> Iterator[Result | str]:
+    """Each scan's result, or why it was refused."""
+    start = None
+    for scan, values in enumerate(chunk.value):
+        try:
+            result = estimator.estimate(values, start=start, std_dev=chunk.deviations(scan))
+        except FastSEError as error:
+            yield f"No estimate: {error}."
+        else:
+            start = result if result.converged else start
+            yield result
+
+
+def _messages(result: Result) -> tuple[str, ...]:
+    unobservable = (
+        () if assessment_of(result).setup.estimated.any() else ("No estimate: no bus is observable.",)
+    )
+    return (*unobservable, *result.messages)

@@ -1,0 +1,1 @@
+"""Testing hypotheses on what is wrong."""

@@ -1,0 +1,1 @@
+"""The network and its measurements, as the user gives them."""

@@ -1,0 +1,196 @@
+"""Measurements, one a row, in the units that the meters report."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Collection
+from functools import reduce
+from operator import or_
+from typing import ClassVar, Self
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from fastse.base.columns import Coded, Flags, Floats, Texts, frozen
+from fastse.base.ids import Ids, is_empty, listing
+from fastse.base.labels import Labels
+from fastse.base.row_faults import all_faults
+from fastse.base.table import Origin, Table, table_of_checked
+
+ELEMENT_TYPES = ("bus", "branch", "switch")
+
+# The units that each kind may be given in, its default first.
+UNITS = {
+    "vm": ("pu", "V", "kV"),
+    "va": ("deg", "rad"),
+    "p": ("MW", "kW", "W", "pu"),
+    "q": ("Mvar", "kvar", "var", "pu"),
+    "im": ("kA", "A", "pu"),
+    "ia": ("deg", "rad"),
+    "ip": ("kA", "A", "pu"),
+    "iq": ("kA", "A", "pu"),
+}
+# The words that a column may hold. Engines work with a word's position here, its code.
+WORDS = {
+    "kind": tuple(UNITS),
+    "element_type": ELEMENT_TYPES,
+    "side": ("from", "to", ""),
+    "unit": tuple(dict.fromkeys(unit for units in UNITS.values() for unit in units)),
+}
+_OTHER_SPELLINGS = {"p.u.": "pu", "°": "deg", "degree": "deg", "degrees": "deg", "radians": "rad"}
+
+NEEDS_SIDE = "side must be from or to on a branch or switch"
+_BETWEEN_BUSES = re.compile(r"\s*(?:->|[-–→])\s*")
+
+
+def bus_pairs(name: str) -> list[tuple[str, str]]:
+    """Each way to read a name such as "4-7" as two buses. There are several if a bus's id has a dash."""
+    parts = ((name[: mark.start()], name[mark.end() :]) for mark in _BETWEEN_BUSES.finditer(name))
+    return [pair for pair in parts if all(pair)]
+
+
+class Measurements(Table):
+    """A scan, or with several values of `time` a series of scans.
+
+    An injection is positive for generation, and a flow is positive into its element at `side`.
+    A branch or switch is named by its id or by its two buses: "7-4" has its from side at bus 7.
+    `std_dev` 0 makes a row exact. An infinite `std_dev`, or a NaN `value`, leaves the row out.
+    Meters of one `group`, such as a substation's RTU, can be lost together.
+    """
+
+    COLUMNS: ClassVar = {
+        "id": "id",
+        "kind": str,
+        "element_type": str,
+        "element": "id",
+        "side": str,
+        "value": float,
+        "std_dev": float,
+        "unit": str,
+        "time": "time",
+        "group": str,
+    }
+    id: Ids
+    kind: Texts
+    element_type: Texts
+    element: Ids
+    side: Texts
+    value: Floats
+    std_dev: Floats
+    unit: Texts
+    time: NDArray[np.datetime64]
+    group: Texts
+
+    def __init__(
+        self,
+        kind: ArrayLike,
+        element_type: ArrayLike,
+        element: ArrayLike,
+        *,
+        value: ArrayLike,
+        std_dev: ArrayLike,
+        side: ArrayLike = "",
+        unit: ArrayLike = "",
+        id: ArrayLike | None = None,
+        time: ArrayLike = "NaT",
+        group: ArrayLike = "",
+        origin: Origin | None = None,
+    ) -> None:
+        self._fill(locals())
+        with all_faults():
+            for name in ("kind", "element_type", "side"):
+                self._choose(name)
+            self._spell_units()
+            self._check_places()
+            self.refuse(np.isinf(self.value), "value is infinite; leave it empty to mark it as missing")
+            self.refuse(self.std_dev < 0, lambda row: f"std_dev is negative ({self.std_dev[row]:g})")
+            self.refuse(np.isnan(self.std_dev) & ~np.isnan(self.value), "std_dev is empty")
+            untimed = np.isnat(self.time)
+            self.refuse(untimed & ~untimed.all(), "time is empty, though other rows have one")
+            self._require_unique(self.id, within=None if untimed.all() else Coded.of(self.time).codes)
+
+    def _still_true(self, labels: Labels, changed: Self, columns: Collection[str]) -> Labels:
+        stale = {"id": ["kind"]} | {
+            name: ["place", "opposite"] for name in ("kind", "element_type", "element")
+        }
+        for name in stale.keys() & set(columns):
+            before, after = getattr(self, name), getattr(changed, name)
+            if before.dtype.kind != after.dtype.kind:
+                before, after = before.astype(str), after.astype(str)
+            labels = labels.without(before != after, *stale[name])
+        return labels
+
+    def _check_places(self) -> None:
+        self.refuse(is_empty(self.element), "element is empty")
+        local = rows_with(self, "kind", "ip", "iq")
+        self.refuse(
+            local & ~rows_with(self, "element_type", "branch"), "ip and iq are measured only on a branch"
+        )
+        sideless = rows_with(self, "side", "")
+        self.refuse(rows_with(self, "element_type", "bus") & ~sideless, "side must be empty at a bus")
+        sideless &= rows_with(self, "element_type", "branch", "switch")
+        if sideless.any():  # two buses give the side by their order
+            names = Coded.of(self.element[sideless].astype(str))
+            is_pair = np.array([bool(bus_pairs(name)) for name in names.labels.tolist()])
+            sideless[sideless] = ~is_pair[names.codes]
+            self.refuse(sideless, NEEDS_SIDE)
+
+    def _choose(self, name: str) -> None:
+        if (word_codes(self, name) >= 0).all():
+            return
+        given = getattr(self, name)
+        spellings = Coded.of(given)
+        vars(self)[name] = frozen(np.strings.lower(spellings.labels)[spellings.codes])
+        del vars(self)[f"_{name}_code"]
+        self.refuse(
+            word_codes(self, name) < 0,
+            lambda row: f"{name} is {str(given[row])!r}, not one of {listing(filter(None, WORDS[name]))}",
+        )
+
+    def _spell_units(self) -> None:
+        given, kind = Coded.of(self.unit), word_codes(self, "kind")
+        # Case is ignored, except where it would turn milli into mega.
+        words = [unit if unit in ("mW", "mVAr") else unit.lower() for unit in given.labels.tolist()]
+        words = [_OTHER_SPELLINGS.get(word, word) for word in words]
+        meant = np.full((len(UNITS) + 1, len(words)), -1, np.int8)  # by kind, with an unknown one last
+        for codes, units in zip(meant, UNITS.values(), strict=False):
+            known = {unit.lower(): WORDS["unit"].index(unit) for unit in units}
+            codes[:] = [known.get(word or units[0].lower(), -1) for word in words]
+        code = meant[kind, given.codes]
+        self.refuse(
+            (code < 0) & (kind >= 0),
+            lambda row: (
+                f"unit {str(self.unit[row])!r} does not fit kind {self.kind[row]}; "
+                f"use {listing(UNITS[self.kind[row]])}"
+            ),
+        )
+        vars(self).update(unit=frozen(np.array(WORDS["unit"])[code]), _unit_code=frozen(code))
+
+    def scans(self) -> list[Measurements]:
+        """The scans of a series, in order of time."""
+        order = np.argsort(self.time.view(np.int64), kind="stable")
+        starts = np.flatnonzero(np.diff(self.time.view(np.int64)[order])) + 1
+        return [
+            table_of_checked(
+                Measurements,
+                self.origin.of_rows(rows),
+                {name: column[rows] for name, column in self.columns().items()},
+            )
+            for rows in np.split(order, starts)
+        ]
+
+
+def word_codes(scan: Measurements, column: str) -> NDArray[np.int8]:
+    """Each row's position in the column's `WORDS`, or -1. Text is compared once, as that is slow."""
+    if (code := vars(scan).get(f"_{column}_code")) is None:
+        code = np.full(len(scan), -1, np.int8)
+        for position, word in enumerate(WORDS[column]):
+            code[getattr(scan, column) == word] = position
+        vars(scan)[f"_{column}_code"] = frozen(code)
+    return code
+
+
+def rows_with(scan: Measurements, column: str, *words: str) -> Flags:
+    """The rows with one of these words in that column."""
+    code = word_codes(scan, column)
+    return reduce(or_, (code == WORDS[column].index(word) for word in words))

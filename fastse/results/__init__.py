@@ -1,0 +1,1 @@
+"""An estimate as its user sees it: tables, findings and messages."""

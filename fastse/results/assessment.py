@@ -1,0 +1,111 @@
+"""An estimate together with what its residuals say. This is what other packages see of a `Result`."""
+
+from functools import cached_property
+from typing import Self
+
+from fastse.base.columns import Floats
+from fastse.base.significance import chi2_limit
+from fastse.engine.fitting import solve
+from fastse.engine.setup import prepare
+from fastse.engine.solution import Solution
+from fastse.hypotheses.bad_data import Suspect, credible_suspects, remove_bad_data
+from fastse.hypotheses.findings import Finding, meter_findings, strongest_first
+from fastse.hypotheses.units.misreadings import Misreading
+from fastse.hypotheses.units.search import find_misreadings
+from fastse.hypotheses.verdicts import Review, review_reported, unreviewed
+from fastse.results.messages import explain
+
+
+class Assessment:
+    """Each test is made on first use, unless its outcome is given: the `bad_data`, the `review` of the
+    switches, or the `misreadings`. `values` are the readings, in the meters' own units."""
+
+    def __init__(
+        self,
+        solution: Solution,
+        values: Floats,
+        threshold: float | None,
+        bad_data: list[Suspect] | None = None,
+        review: Review | None = None,
+        misreadings: tuple[Misreading, ...] | None = None,
+    ) -> None:
+        self.solution = solution = solution.vetted()
+        self.setup, self.plan = solution.setup, solution.setup.plan
+        self.values, self.threshold = values, threshold
+        self._bad_data, self._review, self._misreadings = bad_data, review, misreadings
+
+    @property
+    def command(self) -> str:
+        """The one that made it."""
+        return "coestimate" if self._review else "estimate"
+
+    @property
+    def uncorrected(self) -> Solution | None:
+        """The estimate before the findings were corrected, if a report should show that one's residuals."""
+        return None
+
+    @property
+    def dof(self) -> int:
+        return self.setup.dof
+
+    @property
+    def least_objective(self) -> float:
+        """That of least squares, which is what the χ² test is for, even if the estimator is robust."""
+        return self.solution.covariance.objective if self.solution.robust else self.solution.objective
+
+    @property
+    def chi2_passed(self) -> bool:
+        return self.solution.converged and self.least_objective <= chi2_limit(self.dof)
+
+    @property
+    def has_bad_data(self) -> bool:
+        """Whether bad meters were given. Unlike `suspects`, this takes no test."""
+        return bool(self._bad_data)
+
+    def assume_right_units(self) -> None:
+        """Spare the search for wrong units, as a scan like this one has just had none."""
+        self._misreadings = ()
+
+    @property
+    def misreadings(self) -> tuple[Misreading, ...]:
+        """The classes of readings with a wrong unit or sign. While there is one, nothing else is blamed."""
+        if self._misreadings is None:
+            solution = self.solution
+            if any(suspect.removed for suspect in self._bad_data or ()):
+                solution = solve(*prepare(self.plan, self.values))
+            self._misreadings = find_misreadings(solution, self.values)
+        return self._misreadings
+
+    @cached_property
+    def suspects(self) -> list[Suspect]:
+        """The bad meters."""
+        if self.misreadings or not (self._bad_data or self.setup.any_estimated):
+            return []
+        if self._bad_data is not None:
+            return self._bad_data
+        return credible_suspects(self.solution, self.threshold)
+
+    def without_bad_data(self) -> Self:
+        may_converge = not self.solution.converged and self.setup.any_estimated and not self.misreadings
+        if not (may_converge or self.suspects):
+            return self
+        cleaned, found = remove_bad_data(self.solution, self.threshold)
+        return type(self)(cleaned, self.values, self.threshold, found, self._review, ()) if found else self
+
+    @cached_property
+    def review(self) -> Review:
+        if self._review:
+            return self._review
+        if len(switches := self.plan.network.switches) and self.misreadings:
+            return unreviewed(switches)
+        return review_reported(self.solution, self.threshold)
+
+    @cached_property
+    def findings(self) -> tuple[Finding, ...]:
+        """Strongest first, and by the network's ids, inner ones included."""
+        of_meters = meter_findings(self.plan, self.suspects, self.review.rivals_of_meters)
+        return strongest_first([*of_meters, *self.review.findings])
+
+    @cached_property
+    def messages(self) -> tuple[str, ...]:
+        return (*explain(self.solution, self.values, self.misreadings), *self.review.messages)

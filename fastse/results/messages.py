@@ -1,0 +1,151 @@
+"""An estimate in words."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from fastse.base.columns import Floats
+from fastse.base.ids import listing
+from fastse.base.text import capital, counting
+from fastse.engine import readout
+from fastse.engine.consistency import unmet
+from fastse.engine.nominal import HIGHEST, LOWEST, VAGUE, VAGUE_ANGLE
+from fastse.engine.plan import Plan
+from fastse.engine.solution import Solution
+from fastse.hypotheses.units.misreadings import Misreading, describe
+from fastse.model.element_names import ElementNames
+from fastse.observability.coverage import coverage, not_phasors
+from fastse_kernels.problem import EXHAUSTED, IMPLAUSIBLE, STALLED
+
+_BEYOND_THE_TABLEAU = 2e9  # pu of admittance
+_CLEARLY_APART = 4.0  # standard deviations
+_CLEARLY_NOT_ZERO = 10.0  # standard deviations
+
+
+def explain(solution: Solution, values: Floats, misreadings: Sequence[Misreading]) -> list[str]:
+    """Why part of the estimate is missing, or should not be trusted."""
+    if misreadings:  # whatever else seems amiss may follow from these
+        failure = [_failure(solution)] if not solution.converged and solution.setup.any_estimated else []
+        return [*failure, *(describe(found, solution.setup.plan.meters.scan) for found in misreadings)]
+    plan = solution.setup.plan
+    names, silent = ElementNames(plan.network), plan.rows.without_voltage(values)
+    notes = [*coverage(solution.setup, silent), *_live_readings_on_dead_parts(solution, values)]
+    notes += not_phasors(plan, np.isfinite(values + plan.meters.scan.std_dev))
+    if plan.is_pseudo.any():
+        buses = np.unique(names.host[plan.meters.bus[plan.is_pseudo]])
+        notes += _load_level(plan, values)
+        notes.append(
+            f"The estimate leans on {counting(plan.is_pseudo.sum(), 'pseudo-measurement')} "
+            f"from the network's data at {names.several('bus', buses)}."
+        )
+    if silent.any():
+        notes.append(f"No voltmeter reads a voltage in the island of {names.several('bus', silent)}.")
+    if not solution.converged and solution.setup.estimated.any():
+        notes.append(_failure(solution))
+    notes += [
+        *_absurd(solution),
+        *_barely_determined(solution),
+        *_ambiguous(solution),
+        *_stiff_branch(solution),
+    ]
+    if (loose := np.isin(solution.setup.plan.rows.of_meter, unmet(solution))).any():
+        notes.append(
+            "Exact, but implied by other exact rows except for losses, and so held only to within the noise: "
+            f"{listing(solution.setup.plan.meters.scan.id[loose])}."
+        )
+    return notes
+
+
+def _load_level(plan: Plan, values: Floats) -> list[str]:
+    planned = plan.meters.scan.value
+    if not (scaled := plan.is_pseudo & (values != planned) & (planned != 0)).any():
+        return []
+    level = np.median(values[scaled] / planned[scaled])
+    return [
+        f"The meters put the unmetered loads at about {level:.0%} of the network's, and the forecasts follow."
+    ]
+
+
+def _live_readings_on_dead_parts(solution: Solution, values: Floats) -> list[str]:
+    plan = solution.setup.plan
+    scan = plan.meters.scan
+    odd = plan.rows.on_dead_part & ~plan.meters.is_angle & (np.abs(values) > _CLEARLY_NOT_ZERO * scan.std_dev)
+    if not odd.any():
+        return []
+    return [f"On a dead or out-of-service element, so unused, yet not reading zero: {listing(scan.id[odd])}."]
+
+
+def _failure(solution: Solution) -> str:
+    cause = {
+        EXHAUSTED: f"the steps had not settled after {solution.iterations} iterations",
+        STALLED: "no step improves the fit",
+        IMPLAUSIBLE: "the readings lead to voltages that no network is run at",
+    }.get(solution.outcome, "the equations are singular at these impedances")
+    return f"No estimate: {cause}."
+
+
+def _absurd(solution: Solution) -> list[str]:
+    if solution.refused is None:
+        return []
+    setup = solution.setup
+    where, turned = ElementNames(setup.plan.network).several("bus", solution.refused), ""
+    if (solution.refused & ~setup.plan.nominal.outside(solution.state)).any():
+        turned = ", or a right angle from a neighbour"
+    lost = ", and so not estimated" if solution.converged else ""
+    return [f"Outside {LOWEST} to {HIGHEST} pu{turned}{lost}: {where}. Check the meters there."]
+
+
+def _barely_determined(solution: Solution) -> list[str]:
+    setup, anchored = solution.setup, solution.anchored
+    if setup.plan.dc or not setup.any_estimated:
+        return []
+    names, notes = ElementNames(setup.plan.network), []
+    angle, magnitude = solution.best_covariance.vague().T
+    if magnitude.any():
+        notes.append(
+            f"Barely determined, with a magnitude uncertain by over {VAGUE} pu: "
+            f"{names.several('bus', magnitude)}. Add a voltmeter there."
+        )
+    if angle.any():
+        notes.append(
+            f"Barely determined, with an angle uncertain by over {np.degrees(VAGUE_ANGLE):.0f}°: "
+            f"{names.several('bus', angle)}. Add a meter of the active power that flows there."
+        )
+    if anchored is not None:
+        notes.append(
+            f"Held near the nominal voltage, as the meters alone gave no plausible one: "
+            f"{names.several('bus', anchored)}. This counts in neither the objective nor the deviations."
+        )
+    return notes
+
+
+def _ambiguous(solution: Solution) -> list[str]:
+    if not (solution.rivals and solution.converged):
+        return []
+    plan = solution.setup.plan
+    deviations = readout.deviations(solution, plan.places.voltage)
+    gaps = np.abs(readout.wrapped(np.array(solution.rivals) - solution.state))[:, : len(deviations)].max(0)
+    if not (differing := (gaps > _CLEARLY_APART * deviations + 100 * plan.settings.tolerance).any(1)).any():
+        return []
+    return [
+        "Ambiguous, as another state fits about as well and differs by more than the stated deviations: "
+        f"{ElementNames(plan.network).several('bus', differing)}. Add a meter of a flow there."
+    ]
+
+
+def _stiff_branch(solution: Solution) -> list[str]:
+    plan = solution.setup.plan
+    if not plan.rows.stiff.any():
+        return []
+    admittance = np.abs(plan.grid.series[::2]) * plan.topology.branch_on
+    k, branches = int(admittance.argmax()), plan.network.branches
+    tableau_copes, is_normal = admittance[k] < _BEYOND_THE_TABLEAU, plan.settings.method == "normal"
+    if solution.converged and tableau_copes and not is_normal:
+        return []
+    as_switch = branches.tap[k] == 1 and branches.shift_deg[k] == 0  # a switch has no ratio
+    ways = ["model it as a closed switch" if as_switch else "give it its real impedance"]
+    ways += ["use the tableau method"] * bool(is_normal and tableau_copes)
+    return [
+        f"{capital(ElementNames(plan.network).one('branch', k))} has an impedance of only "
+        f"{1 / admittance[k]:.1e} pu, which costs the solve its digits. {capital(', or '.join(ways))}."
+    ]

@@ -1,0 +1,67 @@
+"""An estimate in a few lines for a person."""
+
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+
+from fastse.base.columns import Indices
+from fastse.base.ids import Id
+from fastse.base.significance import chi2_limit
+from fastse.base.text import paragraphs
+from fastse.engine import readout
+from fastse.engine.names import heading
+from fastse.model.element_names import ElementNames
+from fastse.results.assessment import Assessment
+
+_FINDINGS_SHOWN = 10
+
+
+def voltage_extremes(assessment: Assessment) -> Indices:
+    """The lowest and the highest of the user's own buses."""
+    vm_pu = readout.voltages(assessment.solution, 1.0)[:, 1]
+    known = ElementNames(assessment.plan.network).shown("bus", np.isfinite(vm_pu))
+    return known[[vm_pu[known].argmin(), vm_pu[known].argmax()]]
+
+
+def verdict_counts(assessment: Assessment) -> Counter[str]:
+    """Of the user's own switches."""
+    return Counter(assessment.review.verdict[ElementNames(assessment.plan.network).own("switch")].tolist())
+
+
+def summarize(assessment: Assessment, unlisted_generation: Sequence[Id]) -> str:
+    plan, solution, findings = assessment.plan, assessment.solution, assessment.findings
+    names, lines = ElementNames(plan.network), [heading(plan, "estimate")]
+    if solution.converged:
+        which = "least squares " if solution.robust else ""
+        verdict = "passes" if assessment.chi2_passed else "FAILS"
+        lines.append(
+            f"Converged in {solution.iterations} iterations. The {which}objective, "
+            f"{assessment.least_objective:,.1f} on "
+            f"{assessment.dof:,} degrees of freedom, {verdict} the chi-squared test "
+            f"(limit {chi2_limit(assessment.dof):,.1f})."
+        )
+        if not plan.dc:
+            low, high = (
+                f"{solution.state[bus, 1]:.4f} pu at {names.one('bus', bus)}"
+                for bus in voltage_extremes(assessment)
+            )
+            lines.append(f"Voltages run from {low} to {high}.")
+    elif not solution.setup.any_estimated:
+        lines.append("No estimate: no bus is observable.")
+    if solution.converged and (verdicts := verdict_counts(assessment)):
+        counts = (
+            f"{verdicts[word]:,} {word}"
+            for word in ("confirmed", "corrected", "untestable")
+            if verdicts[word]
+        )
+        lines.append(f"Switch statuses: {', '.join(counts) or 'in doubt'}.")
+    if unlisted_generation:
+        buses = np.unique(names.host[names.find("bus", list(unlisted_generation))])
+        lines.append(f"Generation that the network does not list: at {names.several('bus', buses)}.")
+    lines += assessment.messages
+    if findings:
+        lines += ["Findings:", *(f"  - {finding}" for finding in findings[:_FINDINGS_SHOWN])]
+    if len(findings) > _FINDINGS_SHOWN:
+        lines.append(f"  and {len(findings) - _FINDINGS_SHOWN} more.")
+    return paragraphs(lines)

@@ -1,1 +1,0 @@
-"""Estimating and judging switch statuses. Not a public interface."""
