@@ -15,7 +15,6 @@ from tests.references.fault_scenarios import FAULTS, Faults
 
 SCANS = {"ieee118": 100, "case1354pegase": 50}  # of each kind, and twice as many clean
 FIRST_SEED = 2000
-KINDS = [*dict.fromkeys(FAULTS.values()), "none"]
 
 
 @cache
@@ -39,7 +38,8 @@ def run(job):
     table = plain.measurements
     removed = set(table["id"][(table["status"] == "bad") & ~table["used"]])
     good_removed = len(removed - {meter for fault in planted for meter in fault.offsets})
-    return findings[0].kind if findings else "none", right, good_removed, plain.chi2_passed
+    first = bool(findings) and len(planted) == 1 and planted[0].is_named_by(findings[0], alternatives=0)
+    return findings[0].kind if findings else "none", first, right, good_removed, plain.chi2_passed
 
 
 def main():
@@ -55,16 +55,17 @@ def main():
         for (name, row, _), record in zip(jobs, pool.map(run, jobs, chunksize=5), strict=True):
             records[name, row].append(record)
 
-    header = ["Planted", *(f"`{kind}`" for kind in KINDS[:-1]), "None", *(f"Right, {name}" for name in SCANS)]
-    header += ["Removal: good meters lost", "Removal: χ² passes"]
+    header = ["Planted", *(f"{what}, {name}" for what in ("First", "Listed") for name in SCANS)]
+    header += ["Other kinds named first", "Removal: good meters lost", "Removal: χ² passes"]
     print("|", " | ".join(header), "|\n" + "|---" * len(header) + "|")
     for row in rows:
-        kinds, _, lost, passed = zip(
-            *(record for name in SCANS for record in records[name, row]), strict=True
-        )
-        cells = [Counter(kinds)[kind] if row != "three faults" else "" for kind in KINDS]
-        cells += [f"{np.mean([record[1] for record in records[name, row]]):.1%}" for name in SCANS]
-        print("|", " | ".join(map(str, [row, *cells, f"{np.mean(lost):.1f}", f"{np.mean(passed):.0%}"])), "|")
+        by_network = [list(zip(*records[name, row], strict=True)) for name in SCANS]
+        kinds, _, _, lost, passed = (sum(columns, ()) for columns in zip(*by_network, strict=True))
+        cells = [f"{np.mean(own[1]):.1%}" if row in FAULTS else "" for own in by_network]
+        cells += [f"{np.mean(own[2]):.1%}" for own in by_network]
+        others = Counter(kind for kind in kinds if kind != FAULTS.get(row, "none") and row != "three faults")
+        cells.append(", ".join(f"{count} `{kind}`" for kind, count in others.most_common()))
+        print("|", " | ".join([row, *cells, f"{np.mean(lost):.1f}", f"{np.mean(passed):.0%}"]), "|")
 
 
 if __name__ == "__main__":

@@ -10,7 +10,7 @@ from fastse.converters import (
     pandapower_results,
     power_grid_model_results,
 )
-from fastse.diagnosis import Diagnosis, diagnose
+from fastse.diagnosis import diagnose
 from fastse.estimation.batch import Batch
 from fastse.estimation.estimator import Estimator, estimate
 from fastse.hypotheses.findings import Finding
@@ -21,7 +21,7 @@ from fastse.model.measurements import Measurements
 from fastse.model.network import Branches, Buses, Generators, Network, Switches
 from fastse.model.prior import Prior
 from fastse.observability.result import Observability, observe
-from fastse.profiling import Profile, profile
+from fastse.profiling import profile
 from fastse.report import plot, write_report
 from fastse.results.result import Result
 from fastse.simulation import simulate

@@ -93,3 +93,15 @@ def spanning_forest(size: int, edges: Indices, roots: Indices) -> tuple[Indices,
 def stable_order(key: Indices, size: int) -> jit.Indices:
     """The argsort of whole numbers below `size`, in linear time."""
     return graphs.group_by(narrow(key), int(size))[1]
+
+
+def largest(values: Floats, most: int, least: float = 0.0) -> Indices:
+    """The positions of the `most` largest values above `least`, in falling order."""
+    above = np.flatnonzero(values > least)
+    return above[np.argsort(-values[above], kind="stable")[:most]]
+
+
+def quotient(dividend: ArrayLike, divisor: ArrayLike, default: float = 0.0) -> Floats:
+    """With the default wherever the divisor is not positive."""
+    result = np.full(np.broadcast(dividend, divisor).shape, default, float)
+    return np.divide(dividend, divisor, out=result, where=np.greater(divisor, 0))

@@ -1,4 +1,7 @@
-"""Tests of significance, and the one test of hypotheses that all explanations are ranked by."""
+"""What is significant, and how explanations are weighed.
+
+The objective is -2 ln(likelihood), so odds of k to 1 are worth 2 ln k of it. Every margin is in that unit.
+"""
 
 from functools import lru_cache
 
@@ -8,7 +11,14 @@ from scipy import special
 from fastse.base.columns import Floats
 
 FALSE_ALARM = 0.01  # the chance of any false alarm in a scan
-ABOUT_AS_WELL = 6.0  # explanations this close in the objective are within odds of 20 to 1
+DECISIVE_ODDS = 20.0  # by which one explanation must beat another to exclude it
+ABOUT_AS_WELL = 2 * float(np.log(DECISIVE_ODDS))
+UNUSUAL = 2 * float(np.log(2))  # each unusual feature of an explanation halves its prior odds
+CLEAR = float(-special.ndtri(FALSE_ALARM / 2))  # the deviations that are significant in a single test
+# An objective of a thousand deviations. With meters of 1% that is ten times a flow, where nothing is linear.
+GROSS = 1e6
+# Times the due objective. No meter in working order is off by ten times its stated deviation.
+SENSELESS = 100.0
 
 
 @lru_cache
@@ -17,8 +27,9 @@ def chi2_limit(dof: int) -> float:
     return float(special.chdtri(dof, FALSE_ALARM)) if dof > 0 else 1e-3
 
 
+@lru_cache
 def critical_value(tests: int, unknowns: int = 1, threshold: float | None = None) -> float:
-    """The fall in the objective that is significant for one of so many tests (Šidák's correction).
+    """The objective reduction that is significant for one of so many tests (Šidák's correction).
 
     A `threshold` on the normalized residual sets the chance for each test instead.
     """
@@ -27,18 +38,25 @@ def critical_value(tests: int, unknowns: int = 1, threshold: float | None = None
     elif unknowns == 1:
         return float(threshold) ** 2
     else:
-        chance = max(special.erfc(threshold / np.sqrt(2)), 1e-300)
+        chance = max(special.erfc(threshold / np.sqrt(2)), np.finfo(float).tiny)
     return float(special.chdtri(unknowns, chance))
 
 
-def fall(multipliers: Floats, covariance: Floats) -> Floats:
-    """λᵀV⁻¹λ: how far the objective falls if these rows are each given an unknown error.
+def plain_deviations(tests: int) -> float:
+    """The size, in deviations, that all but always is significant among so many tests."""
+    return float(np.sqrt(critical_value(tests))) + CLEAR
 
-    Takes stacks, (..., k) and (..., k, k). Rows that are critical or that repeat one another add nothing.
+
+def size_penalty(ratio: Floats | float) -> Floats:
+    """For an error of `ratio` times the quantity that it is in.
+
+    Every share from 0 to 1 of their sum is taken as equally likely, which gives ln(ratio) the density
+    ratio/(1 + ratio)². Size alone never excludes an explanation.
     """
-    variance = np.diagonal(covariance, axis1=-2, axis2=-1)
-    scale = np.divide(1, np.sqrt(variance.clip(0)), out=np.zeros_like(variance), where=variance > 0)
-    correlation = np.nan_to_num(covariance) * scale[..., :, None] * scale[..., None, :]
-    values, vectors = np.linalg.eigh(correlation)
-    along = np.einsum("...ij,...i->...j", vectors, np.nan_to_num(multipliers) * scale)
-    return np.asarray(np.divide(along**2, values, out=np.zeros_like(along), where=values > 1e-8).sum(-1))
+    share = 1 / (1 + np.abs(ratio))
+    return -2 * np.log(np.maximum(4 * share * (1 - share), 1 / DECISIVE_ODDS))
+
+
+def robust_spread(deviations: Floats) -> Floats:
+    """The standard deviation about zero along the first axis, whatever a few outliers do."""
+    return np.median(np.abs(deviations), axis=0) / np.sqrt(special.chdtri(1, 1 / 2))

@@ -26,3 +26,12 @@ def capital(text: str) -> str:
 
 def paragraphs(lines: Iterable[str]) -> str:
     return "\n".join(textwrap.fill(line, 100, subsequent_indent="    ") for line in lines)
+
+
+def in_series(items: Iterable[str], conjunction: str, comma: str = ", ", most: int = 5) -> str:
+    """Such as "a, b and c", without repeats. Long items take a `comma` that also precedes the conjunction."""
+    shown = list(dict.fromkeys(items))
+    if len(shown) > most + 1:
+        shown[most:] = [f"{len(shown) - most} more"]
+    last = f"{' ' if comma == ', ' else comma}{conjunction} "
+    return last.join(filter(None, [comma.join(shown[:-1]), shown[-1]]))

@@ -1,15 +1,15 @@
-"""Estimating the state and the switch statuses together."""
+"""The `coestimate` command: the state and the switch statuses together."""
 
+from fastse.coestimation.case import StatusCase
 from fastse.coestimation.identification import IDENTIFICATIONS, identify_statuses
-from fastse.coestimation.trial import Inquiry
 from fastse.engine import options
 from fastse.engine.consistency import require_consistent
 from fastse.engine.fitting import solve
 from fastse.engine.plan import Plan
 from fastse.engine.setup import prepare
 from fastse.hypotheses.units.misreadings import FEWEST
+from fastse.hypotheses.units.rereading import fits
 from fastse.hypotheses.units.search import find_misreadings
-from fastse.hypotheses.units.trials import fits
 from fastse.hypotheses.verdicts import unreviewed
 from fastse.model.measurements import Measurements
 from fastse.model.network import Network
@@ -48,7 +48,7 @@ def coestimate(
     )
     options.choice("identify", identify, tuple(IDENTIFICATIONS))
     threshold = options.checked_threshold(threshold)
-    solution, review = identify_statuses(Inquiry(network, measurements, settings, threshold), identify)
+    solution, review = identify_statuses(StatusCase(network, measurements, settings, threshold), identify)
     require_consistent(solution)
     assessment = Assessment(solution, measurements.value, threshold, review=review, misreadings=())
     # A wrong unit can pass for many wrong statuses that cut buses off, so it is sought in the scan as given.

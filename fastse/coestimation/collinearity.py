@@ -5,69 +5,72 @@ explains the scan if cos²θ = λ_Sᵀ V_SS⁻¹ λ_S / J is near 1. Noise alone
 network it is enough that what is left of J passes the χ² test.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 
-from fastse.base.arrays import components
+from fastse.base.arrays import components, largest
 from fastse.base.columns import Flags, Floats, Indices
-from fastse.base.significance import ABOUT_AS_WELL, chi2_limit, fall
-from fastse.coestimation import search
-from fastse.coestimation.outcome import Outcome, Rival
-from fastse.coestimation.symptoms import without_evident_bad_meters
-from fastse.coestimation.trial import IDLE_FLOW, Inquiry, Trial
+from fastse.base.significance import ABOUT_AS_WELL, chi2_limit
+from fastse.coestimation.case import StatusEstimate
+from fastse.coestimation.combinations import JOINTLY
+from fastse.coestimation.rivals import Outcome, Rival
+from fastse.coestimation.search import identify as by_hypotheses
 from fastse.engine.rows import both_rows
-from fastse.hypotheses.switch_evidence import flip_evidence, status_multipliers
+from fastse.hypotheses.evidence import Evidence
+from fastse.hypotheses.search import improves, is_tie, search
+from fastse.hypotheses.switch_evidence import reversal_evidence, status_evidence
 
-_COLLINEAR = 0.99**2
-_MOST_SUSPECTS = 60
-_ROUNDS = 30
+_COLLINEAR = 0.99**2  # the published limit on cos²θ
 
 
-def identify(inquiry: Inquiry) -> Outcome:
-    trial = without_evident_bad_meters(inquiry.as_reported())
+def identify(reported: StatusEstimate) -> Outcome:
     rivals: list[Rival] = []
-    for _ in range(_ROUNDS):
-        if trial.clean:
-            return Outcome(trial, rivals=rivals)
-        wrong, critical_sets = _CollinearityTest(trial).run()
-        better = inquiry.attempt(_reversed(trial, wrong), trial.left_out, trial) if wrong.size else None
-        if not (better and better.improves_on(trial)):
-            if trial.dead_readings.any():  # no multiplier speaks for a reading of no voltage
-                return search.identify(inquiry)
-            return Outcome(trial, rivals=rivals)
-        trial = without_evident_bad_meters(better)
-        rivals += critical_sets
-    return Outcome(trial, settled=False, rivals=rivals)
+
+    def propose(last: StatusEstimate) -> Iterator[StatusEstimate]:
+        if last.clean:
+            return
+        wrong, critical_sets = _CollinearityTest(last).run()
+        if wrong.size and improves(
+            new := StatusEstimate(last.case, _reversed(last, wrong), last.left_out), last
+        ):
+            rivals.extend(critical_sets)
+            yield new.without_evident_bad_meters()
+
+    best, settled = search(reported.without_evident_bad_meters(), propose)
+    # No multiplier speaks for a reading of no voltage.
+    return by_hypotheses(reported) if best.dead_readings.any() else Outcome(best, settled, rivals)
 
 
 class _CollinearityTest:
     """Over the statuses with the largest multipliers. A critical status has none, so is never a suspect."""
 
-    def __init__(self, trial: Trial) -> None:
-        self._inquiry, covariance = trial.inquiry, trial.covariance
+    def __init__(self, estimate: StatusEstimate) -> None:
+        self._case, covariance = estimate.case, estimate.solution.best_covariance
         rows = covariance.setup.plan.rows
-        alone = fall(*status_multipliers(covariance)) * self._inquiry.negotiable
-        self._switches = np.argsort(-alone)[: min(_MOST_SUSPECTS, int((alone > 1).sum()))]
+        alone = status_evidence(covariance).reduction * self._case.may_change
+        self._switches = largest(alone, JOINTLY, 1)
         self._alone = alone[self._switches]
         chosen = both_rows(rows.status_sites[np.searchsorted(rows.known_switches, self._switches)]).ravel()
         checked = np.isfinite(covariance.multiplier_variance[chosen])
-        self._multiplier = covariance.multiplier[chosen] * checked
-        self._variance = covariance.submatrix(chosen) * checked * checked[:, None]
+        self._evidence = Evidence(
+            covariance.multiplier[chosen], covariance.submatrix(chosen) * checked * checked[:, None]
+        )
         self._objective, self._dof = covariance.objective, covariance.setup.dof
-        self._against_flip: Floats = -self._alone
-        if trial.solution.converged:
-            self._against_flip = flip_evidence(trial.solution)[self._switches]
+        self._against_reversal: Floats = -self._alone
+        if estimate.solution.converged:
+            self._against_reversal = reversal_evidence(estimate.solution)[self._switches]
 
-    def _fall(self, members: list[int]) -> float:
-        rows = both_rows(np.array(members, int)).ravel()
-        return float(fall(self._multiplier[rows], self._variance[np.ix_(rows, rows)]))
+    def _reduction(self, members: list[int]) -> float:
+        return float(self._evidence.among(both_rows(np.array(members, int)).ravel()).reduction)
 
     def run(self) -> tuple[Indices, list[Rival]]:
         """The wrong statuses, and for each one in a critical set the members that would do as well."""
-        penalty = self._inquiry.status_penalty[self._switches]
+        penalty = self._case.status_penalty[self._switches]
         # Stage one: lower the threshold until the suspects explain the scan.
         count = int((self._alone > penalty).sum())
         while 0 < count < self._alone.size:
-            explained = self._fall(list(range(count)))
+            explained = self._reduction(list(range(count)))
             left = self._objective - explained
             if explained >= _COLLINEAR * self._objective or left <= chi2_limit(self._dof):
                 break
@@ -75,11 +78,11 @@ class _CollinearityTest:
 
         # Stage two: clear each suspect that the rest can do without. Those whose other status fits worst go
         # first, so of a critical set the likeliest member is left.
-        wrong = sorted(range(count), key=lambda k: -self._against_flip[k])
-        explained = self._fall(wrong)
+        wrong = sorted(range(count), key=lambda k: -self._against_reversal[k])
+        explained = self._reduction(wrong)
         for suspect in list(wrong):
             rest = [k for k in wrong if k != suspect]
-            without = self._fall(rest)
+            without = self._reduction(rest)
             if without >= _COLLINEAR * self._objective or explained - without < penalty[suspect]:
                 wrong, explained = rest, without
 
@@ -88,21 +91,21 @@ class _CollinearityTest:
             for k in wrong
             for other in range(count)
             if other not in wrong
-            and (extra := self._against_flip[other] - self._against_flip[k]) < ABOUT_AS_WELL
-            and self._fall([k, other]) < self._alone[other] + ABOUT_AS_WELL
+            and is_tie(extra := self._against_reversal[other] - self._against_reversal[k])
+            and self._reduction([k, other]) < self._alone[other] + ABOUT_AS_WELL
         ]
         return self._switches[wrong], rivals
 
 
-def _reversed(trial: Trial, wrong: Indices) -> Flags:
+def _reversed(estimate: StatusEstimate, wrong: Indices) -> Flags:
     """The statuses with these reversed.
 
     In a loop of closed switches one constraint is left out, and another's multiplier stands for both. So a
     switch that closes a loop across the new gap opens too, unless its meter shows a flow.
     """
-    topology, ends = trial.solution.setup.plan.topology, trial.inquiry.network.switch_ends
-    closed = trial.closed.copy()
+    topology, ends = estimate.solution.setup.plan.topology, estimate.case.network.switch_ends
+    closed = estimate.closed.copy()
     closed[wrong] ^= True
-    node = components(topology.size, ends[closed & trial.closed & ~topology.closes_loop])
-    bridging = topology.closes_loop & (node[ends[:, 0]] != node[ends[:, 1]]) & trial.inquiry.negotiable
-    return closed & ~(bridging & ~(trial.metered_flow > IDLE_FLOW))
+    node = components(topology.size, ends[closed & estimate.closed & ~topology.closes_loop])
+    bridging = topology.closes_loop & (node[ends[:, 0]] != node[ends[:, 1]]) & estimate.case.may_change
+    return closed & ~(bridging & ~(estimate.metered_flow > estimate.case.idle))

@@ -1,168 +1,174 @@
-"""The default identification: coestimation points at substations, and whole hypotheses are tested there.
-
-A proposal is estimated in full and taken only if it lowers the trial's cost, so the loop cannot cycle.
-"""
+"""The default identification: coestimation points at substations, and whole hypotheses are tested there."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
-from fastse.base.arrays import components, flags
+from fastse.base.arrays import components, flags, largest, quotient
 from fastse.base.columns import Flags, Floats, Indices
-from fastse.coestimation.combinations import PRIOR_VARIANCE, Ranking, Released
-from fastse.coestimation.outcome import Outcome
-from fastse.coestimation.relaxation import Coestimation, Relaxation
-from fastse.coestimation.rivals import read_rankings
-from fastse.coestimation.second_opinion import second_opinion
-from fastse.coestimation.symptoms import Symptoms, without_evident_bad_meters
-from fastse.coestimation.trial import IDLE_FLOW, Inquiry, Trial
+from fastse.base.significance import ABOUT_AS_WELL
+from fastse.coestimation.case import StatusEstimate
+from fastse.coestimation.combinations import JOINTLY, PRIOR_VARIANCE, Combinations, Released
+from fastse.coestimation.relaxation import Coestimation
+from fastse.coestimation.rivals import Outcome, Rival
 from fastse.engine.places import evaluate_sites
 from fastse.engine.readout import wrapped
+from fastse.engine.rows import any_row
+from fastse.hypotheses.search import FEW, SEVERAL, extra_cost, improves, is_tie, search
+from fastse.hypotheses.switch_evidence import reversal_evidence
 
-_ROUNDS = 12
-_LOADED = 8.0  # in deviations of a power meter; a flow above this is beyond doubt
-_JOINT = 60  # switches and meters that are ranked together
-_METERS_A_REGION = 4
+_BRANCHES_IN_A_LOOP = 4
+_TOLERANCE = 1e-2  # pu and radians; the coestimation only has to point at substations
 
 
-def identify(inquiry: Inquiry) -> Outcome:
-    trial = without_evident_bad_meters(inquiry.as_reported())
-    iterations: list[int] = []
-    rankings: list[Ranking] = []
-    rounds = 0
-    # Meters that were blamed at first sight must still win against the statuses.
-    unchallenged = bool(trial.left_out.any() and inquiry.negotiable.any())
-    while rounds < _ROUNDS and ((unchallenged and not rounds) or not trial.clean):
-        examination = _Examination(trial)
-        iterations += examination.relaxation.iterations
-        # The first look trusts what the switches' own meters say. Any later one takes nothing on trust.
-        proposals = map(examination.propose, [False, True] if not rounds else [True])
-        better = next((proposal for proposal in proposals if proposal and proposal.improves_on(trial)), None)
-        rankings += examination.rankings
-        rounds += 1
-        if better is None:
-            break
-        trial = without_evident_bad_meters(better)
-    trial, single_rivals = second_opinion(trial)
-    rivals, evidence, horizon = read_rankings(rankings, trial)
-    return Outcome(trial, tuple(iterations), rounds < _ROUNDS, rivals + single_rivals, evidence, horizon)
+def identify(reported: StatusEstimate) -> Outcome:
+    case, first, examinations = reported.case, reported.without_evident_bad_meters(), list[_Examination]()
+    tried: dict[int, StatusEstimate] = {}
+
+    def best_combination(last: StatusEstimate) -> Iterator[StatusEstimate]:
+        # Meters that were blamed at first sight must still win against the statuses.
+        if not last.clean or (last is first and last.left_out.any() and case.may_change.any()):
+            examinations.append(examination := _Examination(last))
+            # The first look trusts what the switches' own meters say. Any later one takes nothing on trust.
+            for proposal in map(examination.propose, [False, True] if last is first else [True]):
+                if proposal and improves(proposal, last):
+                    yield proposal.without_evident_bad_meters()
+                    return
+
+    def single_reversals(last: StatusEstimate) -> list[StatusEstimate]:
+        """These catch what a linear ranking cannot see, such as an ammeter on a switch modelled open."""
+        tried.clear()
+        for k in _worth_reversing(last).tolist():
+            closed = last.closed ^ (np.arange(last.closed.size) == k)
+            tried[k] = StatusEstimate(case, closed).without_evident_bad_meters()
+        return list(tried.values())
+
+    best, settled = search(first, best_combination, rounds=SEVERAL)
+    best, reversals_settled = search(best, single_reversals, rounds=FEW)
+    outcome = Outcome(
+        best, settled, iterations=tuple(n for e in examinations for n in e.relaxation.iterations)
+    )
+    for ranked in (ranked for examination in examinations for ranked in examination.ranked):
+        outcome.read(ranked)
+    for switch, other in tried.items() if reversals_settled else ():
+        if is_tie(extra := extra_cost(other, best)):
+            outcome.rivals.append(
+                Rival((switch,), tuple(np.flatnonzero(other.left_out != best.left_out).tolist()), extra)
+            )
+    return outcome
+
+
+def _worth_reversing(estimate: StatusEstimate) -> Indices:
+    """Before meters take the blame: every switch if they are few and much is unexplained, and otherwise
+    those that the whole scan doubts."""
+    case, blamed = estimate.case, estimate.left_out.sum()
+    if not case.may_change.any() or (estimate.clean and not blamed):
+        return np.zeros(0, int)
+    if case.may_change.sum() <= JOINTLY // 2 and (blamed > 1 or not estimate.clean):
+        return np.flatnonzero(case.may_change)
+    whole = StatusEstimate(case, estimate.closed, near=estimate) if blamed else estimate
+    gain = np.where(~whole.closed & (whole.metered_flow > case.idle), whole.metered_flow**2, 0.0)
+    if whole.converged:
+        gain = np.fmax(gain, -reversal_evidence(whole.solution))
+    return largest((gain - case.status_penalty + ABOUT_AS_WELL) * case.may_change, FEW)
 
 
 class _Examination:
-    """One round: where the trial is in trouble, and what would mend it."""
+    """One round: where an estimate is in trouble, and what would mend it."""
 
-    def __init__(self, trial: Trial) -> None:
-        self.trial, self.inquiry, self.symptoms = trial, trial.inquiry, Symptoms(trial)
-        inquiry = self.inquiry
-        self._plan = plan = trial.solution.setup.plan
-        self._sigma = inquiry.power_deviation
-        # A status gives way when the data pull on it with about the force of one meter's deviation.
-        self._flow_weight = inquiry.status_penalty / inquiry.status_limit / self._sigma
-        self._drop_weight = self._flow_weight * plan.rows.usual_admittance / 4
-        self._coestimation = Coestimation(inquiry, trial.closed, trial.left_out, PRIOR_VARIANCE)
-        self.relaxation: Relaxation = self._coestimation.solve(self._weights, tolerance=1e-2, gap=1e-3)
-        self.rankings: list[Ranking] = []
+    def __init__(self, estimate: StatusEstimate) -> None:
+        self._estimate, self._case = estimate, (case := estimate.case)
+        # A status gives way when the data pull on it with about the force of one meter's deviation. A voltage
+        # difference counts as the flow that it would drive through a few usual branches in series.
+        self._flow_weight = case.status_penalty / case.status_limit / case.power_deviation
+        self._drop_weight = self._flow_weight * estimate.plan.rows.usual_admittance / _BRANCHES_IN_A_LOOP
+        self._coestimation = Coestimation(case, estimate.closed, estimate.left_out, PRIOR_VARIANCE)
+        self.relaxation = self._coestimation.solve(self._weights, _TOLERANCE)
+        self.ranked: list[Combinations] = []
         self._region = region = self._regions()
-        self._switch_region, self._meter_region = (
-            region[inquiry.network.switch_ends[:, 0]],
-            region[inquiry.meters.bus],
-        )
+        self._of_switch, self._of_meter = region[case.network.switch_ends[:, 0]], region[case.meters.bus]
+        named = [member.row for bad in estimate.bad_rows for member in (bad, *bad.alternatives)]
+        self._misfitting = flags(estimate.plan.rows.count, np.array(named, int))
 
     def _weights(self, flow: Floats | None) -> Floats:
-        """A switch that carries flow is closed, so no voltage difference may be put across it cheaply."""
-        carried = np.nan_to_num(self.trial.metered_flow) if flow is None else flow / self._sigma
-        firmness = np.where(carried > IDLE_FLOW, np.where(carried > 4 * IDLE_FLOW, 30.0, 5.0), 1.0)
-        return np.where(self.trial.closed, self._drop_weight * firmness, self._flow_weight)
+        """A switch that carries flow is closed, and the more it carries, the more firmly it is held so."""
+        carried = (
+            np.nan_to_num(self._estimate.metered_flow) if flow is None else flow / self._case.power_deviation
+        )
+        firmness = np.where(carried > self._case.idle, np.minimum(carried, self._case.idle**2), 1.0)
+        return np.where(self._estimate.closed, self._drop_weight * firmness, self._flow_weight)
 
     def _regions(self) -> Indices:
         """For each bus a label, shared within a substation and along idle branches.
 
         An idle line may be open at either end, so its two substations must be judged together.
         """
-        plan, network = self._plan, self.inquiry.network
-        sites = plan.places.sites(plan.places.branch_end[:, 0])
-        state = self.relaxation.state
+        plan, case, state = self._estimate.plan, self._case, self.relaxation.state
+        sites, ends = plan.places.sites(plan.places.branch_end[:, 0]), case.network.branch_ends
         power, _ = evaluate_sites(self._coestimation.problem(state).grid, sites, state)
-        idle = plan.topology.branch_on & (np.abs(power[::2]) < IDLE_FLOW * self._sigma)
-        idle &= np.isin(network.branch_ends, network.switch_ends).all(1)
-        links = np.concatenate([network.switch_ends, network.branch_ends[idle]])
-        return components(plan.topology.size, links)
+        idle = plan.topology.branch_on & (np.abs(power[::2]) < case.idle * case.power_deviation)
+        idle &= np.isin(ends, case.network.switch_ends).all(1)
+        return components(plan.topology.size, np.concatenate([case.network.switch_ends, ends[idle]]))
 
-    def propose(self, thorough: bool) -> Trial | None:
-        """The best combination in the troubled regions, if it differs from the trial."""
-        inquiry, trial, relaxation = self.inquiry, self.trial, self.relaxation
-        region, of_switch, of_meter = self._region, self._switch_region, self._meter_region
-        carrying = relaxation.flow > IDLE_FLOW * self._sigma
-        strained = relaxation.drop * self._drop_weight > 0.5
-        closed = trial.closed | (carrying & inquiry.negotiable)
-        violated = np.where(trial.closed, strained, carrying)
+    def propose(self, thorough: bool) -> StatusEstimate | None:
+        """The best combination in the troubled regions, if it differs from the estimate's."""
+        case, estimate, of_switch, of_meter = self._case, self._estimate, self._of_switch, self._of_meter
+        rows, misfitting = estimate.plan.rows, any_row(self._misfitting)
+        carrying = self.relaxation.flow > case.idle * case.power_deviation
+        strained = self.relaxation.drop * self._drop_weight > 1 / 2
+        violated = np.where(estimate.closed, strained, carrying) | estimate.rejected_statuses
+        violated[rows.known_switches[misfitting[rows.status_sites]]] = True
 
         meters = self._doubtful_meters()
-        troubled = flags(region.size, of_switch[violated | self.symptoms.switches])
-        troubled[of_meter[meters | trial.dead_readings]] = True
-        troubled[region[self.symptoms.buses]] = True
+        troubled = flags(self._region.size, of_switch[violated])
+        troubled[of_meter[meters | estimate.dead_readings]] = True
+        troubled[self._region[rows.zero_buses[misfitting[rows.zero_sites]]]] = True
 
-        # A switch whose own trusted meter shows a clear flow needs no test.
-        trusted = ~flags(region.size, of_meter[meters])[of_switch]
-        loaded = (trial.metered_flow > _LOADED) & carrying & ~strained
-        released = troubled[of_switch] & inquiry.negotiable & ~(trusted & loaded)
-
+        # A switch whose own trusted meter shows a plain flow needs no test.
+        trusted = ~flags(troubled.size, of_meter[meters])[of_switch]
+        loaded = (estimate.metered_flow > case.plain) & carrying & ~strained
+        released = troubled[of_switch] & case.may_change & ~(trusted & loaded)
         if thorough:
-            troubled[of_switch[trial.closed != inquiry.reported]] = True
-            troubled |= inquiry.negotiable.sum() <= _JOINT
-            everything = troubled[of_switch] & inquiry.negotiable
-            if everything.sum() <= _JOINT:
-                released = everything
-                own = (
-                    inquiry.on_switch
-                    & (inquiry.against_zero > IDLE_FLOW**2)
-                    & (inquiry.meters.scan.std_dev > 0)
-                )
-                meters = meters | (own & np.isin(inquiry.meters.element, np.flatnonzero(released)))
-        return self._best(closed, released, meters)
+            troubled[of_switch[estimate.closed != case.reported]] = True
+            troubled |= case.may_change.sum() <= JOINTLY
+            if (everything := troubled[of_switch] & case.may_change).sum() <= JOINTLY:
+                released, own = everything, case.on_switch & (case.against_zero > case.idle**2)
+                meters = meters | (own & np.isin(case.meters.element, np.flatnonzero(released)))
+        return self._best(estimate.closed | (carrying & case.may_change), released, meters)
 
-    def _best(self, closed: Flags, released: Flags, meters: Flags) -> Trial | None:
-        inquiry, trial, relaxation = self.inquiry, self.trial, self.relaxation
-        estimate = Released(inquiry, closed, released, trial.left_out | meters, relaxation.state)
-        left_out = trial.left_out.copy()
+    def _best(self, closed: Flags, released: Flags, meters: Flags) -> StatusEstimate | None:
+        case, estimate, left_out = self._case, self._estimate, self._estimate.left_out.copy()
+        free = Released(case, closed, released, left_out | meters, self.relaxation.state)
         for switches, chosen in self._groups(released, meters):
-            ranking = estimate.rank(switches, chosen)
-            if np.isfinite(ranking.cost[:1]).any():
-                self.rankings.append(ranking)
-                closed[switches], left_out[chosen] = ranking.closed[0], ranking.left_out[0]
-        if np.array_equal(closed, trial.closed) and np.array_equal(left_out, trial.left_out):
+            if np.isfinite((ranked := free.rank(switches, chosen)).cost[:1]).any():
+                self.ranked.append(ranked)
+                closed[switches], left_out[chosen] = ranked.closed[0], ranked.left_out[0]
+        if np.array_equal(closed, estimate.closed) and np.array_equal(left_out, estimate.left_out):
             return None
-        proposal = inquiry.attempt(closed, left_out, trial)
-        if (
-            left_out.any() and proposal.unobservable > trial.unobservable
-        ):  # a misfit must not be hidden by going blind
-            seeing = inquiry.attempt(closed, trial.left_out & left_out, trial)
+        proposal = StatusEstimate(case, closed, left_out, estimate)
+        if left_out.any() and proposal.unobservable > estimate.unobservable:  # that could only hide a misfit
+            seeing = StatusEstimate(case, closed, estimate.left_out & left_out, estimate)
             return seeing if seeing.unobservable < proposal.unobservable else proposal
         return proposal
 
     def _doubtful_meters(self) -> Flags:
         """In each region, those left out so far and the few that the coestimation fits worst."""
-        inquiry, setup = self.inquiry, self._coestimation.setup
-        rows, problem = setup.plan.rows, self._coestimation.problem(self.relaxation.state)
-        value, _ = evaluate_sites(problem.grid, rows.sites, self.relaxation.state)
-        gap = (problem.measured - value)[rows.of_meter]
-        gap = np.where(inquiry.meters.is_angle, wrapped(gap), gap)
-        variance = problem.variance[rows.of_meter]
-        misfit = np.divide(gap**2, variance, out=np.zeros_like(gap), where=variance > 0)
-        misfit[self.symptoms.meters] += inquiry.meter_penalty
-        misfit[inquiry.near_zero_phasor] = 0.0
-        worst = np.flatnonzero(misfit > inquiry.meter_penalty)
-        worst = worst[np.lexsort((-misfit[worst], self._meter_region[worst]))]
-        region = self._meter_region[worst]
-        place = np.arange(worst.size) - np.searchsorted(region, region)
-        return inquiry.whole(flags(misfit.size, worst[place < _METERS_A_REGION])) | self.trial.left_out
+        case, state, rows = self._case, self.relaxation.state, self._coestimation.setup.plan.rows
+        problem = self._coestimation.problem(state)
+        gap = (problem.measured - evaluate_sites(problem.grid, rows.sites, state)[0])[rows.of_meter]
+        misfit = quotient(
+            np.where(case.meters.is_angle, wrapped(gap), gap) ** 2, problem.variance[rows.of_meter]
+        )
+        misfit += case.meter_penalty * self._misfitting[self._estimate.plan.rows.of_meter]
+        worst = np.flatnonzero((misfit > case.meter_penalty) & ~case.near_zero_phasor)
+        worst = worst[np.lexsort((-misfit[worst], self._of_meter[worst]))]
+        place = np.arange(worst.size) - np.searchsorted(self._of_meter[worst], self._of_meter[worst])
+        return case.whole(flags(misfit.size, worst[place < FEW])) | self._estimate.left_out
 
     def _groups(self, switches: Flags, meters: Flags) -> Iterator[tuple[Indices, Indices]]:
         """All together if they are few, and otherwise region by region."""
-        if 0 < switches.sum() + meters.sum() <= _JOINT:
-            yield np.flatnonzero(switches), np.flatnonzero(meters)
-            return
-        of_switch, of_meter = self._switch_region, self._meter_region
+        apart = switches.sum() + meters.sum() > JOINTLY
+        of_switch, of_meter = self._of_switch * apart, self._of_meter * apart
         for region in np.union1d(of_switch[switches], of_meter[meters]):
             yield (
                 np.flatnonzero(switches & (of_switch == region)),

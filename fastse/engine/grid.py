@@ -55,8 +55,13 @@ def build_grid(network: Network, branch_on: Flags, model: str) -> Grid:
                 f"branch {branches.id[row]} has no reactance, which the DC model needs; use the AC model"
             ),
         )
-    shunt = (buses.shunt_mw - 1j * buses.shunt_mvar) / network.base_mva
+    shunt = shunt_admittance(buses.shunt_mw, buses.shunt_mvar, network.base_mva)
     return grid_of(PiSections.of(branches), shunt, model)
+
+
+def shunt_admittance(shunt_mw: Floats, shunt_mvar: Floats, base_mva: float) -> Values:
+    """Conjugated, and in per unit."""
+    return (shunt_mw - 1j * shunt_mvar) / base_mva
 
 
 def grid_of(sections: PiSections, shunt: Values, model: str) -> Grid:

@@ -9,14 +9,13 @@ from fastse.base.columns import Flags, Floats, Indices, frozen
 from fastse.base.errors import InputError
 from fastse.engine.places import Places
 from fastse.model.binding import bind, refuse_without_base
-from fastse.model.measurements import WORDS, Measurements, rows_with, word_codes
+from fastse.model.measurements import SIZES, WORDS, Measurements, rows_with, word_codes
 from fastse.model.network import Network
 from fastse.model.series import is_series
 from fastse_kernels.sites import pair_meters
 
 _PER_UNIT = {"pu": 1.0, "rad": 1.0, "deg": np.pi / 180}
-_PER_MEGA = {"MW": 1.0, "Mvar": 1.0, "kW": 1e-3, "kvar": 1e-3, "W": 1e-6, "var": 1e-6}
-_PER_KILO = {"kV": 1.0, "kA": 1.0, "V": 1e-3, "A": 1e-3}
+_NEED_A_BASE_VOLTAGE = ("kV", "kA", "V", "A")
 
 
 class Meters:
@@ -66,9 +65,12 @@ class Meters:
 
     def _per_unit_scale(self, network: Network) -> Floats:
         scan, base_mva = self.scan, network.base_mva
-        factors = _PER_KILO | {unit: mega / base_mva for unit, mega in _PER_MEGA.items()} | _PER_UNIT
+        factors = {
+            unit: size / (1 if unit in _NEED_A_BASE_VOLTAGE else base_mva) for unit, size in SIZES.items()
+        }
+        factors |= _PER_UNIT
         scale: Floats = np.array([factors[unit] for unit in WORDS["unit"]]).take(word_codes(scan, "unit"))
-        if (rows := where(rows_with(scan, "unit", *_PER_KILO))).size:
+        if (rows := where(rows_with(scan, "unit", *_NEED_A_BASE_VOLTAGE))).size:
             base_kv = network.buses.base_kv[self.bus[rows]]
             kv, in_volts = np.where(base_kv > 0, base_kv, np.nan), rows_with(scan, "kind", "vm")[rows]
             scale[rows] *= np.where(in_volts, 1 / kv, np.sqrt(3) * kv / base_mva)

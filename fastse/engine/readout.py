@@ -64,3 +64,15 @@ def meter_residuals(solution: Solution) -> Floats:
     rows = setup.plan.rows
     known = rows.representable & ~setup.analysis.undetermined(rows.sites) & solution.converged
     return np.where(known, solution.residual, np.nan)[rows.of_meter]
+
+
+def angle_between(solution: Solution, first: int, second: int) -> tuple[float, float]:
+    """Of two buses in degrees, with its deviation; NaN unless both are estimated in one island."""
+    plan, buses = solution.setup.plan, np.array([first, second])
+    island = plan.topology.island
+    if not (solution.converged and solution.setup.estimated[buses].all() and island[first] == island[second]):
+        return np.nan, np.nan
+    value, covariance = solution.covariance.joint(plan.places.sites(plan.places.voltage[buses]))
+    difference = np.array([1.0, 0.0, -1.0, 0.0])
+    angle = wrapped(np.array(difference @ value))
+    return float(np.degrees(angle)), float(np.degrees(np.sqrt(abs(difference @ covariance @ difference))))

@@ -16,7 +16,7 @@ from fastse.model.prior import PriorStates
 from fastse_kernels.equations import CURRENT, LOCAL, POWER, Grid
 
 _PARTS = np.arange(2)
-_NO_VOLTAGE = 0.1  # pu
+NO_VOLTAGE = 0.1  # pu; a voltmeter that reads less shows its bus to be dead
 _NIL = 3.0  # deviations
 _NEGLIGIBLE_VARIANCE = 1e-6
 _USUAL_WEIGHT = 1e4  # of a power meter, where the scan has none to go by
@@ -182,7 +182,7 @@ class Rows:
         """For each meter a value above which `present` takes no interest in it; NaN if it has no reading."""
         meters, floor = self.meters, np.where(reading, -np.inf, np.nan)
         voltmeters = meters.voltmeters[(reading & self.usable[self.of_meter])[meters.voltmeters]]
-        floor[voltmeters] = _NO_VOLTAGE / meters.scale[voltmeters]
+        floor[voltmeters] = NO_VOLTAGE / meters.scale[voltmeters]
         if self.has_currents and (angles := reading & meters.is_angle).any():
             island = self._island[meters.bus]
             unframed = ~np.isin(island, island[angles & ~meters.is_current])
@@ -194,12 +194,12 @@ class Rows:
         """The buses of islands whose voltmeters all read nothing, as behind a generator that has stopped."""
         voltmeters = self.meters.voltmeters
         reading, island = values[voltmeters] * self.meters.scale[voltmeters], self._island
-        if not (reading < _NO_VOLTAGE).any():
+        if not (reading < NO_VOLTAGE).any():
             return np.zeros(island.size, bool)
         read, of_voltmeter = self.usable[self.of_meter[voltmeters]], island[self.meters.bus[voltmeters]]
         low, high = (
             flags(island.size, of_voltmeter[read & side])
-            for side in (reading < _NO_VOLTAGE, reading >= _NO_VOLTAGE)
+            for side in (reading < NO_VOLTAGE, reading >= NO_VOLTAGE)
         )
         return (low & ~high)[island]
 

@@ -15,7 +15,7 @@ from fastse_kernels.problem import Problem
 
 _VOLTAGE_STD = 0.004  # pu and radians
 _DROP_STD = 2e-4  # the same, across a usual branch; times its admittance, that of a power
-_ABSURD = 1e50  # pu; the square of a sentinel such as 1e308 would overflow
+LARGEST_READING = 1e50  # pu; the square of a sentinel such as 1e308 would overflow
 _OF_USUAL_FLOW, _OF_READING = 0.05, 0.02  # the shares in a tamed deviation
 
 
@@ -51,7 +51,7 @@ def tamed(setup: Setup, problem: Problem) -> Problem:
 def tamed_deviations(setup: Setup, measured: Floats) -> Floats:
     """Of each row, as a flow."""
     flows = _meters(setup) & ~_voltages_and_angles(setup)
-    size = np.hypot(*(measured * flows).clip(-_ABSURD, _ABSURD).reshape(-1, 2).T).repeat(2)
+    size = np.hypot(*(measured * flows).clip(-LARGEST_READING, LARGEST_READING).reshape(-1, 2).T).repeat(2)
     usual = middle(size[flows & (size > 0)], 0.0)
     # Where hardly anything flows, the readings are only noise and give no scale.
     return max(_OF_USUAL_FLOW * usual, 1e-2 * _even_deviation(setup)) + _OF_READING * size

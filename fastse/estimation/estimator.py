@@ -170,8 +170,8 @@ class Estimator:
         if self._remove_bad_data and outliers and (misreadings := find_misreadings(solution, readings)):
             return Result(Assessment(solution, readings, self._threshold, [], misreadings=misreadings))
         if self._remove_bad_data and outliers:
-            outliers = [replace(suspect, removed=not suspect.in_critical_set) for suspect in outliers]
-            setup = bad_data.leaving_out(setup, [suspect for suspect in outliers if suspect.removed])
+            outliers = [replace(bad, removed=not bad.in_critical_set) for bad in outliers]
+            setup = bad_data.leaving_out(setup, [bad for bad in outliers if bad.removed])
             solution = solve_robustly(setup, measured, self._estimator)
         return Result(Assessment(solution, readings, self._threshold, outliers))
 

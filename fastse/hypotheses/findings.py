@@ -1,28 +1,34 @@
-"""Findings: what is wrong, in figures and in words."""
+"""Findings: what is wrong, in figures and in words. Each kind of error words its own `Claim`."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastse.base.ids import Id, listing
-from fastse.base.rounding import plus_minus
-from fastse.base.text import capital
-from fastse.engine.plan import Plan
-from fastse.hypotheses.bad_data import Suspect
-from fastse.model.element_names import ElementNames, meter_name, own_sign
+from fastse.base.ids import Id
+from fastse.base.text import capital, in_series
+from fastse.model.element_names import ElementNames
 
-_CAUSES = {
-    "bad_measurement": "an error in {}",
-    "switch_status": "a wrong status of {}",
-    "branch_status": "a wrong status of {}",
-    "bus_split": "a split of {}",
-    "tap": "a wrong tap on {}",
-    "impedance": "a wrong impedance of {}",
-}
+
+class Claim(NamedTuple):
+    """A finding's words, in the forms that other sentences need."""
+
+    subject: str = ""  # "meter f7"
+    cause: str = ""  # "an error in meter f7"
+    statement: str = ""  # "meter f7 reads 12 MW too high"
+    predicate: str = ""  # "is wrong", for a tie among its like
+    if_tied: str = ""  # a sentence on what was done about a tie
+    rivals: tuple[Alternative, ...] = ()
+
+
+class Alternative(NamedTuple):
+    """Another explanation, by the errors that only it claims."""
+
+    findings: tuple[Finding, ...]
+    is_tie: bool
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,7 +36,8 @@ class Finding:
     """One thing that is wrong.
 
     `size` and `size_std` are in `unit`, and `statistic` is how far the objective falls once it is put right.
-    `alternatives` are other findings that fit about as well.
+    `alternatives` are other findings that fit about as well. If the scan cannot choose among them, the fields
+    still name the likeliest, and `text` says that it is a tie.
     """
 
     kind: str
@@ -44,16 +51,31 @@ class Finding:
     text: str = ""
     feeders: tuple[Id, ...] = ()  # of a bus split: the branches that part from the bus
     position: float | None = None  # of a place on a line: from 0 at its from bus to 1
-    _subject: str = field(default="", repr=False, compare=False)  # the element in words, such as "line 7"
+    _claim: Claim = field(default=Claim(), repr=False, compare=False)
 
     def to_dict(self) -> dict[str, Any]:
-        plain = {name: None if value != value else value for name, value in vars(self).items()}
-        del plain["_subject"]
+        plain = {name: None if v != v else v for name, v in vars(self).items() if not isinstance(v, Claim)}
         alternatives = [other.to_dict() for other in self.alternatives]
         return plain | {"feeders": list(self.feeders), "alternatives": alternatives}
 
     def __str__(self) -> str:
         return self.text
+
+
+class Size(NamedTuple):
+    size: float
+    size_std: float
+    unit: str
+
+
+def stated(claim: Claim, kind: str, element_type: str, element: Any, size: Size, statistic: float) -> Finding:
+    """`element` is an id from its table."""
+    text, place = f"{capital(claim.statement)}.", {"element_type": element_type, "element": element.item()}
+    return Finding(kind=kind, **place, **size._asdict(), statistic=float(statistic), text=text, _claim=claim)
+
+
+def claim_of(finding: Finding) -> Claim:
+    return finding._claim
 
 
 def strongest_first(findings: Iterable[Finding]) -> tuple[Finding, ...]:
@@ -81,65 +103,29 @@ def in_own_ids(finding: Finding, names: ElementNames) -> Finding:
     )
 
 
-def with_alternatives(finding: Finding, others: Sequence[Finding]) -> Finding:
-    """The finding with rivals of any kind, the best first."""
-    if not others:
+def with_alternatives(finding: Finding, rivals: Iterable[Alternative]) -> Finding:
+    """With these further rivals, the best first. A tie is worded so that it accuses none of its members."""
+    if not (rivals := [rival for rival in rivals if rival.findings]):
         return finding
-    causes = " or ".join(_CAUSES[other.kind].format(other._subject) for other in others[:4])
-    text = f"{finding.text} {capital(causes)} would fit about as well."
-    return replace(finding, alternatives=(*finding.alternatives, *others), text=text)
+    claim, text = finding._claim._replace(rivals=(*finding._claim.rivals, *rivals)), finding.text
+    if any(rival.is_tie for rival in rivals):
+        text = _tie([(finding,), *(rival.findings for rival in claim.rivals if rival.is_tie)], claim)
+        rivals = [rival for rival in claim.rivals if not rival.is_tie]
+    if causes := [" and ".join(f._claim.cause for f in rival.findings) for rival in rivals]:
+        text += f" {capital(in_series(causes, 'or'))} would fit about as well."
+    others: dict[tuple[str, Id], Finding] = {}
+    for other in (other for rival in claim.rivals for other in rival.findings):
+        others.setdefault((other.kind, other.element), other)
+    return replace(finding, alternatives=tuple(others.values()), text=text, _claim=claim)
 
 
-def _measuring(plan: Plan, row: int) -> str:
-    scan = plan.meters.scan
-    return f"({scan.kind[row]} at {ElementNames(plan.network).place_of(scan, row, plan.meters.element[row])})"
-
-
-def meter_error(
-    plan: Plan, row: int, size: float, size_std: float, statistic: float, *, removed: bool = False
-) -> Finding:
-    """A reading that is `size` too high, in its own unit. The finding has the sign of the user's reading."""
-    scan = plan.meters.scan
-    name = f"pseudo-measurement {scan.id[row]}" if plan.is_pseudo[row] else meter_name(scan, row)
-    size *= own_sign(scan, row)
-    meter = f"{capital(name)} {_measuring(plan, row)}"
-    amount = f"reads {plus_minus(abs(size), size_std, scan.unit[row])} too {'high' if size > 0 else 'low'}"
-    return Finding(
-        kind="bad_measurement",
-        element_type="measurement",
-        element=scan.id[row].item(),
-        size=size,
-        size_std=size_std,
-        unit=str(scan.unit[row]),
-        statistic=float(statistic),
-        text=f"{meter} {'is wrong' if np.isnan(size) else amount}{', and was left out' if removed else ''}.",
-        _subject=name,
-    )
-
-
-def meter_findings(
-    plan: Plan, suspects: list[Suspect], other_causes: Mapping[int, tuple[Finding, ...]]
-) -> list[Finding]:
-    """`other_causes` are, by meter, findings of other kinds that would fit about as well."""
-    meter_of_row = np.zeros(plan.rows.count, int)
-    meter_of_row[plan.rows.of_meter] = np.arange(plan.rows.of_meter.size)
-
-    def finding(suspect: Suspect) -> Finding:
-        meter = meter_of_row[suspect.row]
-        size, size_std = np.divide([suspect.size, suspect.size_std], plan.meters.scale[meter]).tolist()
-        found = meter_error(plan, meter, size, size_std, suspect.statistic, removed=suspect.removed)
-        rivals = tuple(finding(other) for other in suspect.alternatives)
-        if not suspect.in_critical_set:
-            return with_alternatives(found, [*rivals, *other_causes.get(meter, ())])
-        members = [meter_of_row[member.row] for member in (suspect, *suspect.alternatives)]
-        scan = plan.meters.scan  # a converted meter's id is a number that says nothing of its place
-        guesses = plan.is_pseudo[members].any()
-        placed = scan.origin.labels or guesses
-        names = (f"{scan.id[k]} {_measuring(plan, k)}" if placed else scan.id[k] for k in members)
-        text = (
-            f"One of the meters{' or pseudo-measurements' if guesses else ''} {listing(names)} is wrong. "
-            "They are a critical set: the scan cannot tell which, so none was left out."
-        )
-        return with_alternatives(replace(found, alternatives=rivals, text=text), other_causes.get(meter, ()))
-
-    return [finding(suspect) for suspect in suspects]
+def _tie(explanations: Sequence[tuple[Finding, ...]], first: Claim) -> str:
+    claims = [[finding._claim for finding in explanation] for explanation in explanations]
+    subjects = [own.subject for own, *more in claims if not more and own.predicate == first.predicate]
+    if first.predicate and len(subjects) == len(claims):
+        ids = [subject.removeprefix(f"{explanations[0][0].element_type} ") for subject in subjects]
+        text = f"One of {in_series(subjects if any(map(str.isdigit, ids)) else ids, 'and')} {first.predicate}"
+    else:
+        statements = (" and ".join(claim.statement for claim in together) for together in claims)
+        text = f"Either {in_series(statements, 'or', '; ')}"
+    return f"{text}. The scan cannot tell which. {first.if_tied}".rstrip()

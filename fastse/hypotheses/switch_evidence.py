@@ -3,25 +3,30 @@
 import numpy as np
 
 from fastse.base.columns import Flags, Floats, Indices
-from fastse.base.significance import fall
+from fastse.base.significance import critical_value
 from fastse.engine import readout
 from fastse.engine.covariance import Covariance
+from fastse.engine.plan import Plan
 from fastse.engine.solution import Solution
+from fastse.hypotheses.evidence import EXACT_VARIANCE, Evidence
 
-_FREEDOM = 0.01  # the weight of a released row, so that a critical one moves far but not without end
-_EXACT = 1e-12  # the variance of what is imposed
+FLOW_VARIANCE = 100.0  # pu²; of what a released status leaves free, as few switches carry over 10 pu
 
 
-def status_multipliers(covariance: Covariance) -> tuple[Floats, Floats]:
-    """λ (switches, 2) and V (switches, 2, 2) of each status; zero if unknown, critical or implied."""
+def status_limit(plan: Plan, threshold: float | None) -> float:
+    """The reduction that rejects one status, in a scan whose meters are all under test too."""
+    return critical_value(len(plan.network.switches) + len(plan.meters.scan), 1 if plan.dc else 2, threshold)
+
+
+def status_evidence(covariance: Covariance) -> Evidence:
+    """For an error in the two rows of each status; none if it is unknown, critical or implied."""
     rows, count = covariance.setup.plan.rows, covariance.setup.plan.topology.closed.size
-    sites = rows.status_sites
-    checked = np.isfinite(covariance.multiplier_variance).reshape(-1, 2)[sites]
-    multiplier, variance = np.zeros((count, 2)), np.zeros((count, 2, 2))
-    multiplier[rows.known_switches] = np.where(checked, covariance.multiplier.reshape(-1, 2)[sites], 0)
+    checked = np.isfinite(covariance.multiplier_variance).reshape(-1, 2)[rows.status_sites]
+    score, information = np.zeros((count, 2)), np.zeros((count, 2, 2))
+    score[rows.known_switches] = np.where(checked, covariance.multiplier.reshape(-1, 2)[rows.status_sites], 0)
     both = checked[:, :, None] & checked[:, None, :]
-    variance[rows.known_switches] = np.where(both, covariance.site_blocks[sites], 0)
-    return multiplier, variance
+    information[rows.known_switches] = np.where(both, covariance.site_blocks[rows.status_sites], 0)
+    return Evidence(score, information)
 
 
 def free_quantity(solution: Solution) -> tuple[Floats, Floats]:
@@ -39,7 +44,7 @@ def free_quantity(solution: Solution) -> tuple[Floats, Floats]:
     return value, solution.covariance.of_sites(plan.places.sites(places))
 
 
-def flip_evidence(solution: Solution, free: tuple[Floats, Floats] | None = None) -> Floats:
+def reversal_evidence(solution: Solution, free: tuple[Floats, Floats] | None = None) -> Floats:
     """How far the objective would rise if each switch alone had the other status.
 
     Releasing a status lowers it by λᵀV⁻¹λ, and moves the free quantity y by -B V⁻¹ λ, with B the sensitivity
@@ -47,33 +52,36 @@ def flip_evidence(solution: Solution, free: tuple[Floats, Floats] | None = None)
     if they are at hand.
     """
     setup, covariance = solution.setup, solution.covariance
-    plan, rows = setup.plan, setup.plan.rows
-    multiplier, variance = status_multipliers(covariance)
+    plan, rows, release = setup.plan, setup.plan.rows, status_evidence(covariance)
     value, spread = free or free_quantity(solution)
 
-    in_force = setup.analysis.used.reshape(-1, 2)[rows.status_sites]
-    links = rows.status_links[in_force.any(1).repeat(3)]
-    switches = rows.known_switches[in_force.any(1)]
+    in_force = setup.analysis.used.reshape(-1, 2)[rows.status_sites].any(1)
+    links, switches = rows.status_links[in_force.repeat(3)], rows.known_switches[in_force]
     response = covariance.sensitivity(links[:, 1], links[:, 0]) * ~setup.analysis.held[links[:, 1], :, None]
     at_from, at_to, flow = response.reshape(-1, 3, 2, 2).transpose(1, 0, 2, 3)
-    sensitivity = np.zeros_like(variance)
+    sensitivity = np.zeros_like(release.information)
     sensitivity[switches] = np.where(plan.topology.open[switches, None, None], at_from - at_to, flow)
 
-    gain = sensitivity @ np.linalg.inv(variance + _FREEDOM * np.eye(2))
-    value = value - np.einsum("sij,sj->si", gain, multiplier)
-    spread = spread + gain @ sensitivity.transpose(0, 2, 1) + _EXACT * np.eye(2)
-    known = ~np.isnan(value)
-    rise = fall(value, spread * known[:, :, None] * known[:, None, :])
-    return np.where(plan.topology.closed | plan.topology.open, rise - fall(multiplier, variance), 0.0)
+    gain = sensitivity @ np.linalg.inv(release.information + np.eye(2) / FLOW_VARIANCE)
+    rise = _against_zero(value - np.einsum("sij,sj->si", gain, release.score), spread + gain @ sensitivity.mT)
+    return np.where(plan.topology.closed | plan.topology.open, rise - release.reduction, 0.0)
 
 
-def against_zero(solution: Solution, switches: Indices) -> Floats:
-    """The χ² of each switch's flow and of the voltage across it, (2, switches); 0 where undetermined."""
+def flow_and_drop_against_zero(solution: Solution, switches: Indices) -> Floats:
+    """The χ² of each switch's flow and of the voltage across it, (2, switches)."""
     places = solution.setup.plan.places
     place = np.append(places.switch_end[switches, 0], places.switch_drop[switches])
     value = readout.values(solution, place)
     value[switches.size :, 0] = readout.wrapped(value[switches.size :, 0])
-    return fall(value, solution.covariance.of_sites(places.sites(place)) + _EXACT * np.eye(2)).reshape(2, -1)
+    return _against_zero(value, solution.covariance.of_sites(places.sites(place))).reshape(2, -1)
+
+
+def _against_zero(value: Floats, covariance: Floats) -> Floats:
+    """yᵀΣ⁻¹y over the parts that are determined."""
+    known = ~np.isnan(value)
+    return Evidence(
+        value, (covariance + EXACT_VARIANCE * np.eye(2)) * known[..., None] * known[:, None]
+    ).reduction
 
 
 def isolating(solution: Solution, reads_dead: Flags) -> Flags:

@@ -7,10 +7,9 @@ from numpy.typing import NDArray
 
 from fastse.base.columns import Flags, Floats
 from fastse.base.significance import ABOUT_AS_WELL, chi2_limit
-from fastse.coestimation.trial import status_limit
 from fastse.engine.solution import Solution
-from fastse.hypotheses.findings import Finding
-from fastse.hypotheses.switch_evidence import against_zero, flip_evidence
+from fastse.hypotheses.findings import Alternative, Finding
+from fastse.hypotheses.switch_evidence import flow_and_drop_against_zero, reversal_evidence, status_limit
 from fastse.model.element_names import ElementNames
 from fastse.model.network import Switches
 
@@ -26,7 +25,7 @@ class Review:
     contested: Flags  # switches whose flow depends on a choice between equal explanations
     findings: tuple[Finding, ...] = ()
     messages: tuple[str, ...] = ()
-    rivals_of_meters: dict[int, tuple[Finding, ...]] = field(default_factory=dict)
+    rivals_of_meters: dict[int, list[Alternative]] = field(default_factory=dict)
     interior_point_iterations: tuple[int, ...] = ()
 
 
@@ -43,11 +42,11 @@ def review_reported(solution: Solution, threshold: float | None) -> Review:
     evidence, verdict = np.full(len(switches), np.nan), np.full(len(switches), None)
     messages, closed = [], switches.closed.copy()
     if len(switches) and solution.converged:
-        evidence, limit = flip_evidence(solution), status_limit(plan, threshold)
+        evidence, limit = reversal_evidence(solution), status_limit(plan, threshold)
         verdict[evidence > -limit], verdict[evidence > limit] = "untestable", "confirmed"
         unknown = np.flatnonzero(np.isnan(closed))
         if plan.pmu and unknown.size:  # phasors show a status directly
-            carrying, apart = against_zero(solution, unknown)
+            carrying, apart = flow_and_drop_against_zero(solution, unknown)
             shown = (carrying > limit) != (apart > limit)
             read = unknown[shown]
             closed[read], verdict[read] = (carrying > apart)[shown], "corrected"
@@ -69,8 +68,8 @@ def review_reported(solution: Solution, threshold: float | None) -> Review:
     return Review(switches.closed, closed, verdict, evidence, nothing, messages=tuple(messages))
 
 
-def _one_meter_explains_more(solution: Solution, fall: float) -> bool:
+def _one_meter_explains_more(solution: Solution, reduction: float) -> bool:
     """Whether the scan fits without its worst meter, and clearly better than with the other status."""
     without = float(np.fmax.reduce(solution.normalized_meters**2, initial=0))
     left = solution.covariance.objective - without
-    return without > fall + ABOUT_AS_WELL and left <= chi2_limit(solution.setup.dof)
+    return without > reduction + ABOUT_AS_WELL and left <= chi2_limit(solution.setup.dof)

@@ -1,4 +1,13 @@
-"""Finding non-technical losses: meters that read too little, and loads tapped off lines."""
+"""The `losses` command: meters that read too little, and loads tapped off lines. In the order of the work:
+
+- `pool` estimates the scans by their `grouping`, once `gaps` has filled in for missing readings.
+- `region` picks the part of a large network to test, `region_rows` its rows, and `hypotheses` their errors.
+- `pooled_evidence` sums each one's evidence over the scans. `joint_test` takes the `nuisance` out of that,
+  and adds what the `forecast` says.
+- `ranking` and `search` choose the suspects, and `timing` reads their course in time from `scan_evidence`.
+  `investigation` repeats this until it settles.
+- `findings` and `wording` report the suspects. `final`, `balance` and `tables` complete the `result`.
+"""
 
 from numbers import Real
 
@@ -6,9 +15,9 @@ from fastse.base.errors import InputError
 from fastse.base.progress import progress_bar
 from fastse.engine import options
 from fastse.io import read_measurements
-from fastse.losses.forecast import Dynamics
-from fastse.losses.inquiry import Inquiry
-from fastse.losses.nuisance import Stated
+from fastse.losses.forecast import Forecasts
+from fastse.losses.investigation import Investigation
+from fastse.losses.nuisance import StatedGains
 from fastse.losses.pool import Pool
 from fastse.losses.result import LossAssessment, Losses
 from fastse.model.measurements import Measurements
@@ -53,7 +62,7 @@ def find_losses(
     pool = Pool(network, Series(measurements), settings)
     if not isinstance(forecast, Measurements | None):
         forecast = read_measurements(forecast)
-    dynamics, inquiry = Dynamics(pool, forecast), None
+    forecasts, found = Forecasts(pool, forecast), None
     if pool.typical.converged and not pool.misreadings:
         with progress_bar(progress, 2 * len(pool.series), "Finding losses", "estimates") as bar:
 
@@ -64,5 +73,8 @@ def find_losses(
 
             first = pool.estimate(tick)
             if first.converged.any():
-                inquiry = Inquiry(pool, first, dynamics, Stated(gain_std, power_gain_std), threshold, tick)
-    return Losses(LossAssessment(pool, dynamics, inquiry, threshold))
+                found = Investigation(
+                    pool, first, forecasts, StatedGains(gain_std, power_gain_std), threshold, tick
+                )
+                found.run()
+    return Losses(LossAssessment(pool, forecasts, found, threshold))

@@ -10,28 +10,28 @@ from fastse.engine.consistency import require_consistent
 from fastse.engine.fitting import solve
 from fastse.engine.setup import Setup
 from fastse.engine.solution import Solution
-from fastse.hypotheses import bad_data
-from fastse.losses.hypotheses import CONNECTION, IMPEDANCE, TIE
-from fastse.losses.inquiry import Inquiry
+from fastse.hypotheses.bad_data import BadRow, leaving_out
+from fastse.losses.hypotheses import Kind
+from fastse.losses.investigation import Investigation
 from fastse.losses.pool import Pool
 
 
 class Final(NamedTuple):
     scan: int
     solution: Solution
-    faulty: list[bad_data.Suspect]
+    faulty: list[BadRow]
     fitted: int  # unknowns that were fitted to this scan alone
     bridged: bool  # whether stand-ins fill its gaps
 
 
-def final_estimate(pool: Pool, inquiry: Inquiry | None) -> Final:
+def final_estimate(pool: Pool, found: Investigation | None) -> Final:
     """The last of the fullest scans, with its own deviations.
 
     The readings at fault are left out of a lone scan, if the rest can do without them. Otherwise they are
     corrected: a series has measured their errors better than one scan could.
     """
     series, lone = pool.series, len(pool.series) == 1
-    readings = np.isfinite(series.value + series.std_dev).sum(1) * (inquiry.kept if inquiry else 1)
+    readings = np.isfinite(series.value + series.std_dev).sum(1) * (found.kept if found else 1)
     scan = int(np.flatnonzero(readings == readings.max())[-1])
     faulty = locate(pool.plan.rows.of_meter, [suspect.row for suspect in pool.left_out])
     setup, values = _setup(pool, series.value[scan], series.std_dev[scan], faulty)
@@ -40,16 +40,18 @@ def final_estimate(pool: Pool, inquiry: Inquiry | None) -> Final:
 
     rows, fitted = setup.plan.rows, 0
     correction = np.zeros(rows.count)
-    if inquiry is not None:
+    if found is not None:
         renumbered = np.arange(rows.count)
         renumbered[pool.plan.rows.of_meter] = rows.of_meter
-        correction[renumbered[inquiry.catalogue.rows]] = inquiry.correction.readings[:, scan]
-        blamed = [s for s in inquiry.suspects if inquiry.trial.kind(s) not in (CONNECTION, IMPEDANCE, TIE)]
-        meters = np.unique(np.concatenate([np.zeros(0, int), *map(inquiry.meters_of, blamed)]))
+        correction[renumbered[found.rows.of_plan]] = found.correction.readings[:, scan]
+        blamed = [
+            s for s in found.suspects if found.test.kind(s) not in (Kind.CONNECTION, Kind.IMPEDANCE, Kind.TIE)
+        ]
+        meters = np.unique(np.concatenate([np.zeros(0, int), *map(found.meters_of, blamed)]))
         faulty = np.append(faulty, meters)
-        fitted = inquiry.unknowns(inquiry.suspects) if lone else 0
+        fitted = found.unknowns(found.suspects) if lone else 0
         if lone and (without := _without(setup, meters)).dof == setup.dof - meters.size:
-            setup, fitted = without, fitted - inquiry.unknowns(blamed)
+            setup, fitted = without, fitted - found.unknowns(blamed)
             correction[rows.of_meter[meters]] = 0
     solution = solve(setup, rows.measured(values) - correction)
     require_consistent(solution)
@@ -63,9 +65,9 @@ def _setup(pool: Pool, values: Floats, std_dev: Floats, left_out: Indices) -> tu
 
 
 def _without(setup: Setup, meters: Indices) -> Setup:
-    return bad_data.leaving_out(setup, _as_bad_data(setup, meters))
+    return leaving_out(setup, _as_bad_data(setup, meters))
 
 
-def _as_bad_data(setup: Setup, meters: Indices) -> list[bad_data.Suspect]:
+def _as_bad_data(setup: Setup, meters: Indices) -> list[BadRow]:
     rows = setup.plan.rows.of_meter[meters].tolist()
-    return [bad_data.Suspect(row, np.nan, np.nan, np.nan, removed=True) for row in rows]
+    return [BadRow(row, removed=True) for row in rows]

@@ -5,23 +5,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastse.base.arrays import first_of_each
+from fastse.base.arrays import first_of_each, largest, quotient
 from fastse.base.columns import Flags, Floats, Indices
 from fastse.base.errors import InputError
 from fastse.base.ids import locate
+from fastse.base.significance import CLEAR, UNUSUAL, robust_spread
 from fastse.engine.meters import Meters
-from fastse.losses.gaps import robust_spread
-from fastse.losses.hypotheses import UNDER_METERING, Hypotheses, Opinion, Pattern
+from fastse.hypotheses.evidence import EXACT_VARIANCE
+from fastse.hypotheses.search import FEW
+from fastse.losses.gaps import DWARFED, ENOUGH_FOR_A_MEDIAN, LASTING
+from fastse.losses.hypotheses import ForecastPrior, Hypotheses, Kind, Pattern
 from fastse.losses.pool import Pool
-from fastse.losses.traces import Trace, segment, switched
+from fastse.losses.scan_evidence import ScanEvidence, segment, switched
 from fastse.model.measurements import Measurements
 from fastse.model.series import Series
 
 FLAGGED = 4.0  # the published limit on a normalized innovation
-_SHORT = 2.0  # deviations below its forecast, from which a load's shortfall counts as evidence
-_AS_FORECAST = 3.0  # the cost of blaming a meter that agrees with a forecast; the theft may be the older
-_MANY = 8  # loads, to tell what their errors have in common
-_HISTORY = np.timedelta64(7, "D")
+_HISTORY = np.timedelta64(7, "D")  # the shortest span with every kind of day in it
 
 
 class Expected(NamedTuple):
@@ -31,7 +31,7 @@ class Expected(NamedTuple):
     std_dev: Floats
 
 
-class Dynamics:
+class Forecasts:
     """The active power of each metered load, against the given forecast or else the series' own history."""
 
     def __init__(self, pool: Pool, forecast: Measurements | None) -> None:
@@ -83,8 +83,8 @@ class Dynamics:
         for k in np.unique(slot[history]):
             if np.unique(day[history & (slot == k)]).size > 1:
                 value[slot == k] = _mean(self._read[slot == k], known[slot == k])
-        size = np.abs(value) + 0.1 * _mean(np.abs(self._read), known) + 1e-30
-        error = np.sqrt(_mean(((self._read - value) / size) ** 2, known & ~np.isnan(value)))
+        size = np.abs(value) + _mean(np.abs(self._read), known) / DWARFED
+        error = np.sqrt(_mean(quotient(self._read - value, size, np.nan) ** 2, known & ~np.isnan(value)))
         value[history] = np.nan
         return Expected(value, error * size)
 
@@ -97,7 +97,7 @@ class Dynamics:
         if expected is None:
             since = self._time - self._time[:1]
             expected = self._from_history((since < _HISTORY) & (2 * since < since[-1:]))
-        return (expected.value - self._read) / (expected.std_dev + self._deviation + 1e-30)
+        return (expected.value - self._read) / (expected.std_dev + self._deviation + EXACT_VARIANCE)
 
     def _shortfall(self, on: Flags) -> tuple[Floats, Floats]:
         """Each load's mean shortfall over these scans, and its deviation; NaN without a forecast.
@@ -108,26 +108,29 @@ class Dynamics:
         valid = ~np.isnan(expected.value + self._read) & (on & self.kept)[:, None]
         level, short = _mean(expected.value, valid), _mean(expected.value - self._read, valid)
         variance = _mean(expected.std_dev**2 + self._deviation**2, valid)
-        deviation = np.sqrt(variance * (0.5 + 0.5 / valid.sum(0).clip(1))) + 1e-30
-        if (known := level > 0).sum() >= _MANY:  # the weather moves all loads, and a stated σ may be hopeful
+        deviation = np.sqrt(variance * (1 + 1 / valid.sum(0).clip(1)) / 2 + EXACT_VARIANCE**2)
+        if (
+            known := level > 0
+        ).sum() >= 2 * ENOUGH_FOR_A_MEDIAN:  # the weather moves all loads, and σ may be hopeful
             short = short - level * np.median(short[known] / level[known])
             deviation = deviation * max(float(robust_spread((short / deviation)[known])), 1)
         return short, deviation
 
-    def opinion(self, hypotheses: Hypotheses) -> Opinion:
+    def prior(self, hypotheses: Hypotheses) -> ForecastPrior:
         """A shortfall is one more measurement of the size of any under-metering at its bus."""
         traits, on = hypotheses.traits, hypotheses.pattern.on
-        opinion, load = Opinion(*np.zeros((3, traits.kind.size))), locate(self.buses, traits.element)
-        chosen = np.flatnonzero((traits.kind == UNDER_METERING) & (load >= 0))
+        prior, load = ForecastPrior(*np.zeros((3, traits.kind.size))), locate(self.buses, traits.element)
+        chosen = np.flatnonzero((traits.kind == Kind.UNDER_METERING) & (load >= 0))
         short, deviation = (figure[load[chosen]] for figure in self._shortfall(on))
-        while_on = traits.scale[chosen] / max(on[self.kept].mean(), 1e-9)
-        counts = short > _SHORT * deviation
-        opinion.pull[chosen] = np.where(counts, while_on * short / deviation**2, 0)
-        opinion.information[chosen] = np.where(counts, (while_on / deviation) ** 2, 0)
+        while_on = quotient(traits.scale[chosen], on[self.kept].mean())
+        counts = short > CLEAR * deviation
+        prior.score[chosen] = np.where(counts, while_on * short / deviation**2, 0)
+        prior.information[chosen] = np.where(counts, (while_on / deviation) ** 2, 0)
         if self._given:
-            would_show = while_on * traits.typical[chosen] > 2 * _SHORT * deviation
-            opinion.cost[chosen] = _AS_FORECAST * (would_show & ~counts)
-        return opinion
+            would_show = while_on * traits.usual[chosen] > (CLEAR + 1) * deviation
+            # A meter that agrees with its forecast is not cleared, as the theft may be the older.
+            prior.penalty[chosen] = 2 * UNUSUAL * (would_show & ~counts)
+        return prior
 
     def patterns(self) -> Iterator[Pattern]:
         """When the loads that a given forecast flags most often are short. A lone scan proves nothing."""
@@ -137,8 +140,8 @@ class Dynamics:
         counted = ~np.isnan(innovations) & self.kept[:, None]
         innovations = np.where(counted, innovations, 0)
         flagged = (innovations > FLAGGED).sum(0)
-        for load in np.argsort(-flagged)[: min((flagged >= 3).sum(), 3)]:
-            yield switched(segment(Trace(innovations[:, load], counted[:, load].astype(float))))
+        for load in largest(flagged, FEW, LASTING - 1):
+            yield switched(segment(ScanEvidence(innovations[:, load], counted[:, load].astype(float))))
 
 
 def _active_injections(meters: Meters) -> Flags:
@@ -146,5 +149,4 @@ def _active_injections(meters: Meters) -> Flags:
 
 
 def _mean(values: Floats, counted: Flags) -> Floats:
-    count = counted.sum(0)
-    return np.divide(values.sum(0, where=counted), count, out=np.full(count.size, np.nan), where=count > 0)
+    return quotient(values.sum(0, where=counted), counted.sum(0), np.nan)

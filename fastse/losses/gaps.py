@@ -3,15 +3,15 @@
 import numpy as np
 
 from fastse.base.columns import Floats
+from fastse.base.significance import SENSELESS, robust_spread
 from fastse.model.series import Series
 
-_ENOUGH = 20  # readings, to learn how a meter moves
-_MAD = 1.4826  # turns a median absolute deviation into a standard one
-
-
-def robust_spread(deviations: Floats) -> Floats:
-    """The standard deviation about zero along the first axis, whatever a few outliers do."""
-    return _MAD * np.median(np.abs(deviations), axis=0)
+ENOUGH_FOR_A_SPREAD = 24  # samples, from which a deviation is known to a seventh of itself
+ENOUGH_FOR_A_MEDIAN = 5  # samples, so that two may be outliers
+DWARFED = (
+    8.0  # times smaller than the usual load or a theft beside it, a power is within that one's own error
+)
+LASTING = 3  # scans, from which outliers may be a theft
 
 
 def fill_gaps(series: Series) -> tuple[Floats, Floats]:
@@ -27,8 +27,8 @@ def fill_gaps(series: Series) -> tuple[Floats, Floats]:
         gap = missing[:, meter]
         when, known = clock[~gap], value[~gap, meter]
         value[gap, meter] = np.interp(clock[gap], when, known)
-        if known.size < _ENOUGH:
-            variance[gap, meter] += clock.size * (10 * np.abs(known).max()) ** 2
+        if known.size < ENOUGH_FOR_A_SPREAD:
+            variance[gap, meter] += clock.size * SENSELESS * np.abs(known).max() ** 2
             continue
         after = np.searchsorted(when, clock[gap])
         length = np.diff(when, prepend=-1, append=clock[-1] + 1)[after]

@@ -11,19 +11,18 @@ import numpy as np
 from scipy import linalg, sparse
 
 from fastse.base.columns import Floats, Indices
-from fastse.base.significance import ABOUT_AS_WELL, fall
-from fastse.losses.catalogue import Catalogue
-from fastse.losses.evidence import Groups, Sheet
-from fastse.losses.hypotheses import gains_and_lengths
+from fastse.base.significance import ABOUT_AS_WELL
+from fastse.hypotheses.evidence import Evidence
+from fastse.losses.hypotheses import SLOTS, gains_and_lengths
+from fastse.losses.pooled_evidence import Groups, PooledEvidence
+from fastse.losses.region_rows import RegionRows
 
-_GAINS = np.append(0, 2.0 ** np.arange(-8, 10, 0.5))  # in a voltmeter's deviations
-_LENGTHS = (0.0, 0.003, 0.01, 0.03, 0.1)
+_GAINS = np.append(0, 2.0 ** np.arange(-8, 10, 0.5))  # the spreads to try, in a voltmeter's deviations
+_LENGTHS = (0.0, 0.003, 0.01, 0.03, 0.1)  # the same for lines, as a share
 _COMMON = 3.0  # times one line's spread, for all lines at once, as from the temperature
-_ON_THE_SAFE_SIDE = 1.0  # of the spreads this close to the likeliest, the widest is taken
-_VOLTMETER, _LINE, _POWER_METER = range(3)  # the kinds of effect; the first two index `Spreads`
 
 
-class Stated(NamedTuple):
+class StatedGains(NamedTuple):
     """The spreads of gain errors that the user knows."""
 
     voltmeters: float | None
@@ -40,49 +39,54 @@ class Spreads(NamedTuple):
 class Nuisance:
     """`count` effects: each voltmeter, the power meters that may be off, each line, and all lines at once."""
 
-    def __init__(self, catalogue: Catalogue, groups: Groups, stated: Stated, *, lines_too: bool) -> None:
+    def __init__(self, listed: RegionRows, groups: Groups, stated: StatedGains, *, lines_too: bool) -> None:
         self._stated, self._scans = stated.voltmeters, int(groups.kept.sum())
         self._lines_too = lines_too
-        relative = catalogue.deviation / np.maximum(catalogue.magnitude, 1e-30)
-        of_guesses = relative.clip(max=1) * np.sqrt(1 - 1 / self._scans)
-        power = np.where(catalogue.vague, of_guesses, stated.powers) * catalogue.is_power
-        voltmeters, powers = np.flatnonzero(catalogue.is_voltmeter), np.flatnonzero(power)
-        lines = catalogue.lines.size * lines_too
-        self._sheet = Sheet(gains_and_lengths(catalogue, np.append(voltmeters, powers), lines_too), groups)
-        self._kind = np.repeat([_VOLTMETER, _POWER_METER, _LINE], [voltmeters.size, powers.size, lines + 1])
-        self.count = self._kind.size
+        relative = listed.relative_deviation.clip(max=1)
+        of_guesses = relative * np.sqrt(1 - 1 / self._scans)
+        power = np.where(listed.is_guess, of_guesses, stated.powers) * listed.is_power
+        voltmeters, powers = np.flatnonzero(listed.is_voltmeter), np.flatnonzero(power)
+        lines = listed.lines.size * lines_too
+        self._family = PooledEvidence(
+            gains_and_lengths(listed, np.append(voltmeters, powers), lines_too), groups
+        )
+        self._counts = [voltmeters.size, powers.size, lines + 1]
+        self.count = sum(self._counts)
         self.voltmeter_unit: Floats = (
             relative[voltmeters] if self._stated is None else np.ones(voltmeters.size)
         )
         self._unit = np.concatenate([self.voltmeter_unit, power[powers], np.ones(lines), [_COMMON]])
-        # Each effect is one of the sheet's hypotheses, but the last, which is the sum of the lines'.
+        # Each effect is one of the family's hypotheses, but the last, which is the sum of the lines'.
         self._effects = sparse.vstack(
-            [sparse.eye_array(self._sheet.count), (self._kind[None, :-1] == _LINE) * 1.0]
+            [
+                sparse.eye_array(self._family.count),
+                np.repeat([[0.0, 1.0]], [self.count - lines - 1, lines], 1),
+            ]
         ).tocsr()
-        self._information = self._effects @ self.with_slots(self._sheet)[:, ::4].T
+        self._information = self._effects @ self.with_slots(self._family)[:, ::SLOTS].T
 
-    def with_slots(self, sheet: Sheet) -> Floats:
-        """The information between the effects and a sheet's slots."""
-        return self._effects @ self._sheet.information(4 * np.arange(self._sheet.count), sheet)
+    def with_slots(self, family: PooledEvidence) -> Floats:
+        """The information between the effects and a family's slots."""
+        return self._effects @ self._family.information(SLOTS * np.arange(self._family.count), family)
 
-    def pull(self, multiplier: list[Floats]) -> Floats:
-        return self._effects @ self._sheet.pull(multiplier)[:, 0]
+    def score(self, multiplier: list[Floats]) -> Floats:
+        return self._effects @ self._family.score(multiplier)[:, 0]
 
     def by_scan(self, multiplier: Floats) -> Floats:
-        """The effects' pull in each scan."""
-        if not self._sheet.count:
+        """The effects' score in each scan."""
+        if not self._family.count:
             return np.zeros((self.count, multiplier.shape[1]))
-        return self._effects @ self._sheet.by_scan(np.arange(self._sheet.count), multiplier)[0]
+        return self._effects @ self._family.by_scan(np.arange(self._family.count), multiplier)[0]
 
     def effect(self, amounts: Floats) -> tuple[Indices, Floats]:
         """The rows that these amounts of the effects move, and by how much in each scan."""
         amounts = amounts @ self._effects
         moved = np.flatnonzero(amounts)
-        return self._sheet.effect(4 * moved, amounts[moved])
+        return self._family.effect(SLOTS * moved, amounts[moved])
 
     def _factor(self, spreads: Spreads) -> tuple[Indices, Floats, Floats]:
         """The effects in play, their spreads D, and the Cholesky factor of I + D·information·D."""
-        spread = self._unit * np.array([*spreads, 1.0])[self._kind]
+        spread = self._unit * np.repeat([spreads.voltmeters, 1.0, spreads.lines], self._counts)
         live = np.flatnonzero(spread)
         scaled = spread[live, None] * self._information[live][:, live] * spread[live]
         scaled[np.diag_indices(live.size)] += 1 + 1e-12 * scaled.diagonal().max(initial=0)
@@ -93,23 +97,21 @@ class Nuisance:
         live, spread, factor = self._factor(spreads)
         return live, _solved(factor, np.diag(spread))
 
-    def likeliest(
-        self, pull: Floats, own_pull: Floats, own: Floats, between: Floats, last: Spreads
-    ) -> Spreads:
-        """The spreads, given the suspects' pull and information and that `between` the effects and them.
+    def likeliest(self, score: Floats, own: Evidence, between: Floats, last: Spreads) -> Spreads:
+        """The spreads, given the suspects' `own` evidence and the information `between` the effects and them.
 
         One scan cannot tell a constant error from noise, and a short series only a little.
         """
-        both = np.column_stack([pull, between])
+        both = np.column_stack([score, between])
 
         @cache
         def deviance(spreads: Spreads) -> float:
             live, spread, factor = self._factor(spreads)
             whitened = _solved(factor, spread[:, None] * both[live])
             absorbed, shared = whitened[:, 0], whitened[:, 1:]
-            explained = fall(own_pull - absorbed @ shared, own - shared.T @ shared) if own.size else 0.0
-            cost = 2 * np.log(factor.diagonal()).sum() + ABOUT_AS_WELL * bool(spreads.lines)
-            return float(cost - absorbed @ absorbed - explained)
+            explained = Evidence(own.score - absorbed @ shared, own.information - shared.T @ shared).reduction
+            penalty = 2 * np.log(factor.diagonal()).sum() + ABOUT_AS_WELL * bool(spreads.lines)
+            return float(penalty - absorbed @ absorbed - explained)
 
         def gain(lines: float) -> float:
             if self._stated is not None:
@@ -123,7 +125,7 @@ class Nuisance:
             for stride in (2, 1):
                 best = min(best, best - stride, best + stride, key=misfit)
             widest = best
-            while misfit(widest + 1) <= misfit(best) + _ON_THE_SAFE_SIDE:
+            while misfit(widest + 1) <= misfit(best) + 1:  # within one standard error, the widest is safest
                 widest += 1
             return grid[widest]
 

@@ -10,22 +10,29 @@ from dataclasses import dataclass
 import numpy as np
 
 from fastse.base.columns import Flags, Floats, Indices
+from fastse.base.significance import GROSS, plain_deviations, robust_spread
 from fastse.engine.covariance import Covariance
 from fastse.engine.fitting import solve
+from fastse.engine.nominal import VAGUE
 from fastse.engine.places import evaluate_sites
 from fastse.engine.plan import Plan, Settings
 from fastse.engine.setup import Setup, prepare
-from fastse.losses.gaps import fill_gaps, robust_spread
-from fastse.losses.gross import without_gross_errors
+from fastse.engine.solution import Solution
+from fastse.hypotheses.bad_data import BadRow, Cleaned, next_bad_rows
+from fastse.hypotheses.search import SEVERAL, sampled
+from fastse.hypotheses.units.misreadings import Misreading
+from fastse.hypotheses.units.rereading import ROUGHLY, fits
+from fastse.hypotheses.units.search import find_misreadings
+from fastse.losses.gaps import ENOUGH_FOR_A_MEDIAN, fill_gaps
 from fastse.losses.grouping import group_scans
 from fastse.model.measurements import Measurements
 from fastse.model.network import Network
 from fastse.model.series import Series
 from fastse_kernels import gauss_newton
+from fastse_kernels.equations import VOLTAGE
 from fastse_kernels.problem import CONVERGED
 
-_UNREAD = 1e6  # times its variance, for a voltmeter in a gap
-_OUTLYING = 7.0  # deviations
+_UNREAD = 1e6  # times its variance, for a voltmeter in a gap, which so keeps its place in the factor
 _TOLERANCE = 1e-4  # on the last step; what it leaves is about its square
 
 Tick = Callable[[int], object]  # is told how many more scans are done
@@ -66,7 +73,9 @@ class Pool:
 
         shared = self._means(np.where(unread, series.std_dev**2, variance))
         usual = np.median(shared, axis=0)
-        shared = np.maximum(shared, 1e-6 * np.where(usual > 0, usual, shared.max(0)))  # exact always or never
+        shared = np.maximum(
+            shared, np.where(usual > 0, usual, shared.max(0)) / _UNREAD
+        )  # exact always or never
         self.plan = plan = Plan(network, medians.replace(std_dev=np.sqrt(shared.min(0))), settings)
         setup, measured = prepare(plan, medians.value)
         setup = setup.with_deviations(np.sqrt(np.median(shared, axis=0)))
@@ -74,7 +83,13 @@ class Pool:
         self.measured: Floats = np.tile(measured, (len(series), 1))
         self.measured[:, rows.of_meter] = np.nan_to_num(value * plan.meters.scale)
         nearest = value[np.abs(self.measured - measured).sum(1).argmin()]
-        self.typical, self.left_out, self.misreadings = without_gross_errors(solve(setup, measured), nearest)
+        typical, self.misreadings = Cleaned(solve(setup, measured)), tuple[Misreading, ...]()
+        if not fits(typical.solution):
+            # This takes a real scan. Medians do not balance, and so misfit in any unit and with either sign.
+            self.misreadings = find_misreadings(solve(setup, rows.measured(nearest)), nearest)
+        if setup.any_estimated and not (self.misreadings or fits(typical.solution, ROUGHLY)):
+            typical = typical.further(_gross_error, SEVERAL)
+        self.typical, self.left_out = typical.solution, list(typical.left_out)
 
         self.setup = self.typical.setup
         self.used: Flags = self.setup.analysis.used
@@ -117,7 +132,7 @@ class Pool:
     ) -> None:
         if not scans.size:
             return
-        middle = solve(setup, np.median(measured[scans[:: scans.size // 32 + 1]], axis=0), self.typical.state)
+        middle = solve(setup, np.median(measured[scans[sampled(scans.size)]], axis=0), self.typical.state)
         shared = setup.problem(setup.plan.grid, middle.problem.measured.copy())
         gaps = self._unread[scans].any()
         problem = shared._replace(
@@ -151,7 +166,7 @@ class Pool:
         ):
             variance = setup.plan.rows.variance / np.maximum(1 - unread, 1 / _UNREAD)
             thinned = setup.with_deviations(np.sqrt(variance[self.plan.rows.of_meter]) / meters.scale)
-            sample = members[:: -(-members.size // 64)]
+            sample = members[sampled(members.size)]
             problem = thinned.problem(self.plan.grid, np.median(self.measured[sample], axis=0))
             state = np.median(estimates.state[sample], axis=0)
             found.append(Covariance(thinned, problem, state, np.zeros(variance.size)))
@@ -167,12 +182,27 @@ class Pool:
         deviation = np.sqrt([covariance.multiplier_variance for covariance in covariances])
         normalized = np.nan_to_num(estimates.multiplier / deviation[self.group], copy=False)
         sample = normalized[estimates.converged]
-        if len(sample) < 5:
+        if len(sample) < ENOUGH_FOR_A_MEDIAN:
             return np.zeros(len(normalized))
-        sample = sample[:: -(-len(sample) // 301)]
+        sample = sample[sampled(len(sample) // 2)]
         usual = np.median(sample, axis=0)
         departure = np.abs(normalized - usual) / np.maximum(robust_spread(sample - usual), 1)
-        return departure.max(1, where=~self._filled, initial=0) / _OUTLYING
+        return departure.max(1, where=~self._filled, initial=0) / plain_deviations(normalized.shape[1])
+
+
+def _gross_error(solution: Solution) -> list[BadRow]:
+    """The worst meter, if it is too far off for any linear test.
+
+    A power that reads too little is never left out of an estimate that converges: it may be a theft.
+    """
+    for worst in next_bad_rows(solution, None)[:1]:
+        reading = solution.problem.measured[worst.row]
+        gross = worst.statistic > GROSS and abs(reading) > 2 * abs(reading - worst.size)
+        if solution.setup.plan.rows.quantity[worst.row] == VOLTAGE:
+            gross = abs(worst.size) > VAGUE
+        if gross or not solution.converged:
+            return [worst]
+    return []
 
 
 def _have_enough_readings(

@@ -13,16 +13,17 @@ from fastse.base.columns import Floats, frozen
 from fastse.base.result_tables import Columns, frame
 from fastse.base.rounding import decimals_for, fixed, kilowatts
 from fastse.base.significance import chi2_limit
-from fastse.hypotheses.findings import Finding, in_own_ids, meter_findings
+from fastse.hypotheses.findings import Finding, in_own_ids
+from fastse.hypotheses.kinds.bad_measurement import bad_data_findings
+from fastse.hypotheses.search import SHORTLIST
 from fastse.losses import tables
 from fastse.losses.balance import balance
-from fastse.losses.cases import cases_of
 from fastse.losses.final import final_estimate
-from fastse.losses.forecast import Dynamics
-from fastse.losses.inquiry import Inquiry
+from fastse.losses.findings import Reported, reported_suspects
+from fastse.losses.forecast import Forecasts
+from fastse.losses.investigation import Investigation
 from fastse.losses.pool import Pool
-from fastse.losses.search import MOST_SUSPECTS
-from fastse.losses.wording import Case, Loss
+from fastse.losses.wording import Loss
 from fastse.model.element_names import ElementNames
 from fastse.results.assessment import Assessment
 from fastse.results.result import Result
@@ -41,39 +42,39 @@ _NOT_SOUGHT = {
     "status": "Theft was not sought further, because a status is wrong. Correct the network and run again.",
 }
 _BRIDGED = "No scan has enough readings of its own, so this estimate bridges its gaps from other scans."
-_LENIENCE = 1.25  # over a series, χ² would notice deviations that are only slightly off
+_LENIENCE = 1.25  # over a series, χ² would otherwise fail on deviations that are stated a tenth too small
 
 
 class LossAssessment(Assessment):
     def __init__(
-        self, pool: Pool, dynamics: Dynamics, inquiry: Inquiry | None, threshold: float | None
+        self, pool: Pool, forecasts: Forecasts, found: Investigation | None, threshold: float | None
     ) -> None:
-        final = final_estimate(pool, inquiry)
+        final = final_estimate(pool, found)
         super().__init__(
             final.solution, pool.series.value[final.scan], threshold, final.faulty, None, pool.misreadings
         )
         self._fitted = final.fitted
-        cases = [Case(found) for found in meter_findings(pool.plan, pool.left_out, {})]
-        cases += cases_of(inquiry) if inquiry else []
-        cases.sort(key=lambda case: -case.finding.statistic)
-        self._findings = tuple(case.finding for case in cases)
+        reported = [Reported(finding) for finding in bad_data_findings(pool.plan, pool.left_out, {})]
+        reported += reported_suspects(found) if found else []
+        reported.sort(key=lambda one: -one.finding.statistic)
+        self._findings = tuple(one.finding for one in reported)
         self.thefts = [finding for finding in self._findings if isinstance(finding, Loss)]
         self.detectable = frozen(
-            tables.detectable(inquiry) if inquiry else np.full(len(pool.plan.network.buses), np.nan)
+            tables.detectable(found) if found else np.full(len(pool.plan.network.buses), np.nan)
         )
         self.tables = {
-            "balance": balance(inquiry, sum(theft.size for theft in self.thefts)),
-            "along_lines": tables.along_lines(inquiry, cases),
-            "over_time": tables.over_time(inquiry, cases),
-            "innovations": tables.innovations(pool.plan.network, dynamics),
+            "balance": balance(found, sum(theft.size for theft in self.thefts)),
+            "along_lines": tables.along_lines(found, reported),
+            "over_time": tables.over_time(found, reported),
+            "innovations": tables.innovations(pool.plan.network, forecasts),
         }
-        self.dynamics = dynamics
-        self.scans, self.scans_used = len(pool.series), int(inquiry.kept.sum()) if inquiry else 0
-        self.gain_std = inquiry.trial.gain_std if inquiry else 0.0
-        self.obstacle = _obstacle(pool, inquiry)
+        self.forecasts = forecasts
+        self.scans, self.scans_used = len(pool.series), int(found.kept.sum()) if found else 0
+        self.gain_std = found.test.gain_std if found else 0.0
+        self.obstacle = _obstacle(pool, found)
         self._notes = [_BRIDGED] if final.bridged else []
-        if inquiry and self.obstacle != "status":
-            self._notes += _notes(inquiry, self.detectable, misfit=self.obstacle == "misfit")
+        if found and self.obstacle != "status":
+            self._notes += _notes(found, self.detectable, misfit=self.obstacle == "misfit")
         elif self.obstacle:
             self._notes.append(_NOT_SOUGHT[self.obstacle])
 
@@ -166,7 +167,7 @@ class Losses(Result):
     def normalized_innovations(self) -> Floats:
         """(scans, buses), positive where a load reads less than its forecast, and NaN where it has none."""
         table = np.full((self._assessment.scans, len(self.network.buses)), np.nan)
-        table[:, self._assessment.dynamics.buses] = self._assessment.dynamics.innovations()
+        table[:, self._assessment.forecasts.buses] = self._assessment.forecasts.innovations()
         return frozen(table)
 
     def to_dict(self) -> dict[str, Any]:
@@ -200,7 +201,7 @@ class Losses(Result):
             (table["energy_mwh"], "MWh") if self._assessment.scans > 1 else (table["power_mw"], "MW")
         )
         if not np.isnan(amounts).any():
-            decimals = decimals_for(abs(amounts[0]) / 1000)
+            decimals = decimals_for(abs(amounts[0]) / 1e3)
             shown = (
                 f"{fixed(amount, decimals)} {item.replace('_', '-')}"
                 for item, amount in zip(table["item"], amounts, strict=True)
@@ -209,19 +210,19 @@ class Losses(Result):
             yield f"Balance in {unit}: {', '.join(shown)}."
 
 
-def _obstacle(pool: Pool, inquiry: Inquiry | None) -> Obstacle | None:
+def _obstacle(pool: Pool, found: Investigation | None) -> Obstacle | None:
     if pool.misreadings:
         return "signs" if all(misreading.is_sign for misreading in pool.misreadings) else "units"
-    if inquiry is None:
+    if found is None:
         return "no estimate"
-    if inquiry.miswired:
+    if found.has_closed_tie:
         return "status"
-    limit = chi2_limit(inquiry.dof) * (1 if len(pool.series) == 1 else _LENIENCE)
-    return "misfit" if inquiry.dof and inquiry.misfit > limit else None
+    critical = chi2_limit(found.dof) * (1 if len(pool.series) == 1 else _LENIENCE)
+    return "misfit" if found.dof and found.misfit > critical else None
 
 
-def _notes(inquiry: Inquiry, detectable: Floats, *, misfit: bool) -> Iterator[str]:
-    pool = inquiry.pool
+def _notes(found: Investigation, detectable: Floats, *, misfit: bool) -> Iterator[str]:
+    pool = found.pool
     names = ElementNames(pool.plan.network)
     unobservable = np.isnan(detectable) & pool.plan.topology.live & names.own("bus")
     unobservable[names.host[pool.plan.topology.references]] = False
@@ -229,20 +230,20 @@ def _notes(inquiry: Inquiry, detectable: Floats, *, misfit: bool) -> Iterator[st
         yield f"No meter would show a theft at {names.several('bus', unobservable)}."
     unusable = {
         "too few readings": ~pool.observable,
-        "no estimate": pool.observable & ~inquiry.converged,
-        "outlying readings": inquiry.converged & ~inquiry.kept,
+        "no estimate": pool.observable & ~found.converged,
+        "outlying readings": found.converged & ~found.kept,
     }
     if counts := [f"{marked.sum():,} for {reason}" for reason, marked in unusable.items() if marked.any()]:
         yield f"Scans set aside: {', '.join(counts)}."
-    if spread := inquiry.trial.spreads.lines:
+    if spread := found.test.spreads.lines:
         yield f"The lines' impedances seem to be off by about {spread:.1%}, which was allowed for."
     if misfit:
         yield (
-            f"With all that was found allowed for, the misfit is still {inquiry.misfit / inquiry.dof:.3g} "
+            f"With all that was found allowed for, the misfit is still {found.misfit / found.dof:.3g} "
             "times what noise gives, and fails the chi-squared test. The evidence was discounted by as much. "
             "Check the network and the deviations, with fastse diagnose, before acting on any finding."
         )
-    if len(inquiry.suspects) >= MOST_SUSPECTS or (inquiry.screen and not inquiry.screen.complete):
+    if len(found.suspects) >= SHORTLIST or (found.region and not found.region.complete):
         yield "The search was cut short, so more may be wrong."
 
 

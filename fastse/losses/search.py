@@ -1,129 +1,119 @@
-"""The search over sets of suspects.
+"""The moves of the search over sets of suspects.
 
 Picking the best one at a time is not enough: two frauds look like one theft between them. So every suspect
 is also exchanged for others and for pairs, alone and together with the suspect that it is most tangled with.
 """
 
 from collections.abc import Iterator
+from functools import cache
+from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 
-from fastse.base.arrays import first_of_each
+from fastse.base.arrays import first_of_each, largest
 from fastse.base.columns import Indices
-from fastse.base.significance import ABOUT_AS_WELL, fall
-from fastse.losses.hypotheses import CONNECTION, UNDER_METERING
+from fastse.hypotheses.search import (
+    FEW,
+    SAMPLE,
+    by_cost,
+    improves,
+    is_alternative,
+    is_tie,
+    prune,
+    search,
+)
+from fastse.losses.gaps import DWARFED
+from fastse.losses.hypotheses import Kind
+from fastse.losses.joint_test import Suspect, Suspects, without
 from fastse.losses.ranking import Ranker
-from fastse.losses.trial import Suspect, Suspects, without
 
-MOST_SUSPECTS = 20
-_RUNNERS_UP, _PAIRS = 4, 3  # that are followed up
-_TANGLED = 0.3  # the correlation between two sizes from which they move together
-_MOST_RIVALS = 64  # of one suspect
-_BETTER = 0.05  # the gain in score that is worth a change
-_ROUNDS = 8
+TANGLED = 0.3  # the correlation from which two sizes move together: one has a tenth of the other's variance
+
+
+class Accused(NamedTuple):
+    """A set of suspects as an explanation. Its cost is relative to that of having none."""
+
+    suspects: Suspects
+    cost: float
+    converged: bool = True
 
 
 class Search:
     def __init__(self, ranker: Ranker, branch_ends: Indices) -> None:
-        self._ranker, self._trial, self.branch_ends = ranker, ranker.trial, branch_ends
-        self._tried: dict[Suspects, float] = {}
-
-    def _score(self, suspects: Suspects) -> float:
-        if suspects not in self._tried:
-            self._tried[suspects] = self._ranker.score(suspects)
-        return self._tried[suspects]
+        self._ranker, self._test, self._branch_ends = ranker, ranker.test, branch_ends
+        self._accused = cache(lambda suspects: Accused(suspects, -ranker.gain(suspects)))
 
     def best(self, start: Suspects, most: int, *, thorough: bool) -> Suspects:
-        current = self._polished(start)
-        for _ in range(3 * MOST_SUSPECTS):
-            more = self._polished(self._extended(current)) if len(current) < most else current
-            if thorough and self._score(more) <= self._score(current) + _BETTER:
-                more = self._polished(max(self._exchanges(current), key=self._score, default=current))
-            if self._score(more) <= self._score(current) + _BETTER:
-                break
-            current = more
-        return current
+        def propose(last: Accused) -> Iterator[Accused]:
+            yield (
+                more := self._polished(self._extended(last.suspects)) if len(last.suspects) < most else last
+            )
+            if thorough and last.suspects and not improves(more, last):
+                yield self._polished(by_cost(map(self._accused, self._exchanges(last.suspects)))[0].suspects)
+
+        return search(self._polished(start), propose, rounds=SAMPLE).best.suspects
 
     def _leaders(self, beside: Suspects, most: int) -> list[Suspect]:
         """The best hypothesis on each of the best places."""
         ranking = self._ranker.rank(beside)
-        order = np.argsort(-ranking.score, kind="stable")[: np.isfinite(ranking.score).sum()]
-        leaders = first_of_each(self._ranker.place, order)
-        return [
-            ranking.suspect(h) for h in leaders[np.argsort(-ranking.score[leaders], kind="stable")[:most]]
-        ]
+        leaders = first_of_each(self._ranker.place, largest(ranking.gain, ranking.gain.size, -np.inf))
+        return [ranking.suspect(k) for k in leaders[largest(ranking.gain[leaders], most, -np.inf)]]
 
     def _extended(self, suspects: Suspects) -> Suspects:
         """With the best one more, or without if that is nowhere near significant."""
-        ranking = self._ranker.rank(suspects)
-        if ranking.score.max(initial=-np.inf) < -ABOUT_AS_WELL:
+        if not is_tie(-self._ranker.rank(suspects).gain.max(initial=-np.inf)):
             return suspects
         # The leader may turn another suspect's size negative.
-        for leader in self._leaders(suspects, _RUNNERS_UP):
-            if np.isfinite(self._score((*suspects, leader))):
-                return (*suspects, leader)
-        return (*suspects, self._leaders(suspects, 1)[0])
+        sets = [(*suspects, leader) for leader in self._leaders(suspects, FEW)]
+        return next((more for more in sets if self._accused(more).cost < np.inf), sets[0])
 
-    def _polished(self, suspects: Suspects, fixed: int = 0) -> Suspects:
+    def _polished(self, suspects: Suspects, fixed: int = 0) -> Accused:
         """Replace or drop one at a time, but for the first few, for as long as that helps."""
-        for _ in range(_ROUNDS):
-            before, index = suspects, fixed
-            while index < len(suspects):
-                rest = without(suspects, index)
-                other = (*rest[:index], *self._extended(rest)[len(rest) :], *rest[index:])
-                best = max(rest, other, key=self._score)
-                if self._score(best) > self._score(suspects) + _BETTER or self._score(suspects) == -np.inf:
-                    suspects = best
-                index += len(suspects) > len(rest)
-            if suspects == before:
-                break
-        return suspects
+
+        def instead(whole: Accused, suspect: Suspect) -> list[Accused]:
+            index = whole.suspects.index(suspect)
+            rest = without(whole.suspects, index)
+            other = (*rest[:index], *self._extended(rest)[len(rest) :], *rest[index:])
+            return [self._accused(rest), self._accused(other)]
+
+        return search(
+            self._accused(suspects), lambda last: [prune(last, last.suspects[fixed:], instead)]
+        ).best
 
     def _exchanges(self, suspects: Suspects) -> Iterator[Suspects]:
-        correlation = np.abs(self._trial.correlation(suspects)) - np.eye(len(suspects))
+        correlation = self._test.correlation(suspects) - np.eye(len(suspects))
         for index, suspect in enumerate(suspects):
             rest, partner = without(suspects, index), int(correlation[index].argmax())
             yield from ((*rest, *pair) for pair in self._best_pairs(rest, suspect))
-            others = without(suspects, index, partner)
-            yield self._extended(others)
-            if correlation[index, partner] < _TANGLED:
+            yield self._extended(others := without(suspects, index, partner))
+            if correlation[index, partner] < TANGLED:
                 continue
-            for runner_up in self._leaders(rest, 1 + _RUNNERS_UP)[1:]:
+            for runner_up in self._leaders(rest, 1 + FEW)[1:]:
                 yield self._extended((*others, runner_up))
             for pair in self._best_pairs(others, suspect):
                 yield (*others, *pair)
-                yield self._polished((*others, *pair), len(others))
+                yield self._polished((*others, *pair), len(others)).suspects
 
     def _best_pairs(self, beside: Suspects, like: Suspect) -> list[Suspects]:
         """The best of all pairs of plain frauds, timed like the given suspect where that is possible."""
-        sheet = self._trial.locate(like.hypothesis)[0]
-        sheet = sheet if sheet.hypotheses.frauds.size else self._trial.sheets[0]
-        frauds, pull, information = self._trial.among_frauds(sheet, beside)
+        family = self._test.locate(like.hypothesis)[0]
+        frauds, evidence = self._test.among_frauds(
+            family if family.hypotheses.frauds.size else self._test.families[0], beside
+        )
         free = np.flatnonzero(~np.isin(self._ranker.place[frauds], self._ranker.places(beside)))
-        pairs: Indices = free[np.column_stack(np.triu_indices(free.size, 1))]
-        pull, information = pull[pairs], information[pairs[:, :, None], pairs[:, None]]
-        adjugate = information[:, ::-1, ::-1] * [[1, -1], [-1, 1]]
-        scaled = (adjugate @ pull[..., None])[..., 0]  # Cramer's rule
-        determinant = np.vecdot(adjugate[:, 0], information[:, 0])
-        sound = (scaled > 0).all(1) & (determinant > 0)
-        chosen, amounts = frauds[pairs[sound]], scaled[sound] / determinant[sound, None]
-        score = fall(pull[sound], information[sound]) - self._ranker.cost(chosen, amounts).sum(1)
-        return [tuple(map(Suspect, pair)) for pair in chosen[np.argsort(-score)[:_PAIRS]].tolist()]
+        both = evidence.among(pairs := free[np.column_stack(np.triu_indices(free.size, 1))])
+        gain = both.reduction - self._ranker.penalty(frauds[pairs], both.size).sum(1)
+        return [tuple(map(Suspect, pair)) for pair in frauds[pairs[largest(gain, FEW, -np.inf)]].tolist()]
 
     def _rival_sets(self, suspects: Suspects) -> list[Suspects]:
         """Other sets that fit about as well, the best first."""
-        sets: list[Suspects] = []
-        for index in range(len(suspects)):
-            rest = without(suspects, index)
-            score = self._ranker.rank(rest).score
-            near = score >= score.max() - ABOUT_AS_WELL
-            sets += [
-                (*rest, leader) for leader in self._leaders(rest, _MOST_RIVALS) if near[leader.hypothesis]
-            ]
-        sets += self._exchanges(suspects)
-        floor = self._score(suspects) - ABOUT_AS_WELL
-        sets = sorted((s for s in sets if self._score(s) >= floor), key=self._score, reverse=True)
-        return [*sets, *self._frauds_at_both_ends(suspects)]
+        sets, least = list(self._exchanges(suspects)), self._accused(suspects).cost
+        for rest in (without(suspects, index) for index in range(len(suspects))):
+            near = is_tie((gain := self._ranker.rank(rest).gain).max() - gain)
+            sets += [(*rest, other) for other in self._leaders(rest, SAMPLE) if near[other.hypothesis]]
+        tied = (other.suspects for other in by_cost(map(self._accused, sets)) if is_tie(other.cost - least))
+        return [*tied, *self._frauds_at_both_ends(suspects)]
 
     def alternatives(self, suspects: Suspects) -> list[list[tuple[Suspect, Suspects]]]:
         """For each suspect, the others that might stand in for it, best first, each with its companions."""
@@ -135,43 +125,37 @@ class Search:
             new = [k for k, own in enumerate(places) if own not in accused]
             if not (gone and new):
                 continue
-            likeness = np.array([[self._likeness(suspects[g], rival[n]) for n in new] for g in gone])
+            likeness = np.array(
+                [[self._test.correlation((suspects[g], rival[n]))[0, 1] for n in new] for g in gone]
+            )
             matched = (likeness == likeness.max(0)) | (likeness == likeness.max(1, keepdims=True))
             for g, n in zip(*np.nonzero(matched), strict=True):
                 found[gone[g]].setdefault(places[new[n]], (rival[new[n]], without(rival, new[n])))
         return [list(of_one.values()) for of_one in found]
 
-    def _likeness(self, one: Suspect, other: Suspect) -> float:
-        return abs(float(self._trial.correlation((one, other))[0, 1]))
-
     def _frauds_at_both_ends(self, suspects: Suspects) -> Iterator[Suspects]:
         """A connection and frauds at both ends of its line can be the same to the meters. One culprit is
-        likelier than two, but that is no ground to clear either, so here the fit alone decides."""
-        traits = self._trial.traits
-        for index, suspect in enumerate(suspects):
-            if self._trial.kind(suspect) != CONNECTION:
-                continue
-            rest = without(suspects, index)
-            buses = self.branch_ends[self._trial.element(suspect)]
-            at_ends = (traits.kind == UNDER_METERING) & (traits.element == buses[:, None])
-            pairs = [
-                (*rest, Suspect(first), Suspect(second))
-                for first in np.flatnonzero(at_ends[0]).tolist()
-                for second in np.flatnonzero(at_ends[1]).tolist()
-                if traits.unknowns[first] == traits.unknowns[second] == 1
-            ]
-            floor = self._trial.joint(suspects).fall - ABOUT_AS_WELL
-            fitting = [
-                both
-                for both in pairs
-                if self._trial.joint(both).fall >= floor
-                and np.isfinite(self._score(both))
-                and self._even(both)
-            ]
-            if fitting:
-                yield max(fitting, key=self._score)
-
-    def _even(self, suspects: Suspects) -> bool:
-        """Whether each of the last two has a fair part of their total size."""
-        sizes = self._trial.sizes(suspects)[-2:]
-        return bool(sizes.min() > 0.15 * sizes.sum())
+        likelier than two, but that is no ground to clear either."""
+        test, traits, chosen = self._test, self._test.traits, self._accused(suspects)
+        for index in (k for k, suspect in enumerate(suspects) if test.kind(suspect) == Kind.CONNECTION):
+            at_ends = traits.element == self._branch_ends[test.element(suspects[index]), :, None]
+            plain = (
+                np.flatnonzero(at & (traits.kind == Kind.UNDER_METERING) & (traits.unknowns == 1))
+                for at in at_ends
+            )
+            pairs = (
+                (*without(suspects, index), *map(Suspect, pair))
+                for pair in product(*map(np.ndarray.tolist, plain))
+            )
+            for both, cost, _ in by_cost(map(self._accused, pairs)):
+                sizes, lost = (
+                    test.sizes(both)[-2:],
+                    test.joint(suspects).reduction - test.joint(both).reduction,
+                )
+                if (
+                    cost < np.inf
+                    and is_alternative(cost - chosen.cost, lost)
+                    and DWARFED * sizes.min() > sizes.sum()
+                ):
+                    yield both
+                    break

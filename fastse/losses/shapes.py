@@ -2,17 +2,19 @@
 
 import numpy as np
 
+from fastse.base.arrays import quotient
 from fastse.base.columns import Flags, Floats, Indices
+from fastse.hypotheses.evidence import RANK_TOLERANCE
+from fastse.losses.gaps import ENOUGH_FOR_A_SPREAD
 
-_COMPONENTS = 4
-_ENOUGH = 32  # scans, to tell a load's own movements from its meter's noise
+COMPONENTS = 4  # the main ways in which loads move: with the day, the week, the weather and the sun
 
 
 def common_curves(curves: Floats, kept: Flags) -> Floats:
     """A constant and the principal components of some curves (curves, scans), the weakest first."""
     curves = curves * kept
-    curves /= np.linalg.norm(curves, axis=1, keepdims=True).clip(1e-300)
-    return np.vstack([np.ones(kept.size), np.linalg.eigh(curves @ curves.T)[1].T[-_COMPONENTS:] @ curves])
+    curves = quotient(curves, np.linalg.norm(curves, axis=1, keepdims=True))
+    return np.vstack([np.ones(kept.size), np.linalg.eigh(curves @ curves.T)[1].T[-COMPONENTS:] @ curves])
 
 
 def denoised(
@@ -24,10 +26,10 @@ def denoised(
     cancelling the noise. So what the `basis` leaves of each pair goes through a Wiener filter, I - R C⁻¹.
     `noise` is R, and a pair may name one reading twice.
     """
-    if kept.sum() < _ENOUGH:
+    if kept.sum() < ENOUGH_FOR_A_SPREAD + len(basis):
         return readings, np.zeros((len(pairs), 2, 2))  # nor does the noise add up to anything
     own, shapes = readings[pairs], readings.copy()
-    common = (own @ np.linalg.pinv(basis * kept, rtol=1e-8)) @ basis
+    common = (own @ np.linalg.pinv(basis * kept, rtol=RANK_TOLERANCE)) @ basis
     deviation = np.sqrt(noise[pairs])[..., None]
     rest = (own - common) / deviation
     rest[pairs[:, 0] == pairs[:, 1], 1] = 0

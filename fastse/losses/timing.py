@@ -5,114 +5,131 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from numpy.typing import NDArray
 
+from fastse.base.arrays import quotient
 from fastse.base.columns import Flags, Floats
 from fastse.base.significance import ABOUT_AS_WELL
-from fastse.losses.catalogue import Catalogue
-from fastse.losses.hypotheses import IMPEDANCE, THEFTS, TIE, Pattern
-from fastse.losses.traces import Trace, best_windows, segment, switched, trace_of
-from fastse.losses.trial import Suspect, Trial
+from fastse.hypotheses.search import FEW, SAMPLE, SEVERAL
+from fastse.losses.gaps import DWARFED
+from fastse.losses.hypotheses import THEFTS, Kind, Pattern
+from fastse.losses.joint_test import JointTest, Suspect
+from fastse.losses.region_rows import RegionRows
+from fastse.losses.scan_evidence import ScanEvidence, best_windows, evidence_by_scan, segment, switched
+from fastse.losses.shapes import COMPONENTS
 
-_MOST_SWITCHES, _MOST_LEVELS = 12, 4
-_MOST_STEPS = 48  # of a level that changes from day to day
 _UNRULY = 3.0  # times the noise's variance, from which a theft is followed scan by scan
-_STARTED = 0.15  # of its mean, from which such a theft has begun
 
-Rival = tuple[float, float]  # a fall and its cost
+Rival = tuple[float, float]  # a reduction and its penalty
 
 
 class Timing:
-    """Proposes the patterns that the search has not been offered yet. `limit` is by number of unknowns."""
+    """Proposes the patterns that the search has not been offered yet. `critical` is by number of unknowns."""
 
     def __init__(
-        self, catalogue: Catalogue, time: NDArray[np.datetime64], limit: Callable[[int], float]
+        self, listed: RegionRows, time: NDArray[np.datetime64], critical: Callable[[int], float]
     ) -> None:
-        self._limit, self._curve, self._scans = limit, catalogue.feeder_curve, int(catalogue.kept.sum())
-        hour = time.astype("datetime64[h]").astype(int)
-        day = (hour // 24 - hour[0] // 24) // ((hour[-1] - hour[0]) // (24 * _MOST_STEPS) + 1)
-        hourly, daily = (1.0 * (bins == np.unique(bins)[:, None]) for bins in (hour % 24, day))
-        trend = np.linspace(-1, 1, time.size) ** np.arange(4)[:, None]
+        self._critical, self._curve, self._scans = critical, listed.feeder_curve, int(listed.kept.sum())
+        date = time.astype("datetime64[D]")
+        hour, day = (time - date) // np.timedelta64(1, "h"), (date - date[0]).astype(int)
+        day //= day[-1] // SAMPLE + 1  # a long series has a level for several days at a time
+        hourly, daily = (1.0 * (bins == np.unique(bins)[:, None]) for bins in (hour, day))
+        trend = np.linspace(-1, 1, time.size) ** np.arange(COMPONENTS)[:, None]
         # Families of shapes, and of factors on a load's own shape.
-        self._profiles = [catalogue.curves, hourly, daily * self._curve, trend * self._curve]
+        self._profiles = [listed.curves, hourly, daily * self._curve, trend * self._curve]
         self._levels = [hourly, daily, trend]
 
-    def for_suspect(self, trial: Trial, suspect: Suspect, amounts: Floats, residual: Floats) -> list[Pattern]:
+    def for_suspect(
+        self, test: JointTest, suspect: Suspect, amounts: Floats, residual: Floats
+    ) -> list[Pattern]:
         """Better spans, levels or shapes; failing those, the theft's very course, if the meters show it."""
-        kind, now = trial.kind(suspect), trial.pattern(suspect)
-        if kind in (IMPEDANCE, TIE):
+        kind, now = test.kind(suspect), test.pattern(suspect)
+        if kind in (Kind.IMPEDANCE, Kind.TIE):
             return []
-        own = trace_of(trial, suspect, amounts, residual)[0]
-        known = [sheet.hypotheses.pattern for sheet in trial.sheets]
+        own = evidence_by_scan(test, suspect, amounts, residual)[0]
+        known = [family.hypotheses.pattern for family in test.families]
         better = self._spans_and_levels(own, now, known)
         if kind not in THEFTS:
             return better
 
         flat = np.ones(now.on.size)
-        steady, fitted = trace_of(trial, suspect, amounts, residual, flat)
-        fit = np.divide(fitted, steady.information, out=0 * fitted, where=steady.information > 0)
-        present, unrest = own.fall(now.on), steady.unrest(fit, (1,))
-        if unrest > 1:  # the gains may have taken up the constant part of a wrong shape
-            steady = steady.beside(trial.shared(*trial.effect(suspect, amounts, flat)), fit)
-            present = steady.fall(fit)
+        steady, fitted = evidence_by_scan(test, suspect, amounts, residual, flat)
+        fit = quotient(fitted, steady.information)
+        present, overdispersion = own.reduction(now.on), steady.overdispersion(fit, 1)
+        if overdispersion > 1:  # the gains may have taken up the constant part of a wrong shape
+            steady = steady.beside(test.shared(*test.effect(suspect, amounts, flat)), fit)
+            present = steady.reduction(fit)
 
         # A new shape must beat those on offer, and come near the suspect's own.
         shapes = [(p, s) for p in known for s in ((1, self._curve) if p.profile is None else (p.profile,))]
-        rivals = [(steady.fall(shape * p.weight), p.cost) for p, shape in shapes]
+        rivals = [(steady.reduction(shape * p.weight), p.penalty) for p, shape in shapes]
         span, profile = self._best_fit(steady, self._profiles, switched(now.on))
-        if _beats(steady, profile * span.on, span.cost, [*rivals, (present, now.cost + 3 * ABOUT_AS_WELL)]):
+        if _beats(
+            steady, profile * span.on, span.penalty, [*rivals, (present, now.penalty + self._critical(1))]
+        ):
             better.append(span._replace(profile=profile))
-        if not better and unrest > _UNRULY:
-            course = _of_unit_size(fit + steady.step(fit, 1 / (unrest - 1)), now.on)
-            started = np.maximum.accumulate(course > _STARTED)
-            better.append(Pattern(started, self._limit(self._scans + 1) - self._limit(2), course))
+        if not better and overdispersion > _UNRULY:
+            course = _of_unit_size(fit + steady.step(fit, 1 / (overdispersion - 1)), now.on)
+            started = np.maximum.accumulate(course > 1 / DWARFED)
+            better.append(Pattern(started, self._critical(self._scans + 1) - self._critical(2), course))
         return better
 
-    def _spans_and_levels(self, own: Trace, now: Pattern, known: list[Pattern]) -> list[Pattern]:
+    def _spans_and_levels(self, own: ScanEvidence, now: Pattern, known: list[Pattern]) -> list[Pattern]:
         """Other times for a suspect's own shape, and factors on it, where they beat the `known` ones."""
         better, span = [], switched(segment(own))
-        rivals = [(own.fall(pattern.on), switched(pattern.on).cost) for pattern in known]
-        if _simple(span) and _beats(own, span.on, span.cost, rivals, margin=1):
+        rivals = [(own.reduction(pattern.on), switched(pattern.on).penalty) for pattern in known]
+        if _simple(span) and _beats(own, span.on, span.penalty, rivals, margin=1):
             better.append(span)
-        if now.profile is None and sum(pattern.level is not None for pattern in known) < _MOST_LEVELS:
+        if now.profile is None and sum(pattern.level is not None for pattern in known) < FEW:
             span, level = self._best_fit(own, self._levels, now)
-            rivals = [(own.fall(pattern.on), pattern.cost) for pattern in (now, *better)]
-            if _beats(own, level * span.on, span.cost, rivals):
+            rivals = [(own.reduction(pattern.on), pattern.penalty) for pattern in (now, *better)]
+            if _beats(own, level * span.on, span.penalty, rivals):
                 better.append(span._replace(level=level if now.level is None else level * now.level))
         return better
 
-    def _best_fit(self, trace: Trace, families: list[Floats], now: Pattern) -> tuple[Pattern, Floats]:
+    def _best_fit(
+        self, evidence: ScanEvidence, families: list[Floats], now: Pattern
+    ) -> tuple[Pattern, Floats]:
         """The best shape in any of these families, over the present span or throughout, and that span."""
-        fits = [(now._replace(cost=np.inf), self._curve)]
+        fits = [(now._replace(penalty=np.inf), self._curve)]
         for on in [now.on] if now.on.all() else [now.on, np.ones_like(now.on)]:
             for basis in (basis for basis in families if 1 < len(basis) <= self._scans / 2):
-                information = trace.times(basis * on) @ (basis * on).T
-                shape = np.linalg.lstsq(information, basis @ (trace.pull * on))[0] @ basis
-                cost = max(self._limit(len(basis) + 1) - self._limit(2), now.cost - switched(now.on).cost)
-                fits.append((Pattern(on, switched(on).cost + cost), _of_unit_size(shape, on)))
-        return max(fits, key=lambda fit: trace.fall(fit[0].on * fit[1]) - fit[0].cost)
+                information = evidence.times(basis * on) @ (basis * on).T
+                shape = np.linalg.lstsq(information, basis @ (evidence.score * on))[0] @ basis
+                penalty = max(
+                    self._critical(len(basis) + 1) - self._critical(2), now.penalty - switched(now.on).penalty
+                )
+                fits.append((Pattern(on, switched(on).penalty + penalty), _of_unit_size(shape, on)))
+        return max(fits, key=lambda fit: evidence.reduction(fit[0].on * fit[1]) - fit[0].penalty)
 
-    def for_the_rest(self, trial: Trial, residual: Floats) -> Iterator[Pattern]:
+    def for_the_rest(self, test: JointTest, residual: Floats) -> Iterator[Pattern]:
         """A span in which some load or voltmeter misfits, though over the whole series it may not."""
-        sheet = trial.sheets[0]
-        if (watched := np.append(sheet.hypotheses.frauds, sheet.hypotheses.voltmeters)).size:
-            pull, information = sheet.by_scan(watched, residual)
-            worst = best_windows(pull, information)[0].argmax()
-            trace = Trace(pull[worst], information[worst])
-            span = switched(segment(trace))
-            if _simple(span) and _beats(trace, span.on, span.cost, [(0, 0)], self._limit(1)):
+        family = test.families[0]
+        if (watched := np.append(family.hypotheses.frauds, family.hypotheses.voltmeters)).size:
+            score, information = family.by_scan(watched, residual)
+            worst = best_windows(score, information)[0].argmax()
+            evidence = ScanEvidence(score[worst], information[worst])
+            span = switched(segment(evidence))
+            if _simple(span) and _beats(evidence, span.on, span.penalty, [(0, 0)], self._critical(1)):
                 yield span
 
 
 def _simple(span: Pattern) -> bool:
-    return bool(np.count_nonzero(np.diff(span.on)) <= _MOST_SWITCHES)
+    return bool(np.count_nonzero(np.diff(span.on)) <= SEVERAL)
 
 
 def _beats(
-    trace: Trace, shape: Floats | Flags, cost: float, rivals: list[Rival], margin: float = ABOUT_AS_WELL
+    evidence: ScanEvidence,
+    shape: Floats | Flags,
+    penalty: float,
+    rivals: list[Rival],
+    margin: float = ABOUT_AS_WELL,
 ) -> bool:
-    """What a shape leaves unexplained counts as noise, or a restless theft would want ever more shapes."""
-    unrest = trace.unrest(shape)
-    return all(trace.fall(shape) - fall > unrest * (cost - its_cost + margin) for fall, its_cost in rivals)
+    """What a shape leaves unexplained counts as noise, or an irregular theft would want ever more shapes."""
+    overdispersion = evidence.overdispersion(shape)
+    return all(
+        evidence.reduction(shape) - reduction > overdispersion * (penalty - its_penalty + margin)
+        for reduction, its_penalty in rivals
+    )
 
 
 def _of_unit_size(shape: Floats, on: Flags) -> Floats:
-    return shape / max(np.abs(shape[on]).mean(), 1e-300)
+    return quotient(shape, np.abs(shape[on]).mean())

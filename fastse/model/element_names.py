@@ -15,6 +15,7 @@ from fastse.base.columns import Flags, Indices, Texts
 from fastse.base.ids import Id, Ids, listing, locate
 from fastse.base.labels import STAR_POINT
 from fastse.base.text import counting, plural
+from fastse.model.elements import is_transformer
 from fastse.model.measurements import Measurements
 from fastse.model.network import Branches, Buses, Network, Switches
 from fastse_kernels import graphs
@@ -66,6 +67,16 @@ class ElementNames:
         """Such as "bus 4", "line 7" or "the star point of trafo3w 0"."""
         table = self._tables[element_type]
         return table.origin.label(int(k)) or f"{element_type} {table.id[k]}"
+
+    def in_full(self, element_type: str, k: int) -> str:
+        """The same, but a branch without a name is like "line 14-15", with its id if it has a twin."""
+        network, branches = self._network, self._network.branches
+        if element_type != "branch" or branches.origin.label(k):
+            return self.one(element_type, k)
+        ends = np.sort(network.branch_ends, axis=1)
+        twin = f" (branch {branches.id[k]})" if (ends == ends[k]).all(1).sum() > 1 else ""
+        sort = "transformer" if is_transformer(network)[k] else "line"
+        return f"{sort} {branches.from_bus[k]}-{branches.to_bus[k]}{twin}"
 
     def short(self, element_type: str, k: int | np.integer) -> str:
         """For a table or a map, where the type goes without saying."""

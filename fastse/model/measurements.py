@@ -30,6 +30,9 @@ UNITS = {
     "ip": ("kA", "A", "pu"),
     "iq": ("kA", "A", "pu"),
 }
+# Each unit's size in MW, Mvar, kV or kA.
+SIZES = dict.fromkeys(("MW", "Mvar", "kV", "kA"), 1.0) | dict.fromkeys(("kW", "kvar", "V", "A"), 1e-3)
+SIZES |= dict.fromkeys(("W", "var"), 1e-6)
 # The words that a column may hold. Engines work with a word's position here, its code.
 WORDS = {
     "kind": tuple(UNITS),

@@ -9,7 +9,7 @@ from fastse.base.ids import locate
 from fastse.base.rounding import fixed
 from fastse.base.significance import chi2_limit
 from fastse.base.text import counting
-from fastse.diagnosis import Diagnosis
+from fastse.diagnosis.result import Diagnosis
 from fastse.model.element_names import ElementNames
 from fastse.report import substations
 from fastse.report.maps import Map

@@ -10,6 +10,7 @@ from fastse.base.result_tables import Columns
 from fastse.base.rounding import decimals_for, fixed, kilowatts
 from fastse.base.significance import ABOUT_AS_WELL
 from fastse.base.text import counting
+from fastse.hypotheses.findings import claim_of
 from fastse.losses.result import Losses, loss_assessment_of
 from fastse.losses.wording import Loss
 from fastse.model.element_names import ElementNames
@@ -150,7 +151,7 @@ def _evidence(result: Losses, index: int, theft: Loss) -> Section:
             "The unmetered power as each period alone gives it, with two deviations, and as fitted to all."
         )
         parts.append(Plot(f"over_time_{index + 1}", caption, partial(_draw_time, theft, over)))
-    return Section(f"Evidence for finding {index + 1}, at {theft._subject}", parts)
+    return Section(f"Evidence for finding {index + 1}, at {claim_of(theft).subject}", parts)
 
 
 def _draw_line(result: Losses, theft: Loss, along: Columns) -> Figure:

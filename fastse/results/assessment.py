@@ -8,8 +8,9 @@ from fastse.base.significance import chi2_limit
 from fastse.engine.fitting import solve
 from fastse.engine.setup import prepare
 from fastse.engine.solution import Solution
-from fastse.hypotheses.bad_data import Suspect, credible_suspects, remove_bad_data
-from fastse.hypotheses.findings import Finding, meter_findings, strongest_first
+from fastse.hypotheses.bad_data import BadRow, credible_bad_rows, remove_bad_data
+from fastse.hypotheses.findings import Finding, strongest_first
+from fastse.hypotheses.kinds.bad_measurement import bad_data_findings
 from fastse.hypotheses.units.misreadings import Misreading
 from fastse.hypotheses.units.search import find_misreadings
 from fastse.hypotheses.verdicts import Review, review_reported, unreviewed
@@ -25,7 +26,7 @@ class Assessment:
         solution: Solution,
         values: Floats,
         threshold: float | None,
-        bad_data: list[Suspect] | None = None,
+        bad_data: list[BadRow] | None = None,
         review: Review | None = None,
         misreadings: tuple[Misreading, ...] | None = None,
     ) -> None:
@@ -59,7 +60,7 @@ class Assessment:
 
     @property
     def has_bad_data(self) -> bool:
-        """Whether bad meters were given. Unlike `suspects`, this takes no test."""
+        """Whether bad meters were given. Unlike `bad_rows`, this takes no test."""
         return bool(self._bad_data)
 
     def assume_right_units(self) -> None:
@@ -71,23 +72,23 @@ class Assessment:
         """The classes of readings with a wrong unit or sign. While there is one, nothing else is blamed."""
         if self._misreadings is None:
             solution = self.solution
-            if any(suspect.removed for suspect in self._bad_data or ()):
+            if any(bad.removed for bad in self._bad_data or ()):
                 solution = solve(*prepare(self.plan, self.values))
             self._misreadings = find_misreadings(solution, self.values)
         return self._misreadings
 
     @cached_property
-    def suspects(self) -> list[Suspect]:
+    def bad_rows(self) -> list[BadRow]:
         """The bad meters."""
         if self.misreadings or not (self._bad_data or self.setup.any_estimated):
             return []
         if self._bad_data is not None:
             return self._bad_data
-        return credible_suspects(self.solution, self.threshold)
+        return credible_bad_rows(self.solution, self.threshold)
 
     def without_bad_data(self) -> Self:
         may_converge = not self.solution.converged and self.setup.any_estimated and not self.misreadings
-        if not (may_converge or self.suspects):
+        if not (may_converge or self.bad_rows):
             return self
         cleaned, found = remove_bad_data(self.solution, self.threshold)
         return type(self)(cleaned, self.values, self.threshold, found, self._review, ()) if found else self
@@ -103,7 +104,7 @@ class Assessment:
     @cached_property
     def findings(self) -> tuple[Finding, ...]:
         """Strongest first, and by the network's ids, inner ones included."""
-        of_meters = meter_findings(self.plan, self.suspects, self.review.rivals_of_meters)
+        of_meters = bad_data_findings(self.plan, self.bad_rows, self.review.rivals_of_meters)
         return strongest_first([*of_meters, *self.review.findings])
 
     @cached_property

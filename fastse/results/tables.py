@@ -15,7 +15,7 @@ from fastse.base.result_tables import Columns
 from fastse.base.significance import chi2_limit
 from fastse.engine import readout
 from fastse.engine.rows import both_rows
-from fastse.hypotheses.bad_data import Suspect
+from fastse.hypotheses.bad_data import BadRow
 from fastse.results.assessment import Assessment
 from fastse.results.generation import Generation, generation
 
@@ -106,16 +106,16 @@ class Tables:
         residual = readout.meter_residuals(self._solution) / scale
         estimate = self._solution.problem.measured[rows.of_meter] / scale - residual
 
-        def marked(chosen: list[Suspect]) -> NDArray[np.bool_]:
+        def marked(chosen: list[BadRow]) -> NDArray[np.bool_]:
             return flags(rows.count, np.array([suspect.row for suspect in chosen], int))[rows.of_meter]
 
         in_sets = [
-            member for s in self._assessment.suspects if s.in_critical_set for member in (s, *s.alternatives)
+            member for s in self._assessment.bad_rows if s.in_critical_set for member in (s, *s.alternatives)
         ]
         unchecked = analysis.used & np.isnan(self._solution.normalized) & self._solution.converged
         conditions = {
             "critical": marked(in_sets),
-            "bad": marked(self._assessment.suspects),
+            "bad": marked(self._assessment.bad_rows),
             "unused": ~(analysis.used | analysis.redundant)[rows.of_meter],
             "good": ~(analysis.critical | unchecked)[rows.of_meter],
         }

@@ -7,8 +7,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import fastse
+from fastse.coestimation.case import StatusCase, StatusEstimate
 from fastse.coestimation.combinations import Released
-from fastse.coestimation.trial import Inquiry
 from fastse.engine.plan import Settings
 from tests.engine.builders import case, row_of, station
 
@@ -30,18 +30,18 @@ def test_combinations_rank_as_their_full_estimates_do(solver):
     measured = fastse.simulate(
         network, model="dc", power_std_mw=60, bad_data=["p_switchD8"], bad_data_sigmas=4
     )
-    inquiry = Inquiry(network, measured, Settings(model="dc", **solver), None)
+    problem = StatusCase(network, measured, Settings(model="dc", **solver), None)
     switches, meter = np.array([5, 7, 8, 9]), np.array([row_of(measured, "p_switchD8")])
     released, set_aside = np.isin(np.arange(13), switches), np.isin(np.arange(len(measured)), meter)
-    near = inquiry.attempt(inquiry.reported, set_aside).solution.state
+    near = StatusEstimate(problem, problem.reported, set_aside).solution.state
 
-    ranking = Released(inquiry, inquiry.reported, released, set_aside, near).rank(switches, meter)
+    ranking = Released(problem, problem.reported, released, set_aside, near).rank(switches, meter)
 
     costs = {}
     for *statuses, left_out in itertools.product([False, True], repeat=5):
-        closed = inquiry.reported.copy()
+        closed = problem.reported.copy()
         closed[switches] = statuses
-        costs[*statuses, left_out] = inquiry.attempt(closed, set_aside & left_out).cost
+        costs[*statuses, left_out] = StatusEstimate(problem, closed, set_aside & left_out).cost
     ranked = [
         costs[*closed, *left_out] for closed, left_out in zip(ranking.closed, ranking.left_out, strict=True)
     ]

@@ -6,7 +6,7 @@ from scipy import sparse
 
 import fastse
 from fastse.coestimation import published
-from fastse.coestimation.trial import Inquiry
+from fastse.coestimation.case import StatusCase
 from fastse.engine.plan import Settings
 from tests.engine.builders import case
 from tests.references import dense
@@ -52,7 +52,7 @@ def quadratic_program(network, scan):
 )
 def test_the_interior_point_optimum_is_that_of_an_independent_qp(name, wrong, solver):
     scan = fastse.simulate(case(name), model="dc", wrong_statuses=wrong.split())
-    prepared = Inquiry(scan.reported, scan, Settings(model="dc", **solver), None)
+    prepared = StatusCase(scan.reported, scan, Settings(model="dc", **solver), None)
 
     relaxation = published.relax(prepared, prepared.reported, np.zeros(len(scan), bool))
 

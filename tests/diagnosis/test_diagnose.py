@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import fastse
-from fastse.diagnosis.columns import THROUGH, ThroughFlows, ends_to_rows
+from fastse.hypotheses.columns import THROUGH, ThroughFlows, to_rows
 from tests.engine.builders import assert_same_voltages, case, changed, grid, row_of, with_status
 from tests.references.fault_scenarios import FAULTS, Faults, split, with_branch
 from tests.references.status_scenarios import substations
@@ -365,7 +365,7 @@ def test_many_wild_meters_are_not_taken_for_a_scan_that_is_off_everywhere():
 def test_the_pulls_of_flows_through_all_branches_are_those_of_their_columns(model):
     scan = changed(fastse.simulate(case("ieee30"), model=model), 40, value=np.nan)
     covariance = fastse.estimate(case("ieee30"), scan, model=model)._solution.covariance
-    at_ends = ends_to_rows(covariance.setup, covariance).T @ covariance.multiplier
+    at_ends = to_rows(covariance.setup, "branch", np.arange(41), covariance).T @ covariance.multiplier
     expected = at_ends.reshape(-1, 4) @ THROUGH @ [1, 1j]
     assert np.abs(expected).max() > 1
-    assert_allclose(ThroughFlows(covariance).pulls(covariance.multiplier), expected, atol=1e-6)
+    assert_allclose(ThroughFlows(covariance).scores(covariance.multiplier), expected, atol=1e-6)

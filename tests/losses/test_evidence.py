@@ -8,8 +8,8 @@ from hypothesis import given
 from numpy.testing import assert_allclose
 
 import fastse
+from fastse.losses.scan_evidence import _likeliest_path
 from fastse.losses.shapes import denoised
-from fastse.losses.traces import _likeliest_path
 from tests.engine.builders import seeded, seeds
 
 

@@ -8,7 +8,7 @@ import pytest
 
 import fastse
 from fastse.cli import main
-from fastse.losses import inquiry, region
+from fastse.losses import investigation, region
 from tests.references.loss_scenarios import named
 
 FEEDER = fastse.read_network("feeder33")
@@ -59,7 +59,7 @@ def test_large_network_is_tested_densely_only_in_a_region(monkeypatch):
     network = fastse.read_network("feeder136")
     series = days(network, days=1, under_metering={14: 0.6, 84: 0.6}, gain_std=0.001)
     whole = fastse.find_losses(network, series)
-    for module in (inquiry, region):
+    for module in (investigation, region):
         monkeypatch.setattr(module, "MOST_BUSES", 60)
     screened = fastse.find_losses(network, series)
     assert named(screened.findings) == named(whole.findings) == named(series.truth.thefts)

@@ -17,6 +17,10 @@ FAULTS = {
     "bus split": "bus_split",
     "tap": "tap",
     "impedance": "impedance",
+    "phase shift": "phase_shift",
+    "phase shift, modelled at neutral": "phase_shift",
+    "shunt": "shunt",
+    "shunt that the model lacks": "shunt",
 }
 LEAST_RISE = 100.0  # in the objective of the noise-free scan
 
@@ -31,18 +35,22 @@ class Fault:
     actual: object = None
     modelled: object = None
     offsets: dict = field(default_factory=dict)
-    detail: object = None  # the true tap or reactance, or the branches that part
+    detail: object = None  # the true value of a parameter, or the branches that part
 
-    def is_named_by(self, finding):
-        """By the finding or one of its first two alternatives."""
+    def is_named_by(self, finding, alternatives=2):
+        """By the finding or one of its first alternatives."""
         return any(
             f.kind == FAULTS[self.name] and f.element in self.elements
-            for f in (finding, *finding.alternatives[:2])
+            for f in (finding, *finding.alternatives[:alternatives])
         )
 
 
 def with_branch(k, **columns):
     return lambda network: network.replace(branches=changed(network.branches, k, **columns))
+
+
+def with_bus(k, **columns):
+    return lambda network: network.replace(buses=changed(network.buses, k, **columns))
 
 
 def split(bus, branches):
@@ -94,7 +102,10 @@ class Faults:
             parting = sorted(feeders[: random.integers(2, feeders.size - 1)].tolist())
             return Fault(name, [bus], self.position[bus], actual=split(bus, parting), detail=parting)
 
-        k = random.choice(np.flatnonzero((branches.tap != 1) | (name != "tap")))
+        if FAULTS[name] == "shunt":
+            return self._draw_shunt(name, sign, random)
+
+        k = random.choice(np.flatnonzero((branches.tap != 1) | (FAULTS[name] not in ("tap", "phase_shift"))))
         fault = Fault(name, [branches.id[k]], self.position[branches.from_bus[k]])
         if name == "branch modelled in service":
             fault.actual = with_branch(k, in_service=False)
@@ -105,6 +116,12 @@ class Faults:
                 with_branch(k, tap=branches.tap[k] + sign * random.uniform(0.0125, 0.075)),
                 branches.tap[k],
             )
+        elif FAULTS[name] == "phase_shift":
+            shift = branches.shift_deg[k] + sign * 10 ** random.uniform(0, 1)
+            if name == "phase shift":
+                fault.modelled, fault.detail = with_branch(k, shift_deg=shift), branches.shift_deg[k]
+            else:
+                fault.actual, fault.detail = with_branch(k, shift_deg=shift), shift
         else:  # the reactance alone, or the length
             factor = random.uniform(1.2, 3.0) ** sign
             r_pu = branches.r_pu[k] * random.choice([1, factor])
@@ -113,6 +130,17 @@ class Faults:
                 branches.x_pu[k],
             )
         return fault
+
+    def _draw_shunt(self, name, sign, random):
+        """A bank that is really off, halved or doubled; or one at a bus that has none in the model."""
+        buses = self.network.buses
+        k = random.choice(np.flatnonzero((buses.shunt_mvar != 0) == (name == "shunt")))
+        mvar = (
+            buses.shunt_mvar[k] * random.choice([0, 0.5, 2])
+            if name == "shunt"
+            else sign * random.uniform(10, 60)
+        )
+        return Fault(name, [buses.id[k]], k, actual=with_bus(k, shunt_mvar=mvar), detail=mvar)
 
     def _scan(self, faults, seed):
         """The modelled network and its scan, noise-free if `seed` is None; or None if it cannot be."""

@@ -9,15 +9,15 @@ import numpy as np
 
 from fastse.base.arrays import flags
 from fastse.base.columns import Flags, Floats
+from fastse.engine.nominal import VAGUE
 from fastse.engine.plan import Plan
 from fastse.model.element_names import ElementNames, opposite
-from fastse.model.measurements import Measurements, rows_with, word_codes
+from fastse.model.measurements import SIZES, WORDS, Measurements, rows_with, word_codes
 
 FEWEST = 3  # readings in a class; fewer are better named one by one
-USUAL_VOLTAGE = 0.75, 1.3  # pu
+USUAL_VOLTAGE = 0.75, 1.3  # pu; halfway, on a log scale, to a mistake of √3 either way
 _ROOT_3 = float(np.sqrt(3))
-# Active unit -> its reactive partner, and its size in MW.
-_POWER_UNITS = {"MW": ("Mvar", 1.0), "kW": ("kvar", 1e-3), "W": ("var", 1e-6)}
+_REACTIVE = {"MW": "Mvar", "kW": "kvar", "W": "var"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,19 +71,14 @@ class Classes:
     def groups(self) -> list[Flags]:
         """The smallest classes: of one kind and unit, and either injections or not."""
         key = (
-            word_codes(self._scan, "kind").astype(int) * 128 + word_codes(self._scan, "unit")
+            word_codes(self._scan, "kind").astype(int) * len(WORDS["unit"]) + word_codes(self._scan, "unit")
         ) * 2 + self._injections
         read = self.voltages | self.powers | self.currents | self.angles
         return [read & (key == each) for each in np.unique(key[read])]
 
     def of_voltages(self) -> Iterator[Misreading]:
         """These need no estimate to be guessed, as most voltages are near their nominal value."""
-        units: dict[str, Floats | float] = {
-            "kV": 1 / self._kv,
-            "V": 1e-3 / self._kv,
-            "pu": 1.0,
-            "per cent": 0.01,
-        }
+        units = {unit: SIZES[unit] / self._kv for unit in ("kV", "V")} | {"pu": 1.0, "per cent": 0.01}
         for stated, meters in self._by_unit(self.voltages & (self._per_unit > 0)):
             readings = self._per_unit[meters]
             if not _mostly_unusual(readings):
@@ -95,7 +90,9 @@ class Classes:
                 for way, extra in ways.items():
                     factor = extra * size / self._scale
                     # A line voltage at 1.05 pu is likelier than a phase voltage that happens to give 1.00.
-                    off = np.median(np.abs(np.nan_to_num(readings * factor[meters]) - 1)) + 0.05 * bool(way)
+                    off = np.median(np.abs(np.nan_to_num(readings * factor[meters]) - 1)) + VAGUE / 2 * bool(
+                        way
+                    )
                     guesses.append((off, Misreading(meters, factor, "voltages", stated, f"in {unit}{way}")))
             best = min(guesses, key=lambda guess: guess[0])[1]
             if not _mostly_unusual(readings * best.factors[meters]):
@@ -105,11 +102,13 @@ class Classes:
                 yield Misreading(meters, 1 / float(np.median(readings)), "voltages", stated, actual)
 
     def of_power_units(self) -> Iterator[Misreading]:
-        units = _POWER_UNITS | {"pu": ("pu", self._network.base_mva)}
+        units = {unit: (other, SIZES[unit]) for unit, other in _REACTIVE.items()} | {
+            "pu": ("pu", self._network.base_mva)
+        }
         for stated, (partner, size) in units.items():
             for name, meters in self._power_classes(rows_with(self._scan, "unit", stated, partner)):
                 for unit, (other, actual) in units.items():
-                    if not 0.5 < actual / size < 2:
+                    if not 1 / 2 < actual / size < 2:
                         given, meant = self._pair(meters, stated, partner), self._pair(meters, unit, other)
                         base = f" on {actual:g} MVA" * (unit == "pu")
                         yield Misreading(meters, actual / size, name, given, f"in {meant}{base}")
@@ -138,7 +137,7 @@ class Classes:
 
     def of_currents(self) -> Iterator[Misreading]:
         per_ka = _ROOT_3 * self._kv / self._network.base_mva
-        units = {"kA": per_ka, "A": 1e-3 * per_ka, "pu": np.ones_like(per_ka)}
+        units = {"kA": per_ka, "A": SIZES["A"] * per_ka, "pu": np.ones_like(per_ka)}
         for stated, meters in self._by_unit(self.currents, FEWEST):
             for unit, size in units.items():
                 if unit != stated and np.isfinite(size[meters]).all():
@@ -153,7 +152,9 @@ class Classes:
     def of_angles(self) -> Iterator[Misreading]:
         of_voltage = rows_with(self._scan, "kind", "va")
         for stated, meters in self._by_unit(self.angles):
-            factor, actual = (180 / np.pi, "in radians") if stated == "deg" else (np.pi / 180, "in degrees")
+            factor, actual = (
+                (np.degrees(1), "in radians") if stated == "deg" else (np.radians(1), "in degrees")
+            )
             classes = {"angles": meters, "voltage angles": meters & of_voltage}
             for name, chosen in _distinct(classes | {"current angles": meters & ~of_voltage}):
                 yield Misreading(chosen, factor, name, stated, actual)
@@ -178,7 +179,7 @@ class Classes:
 
 def _mostly_unusual(voltages: Floats) -> bool:
     low, high = USUAL_VOLTAGE
-    return bool(((voltages > low) & (voltages < high)).mean() < 0.5)
+    return bool(((voltages > low) & (voltages < high)).mean() < 1 / 2)
 
 
 def _distinct(classes: dict[str, Flags]) -> Iterator[tuple[str, Flags]]:

@@ -7,13 +7,20 @@ from itertools import combinations, product
 import numpy as np
 
 from fastse.base.columns import Floats
-from fastse.base.significance import chi2_limit
+from fastse.base.significance import CLEAR, SENSELESS, chi2_limit
 from fastse.engine.solution import Solution
+from fastse.hypotheses.bad_data import Cleaned
+from fastse.hypotheses.units.guesses import Guesses
 from fastse.hypotheses.units.misreadings import FEWEST, Misreading
-from fastse.hypotheses.units.ranking import Ranking
-from fastse.hypotheses.units.trials import ODD, ROUGHLY, Cleaned, Trials, corrected, fits
-
-_DECISIVE = 100.0  # the factor by which a guess that leaves a misfit must have cut it
+from fastse.hypotheses.units.rereading import (
+    ROUGHLY,
+    Rereading,
+    cleaned,
+    corrected,
+    cost_of,
+    fits,
+    linear_misfit,
+)
 
 
 def find_misreadings(solution: Solution, values: Floats) -> tuple[Misreading, ...]:
@@ -21,43 +28,43 @@ def find_misreadings(solution: Solution, values: Floats) -> tuple[Misreading, ..
     if fits(solution):
         return ()
     with np.errstate(all="ignore"):  # a wild reading may overflow, and its guess then fails
-        trials = Trials(solution.setup, values)
-        of_voltages = list(trials.classes.of_voltages())
-        if not (of_voltages or _is_worth_a_search(trials, solution)):
+        scan = Rereading(solution.setup, values)
+        of_voltages = list(scan.classes.of_voltages())
+        if not (of_voltages or _is_worth_a_search(scan, solution)):
             return ()
-        ranking, confirm = Ranking(trials), _Confirmation(trials).of
+        guessing, confirm = Guesses(scan), _Confirmation(scan).of
         # Loads that are positive and also in kW need both put right before either helps.
-        if trials.classes.loads_generate(values):
-            found = confirm(ranking.best_guesses(of_voltages, signs_first=True))
+        if scan.classes.loads_generate(values):
+            found = confirm(guessing.best_guesses(of_voltages, signs_first=True))
             if any(misreading.is_sign for misreading in found):
                 return found
-        return confirm(ranking.best_guesses(of_voltages, signs_first=False))
+        return confirm(guessing.best_guesses(of_voltages, signs_first=False))
 
 
-def _is_worth_a_search(trials: Trials, solution: Solution) -> bool:
+def _is_worth_a_search(scan: Rereading, solution: Solution) -> bool:
     """Not if the misfit is local, or a meter or two explain it."""
-    if not (solution.setup.any_estimated and trials.is_widespread(solution)):
+    if not (solution.setup.any_estimated and scan.is_widespread(solution)):
         return False
-    given = Cleaned.of(trials.estimate(trials.values, trials.std_dev) if solution.robust else solution)
+    given = cleaned(scan.estimate(scan.values, scan.std_dev) if solution.robust else solution)
     if len(given.left_out) < FEWEST and fits(given.solution):
         return False
-    return fits(given.solution, ROUGHLY) or trials.is_widespread(*given)
+    return fits(given.solution, ROUGHLY) or scan.is_widespread(given.solution, given.left_out)
 
 
 class _Confirmation:
     """Tests guesses by estimating again, with the stated deviations."""
 
-    def __init__(self, trials: Trials) -> None:
-        self._trials = trials
+    def __init__(self, scan: Rereading) -> None:
+        self._scan = scan
 
     def of(self, guesses: list[Misreading]) -> tuple[Misreading, ...]:
         """Those that the scan cannot do without, if it fits with them."""
         if not guesses:
             return ()
         guesses, fit = self._with_deviations(guesses)
-        if fit.cost == np.inf:
+        if cost_of(fit) == np.inf:
             return ()
-        is_good = fits(fit.solution, ROUGHLY) or not self._trials.is_widespread(fit.solution)
+        is_good = fits(fit.solution, ROUGHLY) or not self._scan.is_widespread(fit.solution)
         for guess in guesses[::-1]:
             others = [other for other in guesses if other is not guess]
             rivals = self._without(guess, others, fit)
@@ -68,18 +75,18 @@ class _Confirmation:
                 return self.of(others)
         for pair in combinations(guesses, 2):  # two that undo one another would each seem needed
             others = [other for other in guesses if other not in pair]
-            rival = self._rival(corrected(self._trials.values, others), self._deviations(others), fit)
-            if rival.cost < fit.cost + fit.penalty:
+            rival = self._rival(corrected(self._scan.values, others), self._deviations(others), fit)
+            if cost_of(rival) < cost_of(fit) + fit.penalty:
                 return self.of(others)
         return tuple(guesses)
 
     def _has_support(self, guess: Misreading, others: list[Misreading], fit: Cleaned) -> bool:
         """Whether it clearly changes several of the readings that were kept, and most checks are left."""
-        if (guess.meters & self._trials.classes.voltages).any():
+        if (guess.meters & self._scan.classes.voltages).any():
             return True
-        change = corrected(self._trials.values, others) * (guess.factors - 1)
-        moved = np.abs(change) > 3 * self._deviations([guess, *others])
-        moved[list(fit.left_out)] = False
+        change = corrected(self._scan.values, others) * (guess.factors - 1)
+        moved = np.abs(change) > CLEAR * self._deviations([guess, *others])
+        moved &= ~self._scan.meters_of(fit.left_out)
         return bool(moved.sum() >= FEWEST and 2 * len(fit.left_out) <= fit.solution.setup.dof)
 
     def _with_deviations(self, guesses: list[Misreading]) -> tuple[list[Misreading], Cleaned]:
@@ -90,52 +97,53 @@ class _Confirmation:
         best: tuple[float, list[Misreading], Cleaned] | None = None
         for choice in map(list, product(*choices)):
             std_dev = self._deviations(choice)
-            fit = Cleaned.of(self._trials.estimate(corrected(self._trials.values, choice), std_dev))
+            fit = cleaned(self._scan.estimate(corrected(self._scan.values, choice), std_dev))
             # Twice the negative log likelihood, in which wider deviations have a price.
-            widening = np.nansum(np.log(std_dev / self._trials.std_dev)[self._trials.std_dev > 0])
-            cost = fit.cost + 2 * widening * fit.solution.setup.dof / std_dev.size
+            widening = np.nansum(np.log(std_dev / self._scan.std_dev)[self._scan.std_dev > 0])
+            cost = cost_of(fit) + 2 * widening * fit.solution.setup.dof / std_dev.size
             if best is None or cost < best[0]:
                 best = cost, choice, fit
         assert best is not None
         return best[1:]
 
     def _deviations(self, guesses: list[Misreading]) -> Floats:
-        return corrected(self._trials.std_dev, [guess for guess in guesses if guess.with_deviations])
+        return corrected(self._scan.std_dev, [guess for guess in guesses if guess.with_deviations])
 
     def _without(self, guess: Misreading, others: list[Misreading], fit: Cleaned) -> Iterator[Cleaned]:
         """The class as given. Any readings fit once they are shrunk far below their deviations, so a guess
         that shrinks them must also beat deviations that are widened as much."""
-        values, std_dev = corrected(self._trials.values, others), self._deviations(others)
+        values, std_dev = corrected(self._scan.values, others), self._deviations(others)
         yield self._rival(values, std_dev, fit)
         if not (guess.is_sign or guess.with_deviations) and (guess.factors < 1).any():
             yield self._rival(values, std_dev / guess.factors.clip(max=1), fit)
 
     def _rival(self, values: Floats, std_dev: Floats, fit: Cleaned) -> Cleaned:
         """Without its own worst meters, those of `fit` or its wild ones, whichever is best."""
-        whole = self._trials.estimate(values, std_dev)
-        ways = [Cleaned.of(whole), *([Cleaned(whole, ()).without(fit.left_out)] if fit.left_out else [])]
-        if wild := self._trials.wild(values):
-            ways.append(Cleaned.of(whole, wild))
-        return min(ways, key=lambda way: (way.cost, way.linear_misfit))
+        whole = self._scan.estimate(values, std_dev)
+        ways = [cleaned(whole), *([replace(fit, solution=whole).without(())] if fit.left_out else [])]
+        if wild := self._scan.wild(values):
+            ways.append(cleaned(whole, wild))
+        return min(ways, key=lambda way: (cost_of(way), linear_misfit(way)))
 
     def _beats(self, fit: Cleaned, rival: Cleaned, guess: Misreading, *, is_good: bool) -> bool:
         solution = fit.solution
-        if (
-            guess.meters & self._trials.classes.voltages
-        ).any():  # as given, they are no voltages of a live network
-            return is_good or rival.cost > _DECISIVE * fit.cost
-        if rival.cost < np.inf:
+        # As given, they are no voltages of a live network.
+        if (guess.meters & self._scan.classes.voltages).any():
+            return is_good or cost_of(rival) > SENSELESS * cost_of(fit)
+        if cost_of(rival) < np.inf:
             scatter = max(solution.objective / max(solution.setup.dof, 1), 1.0)
-            gain = rival.cost - fit.cost
+            gain = cost_of(rival) - cost_of(fit)
             return (
-                gain > (FEWEST - 1) * fit.penalty * scatter if is_good else rival.cost > _DECISIVE * fit.cost
+                gain > (FEWEST - 1) * fit.penalty * scatter
+                if is_good
+                else cost_of(rival) > SENSELESS * cost_of(fit)
             )
         # One wild reading that nothing checks also leaves no estimate, so there must be more to go by.
         before, after = (
-            self._trials.oddness(guess.meters, self._trials.values * by) for by in (1.0, guess.factors)
+            self._scan.oddness(guess.meters, self._scan.values * by) for by in (1.0, guess.factors)
         )
-        if abs(before - after) > ODD:
-            return before > after and (is_good or after < ODD)
-        return is_good and rival.linear_misfit > ROUGHLY * max(
-            fit.cost, chi2_limit(solution.setup.dof), fit.penalty
+        if abs(before - after) > CLEAR**2:
+            return before > after and (is_good or after < CLEAR**2)
+        return is_good and linear_misfit(rival) > ROUGHLY * max(
+            cost_of(fit), chi2_limit(solution.setup.dof), fit.penalty
         )

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import fastse
-from fastse.hypotheses.units import trials as misreading_trials
+from fastse.hypotheses.units import rereading as misreading_trials
 
 pn = pytest.importorskip("pandapower.networks")
 

@@ -3,21 +3,21 @@
 import numpy as np
 from scipy import sparse
 
-from fastse.base.arrays import first_of_each
+from fastse.base.arrays import first_of_each, quotient
 from fastse.base.columns import Flags, Floats, Indices
-from fastse.diagnosis.columns import ends_to_rows
+from fastse.hypotheses.columns import to_rows
 from fastse.losses.pool import Estimates, Pool
 from fastse.losses.shapes import common_curves, denoised
 from fastse_kernels.equations import POWER
 
-_VAGUE = 0.1  # a reading with a larger relative deviation is a guess, whose errors do not average out
+_GUESS = 0.1  # no meter has so large a relative deviation, and the errors of a guess do not average out
 
 
-class Catalogue:
-    """Arrays have one value, or one series of values, for each of `rows`, and indices count among those.
+class RegionRows:
+    """Arrays have one value, or one series, for each of the rows `of_plan`. Indices count among those.
 
     `at_buses` and `at_ends` mark the rows that see extra P and Q at each bus and at each branch end.
-    `drawing` marks the P of customers that consume, and `loads` picks one such row a bus, unless it is vague.
+    `drawing` marks the P of customers that consume, and `loads` picks one such row a bus, if no guess.
     `partner` is the Q of each P, or -1. `follows` is the derivative of the `shapes` by the readings.
     """
 
@@ -27,35 +27,41 @@ class Catalogue:
         network, rows, places = plan.network, plan.rows, plan.places
         region, home = region & pool.setup.estimated, places.home[rows.place].repeat(2)
         self.lines: Indices = np.flatnonzero(plan.topology.branch_on & region[network.branch_ends].all(1))
-        self.rows: Indices = np.flatnonzero(pool.used & region[home] & ~rows.is_prior)
-        self.bus: Indices = home[self.rows]
+        self.of_plan: Indices = np.flatnonzero(pool.used & region[home] & ~rows.is_prior)
+        self.bus: Indices = home[self.of_plan]
         meter = np.full(rows.count, -1)
         meter[rows.of_meter] = np.arange(rows.of_meter.size)
-        self.meter: Indices = meter[self.rows]
+        self.meter: Indices = meter[self.of_plan]
 
-        each, part, power = np.arange(self.rows.size), self.rows % 2, rows.quantity[self.rows] == POWER
-        injection = power & (rows.place[self.rows // 2] == places.injection[self.bus])
-        seen = np.ones(injection.sum()), (each[injection], (2 * self.bus + part)[injection])
-        self.at_buses = sparse.csc_array(seen, shape=(each.size, 2 * region.size))
-        self.at_ends = sparse.csc_array(ends_to_rows(pool.setup).tocsr()[self.rows])
+        each, part, power = (
+            np.arange(self.of_plan.size),
+            self.of_plan % 2,
+            rows.quantity[self.of_plan] == POWER,
+        )
+        injection = power & (rows.place[self.of_plan // 2] == places.injection[self.bus])
+        self.at_buses, self.at_ends = (
+            sparse.csc_array(to_rows(pool.setup, element_type, np.arange(len(table))).tocsr()[self.of_plan])
+            for element_type, table in (("bus", network.buses), ("branch", network.branches))
+        )
         self.is_voltmeter: Flags = np.append(plan.meters.scan.kind == "vm", False)[self.meter]
         self.is_power: Flags = power & (self.meter >= 0)
         self.at_customer: Flags = injection & self.is_power & (part == 0) & ~network.buses.reference[self.bus]
-        has_partner = np.append(np.diff(self.rows) == 1, False) & (part == 0)
+        has_partner = np.append(np.diff(self.of_plan) == 1, False) & (part == 0)
         self.partner: Indices = np.where(has_partner, each + 1, -1)
 
-        readings = pool.measured.T[self.rows]
-        noise = np.bincount(pool.group, kept) @ pool.noise[:, self.rows] / kept.sum()
+        readings = pool.measured.T[self.of_plan]
+        noise = np.bincount(pool.group, kept) @ pool.noise[:, self.of_plan] / kept.sum()
         self.mean: Floats = readings @ kept / kept.sum()
         self.magnitude: Floats = np.sqrt(readings**2 @ kept / kept.sum())
         self.deviation: Floats = np.sqrt(noise)
-        self.vague: Flags = self.deviation >= _VAGUE * self.magnitude
+        self.relative_deviation: Floats = quotient(self.deviation, self.magnitude, np.inf)
+        self.is_guess: Flags = self.deviation >= _GUESS * self.magnitude
         self.drawing: Flags = self.at_customer & (self.mean < 0)
-        self.loads: Indices = first_of_each(self.bus, np.flatnonzero(self.drawing & ~self.vague))
+        self.loads: Indices = first_of_each(self.bus, np.flatnonzero(self.drawing & ~self.is_guess))
         self.flows: Floats = self.flows_of(pool, first)
 
         # Estimates, unlike readings, are independent of the multipliers.
-        drawn = (first.residual[:, self.rows[self.drawing]] - readings[self.drawing].T).T
+        drawn = (first.residual[:, self.of_plan[self.drawing]] - readings[self.drawing].T).T
         total = drawn.sum(0) if drawn.size else np.ones(kept.size)
         self.feeder_curve: Floats = np.where(kept, total / total.mean(where=kept), 1.0)
         self.curves: Floats = common_curves(drawn, kept)

@@ -11,21 +11,21 @@ from scipy import sparse
 
 from fastse.base.arrays import expand, offsets
 from fastse.base.columns import Flags, Floats, Indices
-from fastse.losses.catalogue import Catalogue
-from fastse.losses.hypotheses import Hypotheses
+from fastse.losses.hypotheses import SLOTS, Hypotheses
 from fastse.losses.pool import Pool
+from fastse.losses.region_rows import RegionRows
 
 
 class Groups:
-    """The scans that count, by group, with V (groups, rows, rows) among the catalogue's rows."""
+    """The scans that count, by group, with V (groups, rows, rows) among the region's rows."""
 
-    def __init__(self, pool: Pool, catalogue: Catalogue, covariance: Floats, kept: Flags) -> None:
+    def __init__(self, pool: Pool, listed: RegionRows, covariance: Floats, kept: Flags) -> None:
         self.covariance, self.kept, self.of_scan = covariance, kept, pool.group
         self.members = [np.flatnonzero(kept & (pool.group == k)) for k in range(len(covariance))]
         self.indicator: Floats = 1.0 * (kept & (pool.group == np.arange(len(covariance))[:, None]))
         # (groups, rows, shapes): a row's own shape shares the readings' noise e with λ, and E[λ eᵀ] = V R.
-        with_noise = covariance * pool.noise[:, None, catalogue.rows]
-        self.with_shapes: Floats = np.array([(catalogue.follows @ block.T).T for block in with_noise])
+        with_noise = covariance * pool.noise[:, None, listed.of_plan]
+        self.with_shapes: Floats = np.array([(listed.follows @ block.T).T for block in with_noise])
 
     def between(self, rows: Indices, one: Floats, other: Floats) -> Floats:
         """oneᵀ V other in each scan that counts, for two effects (rows, scans) on a few rows."""
@@ -40,21 +40,21 @@ class Groups:
         return np.ascontiguousarray(product.T)
 
 
-class Sheet:
-    """The evidence on one set of hypotheses."""
+class PooledEvidence:
+    """For one family of hypotheses, which share a pattern in time."""
 
     def __init__(self, hypotheses: Hypotheses, groups: Groups) -> None:
         self.hypotheses, self._groups = hypotheses, groups
-        self.count = hypotheses.slots.shape[1] // 4
+        self.count = hypotheses.slots.shape[1] // SLOTS
         used, self._shape = np.unique(hypotheses.shape, return_inverse=True)
         shapes = hypotheses.shapes[used] * hypotheses.pattern.on
         self._parts = [shapes.take(members, axis=1) for members in groups.members]
 
     @cached_property
     def own(self) -> Floats:
-        """The information among each hypothesis's own slots, (hypotheses, 4, 4)."""
+        """The information among each hypothesis's own slots, (hypotheses, slots, slots)."""
         slots, row, shapes = self.hypotheses.slots, self.hypotheses.row, len(self._parts[0])
-        left, right = _entry_pairs(slots.indptr[::4])
+        left, right = _entry_pairs(slots.indptr[::SLOTS])
         a, b = slots.indices[left], slots.indices[right]
         ends = self._shape[a], self._shape[b]
         pairs, pair = np.unique(shapes * np.minimum(*ends) + np.maximum(*ends), return_inverse=True)
@@ -62,14 +62,14 @@ class Sheet:
             covariance[row[a], row[b]] * _dots(part, pairs // shapes, part, pairs % shapes)[pair]
             for covariance, part in zip(self._groups.covariance, self._parts, strict=True)
         )
-        slot = np.arange(4 * self.count).repeat(np.diff(slots.indptr))
+        slot = np.arange(SLOTS * self.count).repeat(np.diff(slots.indptr))
         weighted = information * slots.data[left] * slots.data[right]
-        own = np.bincount(4 * slot[left] + slot[right] % 4, weighted, 16 * self.count)
-        return own.astype(float).reshape(-1, 4, 4)
+        own = np.bincount(SLOTS * slot[left] + slot[right] % SLOTS, weighted, SLOTS**2 * self.count)
+        return own.astype(float).reshape(-1, SLOTS, SLOTS)
 
     @cached_property
     def _bias(self) -> Floats:
-        """The pull that noise alone gives each term."""
+        """The score that noise alone gives each term."""
         hypotheses, groups = self.hypotheses, self._groups
         bias = np.zeros(hypotheses.row.size)
         if hypotheses.pattern.profile is None:
@@ -78,14 +78,16 @@ class Sheet:
             bias[own] = counts @ groups.with_shapes[:, hypotheses.row[own], hypotheses.shape[own]]
         return bias
 
-    def pull(self, multiplier: list[Floats]) -> Floats:
-        """Aᵀλ, (hypotheses, 4), from each group's multipliers (rows, scans)."""
+    def score(self, multiplier: list[Floats]) -> Floats:
+        """Aᵀλ, (hypotheses, slots), from each group's multipliers (rows, scans)."""
         row, parts = self.hypotheses.row, zip(self._parts, multiplier, strict=True)
         by_term = sum(_dots(part, self._shape, own, row) for part, own in parts)
-        return ((by_term - self._bias) @ self.hypotheses.slots).reshape(-1, 4)
+        return ((by_term - self._bias) @ self.hypotheses.slots).reshape(-1, SLOTS)
 
-    def information(self, slots: Indices, other: "Sheet", its_slots: Indices | None = None) -> Floats:
-        """Between some of these slots and another sheet's, by default all."""
+    def information(
+        self, slots: Indices, other: "PooledEvidence", its_slots: Indices | None = None
+    ) -> Floats:
+        """Between some of these slots and another family's, by default all."""
         mine, terms = self._narrowed(slots)
         theirs, their_terms = other._narrowed(its_slots)
         row, their_row = self.hypotheses.row[terms], other.hypotheses.row[their_terms]
@@ -104,7 +106,7 @@ class Sheet:
     @cached_property
     def among_frauds(self) -> Floats:
         """The information among the first slots of the plain frauds."""
-        slots = 4 * self.hypotheses.frauds
+        slots = SLOTS * self.hypotheses.frauds
         return self.information(slots, self, slots)
 
     def _narrowed(self, slots: Indices | None) -> tuple[sparse.csc_array, Indices]:
@@ -130,7 +132,7 @@ class Sheet:
 
     def by_scan(self, hypotheses: Indices, multiplier: Floats) -> tuple[Floats, Floats]:
         """Aᵀλ and AᵀVA of the first slot of each of these in each scan, (hypotheses, scans)."""
-        (matrix, terms), groups = self._narrowed(4 * hypotheses), self._groups
+        (matrix, terms), groups = self._narrowed(SLOTS * hypotheses), self._groups
         row, shapes = self.hypotheses.row[terms], self.hypotheses.shapes[self.hypotheses.shape[terms]]
         left, right = _entry_pairs(matrix.indptr)
         a, b = matrix.indices[left], matrix.indices[right]
@@ -148,6 +150,6 @@ def _entry_pairs(start: Indices) -> tuple[Indices, Indices]:
 
 def _dots(a: Floats, of_a: Indices, b: Floats, of_b: Indices) -> Floats:
     """The dot products of chosen rows, a few at a time so that the copies stay in the cache."""
-    step = max(32768 // max(a.shape[1], 1), 1)
+    step = 2**15 // max(a.shape[1], 1) + 1
     chunks = [np.vecdot(a[of_a[k : k + step]], b[of_b[k : k + step]]) for k in range(0, of_a.size, step)]
     return np.concatenate([np.zeros(0), *chunks])

@@ -1,23 +1,55 @@
 """Stage one of Coelho's method (UFPR, 2007): where in a bus-branch network the anomaly is."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from fastse.base.arrays import components, flags, spanning_forest
+from fastse.base.arrays import components, flags, largest, quotient, spanning_forest
 from fastse.base.columns import Flags, Indices
-from fastse.base.ids import locate
+from fastse.base.ids import Id, locate
 from fastse.base.significance import critical_value
-from fastse.diagnosis.columns import THROUGH, ends_to_rows
-from fastse.diagnosis.reduction import merged
+from fastse.diagnosis.reduction import cut_out, merged
 from fastse.engine.covariance import Covariance
 from fastse.engine.fitting import solve
+from fastse.engine.names import row_names
 from fastse.engine.plan import Plan
 from fastse.engine.setup import prepare
 from fastse.engine.solution import Solution
+from fastse.hypotheses.columns import THROUGH, to_rows
+from fastse.hypotheses.evidence import Evidence, row_evidence
+from fastse.hypotheses.search import SHORTLIST
+from fastse.model.measurements import Measurements
+from fastse.model.network import Network
 
-_SUSPECTS, _SYMPTOMS = 400, 40  # the most rows that are considered, and that are chosen
-_DECIMALS = 9  # of a sensitivity, so that rounding does not choose among equal ones
+
+@dataclass(frozen=True, eq=False)
+class Zone:
+    """An anomaly zone in the bus-branch view of the scan as given, and its relevant sub-network.
+
+    Rows are named by measurement id; a zero injection is named like "p_zero7".
+    """
+
+    branches: tuple[Id, ...]  # those with the top correlation index
+    buses: tuple[Id, ...]
+    symptomatic: tuple[Id, ...]
+    sensitive: Mapping[Id, tuple[Id, ...]]  # by branch
+    correlation_indices: Mapping[Id, float]  # by branch, highest first
+    paths: tuple[tuple[Id, ...], ...]  # that close radial boundary buses
+    spurs: tuple[Id, ...]  # radial boundary buses that no path can close
+    network: Network
+    measurements: Measurements  # with equivalent injections for the cut branches
+
+    def to_dict(self) -> dict[str, Any]:
+        return {name: list(getattr(self, name)) for name in ("branches", "buses", "symptomatic", "spurs")} | {
+            "correlation_indices": [
+                {"branch": branch, "index": index, "sensitive": list(self.sensitive[branch])}
+                for branch, index in self.correlation_indices.items()
+            ],
+            "paths": [list(path) for path in self.paths],
+            "relevant_buses": self.network.buses.id.tolist(),
+        }
 
 
 @dataclass(frozen=True)
@@ -34,7 +66,33 @@ class Anomaly:
     relevant: Flags  # (buses) the relevant sub-network
 
 
-def stage_one(solution: Solution, threshold: float | None) -> tuple[Solution, list[Anomaly]]:
+def find_zones(solution: Solution, threshold: float | None) -> tuple[Zone, ...]:
+    view, anomalies = find_anomalies(solution, threshold)
+    return tuple(_zone(view, anomaly) for anomaly in anomalies)
+
+
+def _zone(view: Solution, anomaly: Anomaly) -> Zone:
+    plan = view.setup.plan
+    buses, branches, named = plan.network.buses.id, plan.network.branches.id, row_names(plan)
+
+    def names(rows: Indices) -> tuple[Id, ...]:
+        return tuple(named[rows].tolist())
+
+    network, measurements = cut_out(view, anomaly.relevant)
+    return Zone(
+        branches=tuple(branches[anomaly.branches].tolist()),
+        buses=tuple(buses[anomaly.buses].tolist()),
+        symptomatic=names(anomaly.symptomatic),
+        sensitive={branches[k].item(): names(rows) for k, rows in anomaly.sensitive.items()},
+        correlation_indices={branches[k].item(): index for k, index in anomaly.index.items()},
+        paths=tuple(tuple(buses[path].tolist()) for path in anomaly.paths),
+        spurs=tuple(buses[anomaly.spurs].tolist()),
+        network=network,
+        measurements=measurements,
+    )
+
+
+def find_anomalies(solution: Solution, threshold: float | None) -> tuple[Solution, list[Anomaly]]:
     """The estimate of the bus-branch view, and its anomalies, the strongest first."""
     plan = solution.setup.plan
     if len(plan.network.switches):
@@ -80,7 +138,8 @@ def _correlation_indices(
 ) -> tuple[dict[int, float], dict[int, Indices]]:
     """For each branch with a symptom, the share of its most sensitive rows that have one; and those rows."""
     setup, rows = covariance.setup, covariance.setup.plan.rows
-    is_symptom, related = flags(rows.count, symptomatic), ends_to_rows(setup)
+    is_symptom = flags(rows.count, symptomatic)
+    related = to_rows(setup, "branch", np.arange(len(setup.plan.network.branches)))
     # A constraint has no variance, and would never be sensitive; it counts as an ordinary meter here.
     variance = np.where(
         rows.is_constraint, 1 / rows.usual_weight, np.where(setup.analysis.used, rows.variance, 0)
@@ -91,7 +150,7 @@ def _correlation_indices(
         for incidence in (related[:, 4 * k : 4 * k + 4] @ THROUGH).T:  # by P, then by Q
             if count := np.count_nonzero(incidence):
                 sensitivity = np.abs(variance * covariance.times(incidence))
-                top = np.argsort(-sensitivity.round(_DECIMALS), kind="stable")[:count]
+                top = np.argsort(-sensitivity.astype(np.float32), kind="stable")[:count]  # equals stay equal
                 if (share := float(is_symptom[top].mean())) > index.get(k, -1):
                     index[k], sensitive[k] = share, top
     return index, sensitive
@@ -100,31 +159,21 @@ def _correlation_indices(
 def _symptomatic(covariance: Covariance, threshold: float | None) -> Indices:
     """Of the rows with significant normalized multipliers, a least set that accounts for the others."""
     statistic = np.nan_to_num(covariance.normalized**2)
-    limit = critical_value(int((statistic > 0).sum()), 1, threshold)
-    rows = np.argsort(-statistic, kind="stable")[: min(_SUSPECTS, int((statistic > limit).sum()))]
-    if not rows.size:
-        return rows
-    scale = covariance.multiplier_variance[rows] ** -0.5
-    normalized, correlation = covariance.normalized[rows], covariance.submatrix(rows) * scale * scale[:, None]
-
+    critical, chosen = critical_value(int((statistic > 0).sum()), 1, threshold), list[int]()
+    rows = largest(statistic, SHORTLIST**2, critical)
+    remaining = row_evidence(covariance, rows)
     # Take the strongest of what is left each time, and then drop any that the later ones make needless.
-    chosen: list[int] = []
-    left, spread = normalized.copy(), correlation.copy()
-    while len(chosen) < _SYMPTOMS:
-        now = np.where(spread.diagonal() > 1e-6, left**2 / np.maximum(spread.diagonal(), 1e-6), 0)
-        top = int(now.argmax())
-        if now[top] <= limit:
+    while len(chosen) < 2 * SHORTLIST and (left := remaining.evidence.reduction).max(initial=0) > critical:
+        chosen.append(rows[left.argmax()])
+        remaining.accept(int(left.argmax()))
+    rows = np.array(chosen, int)
+    evidence, kept = Evidence(covariance.multiplier[rows], covariance.submatrix(rows)), np.arange(rows.size)
+    while kept.size:
+        joint = evidence.among(kept)
+        if (needed := quotient(joint.size**2, joint.covariance.diagonal())).min() > critical:
             break
-        chosen.append(top)
-        share = spread[top] / spread[top, top]
-        left, spread = left - share * left[top], spread - np.outer(share, spread[top])
-    while chosen:
-        inverse = np.linalg.inv(correlation[np.ix_(chosen, chosen)])
-        needed = (inverse @ normalized[chosen]) ** 2 / inverse.diagonal()
-        if needed.min() > limit:
-            break
-        del chosen[int(needed.argmin())]
-    return rows[chosen]
+        kept = np.delete(kept, needed.argmin())
+    return rows[kept]
 
 
 def _surroundings(lines: Indices, zone: Flags) -> tuple[list[list[int]], list[int], Flags]:

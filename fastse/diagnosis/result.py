@@ -1,0 +1,103 @@
+"""A diagnosis as its user sees it."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from fastse.base.arrays import flags
+from fastse.diagnosis.search import Conclusion
+from fastse.diagnosis.zones import Zone, find_zones
+from fastse.engine.solution import Solution
+from fastse.hypotheses.bad_data import BadRow
+from fastse.hypotheses.findings import Finding, strongest_first
+from fastse.hypotheses.kinds.bad_measurement import BadMeters
+from fastse.hypotheses.kinds.switch_status import WrongSwitchStatus
+from fastse.hypotheses.search import Found
+from fastse.hypotheses.units.misreadings import Misreading
+from fastse.hypotheses.verdicts import Review
+from fastse.model.measurements import Measurements
+from fastse.model.series import Series
+from fastse.results.assessment import Assessment
+from fastse.results.result import Result
+
+
+class DiagnosisAssessment(Assessment):
+    command = "diagnosis"
+
+    def __init__(
+        self, first: Solution, found: Found[Conclusion], misreadings: tuple[Misreading, ...]
+    ) -> None:
+        self.first, (self._conclusion, self._settled) = first, found
+        self.corrected = corrected = found.best.estimate
+        bad = [meter for one in corrected.corrections if isinstance(one, BadMeters) for meter in one.meters]
+        removed = [BadRow(row, removed=True) for row in corrected.plan.rows.of_meter[bad].tolist()]
+        case = corrected.case
+        super().__init__(corrected.solution, case.scans[-1].value, case.threshold, removed, None, misreadings)
+
+    @property
+    def uncorrected(self) -> Solution:
+        return self.first
+
+    @cached_property
+    def findings(self) -> tuple[Finding, ...]:
+        return strongest_first(self._conclusion.findings)
+
+    @cached_property
+    def review(self) -> Review:
+        review, reported = super().review, self.corrected.case.network.switches.closed
+        reversals = (one for one in self.corrected.corrections if isinstance(one, WrongSwitchStatus))
+        withheld = flags(reported.size, np.array([k for one in reversals for k in one.withheld], int))
+        changed = (review.closed != reported) & ~np.isnan(reported)
+        return replace(
+            review,
+            reported=reported,
+            closed=np.where(withheld, reported, review.closed),
+            verdict=np.select([withheld, changed], ["untestable", "corrected"], review.verdict),
+            messages=tuple(self._shortfalls()),
+        )
+
+    def _shortfalls(self) -> Iterator[str]:
+        if not self._settled:
+            yield "The search was cut short, so more may be wrong."
+        if self.chi2_passed or self.misreadings or not self.setup.any_estimated:
+            return
+        if not self.solution.converged:
+            yield "No few corrections bring an estimate. Check the scale of the readings and impedances."
+        elif (scatter := self.corrected.scatter) > 1:
+            yield (
+                f"Most readings are off, by about {np.sqrt(scatter):,.0f} times their std_dev, which no few "
+                "errors explain. Check the deviations, and the network's impedances."
+            )
+        else:
+            yield "No meter, status, split or parameter explains what is left of the misfit."
+
+
+class Diagnosis(Result):
+    """The findings, and the estimate once they are corrected: of a series, that of its last scan."""
+
+    _assessment: DiagnosisAssessment
+
+    def __init__(self, assessment: DiagnosisAssessment, given: Measurements) -> None:
+        super().__init__(assessment)
+        self._given = given
+
+    @property
+    def corrected_measurements(self) -> Measurements:
+        """The measurements without those found wrong. `network` is the corrected network."""
+        return self._given.select(~self._assessment.corrected.left_out[Series(self._given).meter])
+
+    @cached_property
+    def zones(self) -> tuple[Zone, ...]:
+        """Stage one, on the scan and network as given. Computed on first use."""
+        assessment = self._assessment
+        return () if assessment.misreadings else find_zones(assessment.first, assessment.threshold)
+
+    def to_dict(self) -> dict[str, Any]:
+        return super().to_dict() | {"zones": [zone.to_dict() for zone in self.zones]}
+
+    def summary(self) -> str:
+        clean = self.chi2_passed and not (self.findings or self._assessment.misreadings)
+        return super().summary() + ("\nNothing was found wrong." if clean else "")

@@ -1,0 +1,87 @@
+"""Stage two of Coelho's method: opening the suspect substations inside the relevant sub-network."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from fastse.base.arrays import components
+from fastse.base.columns import Flags, Indices
+from fastse.base.ids import locate
+from fastse.base.significance import SENSELESS
+from fastse.coestimation.case import StatusCase
+from fastse.coestimation.identification import identify_statuses
+from fastse.diagnosis.reduction import cut_out
+from fastse.diagnosis.zones import find_anomalies
+from fastse.hypotheses.corrected import CorrectedEstimate
+from fastse.hypotheses.findings import strongest_first
+from fastse.hypotheses.kinds.switch_status import WrongSwitchStatus
+from fastse.hypotheses.search import improves
+from fastse.hypotheses.switch_evidence import status_evidence
+from fastse.model.measurements import Measurements
+from fastse.model.network import Network
+
+
+class SubstationSearch:
+    """Looks for switch statuses to reverse, round after round."""
+
+    def __init__(self, identify: str) -> None:
+        self._identify = identify
+        self._in_vain = np.inf  # the misfit at which it last found nothing better
+
+    def corrected(self, estimate: CorrectedEstimate, *, suspicious: bool) -> CorrectedEstimate | None:
+        """From the suspect substations of the strongest zone, if that mends it.
+
+        An error outside the zone, or one that the bus-branch view cannot show, is left to the whole network.
+        """
+        case = estimate.case
+        if not len(case.network.switches) or case.is_series:
+            return None
+        if estimate.scatter > SENSELESS and estimate.misfit > self._in_vain / np.sqrt(SENSELESS):
+            return None  # a senseless scan has not come much nearer to sense since
+        rejected = status_evidence(estimate.solution.best_covariance).reduction > case.critical(2)
+        if estimate.converged and not (suspicious or rejected.any()):
+            return None
+        found = self._in_strongest_zone(estimate) or self._in(estimate, estimate.network, case.scans[0])
+        if not (found and improves(found, estimate)):
+            self._in_vain = estimate.misfit
+        return found
+
+    def _in_strongest_zone(self, estimate: CorrectedEstimate) -> CorrectedEstimate | None:
+        network = estimate.network
+        view, anomalies = find_anomalies(estimate.solution, estimate.case.threshold)
+        if not anomalies:
+            return None
+        station, ids = components(len(network.buses), network.switch_ends), view.setup.plan.network.buses.id
+
+        def substations(buses: Flags | Indices) -> Flags:
+            return np.isin(station, station[locate(network.buses.id, ids[buses])])
+
+        region, suspect = substations(anomalies[0].relevant), substations(anomalies[0].buses)
+        part, scan = cut_out(estimate.solution, region)
+        switches = part.switches
+        held = ~suspect[locate(network.buses.id, switches.from_bus)] & ~np.isnan(switches.closed)
+        part = part.replace(switches=switches.replace(confidence=np.where(held, 1.0, switches.confidence)))
+        found = self._in(estimate, part, scan)
+        return found if found and improves(found, estimate) and _is_clean(found, region) else None
+
+    def _in(self, estimate: CorrectedEstimate, part: Network, scan: Measurements) -> CorrectedEstimate | None:
+        """The whole estimate, with the statuses reversed that are wrong in all or part of the network."""
+        case, whole, settings = estimate.case, estimate.network, estimate.case.settings
+        if settings.zero_injection is not None:
+            buses = locate(part.buses.id, whole.buses.id[settings.zero_injection])
+            settings = replace(settings, zero_injection=np.setdiff1d(buses[buses >= 0], part.generator_bus))
+        _, review = identify_statuses(StatusCase(part, scan, settings, case.threshold), self._identify)
+        if not (found := strongest_first(review.findings)):
+            return None
+        switches = tuple(locate(whole.switches.id, [finding.element for finding in found]).tolist())
+        proven = locate(whole.switches.id, part.switches.id[review.verdict == "corrected"])
+        withheld, penalty = tuple(np.setdiff1d(switches, proven).tolist()), len(switches) * case.critical(0)
+        return estimate.including(WrongSwitchStatus(switches[0], penalty, (), 0, switches, withheld, found))
+
+
+def _is_clean(estimate: CorrectedEstimate, region: Flags) -> bool:
+    """Whether nothing significant is left at these buses."""
+    plan = estimate.plan
+    nearby = estimate.solution.normalized[region[plan.places.home[plan.rows.place]].repeat(2)]
+    left = np.append(nearby**2, estimate.unused_misfit[region[plan.meters.bus]])
+    return estimate.converged and not (left >= estimate.case.critical(1)).any()

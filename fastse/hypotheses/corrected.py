@@ -1,0 +1,193 @@
+"""Estimates under a list of corrections, and what each list costs."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
+from typing import ClassVar
+
+import numpy as np
+
+from fastse.base.arrays import flags
+from fastse.base.columns import Flags, Floats, Indices
+from fastse.base.significance import GROSS, SENSELESS, critical_value, plain_deviations, robust_spread
+from fastse.engine.covariance import Covariance
+from fastse.engine.fitting import solve
+from fastse.engine.plan import Plan, Settings
+from fastse.engine.rows import NO_VOLTAGE
+from fastse.engine.setup import Setup
+from fastse.engine.solution import Solution
+from fastse.hypotheses.findings import Finding
+from fastse.model.measurements import Measurements, rows_with
+from fastse.model.network import Network
+
+
+@dataclass(frozen=True)
+class Hypothesis:
+    """An error, and the correction that would remove it. Each of the `kinds` derives from this."""
+
+    kind: ClassVar[str]
+    changes_topology: ClassVar[bool] = False
+
+    element: int  # a position in the network or the scan
+    penalty: float  # the objective reduction that it must bring to be believed
+    meters: tuple[int, ...] = ()  # to leave out
+    prior: float = 0.0  # -2 ln of its prior odds against the usual error, which only ranks the believed ones
+
+    def applied_to(self, network: Network) -> Network:
+        return network
+
+    def confirm(self, estimate: CorrectedEstimate) -> CorrectedEstimate | None:
+        """The estimate with this correction as its last; None if it turns out impossible."""
+        return estimate.including(self)
+
+    def findings(self, corrected: CorrectedEstimate, statistic: float) -> list[Finding]:
+        raise NotImplementedError
+
+    def simpler(self, case: Case) -> Sequence[Hypothesis]:
+        """Those that may do in its place, once other errors are corrected."""
+        return ()
+
+
+class Case:
+    """One or more scans on a network that may be wrong. `unread` marks meters that no estimate may use."""
+
+    def __init__(
+        self, network: Network, scans: list[Measurements], settings: Settings, threshold: float | None
+    ) -> None:
+        self.network, self.scans, self.settings, self.threshold = network, scans, settings, threshold
+        self.is_series, self.unread = len(scans) > 1, np.zeros(len(scans[0]), bool)
+        self.plan = Plan(network, scans[0], settings)
+        self.plain = plain_deviations(len(scans[0]))
+
+    def critical(self, unknowns: int) -> float:
+        """The significant reduction for a hypothesis with so many unknowns. One with none is the simplest."""
+        if not unknowns:
+            return max(2 * self.critical(1) - self.critical(2), self.critical(1) / 2)
+        # A branch may have a wrong status, impedance or ratio.
+        tests = len(self.scans[0]) + 3 * len(self.network.branches) + len(self.network.switches)
+        return critical_value(tests, unknowns, self.threshold)
+
+    def plan_for(self, network: Network, scan: Measurements) -> Plan:
+        settings, buses = self.settings, len(self.network.buses)
+        if scan is self.scans[0] and len(network.buses) == buses:
+            return self.plan if network is self.network else self.plan.with_statuses(network)
+        if settings.zero_injection is not None:  # the list cannot have named the passive half of a split
+            passive = np.setdiff1d(np.arange(buses, len(network.buses)), network.generator_bus)
+            settings = replace(settings, zero_injection=np.append(settings.zero_injection, passive))
+        return Plan(network, scan, settings)
+
+
+class CorrectedEstimate:
+    """The estimate of each scan under some corrections, with all that can be taken from one `near` it."""
+
+    def __init__(
+        self, case: Case, corrections: tuple[Hypothesis, ...] = (), near: CorrectedEstimate | None = None
+    ) -> None:
+        self.case, self.corrections = case, corrections
+        self.left_out = flags(case.unread.size, np.array([m for c in corrections for m in c.meters], int))
+        self._topology = [correction for correction in corrections if correction.changes_topology]
+        network = reduce(lambda changed, one: one.applied_to(changed), corrections, case.network)
+        self._setups: list[Setup] = []
+        self.solutions: list[Solution] = []
+        for index, scan in enumerate(case.scans):
+            self._setups.append(setup := self._setup(network, index, near))
+            start = start_from(near.solutions[index], setup.plan) if near else None
+            self.solutions.append(solve(setup, setup.plan.rows.measured(scan.value), start).vetted())
+        self.solution = self.solutions[-1]
+        self.plan, self.network = self.solution.setup.plan, self.solution.setup.plan.network
+        self.converged = all(solution.converged for solution in self.solutions)
+
+    def _setup(self, network: Network, index: int, near: CorrectedEstimate | None) -> Setup:
+        scans, known = self.case.scans, None
+        if near and near._topology == self._topology:
+            known = near._setups[index]
+            same = network.branches is near.network.branches and network.buses is near.network.buses
+            known = known if same else known.with_parameters(network)
+        elif index and np.array_equal(scans[index].std_dev, scans[index - 1].std_dev):
+            known = self._setups[-1]
+        plan = known.plan if known else self.case.plan_for(network, scans[index])
+        present = plan.rows.present(scans[index].value)
+        present[plan.rows.of_meter[self.left_out | self.case.unread]] = False
+        return known if known and np.array_equal(present, known.present) else Setup(plan, present)
+
+    def including(self, correction: Hypothesis) -> CorrectedEstimate:
+        return CorrectedEstimate(self.case, (*self.corrections, correction), self)
+
+    def covariances(self) -> Iterator[Covariance]:
+        """Those of a series are not kept, for their size."""
+        for solution in self.solutions:
+            yield solution.fresh_covariance() if self.case.is_series else solution.best_covariance
+
+    @cached_property
+    def unused_misfit(self) -> Floats:
+        """For each meter on a dead or out-of-service element, how far it is from reading zero."""
+        plan, meters = self.plan, self.plan.meters
+        if not plan.rows.on_dead_part.any():
+            return np.zeros(self.left_out.size)
+        counted = plan.rows.on_dead_part & ~self.left_out & self.network.buses.in_service[meters.bus]
+        counted &= ~(plan.topology.live[meters.bus] & rows_with(meters.scan, "kind", "vm"))
+        return np.where(counted, sum(meters.against_zero(plan.dc, scan)[1] for scan in self.case.scans), 0.0)
+
+    @cached_property
+    def idle_readings(self) -> Floats:
+        """The same where it is significant, less what noise gives in all scans but one."""
+        misfit, scans = self.unused_misfit - (len(self.solutions) - 1), len(self.solutions)
+        return np.where(misfit > self.case.critical(1) * np.sqrt(scans), misfit, 0.0)
+
+    @cached_property
+    def silent_voltmeters(self) -> Indices:
+        """Those that read no voltage on a live bus."""
+        meters, each = self.plan.meters, self.plan.meters.voltmeters
+        silent = (meters.scan.value[each] * meters.scale[each] < NO_VOLTAGE) & (not self.plan.dc)
+        return each[silent & ~self.plan.rows.on_dead_part[each] & ~self.left_out[each]]
+
+    @property
+    def has_idle_readings(self) -> bool:
+        return bool(self.idle_readings.any() or self.silent_voltmeters.size)
+
+    @cached_property
+    def may_change_status(self) -> Flags:
+        """The branches that could be connected, or that no plain flow shows to be."""
+        plan, network, scan, on = self.plan, self.network, self.plan.meters.scan, self.plan.topology.branch_on
+        flowing = (plan.meters.against_zero(plan.dc)[1] > self.case.plain**2) & ~self.left_out
+        flowing &= rows_with(scan, "element_type", "branch") & ~rows_with(scan, "kind", "vm")
+        has_impedance = (network.branches.x_pu != 0) | ((network.branches.r_pu != 0) & (not plan.dc))
+        connectable = network.buses.in_service[network.branch_ends].all(1) & has_impedance
+        # A branch between switches has its status in them.
+        switched = flags(len(network.buses), network.switch_ends)[network.branch_ends].all(1)
+        return np.where(on, ~flags(on.size, plan.meters.element[flowing]) & ~switched, connectable)
+
+    @cached_property
+    def misfit(self) -> float:
+        """The objective, extended to the meters that it omits, so that no hypothesis gains by losing some.
+
+        Without convergence the linear model's objective stands in, so that progress can still be seen.
+        """
+        fitted = sum(s.misfit if s.converged else s.best_covariance.objective for s in self.solutions)
+        left_out = self.left_out.sum() * (len(self.solutions) - 1)  # the penalty pays for only one reading
+        return float(np.nan_to_num(fitted + self.unused_misfit.sum() + left_out, nan=np.inf))
+
+    @cached_property
+    def cost(self) -> float:
+        return self.misfit + sum(correction.penalty + correction.prior for correction in self.corrections)
+
+    @cached_property
+    def scatter(self) -> float:
+        """The median meter's squared error in the last scan, in its variances; 1 unless twice as far off."""
+        covariance, rows = self.solution.best_covariance, self.plan.rows
+        meters, dof = rows.of_meter[covariance.setup.analysis.used[rows.of_meter]], covariance.setup.dof
+        if not (meters.size and dof):
+            return 1.0
+        spread = robust_spread(covariance.multiplier[meters] * np.sqrt(rows.variance[meters]))
+        return scatter if (scatter := float(spread**2 * meters.size / dof)) > 4 else 1.0
+
+    def is_credible(self, uncorrected: CorrectedEstimate) -> bool:
+        """Corrections that are bent to a scan which still makes no sense, as with wrong units, are not."""
+        return self.converged and (self.scatter <= SENSELESS or self.misfit < uncorrected.misfit / SENSELESS)
+
+
+def start_from(before: Solution, plan: Plan) -> Floats | None:
+    """Its state as a start for this plan, unless a gross error has bent it out of shape."""
+    return before.state_for(plan) if before.objective < GROSS else None

@@ -1,0 +1,88 @@
+"""A branch is in service but modelled open, or the reverse."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from fastse.base.arrays import largest
+from fastse.base.columns import Floats
+from fastse.base.rounding import plus_minus
+from fastse.engine import readout
+from fastse.hypotheses.columns import THROUGH
+from fastse.hypotheses.corrected import CorrectedEstimate, Hypothesis
+from fastse.hypotheses.evidence import EXACT_VARIANCE
+from fastse.hypotheses.findings import Claim, Finding, Size, stated
+from fastse.hypotheses.kinds.impedance import WrongImpedance
+from fastse.hypotheses.screen import Lead, Screen
+from fastse.hypotheses.search import FEW
+from fastse.model.element_names import ElementNames
+from fastse.model.elements import with_values
+from fastse.model.network import Network
+
+
+class WrongBranchStatus(Hypothesis):
+    kind, changes_topology = "branch_status", True
+
+    @classmethod
+    def leads(cls, screen: Screen) -> Iterator[Lead]:
+        estimate, penalty, branches = screen.estimate, screen.case.critical(0), screen.listed.branches
+        # An open branch is also the limit of a growing impedance, whose columns have the losses in them.
+        series = WrongImpedance(0, 0, variant="both", unknowns=2).directions(
+            estimate.network, screen.branches
+        )
+        for index in np.flatnonzero(estimate.may_change_status[branches]).tolist():
+            for directions in [THROUGH, series[index]][
+                : 1 + estimate.plan.topology.branch_on[branches[index]]
+            ]:
+                yield Lead(cls(int(branches[index]), penalty), screen.basis("branch", index, directions))
+        if estimate.has_idle_readings:
+            gain = np.where(estimate.plan.topology.branch_on, _if_opened(estimate), _if_closed(estimate))
+            for k in largest(gain * estimate.may_change_status, FEW).tolist():
+                yield Lead(cls(k, penalty), reduction=gain[k])
+
+    def applied_to(self, network: Network) -> Network:
+        return with_values(
+            network, "branch", self.element, in_service=~network.branches.in_service[self.element]
+        )
+
+    def findings(self, corrected: CorrectedEstimate, statistic: float) -> list[Finding]:
+        solution, network, k = corrected.solution, corrected.network, self.element
+        if network.branches.in_service[k]:
+            place = corrected.plan.places.branch_end[k, :1]
+            flow, std = (float(read(solution, place)[0, 0]) for read in (readout.values, readout.deviations))
+            size = Size(flow * network.base_mva, std * network.base_mva, "MW")
+        else:
+            size = Size(*readout.angle_between(solution, *network.branch_ends[k]), "deg")
+        return [branch_status_finding(corrected.case.network, k, size, statistic)]
+
+
+def branch_status_finding(network: Network, k: int, size: Size, statistic: float) -> Finding:
+    """`size` is its flow if the network has it open, and otherwise the angle across it."""
+    names, amount = ElementNames(network), plus_minus(abs(size.size), size.size_std, size.unit)
+    predicate, fact = "is in service, though modelled open", f"is modelled open but carries {amount}"
+    if network.branches.in_service[k]:
+        across = "" if np.isnan(size.size) else f", with {amount} across it"
+        predicate, fact = (
+            "is open, though modelled in service",
+            f"is modelled in service but carries nothing{across}",
+        )
+    subject = names.one("branch", k)
+    claim = Claim(subject, f"a wrong status of {subject}", f"{names.in_full('branch', k)} {fact}", predicate)
+    return stated(claim, "branch_status", "branch", network.branches.id[k], size, statistic)
+
+
+def _if_closed(estimate: CorrectedEstimate) -> Floats:
+    """The misfit of each branch's own meters, or of the dead island that it would energise."""
+    meters, ends, readings = estimate.plan.meters, estimate.network.branch_ends, estimate.idle_readings
+    island, live = estimate.plan.topology.island, estimate.plan.topology.live
+    on_branch = meters.scan.element_type == "branch"
+    own = np.bincount(meters.element[on_branch], readings[on_branch], len(ends))
+    in_island = np.bincount(island[meters.bus], readings * ~live[meters.bus], island.size)
+    return np.maximum(own, in_island[island[ends]].max(1) * live[ends].any(1))
+
+
+def _if_opened(estimate: CorrectedEstimate) -> Floats:
+    """The misfit, at 1 pu, of the voltmeters at each branch's ends that read no voltage."""
+    plan, silent = estimate.plan, estimate.silent_voltmeters
+    weight = 1 / plan.rows.variance[plan.rows.of_meter[silent]].clip(EXACT_VARIANCE)
+    return np.bincount(plan.meters.bus[silent], weight, plan.topology.size)[plan.network.branch_ends].sum(1)

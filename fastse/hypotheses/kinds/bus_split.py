@@ -1,0 +1,157 @@
+"""A bus is really two, and some of its feeders are on a bar of their own."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fastse.base.columns import Flags, Floats, Indices
+from fastse.base.ids import Id, listing
+from fastse.base.rounding import plus_minus
+from fastse.base.significance import UNUSUAL
+from fastse.base.table import concatenated
+from fastse.engine import readout
+from fastse.engine.solution import Solution
+from fastse.hypotheses.corrected import CorrectedEstimate, Hypothesis
+from fastse.hypotheses.evidence import Evidence
+from fastse.hypotheses.findings import Claim, Finding, Size, stated
+from fastse.hypotheses.screen import Lead, Screen
+from fastse.hypotheses.search import NEGLIGIBLE, by_cost, improves
+from fastse.model.element_names import ElementNames
+from fastse.model.network import Buses, Generators, Network
+
+_EXHAUSTIVE = 11  # feeders, up to which every subset is tried
+
+
+@dataclass(frozen=True)
+class BusSplit(Hypothesis):
+    kind, changes_topology = "bus_split", True
+
+    feeders: tuple[int, ...] = ()  # the branch ends that move to the new bus
+    shares_injection: bool = False  # whether the new bus takes an unknown part of the load
+
+    @classmethod
+    def leads(cls, screen: Screen) -> Iterator[Lead]:
+        plan, branches = screen.estimate.plan, screen.listed.branches
+        for bus in screen.listed.junctions.tolist():
+            at_bus = (plan.network.branch_ends[branches] == bus) & plan.topology.branch_on[branches, None]
+            index, side = np.nonzero(at_bus)
+            parting = zip(index.tolist(), screen.branches.parting[index, side], strict=True)
+            bases = np.stack([screen.basis("branch", *each) for each in parting])
+            chosen, ends = (
+                _best_subset(screen.evidence.along(np.hstack(list(bases)))),
+                2 * branches[index] + side,
+            )
+            # Each feeder could be on either bar, which halves the odds of any one split.
+            penalty = screen.case.critical(1) + UNUSUAL * min(ends.size, _EXHAUSTIVE)
+            yield Lead(cls(bus, penalty, feeders=tuple(ends[chosen].tolist())), bases[chosen].sum(0))
+
+    def applied_to(self, network: Network) -> Network:
+        buses, ends = network.buses, network.branch_ends.flatten()
+        bus = ends[self.feeders[0]]  # `element` may be a bus that another split has made
+        label: Id = (
+            int(buses.id.max()) + 1 if buses.id.dtype.kind == "i" else f"{buses.id[bus]}/split{len(buses)}"
+        )
+        new = Buses([label], base_kv=buses.base_kv[bus], vm_pu=buses.vm_pu[bus], va_deg=buses.va_deg[bus])
+        buses, generators = concatenated(buses, new), network.generators
+        if self.shares_injection:  # an idle generator is what marks an injection as unknown
+            generators = concatenated(generators, Generators(buses.id[[bus, -1]]))
+        ends[list(self.feeders)] = len(buses) - 1
+        branches = network.branches.replace(from_bus=buses.id[ends[::2]], to_bus=buses.id[ends[1::2]])
+        return network.replace(buses=buses, branches=branches, generators=generators)
+
+    def confirm(self, estimate: CorrectedEstimate) -> CorrectedEstimate | None:
+        """This also settles the feeders that a step in voltage cannot place, such as radial ones.
+
+        The new bus is taken as passive, so its feeders' flows must balance. Failing that, it shares the load.
+        """
+        plan, critical = estimate.plan, estimate.case.critical
+        injections = tuple(
+            np.flatnonzero(plan.meters.is_injection & (plan.meters.bus == self.element)).tolist()
+        )
+        penalty = self.penalty + 2 * (critical(3) - critical(1))
+        shared = estimate.including(replace(self, shares_injection=True, meters=injections, penalty=penalty))
+        if not shared.converged:
+            return estimate.including(self)
+
+        at_bus = plan.network.branch_ends.ravel() == self.element
+        ends = np.flatnonzero(at_bus & plan.topology.branch_on.repeat(2))
+        guess = np.isin(ends, self.feeders)
+        sets = _subsets(ends.size) if ends.size <= _EXHAUSTIVE else _near(guess)
+        moved = np.minimum((sets != guess).sum(1), (sets == guess).sum(1))
+        imbalance = _imbalance(shared.solution, ends, sets)
+        # A passive half brings as many constraints as states, so it counts as having no unknowns.
+        passive = replace(self, penalty=self.penalty - critical(1) + critical(0))
+        tried = [shared] if injections or not plan.topology.passive[self.element] else []
+        for k in np.argsort(imbalance + moved, kind="stable")[:2]:
+            if estimate.converged and imbalance[k] > estimate.misfit - shared.misfit:  # worse than no split
+                continue
+            tried.append(estimate.including(replace(passive, feeders=tuple(ends[sets[k]].tolist()))))
+            if improves(tried[-1], shared):
+                break
+        return next(iter(by_cost(tried)), None)
+
+    def findings(self, corrected: CorrectedEstimate, statistic: float) -> list[Finding]:
+        network, ends = corrected.case.network, np.array(self.feeders)
+        bus, names = int(network.branch_ends.flat[ends[0]]), ElementNames(network)
+        new = corrected.network.branch_ends.flat[ends[0]]
+        size = Size(*readout.angle_between(corrected.solution, new, bus), "deg")
+        feeders = f"its branches to {listing(network.buses.id[network.branch_ends.ravel()[ends ^ 1]])}"
+        if network.branches.origin.labels:  # their far ends may be inner buses
+            feeders = names.several("branch", ends // 2)
+        apart = (
+            ""
+            if np.isnan(size.size)
+            else f", {plus_minus(abs(size.size), size.size_std, 'deg')} from the rest"
+        )
+        load, subject = ", with some of its injection" * self.shares_injection, names.one("bus", bus)
+        statement = f"bus {network.buses.id[bus]} is split: {feeders} are on a bar of their own{load}{apart}"
+        claim = Claim(subject, f"a split of {subject}", statement)
+        finding = stated(claim, self.kind, "bus", network.buses.id[bus], size, statistic)
+        return [replace(finding, feeders=tuple(network.branches.id[ends // 2].tolist()))]
+
+
+def _best_subset(evidence: Evidence) -> Flags:
+    """The feeders whose common step in voltage lowers the objective most. Each has two unknowns."""
+    count = evidence.score.size // 2
+
+    def reductions(sets: Flags) -> Floats:
+        return evidence.along(np.tile(np.eye(2), (count, 1)) * sets.repeat(2, 1)[..., None]).reduction
+
+    if count <= _EXHAUSTIVE:
+        return (sets := _subsets(count))[reductions(sets).argmax()]
+    # From the best pair, move one feeder at a time for as long as that gains.
+    single = np.eye(count, dtype=bool)
+    sets, best, gained = (single[:, None] | single)[np.triu_indices(count, 1)], single[0], -1.0
+    while (gains := reductions(sets)).max() > gained + NEGLIGIBLE:
+        best, gained = sets[gains.argmax()], float(gains.max())
+        sets = _proper(best ^ single)
+    return best
+
+
+def _imbalance(solution: Solution, ends: Indices, sets: Flags) -> Floats:
+    """About how far the objective would rise if the flows into each set of branch ends had to balance."""
+    plan, chosen = solution.setup.plan, sets.astype(float)
+    places = plan.places.branch_end.ravel()[ends]
+    flows = np.nan_to_num(readout.values(solution, places))
+    covariance = solution.covariance.joint(plan.places.sites(places))[1].reshape(ends.size, 2, ends.size, 2)
+    variance = np.einsum("sa,apbp,sb->sp", chosen, covariance, chosen).clip(0)
+    # The split that was estimated may not be quite the true one.
+    variance += chosen.sum(1, keepdims=True) / plan.rows.power_weight
+    return ((chosen @ flows) ** 2 / variance).sum(1)
+
+
+def _subsets(count: int) -> Flags:
+    return _proper((np.arange(2**count)[:, None] >> np.arange(count) & 1).astype(bool))
+
+
+def _near(guess: Flags) -> Flags:
+    """The sets that differ from this one, or from its complement, by two feeders at most."""
+    single = np.eye(guess.size, dtype=bool)
+    near = np.vstack([(single[:, None] | single).reshape(-1, guess.size) ^ guess, guess])
+    return _proper(np.vstack([near, ~near]))
+
+
+def _proper(sets: Flags) -> Flags:
+    """Those that can form a bus of their own: two feeders or more, and not all."""
+    return sets[(sets.sum(1) >= 2) & ~sets.all(1)]

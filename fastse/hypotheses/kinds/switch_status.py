@@ -1,0 +1,59 @@
+"""Switches whose reported status is wrong."""
+
+from dataclasses import dataclass, field, replace
+
+from fastse.base.rounding import plus_minus
+from fastse.base.text import capital
+from fastse.hypotheses.corrected import CorrectedEstimate, Hypothesis
+from fastse.hypotheses.findings import Claim, Finding, Size, stated
+from fastse.model.element_names import ElementNames
+from fastse.model.elements import with_values
+from fastse.model.network import Network
+
+
+@dataclass(frozen=True)
+class WrongSwitchStatus(Hypothesis):
+    """Coestimation finds these as a set, and so also brings their findings."""
+
+    kind, changes_topology = "switch_status", True
+
+    switches: tuple[int, ...] = ()
+    withheld: tuple[int, ...] = ()  # of those, the ones that the estimate assumes but the data do not prove
+    found: tuple[Finding, ...] = field(default=(), compare=False)
+
+    def applied_to(self, network: Network) -> Network:
+        which = list(self.switches)
+        return with_values(network, "switch", which, closed=network.switches.closed[which] == 0)
+
+    def findings(self, corrected: CorrectedEstimate, statistic: float) -> list[Finding]:
+        """A switch that a later correction reversed again is as reported."""
+        reported, final = corrected.case.network.switches, corrected.network.switches
+        changed = set(reported.id[reported.closed != final.closed].tolist())
+        return [finding for finding in self.found if finding.element in changed]
+
+
+def switch_status_finding(
+    network: Network,
+    k: int,
+    closed: bool,
+    size: Size,
+    statistic: float,
+    *,
+    clear: bool = False,
+    withheld: bool = False,
+) -> Finding:
+    """`size` is its flow if it is really `closed`, or else the voltage across it; `clear` if not zero."""
+    subject, amount = (
+        ElementNames(network).one("switch", k),
+        plus_minus(abs(size.size), size.size_std, size.unit),
+    )
+    actual, reported = ("closed", "open") if closed else ("open", "closed")
+    fact = f"carries {amount}" if closed else f"has {amount} across it"
+    statement, if_tied = f"{subject} is reported {reported} but {fact}", f", and it {fact}"
+    if withheld or not clear:
+        statement, if_tied = f"{subject} is {actual}, though reported {reported}", ""
+    if_tied = "They are left as reported." if withheld else f"In the estimate {subject} is {actual}{if_tied}."
+    claim = Claim(subject, f"a wrong status of {subject}", statement, f"is {actual}", if_tied)
+    finding = stated(claim, "switch_status", "switch", network.switches.id[k], size, statistic)
+    doubt = f"{capital(subject)} may be {actual}, but is left as reported."
+    return replace(finding, text=doubt) if withheld else finding

@@ -1,0 +1,22 @@
+"""A transformer's ratio is not the model's."""
+
+from collections.abc import Iterator
+from typing import ClassVar
+
+from fastse.base.columns import Flags, Floats
+from fastse.hypotheses.corrected import CorrectedEstimate
+from fastse.hypotheses.parameters import Figure, WrongParameter, divisor
+from fastse.model.elements import is_transformer
+
+
+class WrongTap(WrongParameter):
+    kind, cause = "tap", "a wrong tap on"
+    figures: ClassVar = {"tap": Figure("a tap", "")}
+
+    @classmethod
+    def variants(cls, estimate: CorrectedEstimate) -> Iterator[tuple[str, int, Flags]]:
+        if not estimate.plan.dc:  # where a tap is only a factor on the reactance
+            yield "ratio", 1, estimate.plan.topology.branch_on & is_transformer(estimate.network)
+
+    def adjusted(self, values: Floats, step: Floats) -> Floats:
+        return values / divisor(step)
