@@ -39,7 +39,7 @@ def minimize_linearized(
         part_step=part_step,
         row_step=np.empty(bound.size),
         multiplier_step=np.empty(bound.size),
-        pull=np.zeros(problem.diagonal.size),
+        damping_gradient=np.zeros(problem.diagonal.size),
         damping=float(damping),
         progress=np.zeros(1, interior_point.PROGRESS),
         gap_tolerance=gap_tolerance,
@@ -47,6 +47,6 @@ def minimize_linearized(
     problem = problem._replace(max_iterations=_MAX_ITERATIONS, diagonal=problem.diagonal + damping)
     outcome = solver.run(interior_point, problem, barrier)
     gap, iterations = float(barrier.progress["gap"][0]), int(barrier.progress["iterations"][0])
-    if outcome == SINGULAR and gap <= interior_point.GOOD_ENOUGH:
+    if outcome == SINGULAR and gap <= interior_point.ACCEPTABLE_GAP:
         outcome = CONVERGED
     return Report(outcome, iterations, 2 * rows.size * gap)

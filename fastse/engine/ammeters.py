@@ -11,24 +11,24 @@ from fastse.engine.covariance import Covariance
 from fastse.engine.descent import Descent
 from fastse.engine.places import evaluate_sites
 from fastse.engine.solution import Solution
-from fastse.engine.start_weights import lone_ammeters, reweighted, tamed_deviations
+from fastse.engine.start_weights import magnitude_only_currents, proportional_deviations, reweighted
 from fastse_kernels.problem import Problem
 
 _STEPS_A_DECADE, _DECADES = 3, 6
-_CONCEIVABLE = 4.0**2  # what a mirror image may cost the other meters
+_MAX_MIRROR_COST = 4.0**2  # what a mirror image may cost the other meters
 _MOST_MIRRORS = 24
-_GAIN = 1e-3  # in the objective; less is the same minimum
+_MIN_IMPROVEMENT = 1e-3  # in the objective; less is the same minimum
 
 
-def admit(descent: Descent, problem: Problem) -> None:
+def phase_in(descent: Descent, problem: Problem) -> None:
     """An ammeter keeps whichever image it starts with. So the other meters choose first, and the ammeters'
     weights then grow a decade of deviation at a time."""
-    ammeters = lone_ammeters(descent.setup)
+    ammeters = magnitude_only_currents(descent.setup)
     if not ammeters.any():
         return
     problem = problem._replace(max_iterations=min(_STEPS_A_DECADE, problem.max_iterations))
     descent.newton(reweighted(problem, ammeters, np.inf))
-    std = 10 * tamed_deviations(descent.setup, problem.measured)
+    std = 10 * proportional_deviations(descent.setup, problem.measured)
     for _ in range(_DECADES):
         if (loosened := ammeters & (problem.variance < std**2)).any():
             descent.newton(reweighted(problem, loosened, std**2))
@@ -38,14 +38,14 @@ def admit(descent: Descent, problem: Problem) -> None:
 def best_mirror(descent: Descent, solution: Solution) -> Solution:
     """The solution, with each doubtful flow turned to its mirror image where that fits better."""
     setup, problem = solution.setup, solution.problem
-    if not (ammeters := lone_ammeters(setup)).any():
+    if not (ammeters := magnitude_only_currents(setup)).any():
         return solution
     for move in _moves_to_mirrors(solution, ammeters):
         linearized = Covariance(setup, problem, solution.state + move, np.zeros(ammeters.size))
-        if linearized.objective < solution.objective - _GAIN:
+        if linearized.objective < solution.objective - _MIN_IMPROVEMENT:
             descent.state[:] = solution.state + move
             other = descent.solution(problem, descent.newton(problem))
-            if other.sound and other.objective < solution.objective - _GAIN:
+            if other.acceptable and other.objective < solution.objective - _MIN_IMPROVEMENT:
                 solution = other
     return solution
 
@@ -65,5 +65,5 @@ def _moves_to_mirrors(solution: Solution, ammeters: Flags) -> Iterator[Floats]:
         for state in (solution.state, others.state)
     )
     cost = np.divide(4 * flow * expected, variance, out=np.full(place.size, np.inf), where=variance > 0)
-    for k in np.argsort(cost)[: min(np.count_nonzero(cost < _CONCEIVABLE), _MOST_MIRRORS)].tolist():
+    for k in np.argsort(cost)[: min(np.count_nonzero(cost < _MAX_MIRROR_COST), _MOST_MIRRORS)].tolist():
         yield others.pulled(plan.places.sites(place[k : k + 1]), -2 * flow[k] / variance[k] * axis[k])

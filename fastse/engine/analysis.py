@@ -56,18 +56,18 @@ def analyse(
     fixed: Flags,
     bus_count: int,
     *,
-    backed: bool,
+    has_full_prior: bool,
     block_pivots: bool,
 ) -> Analysis:
-    """Analyse the `present` rows, with the states in `fixed` (variables, 2) known beforehand.
+    """Analyse the `present` rows, given that the states in `fixed` (variables, 2) are known.
 
-    `matrix` is the generic Jacobian in the schedule's order. Without `block_pivots`, a state cannot lean on
-    the rows in its own block. If a prior on every state has `backed` the rows, nothing is dropped or held
+    `matrix` is the generic Jacobian in the schedule's order. Without `block_pivots`, a state's pivot cannot
+    use the rows in its own block. If the problem `has_full_prior`, on every state, nothing is dropped or held
     for being unobservable.
     """
     sites, rank, order = rows.generic_sites, schedule.rank, inverse(schedule.rank)
     due = np.repeat(2 * np.arange(rank.size), 2)
-    exact, yielding = rows.is_constraint, rows.variance > 0
+    exact, has_variance = rows.is_constraint, rows.variance > 0
     used, redundant, unobservable = present & ~rows.implied, present & rows.implied, np.zeros(rank.size, bool)
     to_keep = used & (exact | np.repeat(~schedule.folded, 2))
     time = _give_times(sites, schedule, any_row(to_keep))
@@ -77,19 +77,20 @@ def analyse(
         counted = counted_rows(rows, used)
         ready = np.repeat(np.where(schedule.folded, -1, time if block_pivots else time | 1), 2)
         unknown = ~(fixed | unobservable[:, None]).take(order, 0).ravel()
-        cover = echelon(matrix, part := Part(counted, unknown, ready, due))
-        null = cover.null.reshape(-1, 2).take(rank, 0)
-        moving = unknown if backed else unknown & (cover.pivot >= 0)
+        elimination = echelon(matrix, part := Part(counted, unknown, ready, due))
+        null = elimination.null.reshape(-1, 2).take(rank, 0)
+        moving = unknown if has_full_prior else unknown & (elimination.pivot >= 0)
 
-        if null.any() and not backed:
+        if null.any() and not has_full_prior:
             # A row on a blind bus can say nothing about the others, but would bend them through its losses.
-            loose = any_row(null.ravel() != 0)
-            unobservable[:bus_count] |= loose[:bus_count]
+            undetermined = any_row(null.ravel() != 0)
+            unobservable[:bus_count] |= undetermined[:bus_count]
             lost = np.repeat(
-                touching(sites, unobservable) | (touching(sites, loose) & (sites.quantity == CURRENT)), 2
+                touching(sites, unobservable) | (touching(sites, undetermined) & (sites.quantity == CURRENT)),
+                2,
             )
-            lost |= ~counted & moves_with(matrix, cover.null)
-            if (used & lost).any() or loose[:bus_count].any():
+            lost |= ~counted & moves_with(matrix, elimination.null)
+            if (used & lost).any() or undetermined[:bus_count].any():
                 used &= ~lost
                 redundant &= ~lost
                 continue
@@ -97,9 +98,9 @@ def analyse(
         # Condition (2), with the exact rows as pivots in the order of their times.
         binding, due_time = used & exact & ~rows.in_doubt, time.repeat(2)
         # A row with any variance may repeat others, but an exact one may not lean on it.
-        priority = np.where(binding, due_time + yielding * 4 * rank.size, 0)
+        priority = np.where(binding, due_time + has_variance * 4 * rank.size, 0)
         pivot = echelon(matrix, Part(binding, moving, priority, np.full(due.size, -1))).pivot
-        repeated = binding & ~yielding & ~flags(binding.size, pivot[pivot >= 0])
+        repeated = binding & ~has_variance & ~flags(binding.size, pivot[pivot >= 0])
         late = where(pivot >= 0)
         late = late[due[late] > due_time[pivot[late]]]
         if not late.size and not repeated.any():
@@ -108,7 +109,11 @@ def analyse(
         used &= ~repeated
         redundant |= repeated
 
-    early = cover.pivot[(cover.pivot >= 0) & (ready[cover.pivot] > due)] if ready.size else cover.pivot[:0]
+    early = (
+        elimination.pivot[(elimination.pivot >= 0) & (ready[elimination.pivot] > due)]
+        if ready.size
+        else elimination.pivot[:0]
+    )
     time[~any_row(used) & (schedule.time == NEVER)] = NEVER
     return Analysis(
         used=used,

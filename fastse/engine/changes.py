@@ -5,7 +5,7 @@ import numpy as np
 from fastse.base.table import Table
 from fastse.model.network import Network
 
-_ALIKE = 10.0  # an impedance that changes by more may take its rows out of the gain, or back into it
+_MAX_FACTOR = 10.0  # an impedance that changes by more may take its rows out of the gain, or back into it
 _WIRING = ("id", "from_bus", "to_bus")
 
 
@@ -33,5 +33,5 @@ def same_structure(old: Network, new: Network) -> bool:
         and _agree(old.generators, new.generators)
         and _agree(old.switches, new.switches)
         and _agree(old.branches, new.branches, "in_service")
-        and bool(((after <= _ALIKE * before) & (before <= _ALIKE * after)).all())
+        and bool(((after <= _MAX_FACTOR * before) & (before <= _MAX_FACTOR * after)).all())
     )

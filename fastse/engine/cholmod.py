@@ -38,13 +38,13 @@ class CholmodSolver(Solver):
         self._source = self._matrix.data.astype(np.int64) - 1
         self._factor = require_cholmod().analyze(self._matrix, mode="simplicial", ordering_method="natural")
 
-    def _run(self, iteration: ModuleType, problem: Problem, memory: Any) -> int:
-        request = iteration.begin(problem, self.work, memory)
+    def _run(self, iteration: ModuleType, problem: Problem, history: Any) -> int:
+        request = iteration.begin(problem, self.work, history)
         while request <= SOLVE:
             if request == FACTOR and not self._factorize():
                 return SINGULAR
             self.substitute(self.work.vector)
-            request = iteration.advance(problem, self.work, memory)
+            request = iteration.advance(problem, self.work, history)
         return int(request)
 
     def _factorize(self) -> bool:

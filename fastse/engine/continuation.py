@@ -9,59 +9,59 @@ from fastse.base.columns import Flags, Floats
 from fastse.engine import ammeters
 from fastse.engine.covariance import Covariance
 from fastse.engine.descent import Descent
-from fastse.engine.newton import Anchor
+from fastse.engine.newton import Penalty
 from fastse.engine.nominal import VAGUE
 from fastse.engine.setup import Setup
 from fastse.engine.solution import Solution
 from fastse.engine.start import linear_start
-from fastse.engine.start_weights import lone_ammeters, reweighted
+from fastse.engine.start_weights import magnitude_only_currents, reweighted
 from fastse_kernels.problem import CONVERGED, Problem
 
 FEW_STEPS = 7  # a fit that takes more has not started where its linearization holds
 
 _NEAR, _ROUGHLY = 1e-4, 1e-2  # the tolerances of a start
-_STEPS_ANCHORED = 15
+_PENALIZED_STEPS = 15
 _SUSPECT, _LOOSENING = 4.0, 1e6  # a normalized residual, and the factor on such a variance
 
 
-def approach(descent: Descent, problem: Problem, gentle: Problem, anchors: tuple[float, ...]) -> bool:
-    """Leave a start for `problem` in the solver, by a fit on the weights of `gentle`. True if that was easy.
+def find_start(descent: Descent, problem: Problem, easier: Problem, penalty_stds: tuple[float, ...]) -> bool:
+    """Leave a start for `problem` in the solver, by a fit on the weights of `easier`. True if that was easy.
 
     If it was not, the magnitudes are anchored at their nominal values, with each deviation in turn.
     """
     setup, solver, limit = descent.setup, descent.solver, problem.max_iterations
-    linear_start(setup, gentle, solver, VAGUE)
+    linear_start(setup, easier, solver, VAGUE)
     descent.iterations += 1
-    near = gentle._replace(tolerance=_NEAR, max_iterations=min(FEW_STEPS, limit))
+    near = easier._replace(tolerance=_NEAR, max_iterations=min(FEW_STEPS, limit))
     if descent.gauss_newton(near) == CONVERGED and descent.is_plausible():
         return True
-    linear_start(setup, gentle, solver, anchors[0])
+    linear_start(setup, easier, solver, penalty_stds[0])
     descent.iterations += 1
-    for std in anchors:
-        descent.newton(_roughly(gentle), descent.anchor(problem.measured, std))
+    for std in penalty_stds:
+        descent.newton(_roughly(easier), descent.magnitude_penalty(problem.measured, std))
     anchored = descent.state.copy()
     if descent.newton(near) != CONVERGED or not descent.is_plausible():
         descent.state[:] = anchored
-        own = reweighted(problem, lone_ammeters(setup), np.inf)
-        descent.newton(_roughly(own), descent.anchor(problem.measured, VAGUE))
+        own = reweighted(problem, magnitude_only_currents(setup), np.inf)
+        descent.newton(_roughly(own), descent.magnitude_penalty(problem.measured, VAGUE))
     return False
 
 
 def _roughly(problem: Problem) -> Problem:
-    return problem._replace(tolerance=_ROUGHLY, max_iterations=min(_STEPS_ANCHORED, problem.max_iterations))
+    return problem._replace(tolerance=_ROUGHLY, max_iterations=min(_PENALIZED_STEPS, problem.max_iterations))
 
 
-def finish(descent: Descent, problem: Problem) -> Solution:
+def fit_from_start(descent: Descent, problem: Problem) -> Solution:
     """From a plausible start to the optimum or, if that is absurd, to one with the weak corners anchored."""
     start = descent.state.copy()
-    ammeters.admit(descent, problem)
+    ammeters.phase_in(descent, problem)
     solution = descent.as_measured(descent.solution(problem, descent.newton(problem)))
-    if solution.sound:
+    if solution.acceptable:
         return ammeters.best_mirror(descent, solution)
-    return _with_corners_anchored(descent, problem, start) or solution
+    return _with_weak_buses_penalized(descent, problem, start) or solution
 
 
-def _with_corners_anchored(descent: Descent, problem: Problem, start: Floats) -> Solution | None:
+def _with_weak_buses_penalized(descent: Descent, problem: Problem, start: Floats) -> Solution | None:
     """Noise can put the optimum of a barely determined bus at any voltage, or nowhere.
 
     Only such buses are anchored, as a pull on all the others would add up to a bias.
@@ -70,30 +70,30 @@ def _with_corners_anchored(descent: Descent, problem: Problem, start: Floats) ->
     for share in (1.0, 1 / 3):  # further from the start, a bus may be weaker than it seemed
         if not (weak := covariance.vague(share)).any():
             continue
-        anchor = _anchor(descent.setup, start, weak)
+        penalty = _penalty(descent.setup, start, weak)
         descent.state[:] = start
-        descent.state[: len(weak), 0] = anchor.state[: len(weak), 0]
-        solution = descent.as_measured(descent.solution(problem, descent.newton(problem, anchor)), anchor)
-        if solution.sound:
+        descent.state[: len(weak), 0] = penalty.state[: len(weak), 0]
+        solution = descent.as_measured(descent.solution(problem, descent.newton(problem, penalty)), penalty)
+        if solution.acceptable:
             return replace(solution, anchored=weak[:, 0] | weak[:, 1])
     return None
 
 
-def _anchor(setup: Setup, start: Floats, weak: Flags) -> Anchor:
+def _penalty(setup: Setup, start: Floats, weak: Flags) -> Penalty:
     """Holds the `weak` magnitudes near nominal, and such angles near that of the nearest better known bus."""
     plan, (weight, state) = setup.plan, (np.zeros_like(start), start.copy())
     nearest, shift = plan.topology.no_load_angles(where(setup.estimated & ~weak[:, 0]), plan.grid.shift[::2])
     state[: len(weak), 0] = np.where(weak[:, 0], start[nearest, 0] + shift, start[: len(weak), 0])
     state[: len(weak), 1], weight[: len(weak)] = plan.nominal.magnitude, weak / plan.nominal.spread**2
-    return Anchor(weight, state)
+    return Penalty(weight, state)
 
 
-def past_suspects(descent: Descent, problem: Problem, solution: Solution) -> Solution:
+def refit_without_suspects(descent: Descent, problem: Problem, solution: Solution) -> Solution:
     """Again from the fit without the meters that disagree most. In a wrong basin they are good ones, and may
     be all that holds the state there."""
     rows = solution.setup.plan.rows
     size = np.nan_to_num(np.abs(solution.normalized)) * flags(rows.count, rows.of_meter)
     descent.state[:] = solution.state
     loosened = reweighted(problem, (size > _SUSPECT) & ~problem.is_constraint, problem.variance * _LOOSENING)
-    descent.newton(_roughly(loosened), descent.anchor(problem.measured, VAGUE))
-    return finish(descent, problem)
+    descent.newton(_roughly(loosened), descent.magnitude_penalty(problem.measured, VAGUE))
+    return fit_from_start(descent, problem)

@@ -30,7 +30,7 @@ class Covariance:
     def __init__(self, setup: Setup, problem: Problem, state: Floats, multiplier: Floats) -> None:
         self.setup, self._problem = setup, problem
         # Under unequal weights, pivots that serve a solve may not serve the inverse, so ours are taken.
-        self._solver = solver = setup.tableau.new_solver(native=setup.unequal)
+        self._solver = solver = setup.tableau.new_solver(native=setup.unequal_weights)
         self._work = work = solver.work
         self._lock = Lock()
         work.state[:] = state
@@ -69,7 +69,7 @@ class Covariance:
     def _unit(self, row: int) -> Floats:
         return flags(self.multiplier.size, np.array([row])).astype(float)
 
-    def _push(self, row: int) -> tuple[Floats, Floats]:
+    def _unit_response(self, row: int) -> tuple[Floats, Floats]:
         """The response to a unit multiplier on one row."""
         with self._lock:
             return self._respond(self._unit(row), np.zeros(self.multiplier.size))
@@ -101,11 +101,11 @@ class Covariance:
 
     def row_variance(self, row: int) -> float:
         """h Σ hᵀ of any row, used or not."""
-        return float(self._push(row)[0][row])
+        return float(self._unit_response(row)[0][row])
 
     def influence_on(self, row: int) -> Floats:
         """How the estimate of an unused row moves with the value of each row."""
-        return -self._push(row)[1]
+        return -self._unit_response(row)[1]
 
     @cached_property
     def _factor(self) -> Floats:

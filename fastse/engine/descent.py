@@ -3,7 +3,7 @@
 import numpy as np
 
 from fastse.base.columns import Floats
-from fastse.engine.newton import Anchor, Newton
+from fastse.engine.newton import Newton, Penalty
 from fastse.engine.nominal import HIGHEST, LOWEST
 from fastse.engine.setup import Setup
 from fastse.engine.solution import Solution
@@ -28,9 +28,9 @@ class Descent:
         self.iterations += self.solver.iterations
         return outcome
 
-    def newton(self, problem: Problem, anchor: Anchor | None = None, *, anywhere: bool = False) -> int:
+    def newton(self, problem: Problem, penalty: Penalty | None = None, *, anywhere: bool = False) -> int:
         """It gives up at absurd voltages, unless it may go `anywhere`."""
-        newton = Newton(self.solver, problem, anchor)
+        newton = Newton(self.solver, problem, penalty)
         outcome = newton.run(lambda: not (anywhere or self.is_plausible(_EXCURSION)))
         self.iterations += newton.iterations
         return outcome
@@ -50,25 +50,25 @@ class Descent:
             outcome = self.newton(problem, anywhere=True)
         return self.solution(problem, outcome)
 
-    def as_measured(self, solution: Solution, anchor: Anchor | None = None) -> Solution:
+    def as_measured(self, solution: Solution, penalty: Penalty | None = None) -> Solution:
         """Current phasors are fitted in rectangular form first, and from there in polar form, as read."""
         setup = self.setup
         if setup.plan.pmu or not (setup.phasors.size and solution.converged):
             return solution
         problem = setup.in_polar_form(solution.problem, solution.residual)
-        polar = self.solution(problem, self.newton(problem, anchor)) if anchor else self.verified(problem)
+        polar = self.solution(problem, self.newton(problem, penalty)) if penalty else self.verified(problem)
         return polar if polar.converged else solution
 
     def is_plausible(self, margin: float = 1.0) -> bool:
-        return self.setup.plan.nominal.allow(
+        return self.setup.plan.nominal.are_plausible(
             self.state, self.setup.estimated, LOWEST / margin, HIGHEST * margin
         )
 
-    def anchor(self, measured: Floats, std: float) -> Anchor:
+    def magnitude_penalty(self, measured: Floats, std: float) -> Penalty:
         """For all magnitudes, at their nominal values and with this deviation."""
         weight = np.zeros_like(self.state)
         weight[: self.setup.estimated.size, 1] = (std * self.setup.plan.nominal.magnitude) ** -2
-        return Anchor(weight, no_load_state(self.setup, measured))
+        return Penalty(weight, no_load_state(self.setup, measured))
 
     def solution(self, problem: Problem, outcome: int) -> Solution:
-        return Solution.left_in(self.solver, self.setup, problem, outcome, self.iterations)
+        return Solution.from_solver(self.solver, self.setup, problem, outcome, self.iterations)

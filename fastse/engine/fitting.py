@@ -7,14 +7,14 @@ import numpy as np
 
 from fastse.base.columns import Floats
 from fastse.base.significance import ABOUT_AS_WELL, chi2_limit
-from fastse.engine.continuation import FEW_STEPS, approach, finish, past_suspects
+from fastse.engine.continuation import FEW_STEPS, find_start, fit_from_start, refit_without_suspects
 from fastse.engine.descent import Descent
 from fastse.engine.nominal import VAGUE
 from fastse.engine.phasors import as_polar, rectangular_problem
 from fastse.engine.setup import Setup
 from fastse.engine.solution import Solution
 from fastse.engine.start import cold_start, linear_problem, linear_start, no_load_state
-from fastse.engine.start_weights import lone_ammeters, reweighted, tamed
+from fastse.engine.start_weights import magnitude_only_currents, proportionally_weighted, reweighted
 from fastse_kernels.problem import Problem, find_residuals
 
 _SAME_OBJECTIVE = 1e-6  # relative
@@ -27,13 +27,13 @@ def solve(setup: Setup, measured: Floats, start: Floats | None = None, *, thorou
 
     Unless `thorough`, there is only one cold start. That suits a guess, most of which cannot fit anyway.
     """
-    solution, safe = solve_as_planned(setup.memory.safer or setup, measured, start, thorough)
-    if safe or setup.memory.safer or not (thorough and solution.problem.always_refactor):
+    solution, safe = solve_as_planned(setup.memory.fallback or setup, measured, start, thorough)
+    if safe or setup.memory.fallback or not (thorough and solution.problem.always_refactor):
         return solution
     other, safe = solve_as_planned(Setup(setup.plan.with_other_method(), setup.present), measured, start)
     if safe and other.converged:
-        setup.memory.safer = other.setup
-    best = other if setup.memory.safer else better(solution, other)
+        setup.memory.fallback = other.setup
+    best = other if setup.memory.fallback else better(solution, other)
     return replace(best, iterations=solution.iterations + other.iterations)
 
 
@@ -57,8 +57,8 @@ def solve_as_planned(
 
 def better(one: Solution, other: Solution) -> Solution:
     """The other's state joins its `rivals` if that fits about as well."""
-    best, worse = sorted((one, other), key=lambda fit: (fit.shortcomings, fit.objective))
-    if worse.sound and worse.objective < best.objective + ABOUT_AS_WELL:
+    best, worse = sorted((one, other), key=lambda fit: (fit.failed_checks, fit.objective))
+    if worse.acceptable and worse.objective < best.objective + ABOUT_AS_WELL:
         return replace(best, rivals=(*best.rivals, worse.state))
     return best
 
@@ -69,14 +69,14 @@ def _best(fits: Iterator[Fit]) -> Solution:
     while (in_doubt or not _is_good(best)) and (following := next(fits, None)):
         other, in_doubt = following
         gap = abs(other.objective - best.objective)
-        if best.sound and other.converged and gap < _SAME_OBJECTIVE * best.objective:
+        if best.acceptable and other.converged and gap < _SAME_OBJECTIVE * best.objective:
             return other
         best = better(best, other)
     return best
 
 
 def _is_good(solution: Solution) -> bool:
-    return solution.sound and solution.objective < 2 * chi2_limit(solution.setup.dof)
+    return solution.acceptable and solution.objective < 2 * chi2_limit(solution.setup.dof)
 
 
 def _fits(descent: Descent, problem: Problem, start: Floats | None, thorough: bool) -> Iterator[Fit]:
@@ -86,33 +86,37 @@ def _fits(descent: Descent, problem: Problem, start: Floats | None, thorough: bo
     hurried = setup.plan.settings.hurried
     if start is not None and _adopt(setup, start, no_load_state(setup, measured), descent.state):
         yield (warm := descent.as_measured(descent.verified(problem, tracking=True))), False
-        if thorough and setup.thin and not (hurried or warm.sound):
+        if thorough and setup.thin and not (hurried or warm.acceptable):
             _adopt(setup, start, no_load_state(setup, measured), descent.state)
-            yield finish(descent, problem), False
+            yield fit_from_start(descent, problem), False
 
     direct = None
-    if not (thorough and setup.needs_care):
+    if not (thorough and setup.needs_continuation):
         descent.iterations += cold_start(setup, measured, descent.solver)
         direct = descent.as_measured(descent.verified(problem))
         yield direct, setup.thin and descent.solver.iterations > FEW_STEPS
         if not thorough or (hurried and not direct.converged):
             return
 
-    easy = approach(descent, problem, tamed(setup, problem), anchors=(VAGUE / 10, VAGUE))
-    if easy and direct and direct.sound and not setup.thin:  # most likely there is only bad data
+    easy = find_start(
+        descent, problem, proportionally_weighted(setup, problem), penalty_stds=(VAGUE / 10, VAGUE)
+    )
+    if easy and direct and direct.acceptable and not setup.thin:  # most likely there is only bad data
         yield descent.verified(problem), False
         return
-    first = finish(descent, problem)
+    first = fit_from_start(descent, problem)
     yield first, not easy and (first.anchored is not None or first.objective > chi2_limit(setup.dof))
     if hurried or (direct and easy):
         return
 
     # The scan's own weights serve better where its vague readings are far off.
-    approach(descent, problem, reweighted(problem, lone_ammeters(setup), np.inf), anchors=(VAGUE,))
-    best = better(first, second := finish(descent, problem))
+    find_start(
+        descent, problem, reweighted(problem, magnitude_only_currents(setup), np.inf), penalty_stds=(VAGUE,)
+    )
+    best = better(first, second := fit_from_start(descent, problem))
     yield second, (misfits := best.converged and best.objective > chi2_limit(setup.dof)) and not easy
     if misfits and not easy:
-        yield past_suspects(descent, problem, best), False
+        yield refit_without_suspects(descent, problem, best), False
     if not (direct or best.converged):  # even an absurd optimum shows what is wrong
         linear_start(setup, problem, descent.solver, np.inf)
         yield descent.as_measured(descent.verified(problem)), False

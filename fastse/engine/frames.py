@@ -23,21 +23,23 @@ class FrameSolver:
     """Keeps a standing factor for each of the latest few patterns of gaps."""
 
     def __init__(self) -> None:
-        self._standing: list[Factored] = []
+        self._references: list[ReferenceFrame] = []
 
     def solve(self, setup: Setup, measured: Floats) -> Solution:
         """On the setup's standing factor, which is renewed if this frame has outgrown it."""
-        for standing in self._standing:
-            if standing.setup is setup and (frame := standing.solve(measured)):
+        for reference in self._references:
+            if reference.setup is setup and (frame := reference.solve(measured)):
                 return frame
-        standing = Factored(setup, measured)
-        if not (standing.is_accurate and (frame := standing.solve(measured))):
+        reference = ReferenceFrame(setup, measured)
+        if not (reference.is_accurate and (frame := reference.solve(measured))):
             return solve(setup, measured)
-        self._standing = [standing, *(old for old in self._standing if old.setup is not setup)][:SETUPS_KEPT]
+        self._references = [reference, *(old for old in self._references if old.setup is not setup)][
+            :SETUPS_KEPT
+        ]
         return frame
 
 
-class Factored:
+class ReferenceFrame:
     """The linear problem, solved for a reference frame. It never changes, so threads may share it."""
 
     def __init__(self, setup: Setup, measured: Floats) -> None:
@@ -48,21 +50,21 @@ class Factored:
         )
         self._work, plan, count = self._solver.work, setup.plan, setup.phasors.max(initial=-1) + 1
         used = flags(count, setup.phasors)
-        angle, size = measured[: 2 * count].reshape(-1, 2).T.copy()
-        angle_variance, size_variance = np.where(
+        angle, magnitude = measured[: 2 * count].reshape(-1, 2).T.copy()
+        angle_variance, magnitude_variance = np.where(
             used, problem.variance[: 2 * count].reshape(-1, 2).T, 1.0
         ).copy()
         island = plan.topology.island[plan.places.home[plan.rows.place[:count]]]
         self._reference = frames.Reference(
             angle,
-            size,
+            magnitude,
             angle_variance,
-            size_variance,
+            magnitude_variance,
             used.astype(float),
             narrow(island),
-            problem.near_zero_phasor,
+            problem.near_zero_sigmas,
         )
-        frames.divide_by_levers(self._reference)
+        frames.divide_by_magnitudes(self._reference)
         self._voltages = narrow(np.flatnonzero(problem.sites.quantity == RECTANGULAR_VOLTAGE))
         self._islands = int(plan.topology.island.max()) + 1
         self._island = plan.topology.island[plan.places.home[plan.places.of_variable]]
@@ -113,23 +115,23 @@ class Frame(Solution):
 
     def __init__(
         self,
-        factored: Factored,
+        reference: ReferenceFrame,
         measured: Floats,
         state: Floats,
         objective: float,
         defect: Floats,
         step: Floats,
     ) -> None:
-        setup = factored.setup
+        setup = reference.setup
         vars(self).update(
             setup=setup,
             problem=setup.problem(setup.plan.grid, measured),
             outcome=CONVERGED if np.isfinite(objective) else SINGULAR,
             iterations=1,
             state=state,
-            multiplier=factored.no_multiplier,
+            multiplier=reference.no_multiplier,
             objective=objective,
-            _normalize=partial(factored.normalized, defect, step),
+            _normalize=partial(reference.normalized, defect, step),
         )
 
     def __getstate__(self) -> dict[str, object]:

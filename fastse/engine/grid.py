@@ -62,7 +62,7 @@ def build_grid(network: Network, branch_on: Flags, model: str) -> Grid:
 def grid_of(sections: PiSections, shunt: Values, model: str) -> Grid:
     """The DC model is the linear one with only the reactance of each branch, and with the tap in that."""
     impedance, asymmetry, from_shunt, to_shunt, tap, shift_deg = (
-        sections if model == "dc" else _balanced(sections)
+        sections if model == "dc" else _with_no_load_ratio(sections)
     )
     if model == "dc":
         impedance, tap = 1j * impedance.imag * tap, np.ones_like(tap)
@@ -88,7 +88,7 @@ def _admittance(impedance: Values) -> Values:
     return np.reciprocal(np.where(impedance == 0, 1, impedance).conj())
 
 
-def _balanced(sections: PiSections) -> PiSections:
+def _with_no_load_ratio(sections: PiSections) -> PiSections:
     """The same admittance matrices, written so that each ratio is the one that the branch has at no load.
 
     Any part of a ratio can be traded for a pair of opposite shunts, as tools do for a line between two

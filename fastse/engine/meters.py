@@ -88,7 +88,7 @@ class Meters:
         """
         quantity = (2 * self.place + self.is_current) * 2 + self.part
         absent = ~np.isfinite(self.scan.value + self.scan.std_dev)
-        turn = 2 * absent + (self.scan.std_dev != 0)
+        priority = 2 * absent + (self.scan.std_dev != 0)
         row = np.empty_like(quantity)
-        pair = pair_meters(quantity, turn, int(quantity.max(initial=0)) // 2 + 1, row)
+        pair = pair_meters(quantity, priority, int(quantity.max(initial=0)) // 2 + 1, row)
         return pair >> 1, (pair & 1).astype(bool), row

@@ -20,7 +20,7 @@ from fastse.engine.rows import both_rows
 from fastse.engine.solver import Solver
 from fastse_kernels import tableau
 from fastse_kernels.equations import CURRENT, NO_CURRENT
-from fastse_kernels.gauss_newton import SHORTEST_STEP
+from fastse_kernels.gauss_newton import MIN_STEP_LENGTH
 from fastse_kernels.problem import (
     CONVERGED,
     EXHAUSTED,
@@ -32,17 +32,17 @@ from fastse_kernels.problem import (
     linearize,
 )
 
-_GRADIENT_STEPS = 30
-_GRADIENT_TOLERANCE = 1e-4  # of a squared norm
+_CG_STEPS = 30
+_CG_TOLERANCE = 1e-4  # of a squared norm
 _CORRECTIONS = 8
 _DIFFERENCE = 1e-5  # pu and radians, over which the Jacobian is differenced
 _LONGEST_STEP = 0.3  # pu, of a magnitude
 _LEAST_DAMPING, _MOST_DAMPING = 1.0, 1e12  # weights on a step's voltages
-_UNFELT = 1e-4  # a change in the objective
+_NEGLIGIBLE_CHANGE = 1e-4  # a change in the objective
 _ROUNDING = 1e-14  # of a state
 
 
-class Anchor(NamedTuple):
+class Penalty(NamedTuple):
     """A pull of `weight` towards `state`, both (variables, 2). It is no row, and no part of the objective."""
 
     weight: Floats
@@ -58,7 +58,7 @@ class _Step(NamedTuple):
 class Newton:
     """One fit, from the solver's state. It ends only where a tested factor finds the gradient negligible."""
 
-    def __init__(self, solver: Solver, problem: Problem, anchor: Anchor | None = None) -> None:
+    def __init__(self, solver: Solver, problem: Problem, penalty: Penalty | None = None) -> None:
         self._solver, self._problem = solver, problem
         self._work = work = solver.work
         # Trial states must leave the Jacobian that was factored as it is.
@@ -70,8 +70,8 @@ class Newton:
         self._places = problem.slots.variable[:, None] + np.arange(2)
         self._moving = problem.diagonal[self._places] == 0
         self._buses = work.point.voltage.size
-        anchor = anchor or Anchor(*np.zeros((2, *work.state.shape)))
-        self._anchor, self._anchor_weight = anchor.state, anchor.weight * self._moving
+        penalty = penalty or Penalty(*np.zeros((2, *work.state.shape)))
+        self._penalty_state, self._penalty_weight = penalty.state, penalty.weight * self._moving
         self._exact = problem.variance == 0
         self._weight = np.divide(1, problem.variance, out=problem.weight.copy(), where=~self._exact)
         self._no_rows = np.zeros(problem.variance.size)
@@ -81,8 +81,8 @@ class Newton:
         self.iterations = 0
 
     @np.errstate(over="ignore", invalid="ignore")  # a reading of 1e308 must only fail to converge
-    def run(self, is_hopeless: Callable[[], bool]) -> int:
-        """It gives up at any state of the solver that `is_hopeless`."""
+    def run(self, should_stop: Callable[[], bool]) -> int:
+        """It gives up at any state of the solver that `should_stop`."""
         problem, work, damping, multiplier = self._problem, self._work, 0.0, None
         short = False
         linearize(problem, work)
@@ -94,13 +94,13 @@ class Newton:
                 size, multiplier = float(np.abs(step.state).max()), step.multiplier
                 was_short, short = short, size <= problem.tolerance and not damping
                 if short:
-                    self._take_whole(step)
+                    self._take_full_step(step)
                     # Very precise meters can feel a step that is short in pu, and then get one more.
-                    if was_short or self._weight @ step.rows**2 < _UNFELT:
+                    if was_short or self._weight @ step.rows**2 < _NEGLIGIBLE_CHANGE:
                         return CONVERGED
                 length = 1.0 if short else self._search(step)
                 linearize(problem, work)
-                if is_hopeless():
+                if should_stop():
                     return IMPLAUSIBLE
             if length == 1:
                 damping = damping / 10 if damping >= _LEAST_DAMPING and size > problem.tolerance else 0.0
@@ -115,17 +115,17 @@ class Newton:
         variance, self._defect = _with_cones_rounded(problem, work.residual, self._cones)
         tableau.split_rows(work.split, variance, problem.support)
         diagonal = problem.diagonal.copy()
-        diagonal[self._places] += self._anchor_weight
+        diagonal[self._places] += self._penalty_weight
         diagonal[self._places[:buses]] += damping * self._moving[:buses]
         tableau.assemble(problem.sites, problem.slots, work.split, work.jacobian, diagonal, work.blocks)
         return self._solver.factorize_checked(problem._replace(diagonal=diagonal))
 
-    def _solve(self, multiplier: Floats, defect: Floats, pull: Floats) -> _Step:
-        """The tableau's step, with `pull` added to the states' part of its right side."""
+    def _solve(self, multiplier: Floats, defect: Floats, extra: Floats) -> _Step:
+        """The tableau's step, with `extra` added to the states' part of its right side."""
         problem, work = self._problem, self._work
         rows = problem.sites, problem.slots, work.split, work.jacobian
         tableau.load_right_side(*rows, multiplier, defect, work.vector)
-        work.vector[self._places] += pull
+        work.vector[self._places] += extra
         self._solver.substitute(work.vector)
         row_step, multiplier_step = np.empty((2, defect.size))
         tableau.read_row_steps(*rows, defect, work.vector, row_step, multiplier_step)
@@ -134,39 +134,39 @@ class Newton:
     def _direction(self, multiplier: Floats | None) -> _Step:
         """Newton's step on the last multipliers; or Gauss-Newton's, if that suffices or alone descends."""
         work = self._work
-        pull = self._anchor_weight * (self._anchor - work.state)
+        extra = self._penalty_weight * (self._penalty_state - work.state)
         kept = self._no_rows if multiplier is None else multiplier * (work.split.keep > 0)
         defect = self._defect - work.split.variance * kept
-        plain = self._solve(kept, defect, pull)
-        if self._problem.grid.linear or np.abs(plain.state).max() <= self._problem.tolerance:
-            return plain
-        curving = (plain.multiplier if multiplier is None else multiplier) * self._smooth
-        step = self._solve(kept, defect, pull + self._second_order_pull(plain, curving))
+        gauss_newton = self._solve(kept, defect, extra)
+        if self._problem.grid.linear or np.abs(gauss_newton.state).max() <= self._problem.tolerance:
+            return gauss_newton
+        curving = (gauss_newton.multiplier if multiplier is None else multiplier) * self._smooth
+        step = self._solve(kept, defect, extra + self._second_order_term(gauss_newton, curving))
         on_rows = self._weight * work.residual + step.multiplier * self._exact
-        return step if on_rows @ step.rows + np.vdot(pull, step.state) > 0 else plain
+        return step if on_rows @ step.rows + np.vdot(extra, step.state) > 0 else gauss_newton
 
-    def _second_order_pull(self, plain: _Step, multiplier: Floats) -> Floats:
-        """K times the difference between Newton's step and the `plain` one, by conjugate gradients."""
-        left = -self._curvature(plain.state, multiplier)
-        pull, direction = np.zeros_like(left), self._precondition(left)
-        by_gain, size = left, np.vdot(left, direction)  # K times the direction is known without K
-        enough = _GRADIENT_TOLERANCE * min(float(size), float(self._weight @ plain.rows**2))
-        for _ in range(_GRADIENT_STEPS):
+    def _second_order_term(self, gauss_newton: _Step, multiplier: Floats) -> Floats:
+        """K times the difference between Newton's step and the `gauss_newton` one, by conjugate gradients."""
+        remainder = -self._curvature(gauss_newton.state, multiplier)
+        extra, direction = np.zeros_like(remainder), self._precondition(remainder)
+        by_gain, size = remainder, np.vdot(remainder, direction)  # K times the direction is known without K
+        enough = _CG_TOLERANCE * min(float(size), float(self._weight @ gauss_newton.rows**2))
+        for _ in range(_CG_STEPS):
             if not size > enough:
                 break
             by_both = by_gain + self._curvature(direction, multiplier)
             if (curvature := np.vdot(direction, by_both)) <= 0:  # no minimum this way: go as far as K would
-                return pull + by_gain * size / np.vdot(direction, by_gain)
-            pull, left = pull + by_gain * (size / curvature), left - by_both * (size / curvature)
-            solved = self._precondition(left)
-            ratio = np.vdot(left, solved) / size
-            direction, by_gain, size = solved + ratio * direction, left + ratio * by_gain, size * ratio
-        return pull
+                return extra + by_gain * size / np.vdot(direction, by_gain)
+            extra, remainder = extra + by_gain * (size / curvature), remainder - by_both * (size / curvature)
+            solved = self._precondition(remainder)
+            ratio = np.vdot(remainder, solved) / size
+            direction, by_gain, size = solved + ratio * direction, remainder + ratio * by_gain, size * ratio
+        return extra
 
-    def _precondition(self, pull: Floats) -> Floats:
+    def _precondition(self, extra: Floats) -> Floats:
         vector = self._work.vector
         vector[:] = 0.0
-        vector[self._places] = pull
+        vector[self._places] = extra
         self._solver.substitute(vector)
         return vector[self._places]
 
@@ -189,7 +189,7 @@ class Newton:
     def _merit(self, work: Work, multiplier: Floats) -> float:
         """The augmented Lagrangian that Gauss-Newton descends too, and the anchor's share."""
         of_rows = (self._weight * work.residual + 2 * multiplier * self._exact) @ work.residual
-        return float(of_rows + np.sum(self._anchor_weight * (work.state - self._anchor) ** 2))
+        return float(of_rows + np.sum(self._penalty_weight * (work.state - self._penalty_state) ** 2))
 
     def _search(self, step: _Step) -> float:
         """Take the longest share of the step that does not raise the merit, and return that share."""
@@ -199,7 +199,7 @@ class Newton:
         if self._problem.grid.linear or np.abs(step.state).max() < 1e-8:  # exact, or lost in rounding
             work.state[:] += step.state
             return 1.0
-        while length > SHORTEST_STEP:
+        while length > MIN_STEP_LENGTH:
             if any(self._merit(trial, step.multiplier) <= ceiling for trial in self._along(step, length)):
                 work.state[:] = self._trial.state
                 return length
@@ -209,25 +209,25 @@ class Newton:
     def _along(self, step: _Step, length: float) -> Iterator[Work]:
         """The end of a step, and then its corrections for as long as they shrink."""
         work, trial = self._work, self._trial
-        end, promised = work.state + length * step.state, work.residual - length * step.rows
+        end, predicted = work.state + length * step.state, work.residual - length * step.rows
         self._try(end)
         yield trial
         limit = length * float(np.abs(step.state).max())
         for _ in range(_CORRECTIONS):
-            pull = self._anchor_weight * (end - trial.state)
-            correction = self._solve(self._no_rows, (trial.residual - promised) * self._smooth, pull).state
+            extra = self._penalty_weight * (end - trial.state)
+            correction = self._solve(self._no_rows, (trial.residual - predicted) * self._smooth, extra).state
             if not _ROUNDING < (size := float(np.abs(correction).max())) < limit:
                 return
             self._try(trial.state + correction)
             yield trial
             limit = 0.7 * size
 
-    def _take_whole(self, step: _Step) -> None:
+    def _take_full_step(self, step: _Step) -> None:
         """Beside a very precise meter, even a short step's curvature can show in the objective."""
         work = self._work
-        promised = self._weight @ (work.residual - step.rows) ** 2
+        predicted = self._weight @ (work.residual - step.rows) ** 2
         for trial in self._along(step, 1.0):
-            if self._weight @ trial.residual**2 <= promised + _UNFELT:
+            if self._weight @ trial.residual**2 <= predicted + _NEGLIGIBLE_CHANGE:
                 break
         work.state[:], work.residual[:] = trial.state, trial.residual
         work.multiplier[:] = step.multiplier * (work.split.keep > 0)
@@ -250,7 +250,7 @@ def _with_cones_rounded(problem: Problem, residual: Floats, cones: Indices) -> t
         return problem.variance, residual
     (angle, size), variance, defect = cones.T, problem.variance.copy(), residual.copy()
     current = np.maximum(problem.measured[size] - residual[size], NO_CURRENT)
-    tip = np.maximum(_UNFELT * np.sqrt(variance[size]), 10 * NO_CURRENT)
+    tip = np.maximum(_NEGLIGIBLE_CHANGE * np.sqrt(variance[size]), 10 * NO_CURRENT)
     variance[size] *= current / (current - problem.measured[size])
     variance[angle] = variance[size] / current**2
     defect[angle], defect[size] = 0.0, np.minimum(tip - current, 0.0)

@@ -42,7 +42,9 @@ class NominalVoltages:
         """How far each angle and magnitude (buses, 2) may well be from its nominal value."""
         return np.column_stack([np.full(self.magnitude.size, VAGUE_ANGLE), VAGUE * self.magnitude])
 
-    def allow(self, state: Floats, buses: Flags, lowest: float = LOWEST, highest: float = HIGHEST) -> bool:
+    def are_plausible(
+        self, state: Floats, buses: Flags, lowest: float = LOWEST, highest: float = HIGHEST
+    ) -> bool:
         """Whether each of these buses is within these shares of 1 pu, or of what the ratios make of that."""
         return not (
             count_outside(state, buses, lowest, highest) and self.outside(state, lowest, highest)[buses].any()

@@ -9,7 +9,7 @@ from fastse_kernels.equations import (
     HOME,
     SHUNT,
     Grid,
-    Point,
+    OperatingPoint,
     Sites,
     Terms,
     differentiate,
@@ -99,9 +99,9 @@ def terms_of(grid: Grid, sites: Sites, jacobian: Floats | None = None) -> Terms:
     return terms
 
 
-def new_point(buses: int, sites: Sites) -> Point:
-    direction, voltage, slope = np.empty((3, buses), complex)
-    return Point(direction, voltage, np.empty(sites.quantity.size, complex), slope)
+def new_point(buses: int, sites: Sites) -> OperatingPoint:
+    direction, voltage, gradient = np.empty((3, buses), complex)
+    return OperatingPoint(direction, voltage, np.empty(sites.quantity.size, complex), gradient)
 
 
 def evaluate_sites(grid: Grid, sites: Sites, state: Floats) -> tuple[Floats, Floats]:

@@ -110,7 +110,7 @@ class Plan:
         plan = Plan(network, self.meters, self.settings)
         own = {cautious: schedule.rank for cautious, (schedule, _) in self._orders.copy().items()}
         ranks = self._borrowed or _Ranks(self.topology, own)
-        if plan.topology.statuses_apart(ranks.topology) <= _STATUSES_AN_ORDER:
+        if plan.topology.count_differences(ranks.topology) <= _STATUSES_AN_ORDER:
             plan._borrowed = ranks
         return plan
 
@@ -131,7 +131,7 @@ class Plan:
                 present,
                 self.known(references),
                 self.topology.size,
-                backed=self.topology.provisional,
+                has_full_prior=self.topology.provisional,
                 block_pivots=self._solver.BLOCK_PIVOTS,
             )
             late, start = where(analysis.schedule.folded & ~schedule.folded), self.rows.sites.start

@@ -6,7 +6,7 @@ from fastse.base.columns import Flags, Floats, Indices
 from fastse.engine.places import evaluate_sites, touching
 from fastse.engine.solution import Solution
 from fastse_kernels.equations import Sites
-from fastse_kernels.scans import give_voltages
+from fastse_kernels.scans import polar_voltages
 
 _ROUNDING = 1e-8  # a variance more negative than this is no zero, but a failed factorization
 
@@ -52,7 +52,7 @@ def voltages(solution: Solution, per_radian: float = 1.0) -> Floats:
     """(buses, 2): angle and magnitude. AC angles are within half a turn of zero."""
     setup, voltage = solution.setup, np.empty((2, solution.setup.estimated.size))
     known = setup.estimated if solution.converged else np.zeros_like(setup.estimated)
-    give_voltages(solution.state, known, setup.plan.dc, per_radian, voltage)
+    polar_voltages(solution.state, known, setup.plan.dc, per_radian, voltage)
     if (arbitrary := setup.plan.topology.arbitrary).size:
         voltage[0, arbitrary] = np.nan
     return voltage.T

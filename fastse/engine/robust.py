@@ -28,19 +28,19 @@ def solve_robustly(setup: Setup, measured: Floats, estimator: str) -> Solution:
     The solution carries the least squares problem, which gives its objective and covariances.
     """
     solution = _from(setup, measured, estimator, None)
-    reliable = solution.sound and not (setup.thin or solution.problem.always_refactor)
+    reliable = solution.acceptable and not (setup.thin or solution.problem.always_refactor)
     if reliable or setup.plan.dc or not setup.any_estimated:
         return solution
     # The linear model's start may have led into a wrong basin, which least squares knows how to avoid.
     least_squares = solve(setup, measured)
-    if not least_squares.sound:
+    if not least_squares.acceptable:
         return solution
     other, loss = _from_least_squares(least_squares, estimator), _Loss(setup, solution.problem, estimator)
     # The interior point's own accuracy is not tested, and exact readings leave nothing to be robust against.
     fits = other, solution, replace(least_squares, robust=True)
     best = min(
         fits if least_squares.objective < _EXACT_FIT else fits[:2],
-        key=lambda fit: (fit.shortcomings, loss.of_meters(fit.residual)),
+        key=lambda fit: (fit.failed_checks, loss.of_meters(fit.residual)),
     )
     return replace(best, iterations=sum(fit.iterations for fit in fits))
 
@@ -78,7 +78,7 @@ def _from(setup: Setup, measured: Floats, estimator: str, start: Floats | None) 
             iterations += count
         linearize(problem, solver.work)
         solver.work.multiplier[~problem.is_constraint] = 0.0
-        return replace(Solution.left_in(solver, setup, problem, outcome, iterations), robust=True)
+        return replace(Solution.from_solver(solver, setup, problem, outcome, iterations), robust=True)
 
 
 class _Loss:
@@ -119,18 +119,18 @@ class _Loss:
                 return report.outcome, iteration
             step, price = work.state - base, 2 * np.abs(work.multiplier) + np.sqrt(problem.weight)
             before = self._value(residual, price)
-            promised = before - self._value(work.residual, price)
+            predicted = before - self._value(work.residual, price)
             linearize(problem, work)
             gained = before - self._value(work.residual, price)
             if np.abs(step).max() <= problem.tolerance:
                 return CONVERGED, iteration
             # The optimum need not be one point, so the state may still wander once nothing is gained.
-            if promised < 2 * max(report.duality_gap, _GAP * residual.size):
+            if predicted < 2 * max(report.duality_gap, _GAP * residual.size):
                 work.state[:] = base + step * (gained > 0)
                 return CONVERGED, iteration
-            if gained < 0.25 * promised:
-                damping = max(3 * damping, (promised - gained) / np.sum(step**2))
-            elif gained > 0.75 * promised:
+            if gained < 0.25 * predicted:
+                damping = max(3 * damping, (predicted - gained) / np.sum(step**2))
+            elif gained > 0.75 * predicted:
                 damping /= 3
             if gained > 0:
                 base, residual = work.state.copy(), work.residual.copy()

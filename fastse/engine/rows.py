@@ -17,7 +17,7 @@ from fastse_kernels.equations import CURRENT, LOCAL, POWER, Grid
 
 _PARTS = np.arange(2)
 _NO_VOLTAGE = 0.1  # pu
-_NIL = 3.0  # deviations
+_ZERO_CURRENT = 3.0  # deviations
 _NEGLIGIBLE_VARIANCE = 1e-6
 _USUAL_WEIGHT = 1e4  # of a power meter, where the scan has none to go by
 
@@ -151,8 +151,8 @@ class Rows:
     def _find_present(self, values: Floats) -> Flags:
         reading = ~np.isnan(values) & np.isfinite(self.meters.scan.std_dev)
         present = self.given(reading & ~self._arbitrary_angles(values, reading))
-        if (silent := self.without_voltage(values)).any():
-            variables = np.append(silent, np.zeros(self._switch_count, bool))
+        if (no_voltage := self.without_voltage(values)).any():
+            variables = np.append(no_voltage, np.zeros(self._switch_count, bool))
             present &= ~touching(self.sites, variables).repeat(2)
         return present
 
@@ -185,9 +185,9 @@ class Rows:
         floor[voltmeters] = _NO_VOLTAGE / meters.scale[voltmeters]
         if self.has_currents and (angles := reading & meters.is_angle).any():
             island = self._island[meters.bus]
-            unframed = ~np.isin(island, island[angles & ~meters.is_current])
-            ammeters = reading & meters.is_current & ~meters.is_angle & unframed
-            floor[ammeters] = _NIL * meters.scan.std_dev[ammeters]
+            no_voltage_angle = ~np.isin(island, island[angles & ~meters.is_current])
+            ammeters = reading & meters.is_current & ~meters.is_angle & no_voltage_angle
+            floor[ammeters] = _ZERO_CURRENT * meters.scan.std_dev[ammeters]
         return floor
 
     def without_voltage(self, values: Floats) -> Flags:
@@ -206,12 +206,12 @@ class Rows:
     def _arbitrary_angles(self, values: Floats, reading: Flags) -> Flags:
         """The angles of currents that read nothing, in an island where they alone would set the frame."""
         meters = self.meters
-        nil = reading & meters.is_current & ~meters.is_angle
-        if not nil.any():
-            return nil
-        nil &= values <= _NIL * meters.scan.std_dev
+        near_zero = reading & meters.is_current & ~meters.is_angle
+        if not near_zero.any():
+            return near_zero
+        near_zero &= values <= _ZERO_CURRENT * meters.scan.std_dev
         angles = reading & meters.is_angle
-        arbitrary = angles & meters.is_current & np.isin(meters.place, meters.place[nil])
+        arbitrary = angles & meters.is_current & np.isin(meters.place, meters.place[near_zero])
         island = self._island[meters.bus]
         return arbitrary & ~np.isin(island, island[angles & ~arbitrary])
 

@@ -28,7 +28,7 @@ _NEAR_ZERO = 0.25  # a current estimated below this share of its reading has no 
 
 
 @dataclass
-class Memory:
+class SolveCache:
     """What one solve leaves for the next. No part of a cold start depends on a measured value."""
 
     trusted: bool = False  # whether a factor of the fit has been tested, and had digits to spare
@@ -36,12 +36,14 @@ class Memory:
     state: Floats | None = None  # at no load
     problem: Problem | None = None  # the linear one
     factor: Floats | None = None  # of that problem
-    safer: "Setup | None" = None  # the same rows under the other schedule, if this one's pivots have failed
+    fallback: "Setup | None" = (
+        None  # the same rows under the other schedule, if this one's pivots have failed
+    )
     reference_judged: bool = False
     beyond_corner: "Setup | None" = None  # the one with a stand-in reference, if that is needed
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
-        return Memory, ()  # all of it can be found again, and CHOLMOD's factors cannot be pickled
+        return SolveCache, ()  # all of it can be found again, and CHOLMOD's factors cannot be pickled
 
 
 class Setup:
@@ -62,7 +64,7 @@ class Setup:
         self.dof = int(np.count_nonzero(analysis.used) - np.count_nonzero(~analysis.held))
         self.any_estimated = bool(self.estimated.any())
         self.thin = self.dof < 2 * int(np.count_nonzero(self.estimated))  # with under two rows a state
-        self.memory = Memory()
+        self.memory = SolveCache()
 
     def with_parameters(self, network: Network) -> "Setup":
         """The same for a network that differs only in its branches' parameters, without planning again.
@@ -75,7 +77,7 @@ class Setup:
         plan.nominal = NominalVoltages(plan.topology, plan.grid)
         setup = self._on(plan)
         if not np.array_equal(plan.grid.shift, self.plan.grid.shift):
-            forget(setup, Setup.anchors)
+            forget(setup, Setup.angle_anchors)
         return setup
 
     def without(self, buses: Flags) -> "Setup":
@@ -90,10 +92,10 @@ class Setup:
 
     def _on(self, plan: Plan) -> "Setup":
         """A copy for a plan with the same structure and other numbers."""
-        _ = self.tableau, self.anchors, self.phasors  # found once, for all copies
+        _ = self.tableau, self.angle_anchors, self.phasors  # found once, for all copies
         setup = copy(self)
-        setup.plan, setup.memory = plan, Memory()
-        forget(setup, Setup._template, Setup.unequal)
+        setup.plan, setup.memory = plan, SolveCache()
+        forget(setup, Setup._template, Setup.unequal_weights)
         return setup
 
     def for_scan(self, values: Floats, std_dev: Floats | None = None) -> "Setup":
@@ -130,7 +132,7 @@ class Setup:
         return self.plan.tableau(self.analysis.schedule)
 
     @cached_property
-    def anchors(self) -> tuple[Indices, Indices, Floats]:
+    def angle_anchors(self) -> tuple[Indices, Indices, Floats]:
         """The voltage angle meters in use, each bus's nearest of those or reference, and the shift to it."""
         plan, meters = self.plan, self.plan.meters
         angles = where(meters.is_angle & ~meters.is_current & self.analysis.used[plan.rows.of_meter])
@@ -141,7 +143,7 @@ class Setup:
         return angles, *topology.no_load_angles(where(anchors), plan.grid.shift[::2])
 
     @cached_property
-    def unequal(self) -> bool:
+    def unequal_weights(self) -> bool:
         """Whether a meter is far more precise than the usual one or than the tolerance, or far less."""
         rows, usual = self.plan.rows, self.plan.rows.usual_admittance
         least, most = variance_range(rows.sites.quantity, rows.variance, self.analysis.used, usual)
@@ -150,9 +152,9 @@ class Setup:
         return bool(least < too_little or most * rows.power_weight > _UNEQUAL)
 
     @property
-    def needs_care(self) -> bool:
+    def needs_continuation(self) -> bool:
         """Whether one linear step is no start to rely on, even where the readings fit."""
-        return self.unequal or bool(self.currents.size)
+        return self.unequal_weights or bool(self.currents.size)
 
     @cached_property
     def _template(self) -> Problem:
@@ -170,10 +172,10 @@ class Setup:
             support=support.repeat(2),
             weight=np.divide(1, variance, out=rows.usual_weight * analysis.used, where=~rows.is_constraint),
             is_constraint=rows.is_constraint & analysis.used,
-            pinned=narrow(where(analysis.held.take(rows.sites.variable, axis=0).ravel())),
+            held_derivatives=narrow(where(analysis.held.take(rows.sites.variable, axis=0).ravel())),
             diagonal=layout.diagonal(analysis.held),
-            near_zero_phasor=_MAY_BE_ZERO * plan.pmu,
-            always_refactor=self.needs_care or bool((rows.stiff & schedule.folded).any()),
+            near_zero_sigmas=_MAY_BE_ZERO * plan.pmu,
+            always_refactor=self.needs_continuation or bool((rows.stiff & schedule.folded).any()),
             tolerance=float(plan.settings.tolerance),
             max_iterations=int(plan.settings.max_iterations),
         )

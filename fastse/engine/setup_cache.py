@@ -10,14 +10,14 @@ from fastse.engine.changes import same_elements, same_structure
 from fastse.engine.plan import Plan
 from fastse.engine.setup import Setup
 from fastse.model.network import Network
-from fastse_kernels.scans import take_readings
+from fastse_kernels.scans import load_readings
 
 SETUPS_KEPT = 3
 
 
-class _Pattern(NamedTuple):
+class _Entry(NamedTuple):
     setup: Setup
-    floor: Floats | None  # see `take_readings`; None if the scan that made it was not ordinary
+    floor: Floats | None  # see `load_readings`; None if the scan that made it was not ordinary
 
 
 class SetupCache:
@@ -26,7 +26,7 @@ class SetupCache:
     def __init__(self, plan: Plan) -> None:
         self.plan, self._row = plan, narrow(plan.rows.of_meter)
         self._scale = or_else(plan.meters.scale, 0.0)
-        self._recent: list[_Pattern] = []
+        self._recent: list[_Entry] = []
 
     def on(self, network: Network) -> "SetupCache | None":
         """The cache for the same meters on a changed network, or None if it has other elements."""
@@ -38,13 +38,13 @@ class SetupCache:
         setup, floor = self._recent[0]
         setup = setup.with_parameters(network)
         setups = SetupCache(setup.plan)
-        setups._recent = [_Pattern(setup, floor)]
+        setups._recent = [_Entry(setup, floor)]
         return setups
 
     def take(self, values: Floats) -> tuple[Setup, Floats]:
         plan, recent, measured = self.plan, self._recent, self.plan.rows.fixed_values.copy()
         for setup, floor in recent[:1]:
-            if floor is not None and take_readings(values, floor, self._scale, self._row, measured):
+            if floor is not None and load_readings(values, floor, self._scale, self._row, measured):
                 return setup, measured
 
         plan.meters.scan.refuse(np.isinf(values), "the value is infinite; use NaN to mark it as missing")
@@ -53,7 +53,7 @@ class SetupCache:
         known = (old.setup for old in recent if np.array_equal(old.setup.present, present))
         setup = next(known, None) or Setup(plan, present)
         floor = plan.rows.ordinary_above(~np.isnan(values))
-        ordinary = take_readings(values, floor, self._scale, self._row, measured)
+        ordinary = load_readings(values, floor, self._scale, self._row, measured)
         others = [old for old in recent if old.setup is not setup]
-        self._recent = [_Pattern(setup, floor if ordinary else None), *others][:SETUPS_KEPT]
+        self._recent = [_Entry(setup, floor if ordinary else None), *others][:SETUPS_KEPT]
         return setup, measured

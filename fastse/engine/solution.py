@@ -38,7 +38,7 @@ class Solution:
     rivals: tuple[Floats, ...] = ()  # the states from other starts that fit about as well
 
     @classmethod
-    def left_in(
+    def from_solver(
         cls, solver: Solver, setup: Setup, problem: Problem, outcome: int, iterations: int
     ) -> "Solution":
         work = solver.work
@@ -66,38 +66,42 @@ class Solution:
         setup = self.setup
         if setup.plan.settings.model != "ac":
             return True
-        in_range = setup.plan.nominal.allow(self.state, setup.estimated)
-        return (in_range and not (setup.thin and self._turned().any())) or not self.absurd.any()
+        in_range = setup.plan.nominal.are_plausible(self.state, setup.estimated)
+        return (
+            in_range and not (setup.thin and self._over_right_angle().any())
+        ) or not self.implausible_buses.any()
 
     @property
-    def sound(self) -> bool:
+    def acceptable(self) -> bool:
         return self.converged and self.plausible
 
     @property
-    def shortcomings(self) -> tuple[bool, bool]:
+    def failed_checks(self) -> tuple[bool, bool]:
         """What ranks fits before their cost does, the best lowest."""
         return not self.converged, not self.plausible
 
     @cached_property
-    def absurd(self) -> Flags:
+    def implausible_buses(self) -> Flags:
         """The estimated buses at which it could not. A low voltage is believed if voltmeters read one."""
         setup, lowest = self.setup, LOWEST
         read = setup.plan.rows.of_meter[setup.plan.meters.voltmeters]
         least = self.problem.measured[read[setup.analysis.used[read]]].min(initial=1.0)
         if least < LOWEST and self.objective < chi2_limit(setup.dof):
             lowest *= least
-        absurd = setup.estimated & setup.plan.nominal.outside(self.state, lowest)
-        if setup.thin and self.converged and (turned := self._turned()).any():
-            absurd |= turned & self.covariance.vague()[:, 0]  # well metered, such an angle is believed
-        return absurd
+        implausible_buses = setup.estimated & setup.plan.nominal.outside(self.state, lowest)
+        if setup.thin and self.converged and (over := self._over_right_angle()).any():
+            implausible_buses |= (
+                over & self.covariance.vague()[:, 0]
+            )  # well metered, such an angle is believed
+        return implausible_buses
 
-    def _turned(self) -> Flags:
+    def _over_right_angle(self) -> Flags:
         """The ends of the branches that are past their greatest flow, with over a right angle across them."""
         plan, estimated = self.setup.plan, self.setup.estimated
         ends = plan.network.branch_ends
         across = self.state[ends[:, 0], 0] - self.state[ends[:, 1], 0] - plan.grid.shift[::2]
-        turned = ends[(np.cos(across) < 0) & plan.topology.branch_on]
-        return flags(estimated.size, turned[estimated[turned].all(1)])
+        over = ends[(np.cos(across) < 0) & plan.topology.branch_on]
+        return flags(estimated.size, over[estimated[over].all(1)])
 
     def vetted(self) -> "Solution":
         """As a user may be given it: absurd voltages are no estimate, however well they fit.
@@ -107,12 +111,12 @@ class Solution:
         if not self.converged or self.plausible:
             return self
         setup, island = self.setup, self.setup.plan.topology.island
-        share = np.bincount(island, self.absurd) / np.bincount(island, setup.estimated).clip(1)
+        share = np.bincount(island, self.implausible_buses) / np.bincount(island, setup.estimated).clip(1)
         local = _FEW if self.objective < chi2_limit(setup.dof) else 0.0
-        lost = setup.estimated & (self.absurd | (share > local)[island])
+        lost = setup.estimated & (self.implausible_buses | (share > local)[island])
         if np.array_equal(lost, setup.estimated):
-            return replace(self, outcome=IMPLAUSIBLE, refused=self.absurd)
-        return replace(self, setup=setup.without(lost), refused=self.absurd)
+            return replace(self, outcome=IMPLAUSIBLE, refused=self.implausible_buses)
+        return replace(self, setup=setup.without(lost), refused=self.implausible_buses)
 
     @property
     def misfit(self) -> float:

@@ -42,34 +42,34 @@ class Solver:
             blocks=factor[: layout.pattern.row.size],
             factor=factor,
             vector=np.empty(4 * layout.size),
-            where=np.empty(layout.size, np.int32),
+            block_of_row=np.empty(layout.size, np.int32),
         )
         # The factor in `work.factor` is known by its problem's variances, which each setup makes once.
         self._factored: Floats | None = None
-        self._fewest = 0  # steps that a scan has needed on that factor
+        self._fewest_steps = 0  # steps that a scan has needed on that factor
         self.unsafe_pivots = False  # whether a factor has been poor even in extended precision
         self._extended = False  # whether the last factor took extended precision
-        steps, ends = np.empty((2, gauss_newton.MEMORY + 1, 2 * variables))
+        steps, ends = np.empty((2, gauss_newton.ANDERSON_DEPTH + 1, 2 * variables))
         progress = np.zeros(1, gauss_newton.PROGRESS)
         self.history = gauss_newton.History(
             progress, np.empty(2 * variables), steps, ends, np.empty((4, 4, 4)), np.empty((0, 4, 4))
         )
         self._progress = progress[0]
-        self._heir = self.history
+        self._inheriting = self.history
 
-    def run(self, iteration: ModuleType, problem: Problem, memory: Any) -> int:
+    def run(self, iteration: ModuleType, problem: Problem, history: Any) -> int:
         """Run one of the kernels' iterations from `work.state` to its outcome."""
         self._factored, self._extended = None, False
-        return self._run(iteration, problem, memory)
+        return self._run(iteration, problem, history)
 
     def history_with(self, factor: Floats | None) -> gauss_newton.History:
         """For a run that begins with this factor, if there is one."""
-        if factor is not None and factor is not self._heir.inherited:
-            self._heir = self.history._replace(inherited=factor)
-        return self.history if factor is None else self._heir
+        if factor is not None and factor is not self._inheriting.inherited:
+            self._inheriting = self.history._replace(inherited=factor)
+        return self.history if factor is None else self._inheriting
 
-    def _run(self, iteration: ModuleType, problem: Problem, memory: Any) -> int:
-        return int(iteration.run(problem, self.work, memory, self.layout.pattern))
+    def _run(self, iteration: ModuleType, problem: Problem, history: Any) -> int:
+        return int(iteration.run(problem, self.work, history, self.layout.pattern))
 
     def fit(self, problem: Problem, *, tracking: bool = False) -> int:
         """Gauss-Newton. When `tracking`, it begins with the factor of the last such fit, if that was of the
@@ -79,11 +79,11 @@ class Solver:
         if not tracking:
             return outcome
         iterations, refactored = self.iterations, self._progress["drift"] != gauss_newton.INHERITED
-        self._fewest = problem.max_iterations if refactored else min(self._fewest, iterations)
+        self._fewest_steps = problem.max_iterations if refactored else min(self._fewest_steps, iterations)
         if (
             outcome == CONVERGED
             and not self._progress["always_refactor"]
-            and iterations <= self._fewest + _STEPS_A_FACTOR
+            and iterations <= self._fewest_steps + _STEPS_A_FACTOR
         ):
             self._factored = problem.variance
         return outcome
@@ -123,13 +123,13 @@ class Solver:
         return self._factorize()
 
     def _factorize(self) -> bool:
-        return ldl.factorize(self.layout.pattern, (self.work.factor,), self.work.where)
+        return ldl.factorize(self.layout.pattern, (self.work.factor,), self.work.block_of_row)
 
     def _factorize_extended(self, problem: Problem) -> bool:
         work, self._extended = self.work, True
         parts, rows = (work.factor, self._rounding_errors), (problem.sites, problem.slots, work.split)
         assemble_extended(*rows, work.jacobian, problem.diagonal, parts, len(work.blocks))
-        return ldl.factorize(self.layout.pattern, parts, work.where)
+        return ldl.factorize(self.layout.pattern, parts, work.block_of_row)
 
     @cached_property
     def _rounding_errors(self) -> Floats:
@@ -186,6 +186,6 @@ class _Loan(NamedTuple):
 
 def aligned_blocks(count: int, *, zeroed: bool = True) -> Floats:
     """4x4 blocks that start on a cache line, so that no row of a block straddles two."""
-    memory = (np.zeros if zeroed else np.empty)(16 * count + 8)
-    skip = -memory.ctypes.data % 64 // 8
-    return memory[skip : skip + 16 * count].reshape(count, 4, 4)
+    buffer = (np.zeros if zeroed else np.empty)(16 * count + 8)
+    skip = -buffer.ctypes.data % 64 // 8
+    return buffer[skip : skip + 16 * count].reshape(count, 4, 4)

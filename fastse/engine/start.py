@@ -11,11 +11,11 @@ from fastse.engine.solver import Solver, aligned_blocks
 from fastse.engine.start_weights import evenly_weighted
 from fastse_kernels import gauss_newton
 from fastse_kernels.problem import SINGULAR, Problem
-from fastse_kernels.scans import restrain
+from fastse_kernels.scans import clamp_magnitudes
 
 # Weights in the linear fit, for states that only currents see: the model cannot use all of those.
 _DAMPING = 1e-2
-_VAGUE_VARIANCE = 1e6
+_HUGE_VARIANCE = 1e6
 
 
 def cold_start(setup: Setup, measured: Floats, solver: Solver) -> int:
@@ -60,7 +60,7 @@ def no_load_state(setup: Setup, measured: Floats) -> Floats:
     """Nominal voltages at the angles that the references, the angle meters and the shifts imply."""
     if setup.memory.state is not None:
         return setup.memory.state
-    plan, (angle_meters, anchor, shift) = setup.plan, setup.anchors
+    plan, (angle_meters, anchor, shift) = setup.plan, setup.angle_anchors
     references = plan.topology.references
     angle = np.zeros(plan.topology.size)
     angle[references] = or_else(np.radians(plan.network.buses.va_deg[references]), 0.0)
@@ -96,12 +96,14 @@ def linear_problem(
     # A current phasor stands in as a power, where a voltage angle meter gives it a frame.
     home = plan.places.home[rows.place[currents]]
     measured, variance = measured.reshape(-1, 2).copy(), problem.variance.reshape(-1, 2).copy()
-    framed = np.isin(plan.topology.island[home], plan.topology.island[plan.meters.bus[setup.anchors[0]]])
+    has_reference = np.isin(
+        plan.topology.island[home], plan.topology.island[plan.meters.bus[setup.angle_anchors[0]]]
+    )
     angle, size = measured[currents].T
     spread = np.where(
-        framed & np.isfinite(variance[currents]).all(1), 1e-4 + (0.1 * size) ** 2, _VAGUE_VARIANCE
+        has_reference & np.isfinite(variance[currents]).all(1), 1e-4 + (0.1 * size) ** 2, _HUGE_VARIANCE
     )
-    power = np.where(spread < _VAGUE_VARIANCE, size * np.exp(1j * (state[home, 0] - angle)), 0)
+    power = np.where(spread < _HUGE_VARIANCE, size * np.exp(1j * (state[home, 0] - angle)), 0)
     measured[currents] = np.column_stack([power.real, power.imag])
     variance[currents] = np.where(np.isfinite(variance[currents]), spread[:, None], np.inf)
     return problem._replace(
@@ -116,7 +118,7 @@ def make_plausible(setup: Setup, measured: Floats, state: Floats) -> None:
     agree with those on average.
     """
     plan, meters = setup.plan, setup.plan.meters
-    if not restrain(state, setup.plan.nominal.magnitude):
+    if not clamp_magnitudes(state, setup.plan.nominal.magnitude):
         state[:] = no_load_state(setup, measured)
     if not plan.rows.has_currents:
         return
@@ -124,7 +126,7 @@ def make_plausible(setup: Setup, measured: Floats, state: Floats) -> None:
     chosen = meters.is_angle & meters.is_current & setup.analysis.used[plan.rows.of_meter]
     if not chosen.any():
         return
-    chosen &= ~np.isin(island[meters.bus], island[meters.bus[setup.anchors[0]]])
+    chosen &= ~np.isin(island[meters.bus], island[meters.bus[setup.angle_anchors[0]]])
     sites = plan.places.sites(meters.place[chosen], current=True)
     value, _ = evaluate_sites(plan.grid, sites, state)
     turn = np.zeros(island.size, complex)

@@ -32,13 +32,13 @@ def evenly_weighted(setup: Setup, problem: Problem) -> Problem:
     return problem._replace(variance=variance)
 
 
-def tamed(setup: Setup, problem: Problem) -> Problem:
+def proportionally_weighted(setup: Setup, problem: Problem) -> Problem:
     """With deviations that grow with the flows, as the errors of a linearization do."""
-    rows, std = setup.plan.rows, tamed_deviations(setup, problem.measured)
+    rows, std = setup.plan.rows, proportional_deviations(setup, problem.measured)
     variance = np.where(_voltages_and_angles(setup), _VOLTAGE_STD**2, std**2)
-    guesses = rows.of_meter[setup.plan.is_pseudo]  # which really are as far off as they say
-    variance[guesses] = np.maximum(variance[guesses], rows.variance[guesses])
-    variance[lone_ammeters(setup)] = np.inf
+    pseudo = rows.of_meter[setup.plan.is_pseudo]  # which really are as far off as they say
+    variance[pseudo] = np.maximum(variance[pseudo], rows.variance[pseudo])
+    variance[magnitude_only_currents(setup)] = np.inf
     scale = 1 / (std.min() ** 2 * rows.power_weight)  # what is folded of a kept row must suit the new weights
     problem = problem._replace(
         support=problem.support * scale,
@@ -48,7 +48,7 @@ def tamed(setup: Setup, problem: Problem) -> Problem:
     return reweighted(problem, _meters(setup), variance)
 
 
-def tamed_deviations(setup: Setup, measured: Floats) -> Floats:
+def proportional_deviations(setup: Setup, measured: Floats) -> Floats:
     """Of each row, as a flow."""
     flows = _meters(setup) & ~_voltages_and_angles(setup)
     size = np.hypot(*(measured * flows).clip(-_ABSURD, _ABSURD).reshape(-1, 2).T).repeat(2)
@@ -57,7 +57,7 @@ def tamed_deviations(setup: Setup, measured: Floats) -> Floats:
     return max(_OF_USUAL_FLOW * usual, 1e-2 * _even_deviation(setup)) + _OF_READING * size
 
 
-def lone_ammeters(setup: Setup) -> Flags:
+def magnitude_only_currents(setup: Setup) -> Flags:
     """The rows in use of currents without an angle. They leave a sign open, so a start leaves them out."""
     return _meters(setup) & ~counted_rows(setup.plan.rows, setup.analysis.used)
 

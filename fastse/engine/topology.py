@@ -65,7 +65,7 @@ class Topology:
         self.parent_switch: Indices = np.concatenate([closed, [-1]])[edge]
         self.closes_loop: Flags = self.closed & ~flags(self.closed.size, closed[edge[edge >= 0]])
 
-    def statuses_apart(self, other: "Topology") -> int:
+    def count_differences(self, other: "Topology") -> int:
         """The branches and switches in which two topologies of the same elements differ."""
         switches = (self.closed != other.closed) | (self.open != other.open)
         return int(np.count_nonzero(self.branch_on != other.branch_on) + np.count_nonzero(switches))

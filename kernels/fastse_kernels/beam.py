@@ -27,7 +27,7 @@ class Choices(NamedTuple):
 def _energising_cost(choices: Choices, taken: Flags, decided: int, live: Flags) -> float:
     """The least that live and dead parts can cost, once the first `decided` choices are made."""
     total = 0.0
-    for hopeful in range(2):
+    for optimistic in range(2):
         for part in range(live.size):
             live[part] = part == 0
         spreading = live.size > 1
@@ -35,12 +35,12 @@ def _energising_cost(choices: Choices, taken: Flags, decided: int, live: Flags) 
             spreading = False
             for choice in range(taken.size):
                 a, b = choices.joins[choice, 0], choices.joins[choice, 1]
-                if live[a] != live[b] and (taken[choice] if choice < decided else hopeful == 1):
+                if live[a] != live[b] and (taken[choice] if choice < decided else optimistic == 1):
                     live[a] = live[b] = spreading = True
         for part in range(live.size):
-            if hopeful and not live[part]:
+            if optimistic and not live[part]:
                 total += choices.cost_if_dead[part]
-            elif not hopeful and live[part]:
+            elif not optimistic and live[part]:
                 total += choices.cost_if_live[part]
     return total
 

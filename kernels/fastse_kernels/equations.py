@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastse_kernels.jit import Complexes, Floats, Indices, index, inlined, kernel, pasted, unsigned
+from fastse_kernels.jit import Complexes, Floats, Indices, index, inlined, inlined_by_numba, kernel, unsigned
 
 # What an entry contributes. A term from 0 up is the flow into that branch end, and the entry's variable is
 # the bus at the far end.
@@ -60,13 +60,13 @@ class Terms(NamedTuple):
     offset: Complexes  # (sites)
 
 
-class Point(NamedTuple):
+class OperatingPoint(NamedTuple):
     """What the exact model's values leave for its derivatives."""
 
     direction: Complexes  # (buses) exp(jθ)
     voltage: Complexes  # (buses)
     current: Complexes  # (sites) Σ c V'*
-    slope: Complexes  # (buses) scratch
+    gradient: Complexes  # (buses) scratch
 
 
 @inlined
@@ -75,7 +75,7 @@ def wrap(angle: float) -> float:
 
 
 @inlined
-def turn(angle: float) -> complex:
+def unit_phasor(angle: float) -> complex:
     """exp(j angle), as the square of the half angle's Taylor series. Unlike sin and cos, it vectorizes."""
     half = 0.5 * wrap(angle)
     cos = sin = 1.0
@@ -180,19 +180,19 @@ def _to_local(power: complex, vm: float, jacobian: Complexes, first: int, end: i
     return scaled(power, 1.0 / vm)
 
 
-@pasted
+@inlined_by_numba
 def as_pairs(numbers: Floats) -> Complexes:
     return numbers.reshape(-1).view(np.complex128)
 
 
-@pasted
+@inlined_by_numba
 def as_complex(jacobian: Floats) -> Complexes:
     """(entries, 2, 2) as (entries, 2), with a site's two rows as one number."""
     return jacobian.reshape(-1).view(np.complex128).reshape(-1, 2)
 
 
 @kernel
-def find_values(sites: Sites, terms: Terms, state: Floats, point: Point, values: Floats) -> None:
+def find_values(sites: Sites, terms: Terms, state: Floats, point: OperatingPoint, values: Floats) -> None:
     """Fill `values` (rows) at `state` (variables, 2). A current stays a power until `differentiate`."""
     start, variable = unsigned(sites.start), unsigned(sites.variable)
     x, value = as_pairs(state), as_pairs(values)
@@ -206,7 +206,7 @@ def find_values(sites: Sites, terms: Terms, state: Floats, point: Point, values:
 
     angles, voltage, buses = state.reshape(-1), point.voltage, point.voltage.size
     for bus in range(buses):
-        point.direction[bus] = turn(angles[2 * bus])
+        point.direction[bus] = unit_phasor(angles[2 * bus])
     for bus in range(buses):
         voltage[bus] = scaled(point.direction[bus], x[bus].imag)
     for site in range(value.size):
@@ -224,7 +224,7 @@ def find_values(sites: Sites, terms: Terms, state: Floats, point: Point, values:
 
 @kernel
 def differentiate(
-    sites: Sites, terms: Terms, state: Floats, point: Point, values: Floats, derivatives: Floats
+    sites: Sites, terms: Terms, state: Floats, point: OperatingPoint, values: Floats, derivatives: Floats
 ) -> None:
     """After `find_values`, fill the Jacobian, and turn powers into currents where those are measured.
 
@@ -271,29 +271,35 @@ def differentiate(
 
 @kernel
 def add_gradient(
-    sites: Sites, terms: Terms, state: Floats, point: Point, pulls: Floats, place: Indices, vector: Floats
+    sites: Sites,
+    terms: Terms,
+    state: Floats,
+    point: OperatingPoint,
+    weighted: Floats,
+    place: Indices,
+    vector: Floats,
 ) -> None:
-    """After `find_values`, add Hᵀ `pulls` to `vector`, in which each variable has its `place`.
+    """After `find_values`, add Hᵀ `weighted` to `vector`, in which each variable has its `place`.
 
     This needs no Jacobian H, but serves only the exact model's voltages and powers. It gathers each bus's
     slope by its phasor V, and turns that to (θ, |V|) once.
     """
     start, variable, at = unsigned(sites.start), unsigned(sites.variable), unsigned(place)
-    x, gradient, slope = as_pairs(state), as_pairs(vector), point.slope
-    for bus in range(slope.size):
-        slope[bus] = 0j
-    for site, pull in enumerate(as_pairs(pulls)):
+    x, gradient, by_phasor = as_pairs(state), as_pairs(vector), point.gradient
+    for bus in range(by_phasor.size):
+        by_phasor[bus] = 0j
+    for site, y in enumerate(as_pairs(weighted)):
         first, end, by_current = start[site], start[site + 1], 0j
         has_home = first < end and sites.term[first] <= HOME
         if has_home:
-            by_current = pull.conjugate() * point.voltage[variable[first]]
-            slope[variable[first]] += pull * point.current[site].conjugate()
+            by_current = y.conjugate() * point.voltage[variable[first]]
+            by_phasor[variable[first]] += y * point.current[site].conjugate()
         for entry in range(first, end):
             other, c = variable[entry], terms.coefficient[entry]
-            if has_home and other < slope.size:
-                slope[other] += by_current * c
+            if has_home and other < by_phasor.size:
+                by_phasor[other] += by_current * c
             else:
-                gradient[at[other] >> 1] += scaled(pull, c.real)
-    for bus in range(slope.size):
-        along = slope[bus] * point.direction[bus].conjugate()
+                gradient[at[other] >> 1] += scaled(y, c.real)
+    for bus in range(by_phasor.size):
+        along = by_phasor[bus] * point.direction[bus].conjugate()
         gradient[at[bus] >> 1] += complex(along.imag * x[bus].imag, along.real)

@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastse_kernels.equations import turn, wrap
+from fastse_kernels.equations import unit_phasor, wrap
 from fastse_kernels.jit import Floats, Indices, kernel, unsigned
-from fastse_kernels.problem import lever_squared
+from fastse_kernels.problem import effective_magnitude_squared
 
-_NOISE = 6.0  # deviations by which two readings of one phasor may differ
-_WORST = 1.5  # the factor by which one true variance may be off the assumed one
-_BIAS = 0.04  # the share by which all may be, on average
+_NOISE_SIGMAS = 6.0  # deviations by which two readings of one phasor may differ
+_MAX_RATIO = 1.5  # the factor by which one true variance may be off the assumed one
+_MAX_BIAS = 0.04  # the share by which all may be, on average
 _UNIT = 2**20  # sums are of integers, which can be added in any order and so in vectors
 
 
@@ -22,20 +22,20 @@ class Reference(NamedTuple):
     """Each is (phasors). A phasor that is not in use has a `per_radian` of 0."""
 
     angle: Floats
-    size: Floats
+    magnitude: Floats
     angle_variance: Floats
-    size_variance: Floats
+    magnitude_variance: Floats
     per_radian: Floats  # 1 / lever
     island: Indices
-    near_zero_phasor: float
+    near_zero_sigmas: float
 
 
 @kernel
-def divide_by_levers(reference: Reference) -> None:
-    for site, size in enumerate(reference.size):
-        variances = reference.angle_variance[site], reference.size_variance[site]
+def divide_by_magnitudes(reference: Reference) -> None:
+    for site, magnitude in enumerate(reference.magnitude):
+        variances = reference.angle_variance[site], reference.magnitude_variance[site]
         reference.per_radian[site] /= np.sqrt(
-            lever_squared(size, variances[0], variances[1], reference.near_zero_phasor)
+            effective_magnitude_squared(magnitude, variances[0], variances[1], reference.near_zero_sigmas)
         )
 
 
@@ -60,33 +60,46 @@ def resolve_frame(reference: Reference, measured: Floats, rotation: Floats, chan
     for site in range(island.size):
         change[2 * site] = rotation[island[site]]
     for site in range(island.size):
-        moved, size = (
-            turn(measured[2 * site] - reference.angle[site] - change[2 * site]),
+        moved, magnitude = (
+            unit_phasor(measured[2 * site] - reference.angle[site] - change[2 * site]),
             measured[2 * site + 1],
         )
-        change[2 * site] = size * moved.imag * reference.per_radian[site]
-        change[2 * site + 1] = size * moved.real - reference.size[site]
+        change[2 * site] = magnitude * moved.imag * reference.per_radian[site]
+        change[2 * site + 1] = magnitude * moved.real - reference.magnitude[site]
 
 
 @kernel
 def weights_hold(reference: Reference, measured: Floats, change: Floats) -> bool:
     """Whether the errors of this frame's readings, beyond what noise moves, have the assumed variances."""
     wrong = bias = count = 0
-    for site in range(reference.size.size):
-        size, old, per_radian = measured[2 * site + 1], reference.size[site], reference.per_radian[site]
-        angle_variance, size_variance = reference.angle_variance[site], reference.size_variance[site]
-        noise = _NOISE * np.sqrt(size_variance)
-        sure = min(max(old, size - noise), size + noise)
-        along = change[2 * site + 1] + old
-        swung = max(1.0 - along**2 / (size**2 + 1e-24) - 2.0 * _NOISE**2 * angle_variance, 0.0)  # sin²
-        across = angle_variance * lever_squared(
-            sure, angle_variance, size_variance, reference.near_zero_phasor
+    for site in range(reference.magnitude.size):
+        magnitude, old, per_radian = (
+            measured[2 * site + 1],
+            reference.magnitude[site],
+            reference.per_radian[site],
         )
-        mixed = swung * (size_variance - across)  # what a swing moves from one axis to the other
+        angle_variance, magnitude_variance = (
+            reference.angle_variance[site],
+            reference.magnitude_variance[site],
+        )
+        noise = _NOISE_SIGMAS * np.sqrt(magnitude_variance)
+        nearest = min(max(old, magnitude - noise), magnitude + noise)
+        along = change[2 * site + 1] + old
+        sin_squared = max(
+            1.0 - along**2 / (magnitude**2 + 1e-24) - 2.0 * _NOISE_SIGMAS**2 * angle_variance, 0.0
+        )  # sin²
+        across = angle_variance * effective_magnitude_squared(
+            nearest, angle_variance, magnitude_variance, reference.near_zero_sigmas
+        )
+        mixed = sin_squared * (magnitude_variance - across)  # what a swing moves from one axis to the other
         now, assumed = (across + mixed) * per_radian**2, angle_variance
-        off = (now > _WORST * assumed) | (_WORST * now < assumed) | (-mixed > (_WORST - 1.0) * size_variance)
+        off = (
+            (now > _MAX_RATIO * assumed)
+            | (_MAX_RATIO * now < assumed)
+            | (-mixed > (_MAX_RATIO - 1.0) * magnitude_variance)
+        )
         wrong += off & (per_radian > 0.0)
         clear = (per_radian > 0.0) & (old > noise)
-        bias += int(np.int32(2.0 * _UNIT * (size**2 - old**2) / (size**2 + old**2))) if clear else 0
+        bias += int(np.int32(2.0 * _UNIT * (magnitude**2 - old**2) / (magnitude**2 + old**2))) if clear else 0
         count += clear
-    return wrong == 0 and abs(bias) <= _BIAS * _UNIT * count
+    return wrong == 0 and abs(bias) <= _MAX_BIAS * _UNIT * count

@@ -10,7 +10,7 @@ import numpy as np
 
 from fastse_kernels.blocks import a_x, at_x
 from fastse_kernels.equations import CURRENT, NO_CURRENT
-from fastse_kernels.jit import Floats, index, kernel, summing_kernel, unsigned, whole
+from fastse_kernels.jit import Floats, as_int64, index, kernel, summing_kernel, unsigned
 from fastse_kernels.pivots import decouple_and_invert
 from fastse_kernels.problem import (
     CONVERGED,
@@ -21,21 +21,26 @@ from fastse_kernels.problem import (
     STALLED,
     Problem,
     Work,
+    factor_and_solve,
     find_jacobian,
     find_residuals,
-    is_plain,
+    is_jacobian_free,
     load_step,
-    serve,
 )
 from fastse_kernels.symbolic import Pattern
 from fastse_kernels.tableau import assemble, split_rows
 
-MEMORY = 4  # past steps that acceleration draws on: one 4x4 block
-SHORTEST_STEP = 1e-4  # as a share of the full step
-DEEPEST_FALL = 0.5  # pu that a magnitude may lose in one step, lest it jump to the mirror solution
-NEAR = 1e-2  # pu and radians; shorter steps are in the tail, where acceleration is safe and a factor lasts
-UNCHANGED = 1e-5  # a factor this close to the state is as good as a new one
-SLOW, STUCK = 0.05, 0.3  # ratios of successive steps that call for acceleration, and for a new factor
+ANDERSON_DEPTH = 4  # past steps that acceleration draws on: one 4x4 block
+MIN_STEP_LENGTH = 1e-4  # as a share of the full step
+MAX_VOLTAGE_DROP = 0.5  # pu that a magnitude may lose in one step, lest it jump to the mirror solution
+SMALL_STEP = (
+    1e-2  # pu and radians; shorter steps are in the tail, where acceleration is safe and a factor lasts
+)
+NEGLIGIBLE_DRIFT = 1e-5  # a factor this close to the state is as good as a new one
+SLOW_RATE, STALL_RATE = (
+    0.05,
+    0.3,
+)  # ratios of successive steps that call for acceleration, and for a new factor
 INHERITED = np.inf  # the drift of a factor from another run, which is not known
 
 PROGRESS = np.dtype(
@@ -66,12 +71,12 @@ class History(NamedTuple):
 def _request_factor(problem: Problem, work: Work, history: History) -> int:
     split, sites = work.split, problem.sites
     history.progress[0].drift = 0.0
-    if is_plain(problem):
+    if is_jacobian_free(problem):
         find_jacobian(problem, work)
     # |I| has a cone at zero, and steps would zigzag round it. Where a reading is below the estimate, its
     # curvature w (|I| - z) |I| along the current's angle is positive, so the gain can take it. A reading
     # below zero pulls into the cone's tip, and needs as much along the magnitude, lest the step overshoot.
-    bent = False
+    curved = False
     for site, quantity in enumerate(sites.quantity):
         row = 2 * site + 1
         reading, excess = problem.measured[row], -work.residual[row]
@@ -79,9 +84,9 @@ def _request_factor(problem: Problem, work: Work, history: History) -> int:
             split.fold[row - 1] += problem.weight[row] * excess * (reading + excess)
             if reading < 0.0 and not split.keep[row]:
                 split.fold[row] *= excess / max(reading + excess, NO_CURRENT)
-            bent = True
+            curved = True
     assemble(sites, problem.slots, split, work.jacobian, problem.diagonal, work.blocks)
-    if bent:
+    if curved:
         split_rows(split, problem.variance, problem.support)
     return FACTOR
 
@@ -90,11 +95,11 @@ def _request_factor(problem: Problem, work: Work, history: History) -> int:
 def _accelerate(history: History, state: Floats) -> bool:
     """Anderson's extrapolation: mix the latest steps so that they cancel best, and mix their ends alike."""
     steps, ends, gram, progress = history.steps, history.ends, history.gram, history.progress[0]
-    now, depth = progress.iterations % (MEMORY + 1), min(progress.remembered, MEMORY)
-    for a in range(MEMORY):
-        past = (now - 1 - a) % (MEMORY + 1)
+    now, depth = progress.iterations % (ANDERSON_DEPTH + 1), min(progress.remembered, ANDERSON_DEPTH)
+    for a in range(ANDERSON_DEPTH):
+        past = (now - 1 - a) % (ANDERSON_DEPTH + 1)
         for b in range(a + 1):
-            other, total = (now - 1 - b) % (MEMORY + 1), 0.0
+            other, total = (now - 1 - b) % (ANDERSON_DEPTH + 1), 0.0
             for i in range(state.size if a < depth else 0):
                 total += (steps[now, i] - steps[past, i]) * (steps[now, i] - steps[other, i])
             gram[0, a, b] = total
@@ -104,13 +109,13 @@ def _accelerate(history: History, state: Floats) -> bool:
             total += (steps[now, i] - steps[past, i]) * steps[now, i]
         gram[3, 0, a] = total
     right = gram[3, 0, 0], gram[3, 0, 1], gram[3, 0, 2], gram[3, 0, 3]
-    if not decouple_and_invert((gram,), whole(0), whole(1), whole(2)):
+    if not decouple_and_invert((gram,), as_int64(0), as_int64(1), as_int64(2)):
         return False
     shares = at_x(gram, 1, a_x(gram, 0, a_x(gram, 1, right)))
     for i in range(state.size):
         state[i] = ends[now, i]
     for a in range(depth):
-        past, share = (now - 1 - a) % (MEMORY + 1), shares[a]
+        past, share = (now - 1 - a) % (ANDERSON_DEPTH + 1), shares[a]
         for i in range(state.size):
             state[i] += share * (ends[past, i] - ends[now, i])
     return True
@@ -144,13 +149,13 @@ def _step_multipliers(problem: Problem, work: Work) -> float:
 
 
 @kernel
-def _factor_serves(history: History, rate: float) -> bool:
+def _can_reuse_factor(history: History, rate: float) -> bool:
     progress = history.progress[0]
-    if progress.always_refactor or progress.drift < UNCHANGED:
-        return progress.drift < UNCHANGED and rate < 2.0 * STUCK
+    if progress.always_refactor or progress.drift < NEGLIGIBLE_DRIFT:
+        return progress.drift < NEGLIGIBLE_DRIFT and rate < 2.0 * STALL_RATE
     if progress.drift == INHERITED:
-        return rate < STUCK
-    return progress.move < NEAR and (rate < STUCK or progress.drift < NEAR)
+        return rate < STALL_RATE
+    return progress.move < SMALL_STEP and (rate < STALL_RATE or progress.drift < SMALL_STEP)
 
 
 @kernel
@@ -158,60 +163,62 @@ def advance(problem: Problem, work: Work, history: History) -> int:
     """Take the step that `work.vector` holds, and ask for the next."""
     progress, linear = history.progress[0], problem.grid.linear
     progress.iterations += 1
-    state, base, latest = work.state.reshape(-1), history.base, progress.iterations % (MEMORY + 1)
+    state, base, latest = work.state.reshape(-1), history.base, progress.iterations % (ANDERSON_DEPTH + 1)
     step, end = history.steps[latest], history.ends[latest]
-    size = move = fall = total = 0.0
+    size = move = drop = total = 0.0
     for variable, place in enumerate(unsigned(problem.slots.variable)):
         first, second = work.vector[place], work.vector[place + 1]
         step[2 * variable], step[2 * variable + 1] = first, second
         size, total = max(size, max(abs(first), abs(second))), total + (first + second)
         if variable < work.point.voltage.size:
-            move, fall = size, max(fall, -second)
-    move = move if is_plain(problem) else size  # powers are linear in the switches' flows
+            move, drop = size, max(drop, -second)
+    move = move if is_jacobian_free(problem) else size  # powers are linear in the switches' flows
     for i in range(state.size):
         base[i], end[i] = state[i], state[i] + step[i]
-    fresh = linear or progress.drift < UNCHANGED
+    fresh = linear or progress.drift < NEGLIGIBLE_DRIFT
     if not abs(total) < np.inf:
-        return SINGULAR if fresh else _retreat(problem, work, history)
-    length = DEEPEST_FALL / fall if fall > DEEPEST_FALL and not linear else 1.0
+        return SINGULAR if fresh else _undo_step(problem, work, history)
+    length = MAX_VOLTAGE_DROP / drop if drop > MAX_VOLTAGE_DROP and not linear else 1.0
     ceiling = progress.merit + _step_multipliers(problem, work)
 
     # A linear step is exact, and rounding hides what a tiny one gains.
-    small = linear or size <= problem.tolerance or size < UNCHANGED
+    small = linear or size <= problem.tolerance or size < NEGLIGIBLE_DRIFT
     ceiling = np.inf if small else ceiling + 1e-9 * (1.0 + abs(ceiling))
     # An old factor's steps shrink only in proportion, so the next must promise to be negligible too.
     rate = size / progress.size
-    settled = size <= problem.tolerance and (fresh or size * rate <= SLOW * problem.tolerance)
-    accelerated = rate > SLOW and not settled and progress.remembered > 0 and _accelerate(history, state)
+    converged = size <= problem.tolerance and (fresh or size * rate <= SLOW_RATE * problem.tolerance)
+    accelerated = (
+        rate > SLOW_RATE and not converged and progress.remembered > 0 and _accelerate(history, state)
+    )
     while True:
         if not accelerated:
             for i in range(state.size):
                 state[i] = base[i] + length * step[i]
-        if linear and not settled and progress.iterations >= problem.max_iterations:
+        if linear and not converged and progress.iterations >= problem.max_iterations:
             return EXHAUSTED  # a start needs no residuals
-        if settled:
+        if converged:
             find_residuals(problem, work)
             return CONVERGED
         progress.merit = load_step(problem, work)
         if ceiling == np.inf or progress.merit <= ceiling:
             break
         if not (accelerated or fresh):
-            return _retreat(problem, work, history)
-        if length < SHORTEST_STEP:
+            return _undo_step(problem, work, history)
+        if length < MIN_STEP_LENGTH:
             return STALLED
         length *= 1.0 if accelerated else 0.4
         accelerated = False
 
     if progress.iterations >= problem.max_iterations:
         return EXHAUSTED
-    progress.remembered = progress.remembered + 1 if size < NEAR else 0
+    progress.remembered = progress.remembered + 1 if size < SMALL_STEP else 0
     progress.size, progress.move, progress.drift = size, move, progress.drift + move
-    progress.always_refactor |= rate > 2.0 * STUCK and not fresh
-    return SOLVE if linear or _factor_serves(history, rate) else _request_factor(problem, work, history)
+    progress.always_refactor |= rate > 2.0 * STALL_RATE and not fresh
+    return SOLVE if linear or _can_reuse_factor(history, rate) else _request_factor(problem, work, history)
 
 
 @kernel
-def _retreat(problem: Problem, work: Work, history: History) -> int:
+def _undo_step(problem: Problem, work: Work, history: History) -> int:
     """Take back a step that an old factor has spoilt."""
     state, progress = work.state.reshape(-1), history.progress[0]
     for i in range(state.size):
@@ -228,5 +235,7 @@ def run(problem: Problem, work: Work, history: History, pattern: Pattern) -> int
     request, factor = begin(problem, work, history), history.inherited
     while request <= SOLVE:
         factor = work.factor if request == FACTOR else factor
-        request = advance(problem, work, history) if serve(request, pattern, work, factor) else SINGULAR
+        request = (
+            advance(problem, work, history) if factor_and_solve(request, pattern, work, factor) else SINGULAR
+        )
     return request

@@ -73,9 +73,9 @@ def search(ends: Indices, roots: Indices, size: int, together: bool) -> tuple[In
 
 
 @kernel
-def sum_paths(ends: Indices, entered: Indices, order: Indices, fall: Floats, level: Floats) -> None:
+def sum_paths(ends: Indices, entered: Indices, order: Indices, drop: Floats, level: Floats) -> None:
     """Carry the roots' levels through the trees of a `search`. Each edge falls towards its second end."""
     for node in order:
         end = entered[node]
         if end >= 0:
-            level[node] = level[ends[end ^ 1]] + (-fall[end >> 1] if end & 1 else fall[end >> 1])
+            level[node] = level[ends[end ^ 1]] + (-drop[end >> 1] if end & 1 else drop[end >> 1])

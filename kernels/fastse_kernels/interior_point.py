@@ -23,8 +23,8 @@ from fastse_kernels.problem import (
     SOLVE,
     Problem,
     Work,
+    factor_and_solve,
     linearize,
-    serve,
 )
 from fastse_kernels.symbolic import Pattern
 from fastse_kernels.tableau import assemble, load_right_side, read_row_steps, split_row, split_rows
@@ -34,7 +34,7 @@ STEP_FACTOR = 0.9995
 # on its variance, relative to the usual one, acts on the matrix alone: it cannot move the optimum.
 LEAST_VARIANCE = 1e-7
 # Below this mean complementarity, rounding may block the steps; the iterate is then as good as it gets.
-GOOD_ENOUGH = 1e-5
+ACCEPTABLE_GAP = 1e-5
 
 PROGRESS = np.dtype([("iterations", "i8"), ("correcting", "?"), ("gap", "f8"), ("infeasibility", "f8")])
 
@@ -50,7 +50,7 @@ class Barrier(NamedTuple):
     part_step: Floats
     row_step: Floats  # (rows) h dx
     multiplier_step: Floats  # (rows)
-    pull: Floats  # (4n) the damping's gradient, which starts at zero
+    damping_gradient: Floats  # (4n) the damping's gradient, which starts at zero
     damping: float  # the weight of ½|x - x₀|², which the problem's diagonal must include
     progress: np.ndarray  # one PROGRESS record
     gap_tolerance: float  # on the mean complementarity, in units of the objective
@@ -64,14 +64,14 @@ def _load(problem: Problem, work: Work, barrier: Barrier, predicting: bool) -> i
         work.defect[row] = work.residual[row] - own
     for k, row in enumerate(barrier.row):
         if predicting:
-            spread = problem.variance[row] + part[k, 0] / slack[k, 0] + part[k, 1] / slack[k, 1]
-            split_row(split, row, max(spread, LEAST_VARIANCE / problem.weight[row]), problem.support[row])
+            variance = problem.variance[row] + part[k, 0] / slack[k, 0] + part[k, 1] / slack[k, 1]
+            split_row(split, row, max(variance, LEAST_VARIANCE / problem.weight[row]), problem.support[row])
             aim[k, 0] = aim[k, 1] = 0.0
         work.defect[row] -= aim[k, 0] / slack[k, 0] - aim[k, 1] / slack[k, 1]
     sites, slots = problem.sites, problem.slots
     load_right_side(sites, slots, split, work.jacobian, work.multiplier, work.defect, work.vector)
-    for index, pull in enumerate(barrier.pull):
-        work.vector[index] -= pull
+    for index, value in enumerate(barrier.damping_gradient):
+        work.vector[index] -= value
     barrier.progress[0].correcting = not predicting
     if not predicting:
         return SOLVE
@@ -149,7 +149,7 @@ def advance(problem: Problem, work: Work, barrier: Barrier) -> int:
         for part in range(2):
             step = work.vector[place + part]
             work.state[variable, part] += length * step
-            barrier.pull[place + part] += barrier.damping * length * step
+            barrier.damping_gradient[place + part] += barrier.damping * length * step
             size = max(size, abs(step))
     for row in range(row_step.size):
         work.residual[row] -= length * row_step[row]
@@ -159,9 +159,9 @@ def advance(problem: Problem, work: Work, barrier: Barrier) -> int:
             barrier.part[k, side] += length * barrier.part_step[k, side]
             barrier.slack[k, side] += length * (2 * side - 1) * multiplier_step[row]
 
-    arrived = progress.gap <= barrier.gap_tolerance and size <= problem.tolerance
-    blocked = progress.gap <= GOOD_ENOUGH and length < 0.1
-    if (arrived or blocked) and progress.infeasibility < 1e-6:
+    converged = progress.gap <= barrier.gap_tolerance and size <= problem.tolerance
+    blocked = progress.gap <= ACCEPTABLE_GAP and length < 0.1
+    if (converged or blocked) and progress.infeasibility < 1e-6:
         return CONVERGED
     if progress.iterations >= problem.max_iterations:
         return EXHAUSTED
@@ -173,5 +173,9 @@ def run(problem: Problem, work: Work, barrier: Barrier, pattern: Pattern) -> int
     """The whole iteration on the block factorization."""
     request = begin(problem, work, barrier)
     while request <= SOLVE:
-        request = advance(problem, work, barrier) if serve(request, pattern, work, work.factor) else SINGULAR
+        request = (
+            advance(problem, work, barrier)
+            if factor_and_solve(request, pattern, work, work.factor)
+            else SINGULAR
+        )
     return request

@@ -128,7 +128,7 @@ def allocating_kernel(function: _Function) -> _Function:
     return _compile(function, _nrt=True)
 
 
-def pasted(function: _Function) -> _Function:
+def inlined_by_numba(function: _Function) -> _Function:
     """Compiled as part of each caller: for a view of an array, which a kernel cannot return, and for a line
     or two that would otherwise be compiled again for every constant that it is given."""
     return cast(_Function, numba.njit(inline="always")(function))
@@ -137,9 +137,9 @@ def pasted(function: _Function) -> _Function:
 # An index that cannot be negative spares each use the test for counting from the end.
 index = cast(Callable[[Any], int], np.uint32)
 # A constant that is passed as it stands would get a compiled copy of the callee to itself.
-whole = cast(Callable[[Any], int], np.int64)
+as_int64 = cast(Callable[[Any], int], np.int64)
 
 
-@pasted
+@inlined_by_numba
 def unsigned(indices: Indices) -> Indices:
     return indices.view(np.uint32)

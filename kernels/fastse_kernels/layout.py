@@ -29,11 +29,8 @@ def place_items(node: Indices, parent: Indices) -> Indices:
         room[parent[own]] -= size[own]
         order[room[own]] = own
 
-    free, end, waiting = (
-        np.empty(n, np.int32),
-        0,
-        -1,
-    )  # `waiting` is the parent of a half-empty node just placed
+    # `waiting` is the parent of a half-empty node just placed.
+    free, end, waiting = np.empty(n, np.int32), 0, -1
     for own in order:
         joins = own == waiting and items[own] == 1
         free[own], end = (end - 2, end) if joins else (end, end + 4)

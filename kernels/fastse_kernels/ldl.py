@@ -5,7 +5,7 @@ A column whose pivot had to be decoupled (see `pivots`) is in the coordinates y 
 (T D Tᵀ)⁻¹ and W Tᵀ.
 
 A factor is one array. After the pattern's blocks come two of scratch, then each column's T, and then a number
-for each column that says whether it has one. `where` is scratch, one index a node.
+for each column that says whether it has one. `block_of_row` is scratch, one index a node.
 """
 
 import numpy as np
@@ -25,12 +25,12 @@ from fastse_kernels.jit import (
     Floats,
     Indices,
     allocating_kernel,
+    as_int64,
     index,
     inlined,
+    inlined_by_numba,
     kernel,
-    pasted,
     unsigned,
-    whole,
 )
 from fastse_kernels.pivots import MOST_CANCELLATION, decouple_and_invert, invert_symmetric
 from fastse_kernels.symbolic import Pattern
@@ -41,7 +41,7 @@ def factor_length(pattern: Pattern) -> int:
     return pattern.row.size + 2 + columns + columns // 16 + 1
 
 
-@pasted
+@inlined_by_numba
 def transforms(pattern: Pattern, blocks: Floats) -> tuple[int, Floats]:
     """The block of the first column's T, and the marks of the columns that have one."""
     first = pattern.row.size + 2
@@ -49,7 +49,7 @@ def transforms(pattern: Pattern, blocks: Floats) -> tuple[int, Floats]:
 
 
 @kernel
-def factorize(pattern: Pattern, parts: Parts, where: Indices) -> bool:
+def factorize(pattern: Pattern, parts: Parts, block_of_row: Indices) -> bool:
     """W_ij = K_ij - Σ_k W_ik D_k⁻¹ W_jkᵀ, column by column. False if a pivot block is singular.
 
     With two `parts` it works in extended precision. The first is then the factor, rounded.
@@ -57,15 +57,15 @@ def factorize(pattern: Pattern, parts: Parts, where: Indices) -> bool:
     start, row, row_start = unsigned(pattern.column_start), unsigned(pattern.row), unsigned(pattern.row_start)
     row_block, row_column, spare = unsigned(pattern.row_block), unsigned(pattern.row_column), row.size
     first, decoupled = transforms(pattern, parts[0])
-    for j in range(where.size):
+    for j in range(block_of_row.size):
         for p in range(start[j], start[j + 1]):
-            where[row[p]] = p
+            block_of_row[row[p]] = p
         for q in range(row_start[j], row_start[j + 1]):
             k, jk = row_column[q], row_block[q]
             set_a_bt(parts, spare, parts, start[k], parts, jk)
             for ik in range(jk, start[k + 1]):
-                subtract_a_b(parts, where[row[ik]], parts, ik, parts, spare)
-        pivot = whole(start[j])
+                subtract_a_b(parts, block_of_row[row[ik]], parts, ik, parts, spare)
+        pivot = as_int64(start[j])
         decoupled[j] = len(parts) > 1 or not invert_symmetric(parts[0], pivot, MOST_CANCELLATION)
         if decoupled[j]:
             if not decouple_and_invert(parts, pivot, first + j, spare):

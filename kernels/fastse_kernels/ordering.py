@@ -13,19 +13,19 @@ _AFTER, _BEFORE = 0, 1
 
 
 @inlined
-def _file(ring: Indices, node: int, degree: int, joined: int) -> int:
+def _insert(buckets: Indices, node: int, degree: int, joined: int) -> int:
     """Put a node first in the ring of its score, which is 0 only if it would add no edge."""
     score = int(np.ceil(np.sqrt(degree * (degree - 1.0) - joined * (joined - 1.0))))
-    head = len(ring) // 2 + score
-    ring[node, _AFTER], ring[node, _BEFORE] = ring[head, _AFTER], head
-    ring[ring[head, _AFTER], _BEFORE] = ring[head, _AFTER] = node
+    head = len(buckets) // 2 + score
+    buckets[node, _AFTER], buckets[node, _BEFORE] = buckets[head, _AFTER], head
+    buckets[buckets[head, _AFTER], _BEFORE] = buckets[head, _AFTER] = node
     return score
 
 
 @inlined
-def _withdraw(ring: Indices, node: int) -> None:
-    after, before = ring[node, _AFTER], ring[node, _BEFORE]
-    ring[after, _BEFORE], ring[before, _AFTER] = before, after
+def _remove(buckets: Indices, node: int) -> None:
+    after, before = buckets[node, _AFTER], buckets[node, _BEFORE]
+    buckets[after, _BEFORE], buckets[before, _AFTER] = before, after
 
 
 @allocating_kernel
@@ -43,21 +43,21 @@ def minimum_fill(start: Indices, neighbour: Indices) -> Indices:
     # A node's neighbours lie from `first` to `end` in the pool, with room up to `limit`. Some may be gone.
     pool, used = _enlarged(neighbour, 4 * neighbour.size), neighbour.size
     first, end, limit = _enlarged(start[:-1], n), _enlarged(start[1:], n), _enlarged(start[1:], n)
-    degree, rank, met_by = np.empty(n, np.int32), np.full(n, -1, np.int32), np.full(n, -1, np.int32)
-    ring = np.empty((2 * n, 2), np.int32)  # the nodes, then a head for each score
+    degree, rank, mark = np.empty(n, np.int32), np.full(n, -1, np.int32), np.full(n, -1, np.int32)
+    buckets = np.empty((2 * n, 2), np.int32)  # the nodes, then a head for each score
     for head in range(n, 2 * n):
-        ring[head, _AFTER] = ring[head, _BEFORE] = head
+        buckets[head, _AFTER] = buckets[head, _BEFORE] = head
     for node in range(n):
         degree[node] = end[node] - first[node]
-        _file(ring, node, degree[node], 0)
+        _insert(buckets, node, degree[node], 0)
 
     least = 0
-    for turn in range(n):
-        while ring[n + least, _AFTER] >= n:
+    for step in range(n):
+        while buckets[n + least, _AFTER] >= n:
             least += 1
-        node, adds_edges = ring[n + least, _AFTER], least > 0
-        _withdraw(ring, node)
-        rank[node] = turn
+        node, adds_edges = buckets[n + least, _AFTER], least > 0
+        _remove(buckets, node)
+        rank[node] = step
         for p in range(first[node], end[node]):
             other = pool[p]
             if rank[other] >= 0:
@@ -69,15 +69,15 @@ def minimum_fill(start: Indices, neighbour: Indices) -> Indices:
                     if used + 2 * need > pool.size:
                         pool = _enlarged(pool, 2 * (used + need))
                     first[other], limit[other], used = used, used + 2 * need, used + 2 * need
-                met_by[other], count = other, first[other]
+                mark[other], count = other, first[other]
                 for q in range(old, end[other]):
                     pool[count] = known = pool[q]
-                    met_by[index(known)] = other
+                    mark[index(known)] = other
                     count += rank[index(known)] < 0
                 for q in range(first[node], end[node]):
                     pool[count] = new = pool[q]
-                    count += (met_by[index(new)] != other) & (rank[index(new)] < 0)
+                    count += (mark[index(new)] != other) & (rank[index(new)] < 0)
                 end[other], degree[other] = count, count - first[other]
-            _withdraw(ring, other)
-            least = min(least, _file(ring, other, degree[other], degree[node] - 1))
+            _remove(buckets, other)
+            least = min(least, _insert(buckets, other, degree[other], degree[node] - 1))
     return rank

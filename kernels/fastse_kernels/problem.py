@@ -14,7 +14,7 @@ from fastse_kernels.equations import (
     RECTANGULAR,
     VOLTAGE,
     Grid,
-    Point,
+    OperatingPoint,
     Sites,
     Terms,
     add_gradient,
@@ -22,13 +22,13 @@ from fastse_kernels.equations import (
     as_pairs,
     differentiate,
     find_values,
-    turn,
+    unit_phasor,
     wrap,
 )
 from fastse_kernels.jit import Complexes, Flags, Floats, Indices, inlined, kernel, summing_kernel
 from fastse_kernels.ldl import factorize, substitute
 from fastse_kernels.symbolic import Pattern
-from fastse_kernels.tableau import Slots, Split, begin_right_side, load_right_side, pull_of
+from fastse_kernels.tableau import Slots, Split, begin_right_side, load_right_side, weighted_residual
 
 FACTOR, SOLVE = 0, 1  # requests; FACTOR implies SOLVE
 CONVERGED, EXHAUSTED, STALLED, SINGULAR = 2, 3, 4, 5  # outcomes
@@ -45,12 +45,10 @@ class Problem(NamedTuple):
     support: Floats  # (rows) the most of each row to fold; see `split_row`
     weight: Floats  # (rows) 1 / variance; for a firm row, a weight of its kind's usual size
     is_constraint: Flags  # (rows) exact, or nearly so
-    pinned: Indices  # 2·entry + part, for the derivatives by states that are held fixed
+    held_derivatives: Indices  # 2·entry + part, for the derivatives by states that are held fixed
     diagonal: Floats  # (4n) 1 at fixed states and unused places
-    near_zero_phasor: float  # a rectangular phasor within so many deviations of zero has no direction
-    always_refactor: (
-        bool  # of old factors, whose steps may be far too short beside currents or unequal weights
-    )
+    near_zero_sigmas: float  # a rectangular phasor within so many deviations of zero has no direction
+    always_refactor: bool  # with currents or unequal weights, an old factor's steps can be far too short
     tolerance: float
     max_iterations: int
 
@@ -59,7 +57,7 @@ class Work(NamedTuple):
     """The arrays that an iteration overwrites."""
 
     state: Floats  # (variables, 2)
-    point: Point
+    point: OperatingPoint
     jacobian: Floats  # (entries, 2, 2)
     residual: Floats  # (rows)
     multiplier: Floats  # (rows)
@@ -68,19 +66,21 @@ class Work(NamedTuple):
     blocks: Floats  # (blocks, 4, 4) the tableau, which is the front of
     factor: Floats  # the array that `ldl` describes
     vector: Floats  # (4n)
-    where: Indices  # (n)
+    block_of_row: Indices  # (n)
 
 
 @inlined
-def lever_squared(size: float, angle_variance: float, size_variance: float, near_zero_phasor: float) -> float:
+def effective_magnitude_squared(
+    magnitude: float, angle_variance: float, magnitude_variance: float, near_zero_sigmas: float
+) -> float:
     """Of the length that turns a phasor's error in angle into its error across the reading.
 
     That is the true magnitude, and 3σ² more under the root makes the weight unbiased for a noisy one. A
     reading that may be zero has no direction, and is as uncertain across as along.
     """
-    squared = size**2 + 3.0 * size_variance
-    if size**2 < near_zero_phasor**2 * size_variance and angle_variance > 0.0:
-        squared = max(squared, size_variance / angle_variance)
+    squared = magnitude**2 + 3.0 * magnitude_variance
+    if magnitude**2 < near_zero_sigmas**2 * magnitude_variance and angle_variance > 0.0:
+        squared = max(squared, magnitude_variance / angle_variance)
     return squared + 1e-12
 
 
@@ -90,11 +90,11 @@ def _resolve_along_reading(problem: Problem, site: int, value: complex, jacobian
 
     These are the axes of the 2x2 covariance that polar errors give, so each row keeps its own variance.
     """
-    angle, size = problem.measured[2 * site], problem.measured[2 * site + 1]
-    back = turn(-angle)
+    angle, magnitude = problem.measured[2 * site], problem.measured[2 * site + 1]
+    back = unit_phasor(-angle)
     per_radian = 1.0 / np.sqrt(
-        lever_squared(
-            size, problem.variance[2 * site], problem.variance[2 * site + 1], problem.near_zero_phasor
+        effective_magnitude_squared(
+            magnitude, problem.variance[2 * site], problem.variance[2 * site + 1], problem.near_zero_sigmas
         )
     )
     for entry in range(problem.sites.start[site], problem.sites.start[site + 1]):
@@ -106,7 +106,7 @@ def _resolve_along_reading(problem: Problem, site: int, value: complex, jacobian
 
 
 @kernel
-def is_plain(problem: Problem) -> bool:
+def is_jacobian_free(problem: Problem) -> bool:
     """Whether it is the exact model of voltages and powers, whose steps need no Jacobian."""
     highest = 0
     for site in range(problem.sites.quantity.size):
@@ -119,7 +119,7 @@ def find_jacobian(problem: Problem, work: Work) -> None:
     """At the state whose values were found last. Unless the problem is plain, they are in `work.residual`."""
     differentiate(problem.sites, problem.terms, work.state, work.point, work.residual, work.jacobian)
     jacobian = as_complex(work.jacobian)
-    for index in problem.pinned:
+    for index in problem.held_derivatives:
         jacobian[index >> 1, index & 1] = 0.0
 
 
@@ -128,7 +128,7 @@ def find_residuals(problem: Problem, work: Work) -> None:
     """At the present state; and the Jacobian too, unless the problem is plain."""
     find_values(problem.sites, problem.terms, work.state, work.point, work.residual)
     quantity, residual, measured = problem.sites.quantity, work.residual, problem.measured
-    if not is_plain(problem):
+    if not is_jacobian_free(problem):
         find_jacobian(problem, work)
         values, jacobian = as_pairs(residual), as_complex(work.jacobian)
         for site in range(quantity.size):
@@ -148,7 +148,7 @@ def find_residuals(problem: Problem, work: Work) -> None:
 def linearize(problem: Problem, work: Work) -> None:
     """The residuals and the Jacobian at the present state."""
     find_residuals(problem, work)
-    if is_plain(problem):
+    if is_jacobian_free(problem):
         find_jacobian(problem, work)
 
 
@@ -173,15 +173,15 @@ def load_step(problem: Problem, work: Work) -> float:
     sites, slots = problem.sites, problem.slots
     find_residuals(problem, work)
     merit = _find_defects(problem, work)
-    if not is_plain(problem):
+    if not is_jacobian_free(problem):
         load_right_side(sites, slots, work.split, work.jacobian, work.multiplier, work.defect, work.vector)
         return merit
     begin_right_side(slots, work.split, work.defect, work.vector)
-    pull, multiplier, fold = work.defect, work.multiplier, work.split.fold  # in the defect's place
-    for row in range(pull.size):
-        pull[row] = pull_of(multiplier[row], fold[row], pull[row])
-    add_gradient(sites, problem.terms, work.state, work.point, pull, slots.variable, work.vector)
-    for index in problem.pinned:
+    weighted, multiplier, fold = work.defect, work.multiplier, work.split.fold  # in the defect's place
+    for row in range(weighted.size):
+        weighted[row] = weighted_residual(multiplier[row], fold[row], weighted[row])
+    add_gradient(sites, problem.terms, work.state, work.point, weighted, slots.variable, work.vector)
+    for index in problem.held_derivatives:
         work.vector[slots.variable[sites.variable[index >> 1]] + (index & 1)] = 0.0
     return merit
 
@@ -199,9 +199,9 @@ def objective(
 
 
 @inlined
-def serve(request: int, pattern: Pattern, work: Work, factor: Floats) -> bool:
+def factor_and_solve(request: int, pattern: Pattern, work: Work, factor: Floats) -> bool:
     """Meet a request with the block factorization, solving by `factor`. False if the tableau is singular."""
-    if request == FACTOR and not factorize(pattern, (work.factor,), work.where):
+    if request == FACTOR and not factorize(pattern, (work.factor,), work.block_of_row):
         return False
     substitute(pattern, factor, work.vector)
     return True

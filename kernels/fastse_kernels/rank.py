@@ -57,7 +57,7 @@ def _solve(factor: int, rest: int) -> int:
 
 
 @allocating_kernel
-def _peel(matrix: Matrix, part: Part, pivot: Integers) -> Indices:
+def _pivot_singletons(matrix: Matrix, part: Part, pivot: Integers) -> Indices:
     """Settle each column that an always-ready row sees alone, and return their entries in order.
 
     This is elimination without arithmetic, and a well metered network needs nothing more.
@@ -66,7 +66,7 @@ def _peel(matrix: Matrix, part: Part, pivot: Integers) -> Indices:
     open_count, queue = np.full(rows.size, 0, np.int32), np.empty(rows.size, np.int32)
     # Each column's entries are chained, with the row that owns each.
     first, following = np.full(columns.size, -1, np.int32), np.empty(column.size, np.int32)
-    owner, peeled = np.empty(column.size, np.int32), np.empty(columns.size, np.int32)
+    owner, singletons = np.empty(column.size, np.int32), np.empty(columns.size, np.int32)
     queued = done = settled = 0
     for row in range(rows.size):
         for p in range(start[row], start[row + 1] if rows[row] and ready[row] < 0 else 0):
@@ -80,7 +80,7 @@ def _peel(matrix: Matrix, part: Part, pivot: Integers) -> Indices:
         for p in range(start[row], start[row + 1] if open_count[row] else 0):
             at = index(column[p])
             if pivot[at] < 0 and columns[at]:
-                pivot[at], peeled[settled], q = row, p, first[at]
+                pivot[at], singletons[settled], q = row, p, first[at]
                 settled += 1
                 while q >= 0:
                     other, q = index(owner[q]), following[q]
@@ -88,7 +88,7 @@ def _peel(matrix: Matrix, part: Part, pivot: Integers) -> Indices:
                     if open_count[other] == 1:
                         queue[queued] = other
                         queued += 1
-    return peeled[:settled]
+    return singletons[:settled]
 
 
 @inlined
@@ -134,7 +134,7 @@ def eliminate(matrix: Matrix, part: Part, weights: Integers, row_weights: Intege
     """
     (start, column_of, value), (rows, columns, ready, due) = matrix, part
     pivot = np.full(columns.size, -1, np.int64)
-    peeled = _peel(matrix, part, pivot)
+    singletons = _pivot_singletons(matrix, part, pivot)
 
     # What is left of each row is a span of (column, value) in the pool, and waits at its first column.
     pool, used = np.empty((2 * value.size + 1, 2), np.int32), 0
@@ -150,7 +150,7 @@ def eliminate(matrix: Matrix, part: Part, weights: Integers, row_weights: Intege
         if used > span[row, 0]:
             following[row], first[pool[span[row, 0], 0]] = first[pool[span[row, 0], 0]], row
 
-    mixtures = [(0, 0, 0, 0)]  # (row, its factor, pivot row, its factor)
+    operations = [(0, 0, 0, 0)]  # (row, its factor, pivot row, its factor)
     for column in range(columns.size):
         row, best, cheapest = first[column], -1, (0, 0)
         while row >= 0:
@@ -167,7 +167,7 @@ def eliminate(matrix: Matrix, part: Part, weights: Integers, row_weights: Intege
             if used + cheapest[1] + span[row, 1] - span[row, 0] > len(pool):
                 pool, used = _repacked(pool, span)
             if row_weights.size:
-                mixtures.append((row + 0, pool[span[best, 0], 1] + 0, best, PRIME - pool[span[row, 0], 1]))
+                operations.append((row + 0, pool[span[best, 0], 1] + 0, best, PRIME - pool[span[row, 0], 1]))
             used = _cancel(pool, span, row, best, used)
             if used > span[row, 0]:
                 following[row], first[pool[span[row, 0], 0]] = first[pool[span[row, 0], 0]], row
@@ -186,27 +186,27 @@ def eliminate(matrix: Matrix, part: Part, weights: Integers, row_weights: Intege
     left_null = np.empty(row_weights.size, np.int64)
     for row in range(left_null.size):
         left_null[row] = row_weights[row] * rows[row] * (span[row, 1] == span[row, 0])
-    for k in range(len(mixtures) - 1, 0, -1):
-        row, own, other, others = mixtures[k]
+    for k in range(len(operations) - 1, 0, -1):
+        row, own, other, others = operations[k]
         left_null[other] = residue(left_null[other] + others * left_null[row])
         left_null[row] = residue(own * left_null[row])
     if left_null.size:
-        _balance_peeled(matrix, pivot, peeled, left_null, np.full(columns.size, 0, np.int64))
+        _extend_left_null(matrix, pivot, singletons, left_null, np.full(columns.size, 0, np.int64))
     return Echelon(pivot, null, left_null)
 
 
 @kernel
-def _balance_peeled(
-    matrix: Matrix, pivot: Integers, peeled: Indices, weight: Integers, total: Integers
+def _extend_left_null(
+    matrix: Matrix, pivot: Integers, singletons: Indices, weight: Integers, total: Integers
 ) -> None:
     """Weigh each peeled column's pivot so that the column sums to zero, the latest first."""
     _, column, value = matrix
-    for entry in peeled:
+    for entry in singletons:
         weight[pivot[column[entry]]] = 0
     for row in range(weight.size):
         _add_row(matrix, row, weight, total)
-    for turn in range(peeled.size - 1, -1, -1):
-        entry = peeled[turn]
+    for k in range(singletons.size - 1, -1, -1):
+        entry = singletons[k]
         weight[pivot[column[entry]]] = _solve(value[entry], total[column[entry]])
         _add_row(matrix, pivot[column[entry]], weight, total)
 

@@ -7,7 +7,7 @@ from fastse_kernels.jit import Flags, Floats, Indices, kernel, unsigned
 
 
 @kernel
-def take_readings(values: Floats, floor: Floats, scale: Floats, row: Indices, measured: Floats) -> bool:
+def load_readings(values: Floats, floor: Floats, scale: Floats, row: Indices, measured: Floats) -> bool:
     """Write each meter's value, in per unit, to its row of `measured`.
 
     False unless the scan is ordinary: every value finite and above its `floor`, or NaN where that is NaN.
@@ -21,7 +21,7 @@ def take_readings(values: Floats, floor: Floats, scale: Floats, row: Indices, me
 
 
 @kernel
-def give_voltages(state: Floats, known: Flags, linear: bool, per_radian: float, voltage: Floats) -> None:
+def polar_voltages(state: Floats, known: Flags, linear: bool, per_radian: float, voltage: Floats) -> None:
     """Fill `voltage` (2, buses) with angles and magnitudes. Only the linear model's angles do not wrap.
 
     A barely metered magnitude may end below zero, which is the same phasor half a turn on.
@@ -43,7 +43,7 @@ def count_outside(state: Floats, estimated: Flags, low: float, high: float) -> i
 
 
 @kernel
-def restrain(state: Floats, levels: Floats) -> bool:
+def clamp_magnitudes(state: Floats, levels: Floats) -> bool:
     """Keep magnitudes within a factor of five of their `levels`. False if the state is not finite."""
     total = 0.0
     for variable in range(len(state)):

@@ -5,7 +5,16 @@ from typing import NamedTuple
 import numpy as np
 
 from fastse_kernels.equations import CURRENT, HOME, LOCAL, MINUS, PLUS, POWER, VOLTAGE, Sites
-from fastse_kernels.jit import Flags, Indices, Integers, allocating_kernel, index, inlined, kernel, pasted
+from fastse_kernels.jit import (
+    Flags,
+    Indices,
+    Integers,
+    allocating_kernel,
+    index,
+    inlined,
+    inlined_by_numba,
+    kernel,
+)
 from fastse_kernels.rank import PRIME, Matrix, residue
 
 
@@ -19,19 +28,19 @@ class Wiring(NamedTuple):
     home_term: Indices  # (buses) of the injection: SHUNT, HOME, or 0 if it does not depend on the voltage
 
 
-@pasted
+@inlined_by_numba
 def _put(sites: Sites, entry: int, variable: int, term: int) -> int:
     sites.variable[entry], sites.term[entry] = variable, term
     return entry + 1
 
 
-@pasted
+@inlined_by_numba
 def _put_home(sites: Sites, entry: int, bus: int, term: int, current: bool) -> int:
     """A current depends on its bus's voltage even where the power does not."""
     return _put(sites, entry, bus, term or HOME) if term or current else entry
 
 
-@pasted
+@inlined_by_numba
 def _put_flow(sites: Sites, entry: int, wiring: Wiring, end: int) -> int:
     switch = (end >> 1) - wiring.in_service.size
     if switch >= 0:
@@ -68,15 +77,15 @@ def fill_sites(wiring: Wiring, places: Integers, current: Flags, sites: Sites) -
 
 
 @allocating_kernel
-def pair_meters(quantity: Integers, turn: Integers, pairs: int, row: Integers) -> Indices:
+def pair_meters(quantity: Integers, priority: Integers, pairs: int, row: Integers) -> Indices:
     """Give each meter a `row`, and return each site's pair. Pair k has the quantities 2k and 2k + 1.
 
-    A second meter on one quantity opens a second site. Those of a lower `turn`, from 0 to 3, come first.
+    A second meter on one quantity opens a second site. Those of a lower `priority`, from 0 to 3, come first.
     """
     count, first = np.full(2 * pairs, 0, np.int32), np.empty(pairs, np.int32)
     for now in range(4):
         for meter in range(row.size):
-            if turn[meter] == now:
+            if priority[meter] == now:
                 row[meter] = count[quantity[meter]]
                 count[quantity[meter]] += 1
     pair_of, sites = np.empty(row.size, np.int32), 0

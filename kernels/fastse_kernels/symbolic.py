@@ -26,16 +26,16 @@ def elimination_tree(start: Indices, neighbour: Indices) -> Indices:
     """Each node's parent: the first row below the diagonal in its column of the factor, or -1."""
     n = start.size - 1
     parent = np.full(n, -1, np.int32)
-    shortcut = np.full(n, -1, np.int32)
+    ancestor = np.full(n, -1, np.int32)
     for i in range(n):
         for p in range(start[i], start[i + 1]):
             node = neighbour[p]
-            while shortcut[node] != -1 and shortcut[node] != i:
-                above = shortcut[node]
-                shortcut[node] = i
+            while ancestor[node] != -1 and ancestor[node] != i:
+                above = ancestor[node]
+                ancestor[node] = i
                 node = above
-            if shortcut[node] == -1:
-                shortcut[node] = parent[node] = i
+            if ancestor[node] == -1:
+                ancestor[node] = parent[node] = i
     return parent
 
 

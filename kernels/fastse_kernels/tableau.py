@@ -56,10 +56,10 @@ def split_row(split: Split, row: int, variance: float, support: float) -> None:
 
     `support` is the most to fold: 0, infinite for all of it, or in between.
     """
-    absent, whole, weight = variance > 1e300, support > 1e300, 1.0 / variance
-    fold = weight if whole else support if support * variance < 0.5 else 0.5 * weight
+    absent, fold_all, weight = variance > 1e300, support > 1e300, 1.0 / variance
+    fold = weight if fold_all else support if support * variance < 0.5 else 0.5 * weight
     split.fold[row] = 0.0 if absent else fold
-    split.keep[row] = 0.0 if absent | whole else 1.0 - fold * variance
+    split.keep[row] = 0.0 if absent | fold_all else 1.0 - fold * variance
     split.variance[row] = 0.0 if absent else variance
 
 
@@ -146,7 +146,7 @@ def assemble_extended(
 
 
 @inlined
-def pull_of(multiplier: float, fold: float, defect: float) -> float:
+def weighted_residual(multiplier: float, fold: float, defect: float) -> float:
     return multiplier + fold * defect
 
 
@@ -174,8 +174,8 @@ def load_right_side(
     start, variable, place = unsigned(sites.start), unsigned(sites.variable), unsigned(slots.variable)
     begin_right_side(slots, split, defect, vector)
     for site in range(start.size - 1):
-        first = pull_of(multiplier[2 * site], split.fold[2 * site], defect[2 * site])
-        second = pull_of(multiplier[2 * site + 1], split.fold[2 * site + 1], defect[2 * site + 1])
+        first = weighted_residual(multiplier[2 * site], split.fold[2 * site], defect[2 * site])
+        second = weighted_residual(multiplier[2 * site + 1], split.fold[2 * site + 1], defect[2 * site + 1])
         for entry in range(start[site], start[site + 1]):
             at = place[variable[entry]]
             by_first = jacobian[entry, 0, 0] * first + jacobian[entry, 0, 1] * second

@@ -62,7 +62,7 @@ def _independent(search: Search, level: int) -> bool:
 
 
 @allocating_kernel
-def _among(search: Search, rows: list[int], columns: list[int]) -> Integers:
+def _local_dependency(search: Search, rows: list[int], columns: list[int]) -> Integers:
     """How the first of these rows depends on the others, leaning on barred and on near ones; or zeros."""
     matrix, ordered = search.rows, np.sort(np.array(columns))
     start, ready = np.zeros(len(rows) + 1, np.int32), np.zeros(len(rows), np.int64)
@@ -81,8 +81,8 @@ def _among(search: Search, rows: list[int], columns: list[int]) -> Integers:
     ready[0] = 2 * len(rows)
     weights, zeros = np.zeros(len(rows), np.int64), np.zeros(ordered.size, np.int64)
     weights[0] = 1
-    whole = Part(np.full(len(rows), True), np.full(ordered.size, True), ready, zeros)
-    return eliminate(Matrix(start, column, value), whole, zeros, weights).left_null
+    everything = Part(np.full(len(rows), True), np.full(ordered.size, True), ready, zeros)
+    return eliminate(Matrix(start, column, value), everything, zeros, weights).left_null
 
 
 @allocating_kernel
@@ -92,25 +92,27 @@ def _store_circuit(search: Search, row: int) -> int:
     status.visit += 1
     search.row_visit[row] = status.visit
     rows, columns = [row], [0][:0]
-    measured = spread = 0
+    rows_done = columns_done = 0
     while True:
         goal = 2 * len(rows) + 4
-        while measured < len(rows) or (len(rows) < goal and spread < len(columns)):
-            if measured < len(rows):
-                for p in range(search.rows.start[rows[measured]], search.rows.start[rows[measured] + 1]):
+        while rows_done < len(rows) or (len(rows) < goal and columns_done < len(columns)):
+            if rows_done < len(rows):
+                for p in range(search.rows.start[rows[rows_done]], search.rows.start[rows[rows_done] + 1]):
                     if search.column_visit[search.rows.column[p]] != status.visit:
                         search.column_visit[search.rows.column[p]] = status.visit
                         columns.append(search.rows.column[p])
-                measured += 1
+                rows_done += 1
                 continue
-            for p in range(search.columns.start[columns[spread]], search.columns.start[columns[spread] + 1]):
+            for p in range(
+                search.columns.start[columns[columns_done]], search.columns.start[columns[columns_done] + 1]
+            ):
                 other = search.columns.column[p]
                 if search.row_visit[other] != status.visit and search.role[other] != CHOSEN:
                     search.row_visit[other] = status.visit
                     rows.append(other)
-            spread += 1
-        weight = _among(search, rows, columns)
-        if weight[0] or spread == len(columns):
+            columns_done += 1
+        weight = _local_dependency(search, rows, columns)
+        if weight[0] or columns_done == len(columns):
             break
 
     circuit, end = status.stored, status.stored + 1

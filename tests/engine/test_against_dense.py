@@ -180,7 +180,7 @@ def test_result_matches_the_dense_reference(name, model, solver):
     check_multipliers(result, reference, scan)
 
 
-def test_faint_current_phasors_stay_close_to_the_polar_reference(solver):
+def test_near_zero_current_phasors_stay_close_to_the_polar_reference(solver):
     """Within a few deviations of zero the estimator takes a phasor in rectangular form."""
     network, plan = station(), meters(every_kind(station()))
     scan = fastse.simulate(network, changed(plan, plan.kind == "im", std_dev=0.005), seed=1)

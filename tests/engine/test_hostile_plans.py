@@ -74,7 +74,7 @@ def test_the_linear_models_keep_their_digits(model, solver):
     assert_allclose(result.va_deg, scan.truth.va_deg, atol=1e-6)
 
 
-def test_frames_leave_a_standing_factor_that_has_lost_its_digits():
+def test_frames_do_not_reuse_a_factor_that_has_lost_its_digits():
     network, random = case("ieee30"), np.random.default_rng(0)
     scan = fastse.simulate(network, model="pmu")
     exact = scan.truth.values
@@ -132,8 +132,8 @@ def test_a_short_step_of_a_factor_that_is_too_stiff_is_no_convergence(monkeypatc
     scan, run, factorize = fastse.simulate(network), Solver._run, Solver._factorize
     expected = fastse.estimate(network, scan)
 
-    def stiff_run(self, iteration, problem, memory):
-        outcome = run(self, iteration, problem._replace(diagonal=problem.diagonal + 1e15), memory)
+    def stiff_run(self, iteration, problem, history):
+        outcome = run(self, iteration, problem._replace(diagonal=problem.diagonal + 1e15), history)
         assert self.iterations == 1
         return outcome
 

@@ -100,14 +100,14 @@ def line_with(vm, q_mvar):
 
 @pytest.mark.parametrize("estimator", ["wls", "lav"])
 @pytest.mark.parametrize("q_mvar", [700.0, -900.0])
-def test_absurd_voltages_are_no_estimate_even_if_they_fit_exactly(q_mvar, estimator):
+def test_implausible_voltages_are_no_estimate_even_if_they_fit_exactly(q_mvar, estimator):
     result = fastse.estimate(*line_with(1.0, q_mvar), estimator=estimator)  # 0.3 pu and 1.9 pu at bus 2
     assert not result.converged
     assert np.isnan(result.vm_pu).all()
     assert result.messages[1].startswith("Outside 0.5 to 1.5 pu: bus 2.")
 
 
-def test_an_absurd_island_costs_no_other_its_estimate():
+def test_an_implausible_island_costs_no_other_its_estimate():
     network = grid([(1, 2), (2, 3), (4, 5)], sources={1: 1.02, 4: 1.0})
     scan = fastse.simulate(network, "flows", noise=False)
     in_kv = changed(scan, scan.id == "vm_bus4", value=110.0).select(scan.id != "vm_bus5")

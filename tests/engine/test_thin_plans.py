@@ -23,7 +23,7 @@ def test_thin_scans_give_estimates_whose_errors_agree_with_their_deviations(pseu
 
 
 @pytest.fixture(scope="module")
-def with_a_corner():
+def with_a_weak_bus():
     """IEEE 14 with a spur 14-15-16. Only the drop along its short line tells the Q in its long one."""
     plain = case("ieee14")
     buses = fastse.Buses([15, 16], load_mw=[0, 2], load_mvar=[0, 1])
@@ -37,8 +37,8 @@ def with_a_corner():
     return network, plan, len(rest)
 
 
-def test_a_corner_is_held_only_where_it_must_be_and_leaves_the_rest_as_it_was(with_a_corner):
-    network, plan, count = with_a_corner
+def test_a_weak_bus_is_held_only_where_it_must_be_and_leaves_the_rest_as_it_was(with_a_weak_bus):
+    network, plan, count = with_a_weak_bus
     held = 0
     for seed in range(8):
         scan = fastse.simulate(network, plan, seed=seed)
@@ -64,15 +64,15 @@ def test_a_corner_is_held_only_where_it_must_be_and_leaves_the_rest_as_it_was(wi
 
 
 @pytest.mark.parametrize("estimator", ["lav", "huber"])
-def test_the_robust_estimators_hold_a_corner_too(with_a_corner, estimator):
-    network, plan, _ = with_a_corner
+def test_the_robust_estimators_hold_a_weak_bus_too(with_a_weak_bus, estimator):
+    network, plan, _ = with_a_weak_bus
     result = fastse.estimate(network, fastse.simulate(network, plan, seed=2), estimator=estimator)
     assert result.vm_pu[-1] == pytest.approx(1, abs=0.1)
     assert result.messages[-1].startswith("Held near the nominal voltage")
 
 
 @pytest.mark.parametrize(("name", "seed"), [("case300", 7), ("case1888rte", 11)])
-def test_a_thin_scan_ends_in_no_wrong_basin(name, seed):
+def test_a_thin_scan_ends_in_no_wrong_local_minimum(name, seed):
     """From its first start, one of these blames a good meter, and the other turns a bus by 180°."""
     result = fastse.estimate(*thin_scan(name, seed, with_constraints=True), pseudo_measurements=True)
     assert not result.findings
@@ -90,15 +90,15 @@ def test_a_second_state_that_fits_about_as_well_is_stated():
     assert any(text.startswith("Ambiguous") and f"bus {far_off}." in text for text in result.messages)
 
 
-def test_exact_readings_give_even_a_weak_corner_exactly(with_a_corner):
-    network, plan, _ = with_a_corner
+def test_exact_readings_give_even_a_weak_bus_exactly(with_a_weak_bus):
+    network, plan, _ = with_a_weak_bus
     scan = fastse.simulate(network, plan, noise=False)
     result = fastse.estimate(network, scan)
     assert_same_voltages(result, scan.truth, 1e-6)
     assert not any("Held" in message for message in result.messages)
 
 
-def test_a_reference_in_a_blind_corner_costs_only_the_angles(tmp_path):
+def test_an_isolated_reference_costs_only_the_angles(tmp_path):
     network = case("ieee118")
     scan, branches = fastse.simulate(network, "flows"), network.branches
     at_reference = branches.id[(branches.from_bus == 69) | (branches.to_bus == 69)]

@@ -69,14 +69,16 @@ def test_the_gradient_without_a_jacobian_equals_the_one_with_it(seed):
     rows = [row for at in PLACES.values() for kind in ("vm", "va", "p", "q") for row in at(network, kind)]
     plan = Plan(network, meters(rows, value=0.0), Settings())
     sites, count = plan.rows.sites, plan.places.variable_count
-    state, pull = random.uniform(0.5, 1.5, (count, 2)), random.normal(size=plan.rows.count)
+    state, weighted = random.uniform(0.5, 1.5, (count, 2)), random.normal(size=plan.rows.count)
     jacobian, expected = evaluate_sites(plan.grid, sites, state)[1], np.zeros((count, 2))
     np.add.at(
-        expected, sites.variable, np.einsum("epr,er->ep", jacobian, pull.reshape(-1, 2)[site_of_entry(sites)])
+        expected,
+        sites.variable,
+        np.einsum("epr,er->ep", jacobian, weighted.reshape(-1, 2)[site_of_entry(sites)]),
     )
 
     point, gradient = new_point(len(network.buses), sites), np.zeros(2 * count)
-    find_values(sites, plan.terms, state, point, np.empty(pull.size))
-    add_gradient(sites, plan.terms, state, point, pull, 2 * np.arange(count, dtype=np.int32), gradient)
+    find_values(sites, plan.terms, state, point, np.empty(weighted.size))
+    add_gradient(sites, plan.terms, state, point, weighted, 2 * np.arange(count, dtype=np.int32), gradient)
 
     assert_allclose(gradient, expected.ravel(), rtol=0, atol=1e-11)
