@@ -20,7 +20,7 @@ from fastse.engine.rows import both_rows
 from fastse.engine.solver import Solver
 from fastse_kernels import tableau
 from fastse_kernels.equations import CURRENT, NO_CURRENT
-from fastse_kernels.gauss_newton import MIN_STEP_LENGTH
+from fastse_kernels.gauss_newton import BACKTRACK, MERIT_ROUNDING, MIN_STEP_LENGTH
 from fastse_kernels.problem import (
     CONVERGED,
     EXHAUSTED,
@@ -194,7 +194,7 @@ class Newton:
     def _search(self, step: _Step) -> float:
         """Take the longest share of the step that does not raise the merit, and return that share."""
         work, before = self._work, self._merit(self._work, step.multiplier)
-        ceiling = before + 1e-9 * (1 + abs(before))
+        ceiling = before + MERIT_ROUNDING * (1 + abs(before))
         length = _LONGEST_STEP / float(np.abs(step.state[: self._buses, 1]).max(initial=_LONGEST_STEP))
         if self._problem.grid.linear or np.abs(step.state).max() < 1e-8:  # exact, or lost in rounding
             work.state[:] += step.state
@@ -203,7 +203,7 @@ class Newton:
             if any(self._merit(trial, step.multiplier) <= ceiling for trial in self._along(step, length)):
                 work.state[:] = self._trial.state
                 return length
-            length *= 0.4
+            length *= BACKTRACK
         return 0.0
 
     def _along(self, step: _Step, length: float) -> Iterator[Work]:

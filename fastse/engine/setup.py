@@ -12,7 +12,7 @@ from fastse.base.columns import Flags, Floats, Indices
 from fastse.engine.grid import build_grid
 from fastse.engine.nominal import NominalVoltages
 from fastse.engine.places import terms_of
-from fastse.engine.plan import Plan
+from fastse.engine.plan import Plan, Settings
 from fastse.engine.rows import any_row
 from fastse.engine.schedule import NEVER
 from fastse.engine.solver import Tableau
@@ -22,7 +22,6 @@ from fastse_kernels.problem import Problem
 from fastse_kernels.scans import variance_range
 
 _UNEQUAL = 1e3  # times the usual weight or variance
-_FINEST = 1e-6  # pu; the usual tolerance
 _MAY_BE_ZERO = 4.0  # deviations; the linear model has no second pass to give such a phasor its angle
 _NEAR_ZERO = 0.25  # a current estimated below this share of its reading has no reliable angle
 
@@ -147,7 +146,7 @@ class Setup:
         """Whether a meter is far more precise than the usual one or than the tolerance, or far less."""
         rows, usual = self.plan.rows, self.plan.rows.usual_admittance
         least, most = variance_range(rows.sites.quantity, rows.variance, self.analysis.used, usual)
-        tolerance = min(self.plan.settings.tolerance, _FINEST)  # a looser one asks for speed
+        tolerance = min(self.plan.settings.tolerance, Settings.tolerance)  # a looser one asks for speed
         too_little = max(1 / (_UNEQUAL * rows.power_weight), (tolerance * usual) ** 2)
         return bool(least < too_little or most * rows.power_weight > _UNEQUAL)
 

@@ -41,6 +41,8 @@ SLOW_RATE, STALL_RATE = (
     0.05,
     0.3,
 )  # ratios of successive steps that call for acceleration, and for a new factor
+BACKTRACK = 0.4  # the line search shortens a rejected step by this factor
+MERIT_ROUNDING = 1e-9  # a relative rise of the merit function that is accepted as rounding
 INHERITED = np.inf  # the drift of a factor from another run, which is not known
 
 PROGRESS = np.dtype(
@@ -183,7 +185,7 @@ def advance(problem: Problem, work: Work, history: History) -> int:
 
     # A linear step is exact, and rounding hides what a tiny one gains.
     small = linear or size <= problem.tolerance or size < NEGLIGIBLE_DRIFT
-    ceiling = np.inf if small else ceiling + 1e-9 * (1.0 + abs(ceiling))
+    ceiling = np.inf if small else ceiling + MERIT_ROUNDING * (1.0 + abs(ceiling))
     # An old factor's steps shrink only in proportion, so the next must promise to be negligible too.
     rate = size / progress.size
     converged = size <= problem.tolerance and (fresh or size * rate <= SLOW_RATE * problem.tolerance)
@@ -206,7 +208,7 @@ def advance(problem: Problem, work: Work, history: History) -> int:
             return _undo_step(problem, work, history)
         if length < MIN_STEP_LENGTH:
             return STALLED
-        length *= 1.0 if accelerated else 0.4
+        length *= 1.0 if accelerated else BACKTRACK
         accelerated = False
 
     if progress.iterations >= problem.max_iterations:
