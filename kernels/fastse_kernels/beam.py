@@ -25,7 +25,7 @@ class Choices(NamedTuple):
 
 @allocating_kernel
 def _energising_cost(choices: Choices, taken: Flags, decided: int, live: Flags) -> float:
-    """The least that live and dead parts can cost, once the first `decided` choices are made."""
+    """A lower bound on the cost of live and dead parts, once the first `decided` choices are made."""
     total = 0.0
     for optimistic in range(2):
         for part in range(live.size):
@@ -49,7 +49,8 @@ def _energising_cost(choices: Choices, taken: Flags, decided: int, live: Flags) 
 def search(
     residual: Floats, covariance: Floats, floor: Floats, choices: Choices, width: int, reach: float
 ) -> tuple[Flags, Floats, float]:
-    """Combinations (found, choices) and their costs, cheapest first, and how closely a dropped one trailed.
+    """The combinations (found, choices), their costs in ascending order, and the least margin by which a
+    dropped one trailed the cheapest.
 
     At most `width` are kept, within `reach` of the cheapest. `floor` is the least variance of each row.
     """

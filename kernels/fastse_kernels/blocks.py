@@ -20,7 +20,8 @@ _ROW = ir.VectorType(ir.DoubleType(), 4)
 _NOTHING = ir.Constant(_ROW, [-0.0] * 4)
 _BLOCKS = types.Array(types.float64, 3, "C")
 _FOUR = types.UniTuple(types.float64, 4)
-# Numba lets LLVM fuse any operation that has no flag, and that would lose the rounding errors.
+# Numba lets LLVM fuse any operation that has no flag, which would lose the rounding errors. This flag is
+# harmless here, and prevents that.
 _AS_WRITTEN = ["arcp"]
 
 Four = tuple[float, float, float, float]

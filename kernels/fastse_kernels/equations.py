@@ -1,11 +1,16 @@
-"""The measurement functions and their Jacobian.
+"""The measurement functions h(x) and their Jacobian H.
 
-Everything comes in pairs. A *variable* is a bus voltage (θ, V) or a switch flow (P, Q). A *site* is a pair of
-quantities at one place, such as (P, Q) at a branch end, and its two *rows* are 2·site and 2·site + 1. A pair
-is computed as one complex number, and stored as two floats.
+Everything comes in pairs, so H is made of 2x2 blocks. A pair is computed as one complex number, and stored as
+two floats.
 
-A site is a sum of terms, one for each of its entries in the Jacobian. Their coefficients are worked out once,
-and stored in the entries' order, so that evaluation reads memory straight through.
+- A *variable* is a pair of states: a bus voltage (θ, V) or a switch flow (P, Q). Each is a *part* of it.
+- A *site* is a pair of measured or constrained quantities, such as (P, Q) at one branch end. Its *home* is
+  the bus at which it lies.
+- A *row* is one of those quantities, and so one row of H. Site s has the rows 2s and 2s + 1.
+- An *entry* is a nonzero block of H: one site's derivatives by one variable.
+
+A site's value is a sum with one term for each entry. The coefficients are computed once and stored in the
+entries' order, so that evaluation reads memory sequentially.
 """
 
 from typing import NamedTuple
@@ -14,10 +19,10 @@ import numpy as np
 
 from fastse_kernels.jit import Complexes, Floats, Indices, index, inlined, inlined_by_numba, kernel, unsigned
 
-# What an entry contributes. A term from 0 up is the flow into that branch end, and the entry's variable is
-# the bus at the far end.
+# The kinds of term. A term of 0 or more is the flow into the branch end of that number, and the entry's
+# variable is the bus at the far end.
 PLUS, MINUS = -1, -2  # the entry's variable itself
-HOME = -3  # nothing: this first entry collects the derivatives by the site's own bus voltage
+HOME = -3  # no flow: this first entry collects the derivatives by the home bus's voltage
 SHUNT = -4  # as HOME, and adds the bus's shunt
 
 # What a site measures.
@@ -26,7 +31,7 @@ CURRENT = 2  # (angle, magnitude)
 LOCAL = 3  # a current as (active, reactive), that is, in the frame of its own bus's voltage
 RECTANGULAR, RECTANGULAR_VOLTAGE = 4, 5  # a current or a voltage as (real, imaginary)
 
-NO_CURRENT = 1e-10  # pu; below this a current has no direction, and so no derivative
+NO_CURRENT = 1e-10  # pu; a smaller current has no direction, and so no derivative
 
 
 class Grid(NamedTuple):
@@ -42,6 +47,8 @@ class Grid(NamedTuple):
 
 
 class Sites(NamedTuple):
+    """The structure of H, in compressed rows of blocks."""
+
     start: Indices  # (sites + 1) into the entries
     variable: Indices  # (entries)
     term: Indices  # (entries)
@@ -49,9 +56,9 @@ class Sites(NamedTuple):
 
 
 class Terms(NamedTuple):
-    """The numbers in some sites' equations. The exact model has only the first, and a linear one the rest.
+    """The coefficients of the sites' equations. The exact model uses the first, and a linear one the rest.
 
-    Exact: a power is Σ c V V'*, with V the phasor at the site's bus and V' that at the entry's, and any other
+    Exact: a power is Σ c V V'*, with V the phasor at the home bus and V' that at the entry's bus. Any other
     entry adds c times its variable. Linear: offset + Σ slope · variable.
     """
 
@@ -61,7 +68,7 @@ class Terms(NamedTuple):
 
 
 class OperatingPoint(NamedTuple):
-    """What the exact model's values leave for its derivatives."""
+    """Intermediate results of `find_values` that the derivatives reuse."""
 
     direction: Complexes  # (buses) exp(jθ)
     voltage: Complexes  # (buses)
@@ -99,7 +106,10 @@ def _times_j(value: complex, factor: float) -> complex:
 
 @kernel
 def fill_exact_terms(grid: Grid, sites: Sites, coefficient: Complexes) -> None:
-    """With u = V·ratio and δ = θ - θ' - shift, the flow into an end is (y + y_c) u² - y u u' exp(jδ)."""
+    """Fill `coefficient` (entries).
+
+    With u = V·ratio and δ = θ - θ' - shift, the flow into an end is (y + y_c) u² - y u u' exp(jδ).
+    """
     for site in range(sites.quantity.size):
         first, own = sites.start[site], 0j
         for entry in range(sites.start[site + 1] - 1, first - 1, -1):  # the home entry last
@@ -117,7 +127,7 @@ def fill_exact_terms(grid: Grid, sites: Sites, coefficient: Complexes) -> None:
 
 @kernel
 def fill_linear_terms(grid: Grid, sites: Sites, slope: Complexes, offset: Complexes) -> None:
-    """Linearized at u = u' = 1 and δ = 0, that flow is y (u - u' - jδ) + y_c."""
+    """Fill `slope` and `offset`. Linearized at u = u' = 1 and δ = 0, a flow is y (u - u' - jδ) + y_c."""
     for site in range(offset.size):
         first = sites.start[site]
         by_theta = by_vm = constant = 0j
@@ -228,7 +238,7 @@ def differentiate(
 ) -> None:
     """After `find_values`, fill the Jacobian, and turn powers into currents where those are measured.
 
-    derivatives[entry, part, row] is that of this row of the entry's site by this part of its variable.
+    `derivatives` is (entries, part, row): the derivative of the site's row by the variable's part.
     """
     start, variable = unsigned(sites.start), unsigned(sites.variable)
     x, value = as_pairs(state), as_pairs(values)
@@ -279,10 +289,10 @@ def add_gradient(
     place: Indices,
     vector: Floats,
 ) -> None:
-    """After `find_values`, add Hᵀ `weighted` to `vector`, in which each variable has its `place`.
+    """After `find_values`, add Hᵀ y to `vector` (4n), with y = `weighted` (rows), without forming H.
 
-    This needs no Jacobian H, but serves only the exact model's voltages and powers. It gathers each bus's
-    slope by its phasor V, and turns that to (θ, |V|) once.
+    `place` (variables) gives positions in `vector`. Only the exact model's voltages and powers are supported.
+    The gradient is summed by each bus's complex voltage, and converted to (θ, V) once a bus.
     """
     start, variable, at = unsigned(sites.start), unsigned(sites.variable), unsigned(place)
     x, gradient, by_phasor = as_pairs(state), as_pairs(vector), point.gradient

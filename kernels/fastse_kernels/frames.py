@@ -1,7 +1,7 @@
-"""PMU frames on the weights of an earlier one, the *reference*.
+"""Estimating a PMU frame with the weights of an earlier one, the *reference*.
 
-A phasor's weights have axes along and across its reading. The model is linear, so a frame that is turned
-back as a whole gives the same state turned back, and then its readings lie along the reference's axes again.
+A phasor's weights apply along and across its reading. The model is linear, so rotating all readings rotates
+the state by the same angle. A frame is therefore rotated back until it lies along the reference's axes.
 """
 
 from typing import NamedTuple
@@ -12,10 +12,10 @@ from fastse_kernels.equations import unit_phasor, wrap
 from fastse_kernels.jit import Floats, Indices, kernel, unsigned
 from fastse_kernels.problem import effective_magnitude_squared
 
-_NOISE_SIGMAS = 6.0  # deviations by which two readings of one phasor may differ
-_MAX_RATIO = 1.5  # the factor by which one true variance may be off the assumed one
-_MAX_BIAS = 0.04  # the share by which all may be, on average
-_UNIT = 2**20  # sums are of integers, which can be added in any order and so in vectors
+_NOISE_SIGMAS = 6.0  # standard deviations by which noise may separate two readings of one phasor
+_MAX_RATIO = 1.5  # the factor by which one true variance may differ from the assumed one
+_MAX_BIAS = 0.04  # the share by which all may differ, on average
+_UNIT = 2**20  # fixed-point scale; integers can be summed in any order, which vectorizes
 
 
 class Reference(NamedTuple):
@@ -25,13 +25,14 @@ class Reference(NamedTuple):
     magnitude: Floats
     angle_variance: Floats
     magnitude_variance: Floats
-    per_radian: Floats  # 1 / lever
+    per_radian: Floats  # 1 / m; see `effective_magnitude_squared`
     island: Indices
     near_zero_sigmas: float
 
 
 @kernel
 def divide_by_magnitudes(reference: Reference) -> None:
+    """Complete `per_radian`, which comes in as 1 for each phasor in use and 0 for the others."""
     for site, magnitude in enumerate(reference.magnitude):
         variances = reference.angle_variance[site], reference.magnitude_variance[site]
         reference.per_radian[site] /= np.sqrt(
@@ -41,7 +42,7 @@ def divide_by_magnitudes(reference: Reference) -> None:
 
 @kernel
 def common_rotation(reference: Reference, voltages: Indices, measured: Floats, rotation: Floats) -> None:
-    """Each island's mean turn since the reference. `rotation` is (3, islands): the turn, and scratch."""
+    """Each island's mean rotation since the reference. `rotation` is (3, islands): that, and scratch."""
     mean, first, count = rotation[0], rotation[1], rotation[2]
     for site in unsigned(voltages):
         island, turned = reference.island[site], measured[2 * np.int64(site)] - reference.angle[site]
@@ -70,7 +71,7 @@ def resolve_frame(reference: Reference, measured: Floats, rotation: Floats, chan
 
 @kernel
 def weights_hold(reference: Reference, measured: Floats, change: Floats) -> bool:
-    """Whether the errors of this frame's readings, beyond what noise moves, have the assumed variances."""
+    """Whether this frame's variances are still close to the reference's, ignoring changes due to noise."""
     wrong = bias = count = 0
     for site in range(reference.magnitude.size):
         magnitude, old, per_radian = (
@@ -83,15 +84,15 @@ def weights_hold(reference: Reference, measured: Floats, change: Floats) -> bool
             reference.magnitude_variance[site],
         )
         noise = _NOISE_SIGMAS * np.sqrt(magnitude_variance)
-        nearest = min(max(old, magnitude - noise), magnitude + noise)
+        nearest = min(max(old, magnitude - noise), magnitude + noise)  # discounts a change by noise
         along = change[2 * site + 1] + old
         sin_squared = max(
             1.0 - along**2 / (magnitude**2 + 1e-24) - 2.0 * _NOISE_SIGMAS**2 * angle_variance, 0.0
-        )  # sin²
+        )
         across = angle_variance * effective_magnitude_squared(
             nearest, angle_variance, magnitude_variance, reference.near_zero_sigmas
         )
-        mixed = sin_squared * (magnitude_variance - across)  # what a swing moves from one axis to the other
+        mixed = sin_squared * (magnitude_variance - across)  # variance that turning moves between the axes
         now, assumed = (across + mixed) * per_radian**2, angle_variance
         off = (
             (now > _MAX_RATIO * assumed)

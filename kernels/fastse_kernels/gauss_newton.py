@@ -1,7 +1,7 @@
-"""Weighted least squares with exact constraints, by Gauss-Newton steps with a line search.
+"""Weighted least squares with equality constraints, by Gauss-Newton steps with a line search.
 
-A factorization costs several steps, so one is kept while its steps shrink fast. The right side is always
-exact, so the optimum is the same.
+A factorization costs as much as several steps, so a factor is reused while its steps shrink fast. The right
+side is always exact, so the optimum is the same.
 """
 
 from typing import NamedTuple
@@ -30,17 +30,13 @@ from fastse_kernels.problem import (
 from fastse_kernels.symbolic import Pattern
 from fastse_kernels.tableau import assemble, split_rows
 
-ANDERSON_DEPTH = 4  # past steps that acceleration draws on: one 4x4 block
-MIN_STEP_LENGTH = 1e-4  # as a share of the full step
-MAX_VOLTAGE_DROP = 0.5  # pu that a magnitude may lose in one step, lest it jump to the mirror solution
-SMALL_STEP = (
-    1e-2  # pu and radians; shorter steps are in the tail, where acceleration is safe and a factor lasts
-)
-NEGLIGIBLE_DRIFT = 1e-5  # a factor this close to the state is as good as a new one
-SLOW_RATE, STALL_RATE = (
-    0.05,
-    0.3,
-)  # ratios of successive steps that call for acceleration, and for a new factor
+ANDERSON_DEPTH = 4  # past steps that acceleration uses; their Gram matrix is one 4x4 block
+MIN_STEP_LENGTH = 1e-4  # share of the full step at which the line search gives up
+MAX_VOLTAGE_DROP = 0.5  # pu in one step, so that a magnitude cannot jump to the mirror solution
+SMALL_STEP = 1e-2  # pu and radians; with smaller steps, acceleration is safe and a factor can be reused
+NEGLIGIBLE_DRIFT = 1e-5  # pu and radians; a factor from a state this close is as good as a new one
+SLOW_RATE = 0.05  # a greater ratio of successive steps calls for acceleration
+STALL_RATE = 0.3  # and one above this calls for a new factor
 BACKTRACK = 0.4  # the line search shortens a rejected step by this factor
 MERIT_ROUNDING = 1e-9  # a relative rise of the merit function that is accepted as rounding
 INHERITED = np.inf  # the drift of a factor from another run, which is not known
@@ -49,11 +45,11 @@ PROGRESS = np.dtype(
     [
         ("iterations", "i8"),
         ("remembered", "i8"),  # steps that acceleration may draw on
-        ("size", "f8"),  # of the last step
+        ("size", "f8"),  # the largest element of the last step
         ("move", "f8"),  # the same, of the states that the Jacobian depends on
         ("drift", "f8"),  # how far those have moved since the factorization
         ("merit", "f8"),
-        ("always_refactor", "?"),  # of old factors
+        ("always_refactor", "?"),  # given by the problem, or set once an old factor has failed
     ]
 )
 
@@ -65,7 +61,7 @@ class History(NamedTuple):
     base: Floats  # (states) where the present step starts
     steps: Floats  # (MEMORY + 1, states) a ring of the latest full steps
     ends: Floats  # (MEMORY + 1, states) where each of them led
-    gram: Floats  # (4, 4, 4) scratch
+    gram: Floats  # (4, 4, 4) scratch for the acceleration
     inherited: Floats  # a factor of the same problem at a state nearby, to begin with; or empty
 
 
@@ -75,9 +71,9 @@ def _request_factor(problem: Problem, work: Work, history: History) -> int:
     history.progress[0].drift = 0.0
     if is_jacobian_free(problem):
         find_jacobian(problem, work)
-    # |I| has a cone at zero, and steps would zigzag round it. Where a reading is below the estimate, its
-    # curvature w (|I| - z) |I| along the current's angle is positive, so the gain can take it. A reading
-    # below zero pulls into the cone's tip, and needs as much along the magnitude, lest the step overshoot.
+    # |I| has a cone at zero, round which steps would zigzag. Where a reading z is below the estimate, the
+    # curvature w (|I| - z) |I| along the current's angle is positive, and is added to the gain. A negative
+    # reading drives |I| into the cone's tip, and needs as much along the magnitude to avoid overshooting.
     curved = False
     for site, quantity in enumerate(sites.quantity):
         row = 2 * site + 1
@@ -95,7 +91,8 @@ def _request_factor(problem: Problem, work: Work, history: History) -> int:
 
 @summing_kernel
 def _accelerate(history: History, state: Floats) -> bool:
-    """Anderson's extrapolation: mix the latest steps so that they cancel best, and mix their ends alike."""
+    """Anderson acceleration: find the combination of the latest steps with the least norm, and set `state` to
+    the same combination of their ends. False if the Gram matrix is singular."""
     steps, ends, gram, progress = history.steps, history.ends, history.gram, history.progress[0]
     now, depth = progress.iterations % (ANDERSON_DEPTH + 1), min(progress.remembered, ANDERSON_DEPTH)
     for a in range(ANDERSON_DEPTH):
@@ -125,6 +122,7 @@ def _accelerate(history: History, state: Floats) -> bool:
 
 @kernel
 def begin(problem: Problem, work: Work, history: History) -> int:
+    """Load the first step from `work.state`, and return the first request."""
     progress = history.progress[0]
     progress.iterations, progress.remembered, progress.size, progress.drift = 0, 0, np.inf, INHERITED
     progress.always_refactor = problem.always_refactor
@@ -137,7 +135,7 @@ def begin(problem: Problem, work: Work, history: History) -> int:
 
 @kernel
 def _step_multipliers(problem: Problem, work: Work) -> float:
-    """Returns what that adds to the merit."""
+    """Add dλ to the kept rows' multipliers, and return the resulting change of the merit."""
     change, keep, multiplier, residual = 0.0, work.split.keep, work.multiplier, work.residual
     for site, slot in enumerate(problem.slots.multiplier):
         if slot < 0:
@@ -152,6 +150,7 @@ def _step_multipliers(problem: Problem, work: Work) -> float:
 
 @kernel
 def _can_reuse_factor(history: History, rate: float) -> bool:
+    """`rate` is the ratio of the last step to the one before it."""
     progress = history.progress[0]
     if progress.always_refactor or progress.drift < NEGLIGIBLE_DRIFT:
         return progress.drift < NEGLIGIBLE_DRIFT and rate < 2.0 * STALL_RATE
@@ -183,10 +182,10 @@ def advance(problem: Problem, work: Work, history: History) -> int:
     length = MAX_VOLTAGE_DROP / drop if drop > MAX_VOLTAGE_DROP and not linear else 1.0
     ceiling = progress.merit + _step_multipliers(problem, work)
 
-    # A linear step is exact, and rounding hides what a tiny one gains.
+    # Skip the line search for a linear step, which is exact, and a tiny one, whose effect rounding hides.
     small = linear or size <= problem.tolerance or size < NEGLIGIBLE_DRIFT
     ceiling = np.inf if small else ceiling + MERIT_ROUNDING * (1.0 + abs(ceiling))
-    # An old factor's steps shrink only in proportion, so the next must promise to be negligible too.
+    # With an old factor convergence is only linear, so the next step must be predicted negligible too.
     rate = size / progress.size
     converged = size <= problem.tolerance and (fresh or size * rate <= SLOW_RATE * problem.tolerance)
     accelerated = (
@@ -221,7 +220,7 @@ def advance(problem: Problem, work: Work, history: History) -> int:
 
 @kernel
 def _undo_step(problem: Problem, work: Work, history: History) -> int:
-    """Take back a step that an old factor has spoilt."""
+    """Return to the start of a step that failed on an old factor, and ask for a new one."""
     state, progress = work.state.reshape(-1), history.progress[0]
     for i in range(state.size):
         state[i] = history.base[i]

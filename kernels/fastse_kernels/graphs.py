@@ -1,5 +1,5 @@
-"""Graphs straight from lists of edges. A plan needs a dozen, and SciPy's sparse formats would cost more to
-build than the walks through them."""
+"""Graph algorithms on plain lists of edges. A plan needs a dozen graphs, and building SciPy's sparse formats
+would cost more than searching them."""
 
 import numpy as np
 
@@ -74,7 +74,7 @@ def search(ends: Indices, roots: Indices, size: int, together: bool) -> tuple[In
 
 @kernel
 def sum_paths(ends: Indices, entered: Indices, order: Indices, drop: Floats, level: Floats) -> None:
-    """Carry the roots' levels through the trees of a `search`. Each edge falls towards its second end."""
+    """Carry the roots' `level` down the trees of a `search`. Edge k's second end is drop[k] lower."""
     for node in order:
         end = entered[node]
         if end >= 0:

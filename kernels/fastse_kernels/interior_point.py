@@ -29,11 +29,11 @@ from fastse_kernels.problem import (
 from fastse_kernels.symbolic import Pattern
 from fastse_kernels.tableau import assemble, load_right_side, read_row_steps, split_row, split_rows
 
-STEP_FACTOR = 0.9995
-# As μ falls, a row that holds would swamp its neighbours, or lose its pivot if it repeats others. This floor
-# on its variance, relative to the usual one, acts on the matrix alone: it cannot move the optimum.
+STEP_FACTOR = 0.9995  # the share of the way to the boundary that a step goes, so as to stay inside
+# As μ falls, the weight of a row with no residual would swamp its neighbours, or lose its pivot if it repeats
+# others. This floor on its variance, relative to the usual one, changes only the matrix, not the optimum.
 LEAST_VARIANCE = 1e-7
-# Below this mean complementarity, rounding may block the steps; the iterate is then as good as it gets.
+# Below this mean complementarity, rounding may block the steps, and the iterate is then accepted.
 ACCEPTABLE_GAP = 1e-5
 
 PROGRESS = np.dtype([("iterations", "i8"), ("correcting", "?"), ("gap", "f8"), ("infeasibility", "f8")])
@@ -46,11 +46,11 @@ class Barrier(NamedTuple):
     bound: Floats  # (bounded) c
     part: Floats  # u, v; the caller sets how far inside they start
     slack: Floats  # c - λ, c + λ
-    aim: Floats  # what part · slack should become
+    aim: Floats  # the complementarity, part · slack, that the step aims for
     part_step: Floats
     row_step: Floats  # (rows) h dx
     multiplier_step: Floats  # (rows)
-    damping_gradient: Floats  # (4n) the damping's gradient, which starts at zero
+    damping_gradient: Floats  # (4n) starts at zero
     damping: float  # the weight of ½|x - x₀|², which the problem's diagonal must include
     progress: np.ndarray  # one PROGRESS record
     gap_tolerance: float  # on the mean complementarity, in units of the objective
@@ -58,6 +58,7 @@ class Barrier(NamedTuple):
 
 @kernel
 def _load(problem: Problem, work: Work, barrier: Barrier, predicting: bool) -> int:
+    """Load the right side of the predictor or the corrector, and return the request."""
     split, part, slack, aim = work.split, barrier.part, barrier.slack, barrier.aim
     for row in range(work.defect.size):
         own = problem.variance[row] * work.multiplier[row] if work.multiplier[row] else 0.0
@@ -97,6 +98,7 @@ def _longest_step(barrier: Barrier) -> float:
 
 @kernel
 def _mean_gap(barrier: Barrier, length: float) -> float:
+    """The mean complementarity after this share of the step."""
     total = 0.0
     for k, row in enumerate(barrier.row):
         for side in range(2):

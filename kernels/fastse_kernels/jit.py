@@ -1,4 +1,4 @@
-"""The one compile policy, and the array types that kernels exchange."""
+"""The options with which all kernels are compiled and cached, and the array types that they exchange."""
 
 import hashlib
 import pickle
@@ -41,7 +41,7 @@ def _writable(folder: Path) -> bool:
 
 
 def _cache_folders() -> tuple[list[Path], Path | None]:
-    """The folders to read kernels from, and the one to write them to: the first of Numba's that can be."""
+    """The folders to read kernels from, and the first writable one of Numba's cache folders."""
     own = f"fastse-{_SOURCES.hex()[:12]}"
     folders = [Path(numba.config.CACHE_DIR, own)] if numba.config.CACHE_DIR else []
     folders += [Path(__file__).parent / "__pycache__", Path(AppDirs("numba", False).user_cache_dir, own)]
@@ -76,8 +76,8 @@ class _Locator:
 
 
 class _Cache(caching.FunctionCache):  # type: ignore[misc]
-    """Numba's own would miss an edit to a callee in another file, pass over a full cache that has been made
-    read-only, and fail on a damaged file or a full disk."""
+    """Replaces Numba's cache, which misses an edit to a callee in another file, ignores a filled cache that
+    has been made read-only, and fails on a damaged file or a full disk."""
 
     class _impl_class(caching.CompileResultCacheImpl):  # type: ignore[misc]
         _locator_classes = (_Locator,)
@@ -109,17 +109,17 @@ def _compile(function: _Function, **options: Any) -> _Function:
 
 
 def kernel(function: _Function) -> _Function:
-    """Compile on first use and cache on disk. A kernel cannot allocate, so it counts no references."""
+    """Compile on first use and cache on disk. Reference counting is off, so a kernel cannot allocate."""
     return _compile(function, _nrt=False)
 
 
 def summing_kernel(function: _Function) -> _Function:
-    """A kernel whose sums may be taken in any order, and so in vectors."""
+    """A kernel whose sums may be reordered, so that they vectorize."""
     return _compile(function, _nrt=False, fastmath={"contract", "reassoc", "nsz"})
 
 
 def inlined(function: _Function) -> _Function:
-    """A piece of a kernel's inner loop, which must not cost a call."""
+    """A piece of an inner loop, which LLVM must inline."""
     return _compile(function, _nrt=False, forceinline=True)
 
 
@@ -129,14 +129,14 @@ def allocating_kernel(function: _Function) -> _Function:
 
 
 def inlined_by_numba(function: _Function) -> _Function:
-    """Compiled as part of each caller: for a view of an array, which a kernel cannot return, and for a line
-    or two that would otherwise be compiled again for every constant that it is given."""
+    """Inlined before type inference. This lets a function return a view of an array, which a kernel cannot,
+    and saves compiling a tiny function again for each constant argument."""
     return cast(_Function, numba.njit(inline="always")(function))
 
 
-# An index that cannot be negative spares each use the test for counting from the end.
+# An unsigned index spares Numba's test for negative indices at each use.
 index = cast(Callable[[Any], int], np.uint32)
-# A constant that is passed as it stands would get a compiled copy of the callee to itself.
+# Numba compiles a separate copy of a callee for each literal argument, unless it is cast.
 as_int64 = cast(Callable[[Any], int], np.int64)
 
 

@@ -1,4 +1,4 @@
-"""Where things lie in the factor: each item's half of a node, and each matrix entry's slot."""
+"""Positions in the factor: each item's half of a node, and each matrix entry's slot."""
 
 import numpy as np
 
@@ -10,10 +10,10 @@ from fastse_kernels.tableau import Products, Slots
 
 @allocating_kernel
 def place_items(node: Indices, parent: Indices) -> Indices:
-    """Each item's position in the vector, given its `node`, which it may share with one other.
+    """Each item's position in the vector, given its `node`, which it may share with one other item.
 
-    Nodes go in postorder of their elimination tree, which keeps fill and pivots, and gains locality. A
-    half-empty node joins its half-empty parent, so that the normal equations too work on full blocks.
+    Nodes go in postorder of the elimination tree, which improves locality and changes no fill or pivot. A
+    half-empty node merges with its half-empty parent, so that the normal equations too work on full blocks.
     """
     n = parent.size
     size, items = np.full(n, 1, np.int32), np.full(n, 0, np.int32)
@@ -56,7 +56,7 @@ def _element(pattern: Pattern, one: int, other: int) -> int:
 
 @kernel
 def find_elements(pattern: Pattern, one: Indices, other: Indices, found: Indices) -> None:
-    """For pairs of positions that the pattern has."""
+    """Fill `found` with `_element` of each pair of positions, which must be in the pattern."""
     for k in range(found.size):
         found[k] = _element(pattern, one[k], other[k])
 

@@ -1,11 +1,11 @@
-"""Sparse LDLᵀ in 4x4 blocks, with pivoting inside a block only.
+"""Sparse LDLᵀ in 4x4 blocks, with pivoting inside a block only. A *node* is one block row and column.
 
-The factor overwrites the matrix: D⁻¹ on the diagonal and W = L D below it, so that K = (D + W) D⁻¹ (D + W)ᵀ.
-A column whose pivot had to be decoupled (see `pivots`) is in the coordinates y of x = Tᵀ y: it holds
-(T D Tᵀ)⁻¹ and W Tᵀ.
+The factor overwrites the matrix K: D⁻¹ on the diagonal and W = L D below it, so K = (D + W) D⁻¹ (D + W)ᵀ. A
+column whose pivot had to be decoupled (see `pivots`) is in the coordinates y of x = Tᵀ y: it holds (T D Tᵀ)⁻¹
+and W Tᵀ.
 
-A factor is one array. After the pattern's blocks come two of scratch, then each column's T, and then a number
-for each column that says whether it has one. `block_of_row` is scratch, one index a node.
+A factor is one array of blocks: those of the pattern, two of scratch, each column's T, and then a flag for
+each column that says whether it has a T.
 """
 
 import numpy as np
@@ -43,16 +43,17 @@ def factor_length(pattern: Pattern) -> int:
 
 @inlined_by_numba
 def transforms(pattern: Pattern, blocks: Floats) -> tuple[int, Floats]:
-    """The block of the first column's T, and the marks of the columns that have one."""
+    """The index of the first column's T, and the flags of the columns that have one."""
     first = pattern.row.size + 2
     return first, blocks.reshape(-1)[16 * (first + pattern.column_start.size - 1) :]
 
 
 @kernel
 def factorize(pattern: Pattern, parts: Parts, block_of_row: Indices) -> bool:
-    """W_ij = K_ij - Σ_k W_ik D_k⁻¹ W_jkᵀ, column by column. False if a pivot block is singular.
+    """Left-looking: W_ij = K_ij - Σ_k W_ik D_k⁻¹ W_jkᵀ. False if a pivot block is singular.
 
-    With two `parts` it works in extended precision. The first is then the factor, rounded.
+    With two `parts` it works in double-double arithmetic, and the first is the rounded factor. `block_of_row`
+    (n) is scratch.
     """
     start, row, row_start = unsigned(pattern.column_start), unsigned(pattern.row), unsigned(pattern.row_start)
     row_block, row_column, spare = unsigned(pattern.row_block), unsigned(pattern.row_column), row.size
@@ -183,8 +184,8 @@ def quadratic_form(
 ) -> None:
     """Add Bᵀ K⁻¹ B to `form` (k, k), for a sparse B (4n, k) given as triplets.
 
-    It equals Yᵀ D⁻¹ Y with Y = L⁻¹ B, and Y is zero off the tree paths from B's nodes to the root, so a
-    local question costs a small part of one solve for each column.
+    It equals Yᵀ D⁻¹ Y with Y = L⁻¹ B. Y is nonzero only on the paths up the elimination tree from B's nodes,
+    so a column with few entries costs a small part of a solve.
     """
     start, row, k = pattern.column_start, pattern.row, len(form)
     first, decoupled = transforms(pattern, blocks)

@@ -1,8 +1,8 @@
-"""An order of elimination that keeps the factor sparse.
+"""A fill-reducing order of elimination: Rothberg and Eisenstat's approximate minimum fill.
 
-Eliminating a node joins all its neighbours. Each step takes the node that promises the fewest new edges,
-knowing that its share of the latest such clique is joined already: Rothberg and Eisenstat's approximate
-minimum fill. Power networks fill in so little that the graph can be kept as it is, edge by edge.
+Eliminating a node joins its neighbours into a clique. Each step takes the node that would add the fewest
+edges, counting as already joined only its neighbours in its latest clique. Power networks have so little fill
+that the elimination graph is stored explicitly, with no quotient graph.
 """
 
 import numpy as np
@@ -14,7 +14,7 @@ _AFTER, _BEFORE = 0, 1
 
 @inlined
 def _insert(buckets: Indices, node: int, degree: int, joined: int) -> int:
-    """Put a node first in the ring of its score, which is 0 only if it would add no edge."""
+    """Put a node first in the bucket of its score, which is 0 only if it would add no edge."""
     score = int(np.ceil(np.sqrt(degree * (degree - 1.0) - joined * (joined - 1.0))))
     head = len(buckets) // 2 + score
     buckets[node, _AFTER], buckets[node, _BEFORE] = buckets[head, _AFTER], head
@@ -40,11 +40,12 @@ def _enlarged(array: Indices, size: int) -> Indices:
 def minimum_fill(start: Indices, neighbour: Indices) -> Indices:
     """Each node's rank, for a graph with its edges both ways and no loops."""
     n = start.size - 1
-    # A node's neighbours lie from `first` to `end` in the pool, with room up to `limit`. Some may be gone.
+    # A node's neighbours, eliminated ones included, lie from `first` to `end` in the pool, with room up to
+    # `limit`.
     pool, used = _enlarged(neighbour, 4 * neighbour.size), neighbour.size
     first, end, limit = _enlarged(start[:-1], n), _enlarged(start[1:], n), _enlarged(start[1:], n)
     degree, rank, mark = np.empty(n, np.int32), np.full(n, -1, np.int32), np.full(n, -1, np.int32)
-    buckets = np.empty((2 * n, 2), np.int32)  # the nodes, then a head for each score
+    buckets = np.empty((2 * n, 2), np.int32)  # circular lists: the nodes, then a head for each score
     for head in range(n, 2 * n):
         buckets[head, _AFTER] = buckets[head, _BEFORE] = head
     for node in range(n):

@@ -1,9 +1,9 @@
 """Inverting a symmetric 4x4 pivot block D.
 
-An explicit inverse is the quickest way to apply a block, but a product with it loses digits as the square of
-D's condition. A precise meter beside a loose one is enough to leave none. So a block whose determinant
-cancels is first *decoupled*: elimination gives a T for which T D Tᵀ has only pivots of one or two rows, and
-the inverse of that is harmless.
+An explicit inverse is the quickest way to apply a block, but the error of a product with it grows as the
+square of D's condition number. A precise meter beside an imprecise one can leave no correct digit. So a block
+whose determinant suffers cancellation is first *decoupled*: elimination gives a T for which T D Tᵀ is block
+diagonal with 1x1 and 2x2 pivots, and that can be inverted safely.
 """
 
 import numpy as np
@@ -11,7 +11,8 @@ import numpy as np
 from fastse_kernels.blocks import Parts, set_a_b, set_a_bt, subtract_a_b
 from fastse_kernels.jit import Floats, inlined, kernel
 
-MOST_CANCELLATION = 100.0  # in a determinant that is used as it is
+# Decouple a block if its determinant is this many times smaller than its terms: a loss of two digits.
+MOST_CANCELLATION = 100.0
 
 # Every way to group four rows into pivots of one or two. Base-4 digit i is the partner of row i.
 _GROUPINGS = tuple(
@@ -75,9 +76,10 @@ def _copy_symmetric(blocks: Floats, target: int, source: int) -> None:
 
 @inlined
 def _partner(a: Floats, row: int) -> int:
-    """In the grouping with the largest term of the determinant, which no scaling of the rows can change.
+    """The row that shares a pivot with `row`, or `row` itself.
 
-    A pair must beat its two diagonal elements by a margin, or its own determinant could cancel.
+    The grouping with the largest term of the determinant is chosen, since no scaling of the rows changes
+    that. A 2x2 pivot must beat its diagonal elements by a margin, or its own determinant could cancel.
     """
     best, partner = 0.0, row
     for grouping in _GROUPINGS:
@@ -92,9 +94,9 @@ def _partner(a: Floats, row: int) -> int:
 
 @kernel
 def _eliminate(a: Floats, transform: Floats) -> None:
-    """Apply to `transform` the row operations that leave `a` with pivots of about 1 and nothing else.
+    """Apply to `transform` the row operations that make `a` block diagonal, with pivots of about 1.
 
-    Each row of `a` is cleared once it has been a pivot, and what rounding has left singular is passed over.
+    Each row of `a` is cleared once it has been a pivot. A pivot that rounding has left zero is skipped.
     """
     done = 0  # a bit for each row
     for i in range(4):
@@ -138,7 +140,7 @@ def decouple_and_invert(parts: Parts, pivot: int, transform: int, spare: int) ->
     _copy_symmetric(leading, pivot, spare)
     if not invert_symmetric(leading, pivot, 1e16):
         return False
-    if len(parts) > 1:  # one of Newton's steps, E (2 - D E), doubles the digits of an inverse E
+    if len(parts) > 1:  # one Newton step, E (2 - D E), doubles the digits of an inverse E
         _set_diagonal(parts, spare + 1, 2.0)
         subtract_a_b(parts, spare + 1, parts, spare, parts, pivot)
         set_a_b(parts, pivot, parts, pivot, parts, spare + 1)

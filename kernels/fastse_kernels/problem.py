@@ -1,7 +1,7 @@
-"""What an iteration works on, and the protocol between an iteration and a back end.
+"""The data of an iteration, and the protocol between an iteration and a back end.
 
 An iteration never factors or solves. It loads the tableau, returns a request, and is called again once the
-request has been met. So the same compiled iteration runs on our factorization, in one call, and on CHOLMOD.
+request has been met. So the same compiled code runs on our factorization and on CHOLMOD.
 """
 
 from typing import NamedTuple
@@ -32,22 +32,24 @@ from fastse_kernels.tableau import Slots, Split, begin_right_side, load_right_si
 
 FACTOR, SOLVE = 0, 1  # requests; FACTOR implies SOLVE
 CONVERGED, EXHAUSTED, STALLED, SINGULAR = 2, 3, 4, 5  # outcomes
-IMPLAUSIBLE = 6  # an outcome that only the engine gives: the voltages are absurd
+IMPLAUSIBLE = 6  # set only by the engine: no network could have these voltages
 
 
 class Problem(NamedTuple):
+    """The inputs of an iteration. Here and in other kernels, n is the number of nodes in the factor."""
+
     grid: Grid
     sites: Sites
     terms: Terms  # of these sites on this grid
     slots: Slots
-    measured: Floats  # (rows) the measured values
-    variance: Floats  # (rows) 0 for an exact row, infinite for an absent one
-    support: Floats  # (rows) the most of each row to fold; see `split_row`
-    weight: Floats  # (rows) 1 / variance; for a firm row, a weight of its kind's usual size
+    measured: Floats  # (rows) z
+    variance: Floats  # (rows) R: 0 for an exact row, infinite for an absent one
+    support: Floats  # (rows) the largest weight to fold into the gain; see `split_row`
+    weight: Floats  # (rows) 1 / R; for a constraint, the usual weight of its kind of row
     is_constraint: Flags  # (rows) exact, or nearly so
-    held_derivatives: Indices  # 2·entry + part, for the derivatives by states that are held fixed
-    diagonal: Floats  # (4n) 1 at fixed states and unused places
-    near_zero_sigmas: float  # a rectangular phasor within so many deviations of zero has no direction
+    held_derivatives: Indices  # 2·entry + part of each derivative by a state that is held fixed
+    diagonal: Floats  # (4n) added to the tableau's diagonal: 1 at fixed states and unused positions
+    near_zero_sigmas: float  # a phasor within so many standard deviations of zero has no direction
     always_refactor: bool  # with currents or unequal weights, an old factor's steps can be far too short
     tolerance: float
     max_iterations: int
@@ -59,24 +61,24 @@ class Work(NamedTuple):
     state: Floats  # (variables, 2)
     point: OperatingPoint
     jacobian: Floats  # (entries, 2, 2)
-    residual: Floats  # (rows)
-    multiplier: Floats  # (rows)
-    defect: Floats  # (rows)
+    residual: Floats  # (rows) r = z - h(x)
+    multiplier: Floats  # (rows) λ
+    defect: Floats  # (rows) s = r - Rλ
     split: Split
-    blocks: Floats  # (blocks, 4, 4) the tableau, which is the front of
-    factor: Floats  # the array that `ldl` describes
+    blocks: Floats  # (blocks, 4, 4) the tableau; a view of the start of `factor`
+    factor: Floats  # laid out as `ldl` describes
     vector: Floats  # (4n)
-    block_of_row: Indices  # (n)
+    block_of_row: Indices  # (n) scratch for `ldl.factorize`
 
 
 @inlined
 def effective_magnitude_squared(
     magnitude: float, angle_variance: float, magnitude_variance: float, near_zero_sigmas: float
 ) -> float:
-    """Of the length that turns a phasor's error in angle into its error across the reading.
+    """m², where a phasor's error at right angles to its reading is m times its error in angle.
 
-    That is the true magnitude, and 3σ² more under the root makes the weight unbiased for a noisy one. A
-    reading that may be zero has no direction, and is as uncertain across as along.
+    m is the true magnitude, and adding 3σ² to a noisy reading's square makes the weight unbiased. A reading
+    that may be zero has no direction, and so is made as uncertain across as along.
     """
     squared = magnitude**2 + 3.0 * magnitude_variance
     if magnitude**2 < near_zero_sigmas**2 * magnitude_variance and angle_variance > 0.0:
@@ -107,7 +109,7 @@ def _resolve_along_reading(problem: Problem, site: int, value: complex, jacobian
 
 @kernel
 def is_jacobian_free(problem: Problem) -> bool:
-    """Whether it is the exact model of voltages and powers, whose steps need no Jacobian."""
+    """Whether the problem is the exact model with only voltages and powers, which `add_gradient` supports."""
     highest = 0
     for site in range(problem.sites.quantity.size):
         highest = max(highest, problem.sites.quantity[site])
@@ -116,7 +118,7 @@ def is_jacobian_free(problem: Problem) -> bool:
 
 @kernel
 def find_jacobian(problem: Problem, work: Work) -> None:
-    """At the state whose values were found last. Unless the problem is plain, they are in `work.residual`."""
+    """H at the state of the last `find_values`. Sites of currents need those values in `work.residual`."""
     differentiate(problem.sites, problem.terms, work.state, work.point, work.residual, work.jacobian)
     jacobian = as_complex(work.jacobian)
     for index in problem.held_derivatives:
@@ -125,7 +127,7 @@ def find_jacobian(problem: Problem, work: Work) -> None:
 
 @kernel
 def find_residuals(problem: Problem, work: Work) -> None:
-    """At the present state; and the Jacobian too, unless the problem is plain."""
+    """r = z - h(x) at `work.state`; and H too, unless the problem is Jacobian-free."""
     find_values(problem.sites, problem.terms, work.state, work.point, work.residual)
     quantity, residual, measured = problem.sites.quantity, work.residual, problem.measured
     if not is_jacobian_free(problem):
@@ -134,8 +136,8 @@ def find_residuals(problem: Problem, work: Work) -> None:
         for site in range(quantity.size):
             if quantity[site] >= RECTANGULAR:
                 values[site] = _resolve_along_reading(problem, site, values[site], jacobian)
-    with_angle = VOLTAGE if problem.grid.linear else CURRENT  # besides voltages
-    for site in range(quantity.size):  # free of branches, so that it runs in vectors
+    with_angle = VOLTAGE if problem.grid.linear else CURRENT  # the other quantity with an angle row
+    for site in range(quantity.size):  # free of branches, so that it vectorizes
         first, second = (
             measured[2 * site] - residual[2 * site],
             measured[2 * site + 1] - residual[2 * site + 1],
@@ -168,7 +170,8 @@ def _find_defects(problem: Problem, work: Work) -> float:
 def load_step(problem: Problem, work: Work) -> float:
     """Find the residuals at the present state, and load the tableau's right side.
 
-    Returns Σ w r² plus 2λr over the firm rows: an augmented Lagrangian, which every step should descend.
+    Returns the *merit*, an augmented Lagrangian that every step should reduce: Σ w r², plus Σ 2λr over the
+    constraints.
     """
     sites, slots = problem.sites, problem.slots
     find_residuals(problem, work)
@@ -177,7 +180,7 @@ def load_step(problem: Problem, work: Work) -> float:
         load_right_side(sites, slots, work.split, work.jacobian, work.multiplier, work.defect, work.vector)
         return merit
     begin_right_side(slots, work.split, work.defect, work.vector)
-    weighted, multiplier, fold = work.defect, work.multiplier, work.split.fold  # in the defect's place
+    weighted, multiplier, fold = work.defect, work.multiplier, work.split.fold  # overwrites s
     for row in range(weighted.size):
         weighted[row] = weighted_residual(multiplier[row], fold[row], weighted[row])
     add_gradient(sites, problem.terms, work.state, work.point, weighted, slots.variable, work.vector)
@@ -190,7 +193,7 @@ def load_step(problem: Problem, work: Work) -> float:
 def objective(
     weight: Floats, variance: Floats, is_constraint: Flags, residual: Floats, multiplier: Floats
 ) -> float:
-    """Σ r²/R. A firm row's residual is lost in rounding, so its share is taken as Rλ²."""
+    """J = Σ r²/R. A constraint's residual is lost in rounding, so its term is taken as Rλ²."""
     total = 0.0
     for row in range(residual.size):
         by_multiplier, by_residual = variance[row] * multiplier[row] ** 2, weight[row] * residual[row] ** 2

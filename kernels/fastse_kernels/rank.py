@@ -1,7 +1,7 @@
 """Exact rank of a sparse matrix, by Gaussian elimination modulo a prime.
 
-Given the Jacobian's structure with random admittances, this answers with no threshold what floating point
-can only guess: which states are undetermined, which rows are critical or redundant, which pivots vanish.
+On the Jacobian's structure with random admittances, this shows which states are unobservable, which rows are
+critical or redundant, and which pivots vanish. Floating point would need a threshold for each.
 """
 
 from typing import NamedTuple
@@ -58,13 +58,13 @@ def _solve(factor: int, rest: int) -> int:
 
 @allocating_kernel
 def _pivot_singletons(matrix: Matrix, part: Part, pivot: Integers) -> Indices:
-    """Settle each column that an always-ready row sees alone, and return their entries in order.
+    """Pivot on each always-ready row with one column left, and return those pivots' entries in order.
 
-    This is elimination without arithmetic, and a well metered network needs nothing more.
+    This needs no arithmetic, and it eliminates the whole of a well metered network.
     """
     (start, column, _), (rows, columns, ready, _) = matrix, part
     open_count, queue = np.full(rows.size, 0, np.int32), np.empty(rows.size, np.int32)
-    # Each column's entries are chained, with the row that owns each.
+    # Each column's entries form a linked list, and `owner` gives their rows.
     first, following = np.full(columns.size, -1, np.int32), np.empty(column.size, np.int32)
     owner, singletons = np.empty(column.size, np.int32), np.empty(columns.size, np.int32)
     queued = done = settled = 0
@@ -93,7 +93,7 @@ def _pivot_singletons(matrix: Matrix, part: Part, pivot: Integers) -> Indices:
 
 @inlined
 def _cancel(pool: Indices, span: Integers, row: int, other: int, used: int) -> int:
-    """Replace a row by the mixture with `other` that lacks their first column. Returns the pool's new end."""
+    """Combine `row` with `other` to cancel their first column. Returns the pool's new end."""
     i, j, span[row, 0] = span[row, 0] + 1, span[other, 0] + 1, used
     own, others = pool[j - 1, 1], PRIME - pool[i - 1, 1]
     while i < span[row, 1] or j < span[other, 1]:
@@ -112,7 +112,7 @@ def _cancel(pool: Indices, span: Integers, row: int, other: int, used: int) -> i
 
 @allocating_kernel
 def _repacked(pool: Indices, span: Integers) -> tuple[Indices, int]:
-    """A pool without the rows' old forms, and with room for any mixture."""
+    """A compacted pool, with room for any row operation."""
     size = 0
     for row in range(len(span)):
         size += span[row, 1] - span[row, 0]
@@ -128,15 +128,15 @@ def _repacked(pool: Indices, span: Integers) -> tuple[Indices, int]:
 
 @allocating_kernel
 def eliminate(matrix: Matrix, part: Part, weights: Integers, row_weights: Integers) -> Echelon:
-    """Eliminate the columns in order. The null vectors take these weights wherever they are free.
+    """Eliminate the columns in order. The null vectors' free elements are taken from the weights.
 
-    Without `row_weights` there is no left null vector.
+    If `row_weights` is empty, the left null vector is not computed.
     """
     (start, column_of, value), (rows, columns, ready, due) = matrix, part
     pivot = np.full(columns.size, -1, np.int64)
     singletons = _pivot_singletons(matrix, part, pivot)
 
-    # What is left of each row is a span of (column, value) in the pool, and waits at its first column.
+    # The rest of each row is a span of (column, value) in the pool, listed under its first column.
     pool, used = np.empty((2 * value.size + 1, 2), np.int32), 0
     span, following = np.empty((rows.size, 2), np.int64), np.empty(rows.size, np.int32)
     first = np.full(columns.size, -1, np.int32)
@@ -182,7 +182,7 @@ def eliminate(matrix: Matrix, part: Part, weights: Integers, row_weights: Intege
                 total = residue(total + pool[p, 1] * null[pool[p, 0]])
             null[column] = _solve(pool[span[row, 0], 1], total)
 
-    # Rows that ended at zero keep their weights; undoing the mixtures spreads those over the rest.
+    # Rows that became zero take their weights. The row operations, in reverse, give the other elements.
     left_null = np.empty(row_weights.size, np.int64)
     for row in range(left_null.size):
         left_null[row] = row_weights[row] * rows[row] * (span[row, 1] == span[row, 0])
@@ -199,7 +199,7 @@ def eliminate(matrix: Matrix, part: Part, weights: Integers, row_weights: Intege
 def _extend_left_null(
     matrix: Matrix, pivot: Integers, singletons: Indices, weight: Integers, total: Integers
 ) -> None:
-    """Weigh each peeled column's pivot so that the column sums to zero, the latest first."""
+    """Weight each singleton's pivot row so that its column sums to zero, in reverse order of elimination."""
     _, column, value = matrix
     for entry in singletons:
         weight[pivot[column[entry]]] = 0

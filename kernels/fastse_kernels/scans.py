@@ -1,4 +1,4 @@
-"""Taking in a scan, checking a state, and handing out its voltages."""
+"""Loops over a scan or a state that every estimate runs: loading, checking and reading out."""
 
 import numpy as np
 
@@ -22,9 +22,9 @@ def load_readings(values: Floats, floor: Floats, scale: Floats, row: Indices, me
 
 @kernel
 def polar_voltages(state: Floats, known: Flags, linear: bool, per_radian: float, voltage: Floats) -> None:
-    """Fill `voltage` (2, buses) with angles and magnitudes. Only the linear model's angles do not wrap.
+    """Fill `voltage` (2, buses) with angles and magnitudes. Angles are wrapped unless the model is linear.
 
-    A barely metered magnitude may end below zero, which is the same phasor half a turn on.
+    A barely determined magnitude may end below zero, and is then given as the same phasor turned by 180°.
     """
     for bus in range(known.size):
         angle, magnitude = state[bus, 0], np.nan
@@ -35,7 +35,7 @@ def polar_voltages(state: Floats, known: Flags, linear: bool, per_radian: float,
 
 @kernel
 def count_outside(state: Floats, estimated: Flags, low: float, high: float) -> int:
-    """The estimated buses whose magnitude is not between these limits."""
+    """The number of estimated buses whose magnitude is not between these limits."""
     count, flat = 0, state.reshape(-1)
     for bus in range(estimated.size):
         count += estimated[bus] & ~((low <= flat[2 * bus + 1]) & (flat[2 * bus + 1] <= high))
@@ -57,9 +57,9 @@ def clamp_magnitudes(state: Floats, levels: Floats) -> bool:
 def variance_range(
     quantity: Indices, variance: Floats, used: Flags, admittance: float
 ) -> tuple[float, float]:
-    """The least and the greatest among the inexact rows in use, as variances of flows.
+    """The least and the greatest variance among the inexact rows in use, expressed as variances of flows.
 
-    A voltage stands for the flow that it drives through `admittance`, and counts only towards the least.
+    A voltage is converted to the flow that it drives through `admittance`, and counts only towards the least.
     """
     least, most = np.inf, 0.0
     for site in range(quantity.size):

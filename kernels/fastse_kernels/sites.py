@@ -19,7 +19,7 @@ from fastse_kernels.rank import PRIME, Matrix, residue
 
 
 class Wiring(NamedTuple):
-    """Element k has the ends 2k and 2k + 1. Branches come first, then switches."""
+    """The network's incidence. Element k has the ends 2k and 2k + 1. Branches come first, then switches."""
 
     bus: Indices  # (ends)
     start: Indices  # (buses + 1) into `at_bus`
@@ -50,8 +50,8 @@ def _put_flow(sites: Sites, entry: int, wiring: Wiring, end: int) -> int:
 
 @kernel
 def fill_sites(wiring: Wiring, places: Integers, current: Flags, sites: Sites) -> None:
-    """Describe a site at each place. Places are numbered: the buses' voltages, their injections, the ends,
-    the switches' voltage drops, and the branch ends again for their local currents."""
+    """Fill in a site at each of the `places`. Places are numbered in this order: bus voltages, injections,
+    branch and switch ends, voltage drops across switches, and branch ends again for their local currents."""
     buses, branches = wiring.home_term.size, wiring.in_service.size
     first_drop = 2 * buses + wiring.bus.size
     first_local, entry = first_drop + wiring.bus.size // 2 - branches, 0
@@ -80,7 +80,7 @@ def fill_sites(wiring: Wiring, places: Integers, current: Flags, sites: Sites) -
 def pair_meters(quantity: Integers, priority: Integers, pairs: int, row: Integers) -> Indices:
     """Give each meter a `row`, and return each site's pair. Pair k has the quantities 2k and 2k + 1.
 
-    A second meter on one quantity opens a second site. Those of a lower `priority`, from 0 to 3, come first.
+    A second meter on one quantity opens a second site. Meters go in order of `priority`, from 0 to 3.
     """
     count, first = np.full(2 * pairs, 0, np.int32), np.empty(pairs, np.int32)
     for now in range(4):
@@ -101,8 +101,8 @@ def pair_meters(quantity: Integers, priority: Integers, pairs: int, row: Integer
 
 @allocating_kernel
 def couplings(sites: Sites, partner: Integers, folded: Flags) -> Indices:
-    """The pairs (edges, 2) that the sites join: each variable of a site with the site's `partner`, unless
-    that is -1, and the variables of a `folded` site with each other."""
+    """The edges (edges, 2) that the sites add to the tableau's graph. Each variable of a site is joined to
+    the site's `partner`, unless that is -1, and the variables of a `folded` site are joined to each other."""
     start, variable, count = sites.start, sites.variable, 0
     for site in range(folded.size):
         length = start[site + 1] - start[site]
@@ -125,7 +125,7 @@ def _add(matrix: Matrix, first: int, end: int, column: int, value: int) -> int:
     place = end
     while place > first and matrix.column[index(place - 1)] >= column:
         place -= 1
-    if place < end and matrix.column[place] == column:  # a sum of admittances, which is as good as never 0
+    if place < end and matrix.column[place] == column:  # a sum of admittances is almost never 0
         matrix.value[place] = residue(matrix.value[place] + value) or 1
         return end
     for p in range(end, place, -1):
@@ -138,10 +138,10 @@ def _add(matrix: Matrix, first: int, end: int, column: int, value: int) -> int:
 def fill_generic(
     sites: Sites, rank: Indices, admittance: Integers, mixture: Integers, matrix: Matrix
 ) -> None:
-    """The decoupled Jacobian for these admittances. Part c of variable v is column 2·rank[v] + c.
+    """Fill the decoupled Jacobian for these admittances. Part c of variable v is column 2·rank[v] + c.
 
-    A current's angle and magnitude are each a `mixture` (4 a site) of P and Q, and its angle also turns
-    with its bus.
+    A current's angle and magnitude are each a linear combination of P and Q, with the coefficients in
+    `mixture` (4 a site). Its angle also depends on the angle of its home bus.
     """
     end = matrix.start[0] = 0
     for row in range(2 * sites.quantity.size):

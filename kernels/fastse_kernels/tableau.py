@@ -1,17 +1,18 @@
-"""The linear system behind every estimator.
+"""The linear system behind every estimator: a blend of the normal equations and Hachtel's tableau.
 
-Each row h of the Jacobian has a variance R, a multiplier λ and a defect s, and a step solves
+Each row h of the Jacobian has a residual r, a variance R and a Lagrange multiplier λ. At the optimum r = Rλ,
+and until then s = r - Rλ is the row's *defect*. A step solves
 
     Σ hᵀ (λ + dλ) = 0        h dx + R dλ = s
 
-A row is *folded* into the gain with a weight ρ between 0 and 1/R, and what is left of it, κ = 1 - ρR, is
-*kept* as a row of the tableau:
+A row is *folded* into the gain matrix with a weight ρ between 0 and 1/R. The remaining share, κ = 1 - ρR, is
+*kept* as a row of the tableau, with its multiplier as an unknown:
 
     [ Σ ρ hᵀh    κ hᵀ ] [  dx ]   [ Σ hᵀ (λ + ρ s) ]
     [ κ h       -κ R  ] [ -dλ ] = [ κ s            ]
 
-Every choice of ρ gives the same step. ρ = 0 is the augmented tableau, ρ = 1/R the normal equations, and a
-ρ between them makes a pivot safe. A row with ρ = κ = 0 is absent.
+Every choice of ρ gives the same step. ρ = 0 is Hachtel's augmented matrix, ρ = 1/R the normal equations, and
+a ρ between them keeps a pivot from vanishing. A row with ρ = κ = 0 is absent.
 """
 
 from typing import NamedTuple
@@ -33,7 +34,7 @@ class Products(NamedTuple):
 
 
 class Slots(NamedTuple):
-    """Where the tableau holds each thing."""
+    """Index maps into the tableau and its right side."""
 
     variable: Indices  # (variables) position of dx in the vector
     multiplier: Indices  # (sites) position of dλ, or -1 if the site can only be folded
@@ -52,9 +53,9 @@ class Split(NamedTuple):
 
 @inlined
 def split_row(split: Split, row: int, variance: float, support: float) -> None:
-    """Give a row this variance. An infinite one makes it absent.
+    """Set a row's ρ, κ and R. An infinite variance makes it absent.
 
-    `support` is the most to fold: 0, infinite for all of it, or in between.
+    An infinite `fold_limit` folds the whole row. Otherwise ρ = min(fold_limit, 1/2R).
     """
     absent, fold_all, weight = variance > 1e300, support > 1e300, 1.0 / variance
     fold = weight if fold_all else support if support * variance < 0.5 else 0.5 * weight
@@ -127,9 +128,9 @@ def assemble(
 def assemble_extended(
     sites: Sites, slots: Slots, split: Split, jacobian: Floats, diagonal: Floats, parts: Parts, spare: int
 ) -> None:
-    """The same in extended precision, so that a light row survives beside a heavy one in the gain.
+    """`assemble` in double-double arithmetic, so that a small weight survives beside a huge one.
 
-    Each product is of two blocks of scratch, from `spare` on, that hold only their entries of √ρ h.
+    Each product is formed from two scratch blocks, from `spare` on, that hold its two entries of √ρ h.
     """
     _clear(slots, diagonal, parts[0].reshape(-1))
     _clear(slots, diagonal[:0], parts[1].reshape(-1))
@@ -147,12 +148,13 @@ def assemble_extended(
 
 @inlined
 def weighted_residual(multiplier: float, fold: float, defect: float) -> float:
+    """λ + ρs, which is r/R for a row that is wholly folded."""
     return multiplier + fold * defect
 
 
 @kernel
 def begin_right_side(slots: Slots, split: Split, defect: Floats, vector: Floats) -> None:
-    """All but Σ hᵀ pull."""
+    """Write κs into `vector` (4n), and zero the states' part."""
     for index in range(vector.size):
         vector[index] = 0.0
     for site, slot in enumerate(slots.multiplier):
@@ -171,6 +173,7 @@ def load_right_side(
     defect: Floats,
     vector: Floats,
 ) -> None:
+    """Write the whole right side into `vector` (4n). `multiplier` and `defect` are (rows)."""
     start, variable, place = unsigned(sites.start), unsigned(sites.variable), unsigned(slots.variable)
     begin_right_side(slots, split, defect, vector)
     for site in range(start.size - 1):
@@ -185,7 +188,7 @@ def load_right_side(
 
 @kernel
 def multiply(sites: Sites, slots: Slots, jacobian: Floats, vector: Floats, row_step: Floats) -> None:
-    """h dx of every row, for the dx in `vector`."""
+    """Fill `row_step` (rows) with H dx, for the dx in `vector`."""
     start, variable, place = unsigned(sites.start), unsigned(sites.variable), unsigned(slots.variable)
     for site in range(start.size - 1):
         first = second = 0.0

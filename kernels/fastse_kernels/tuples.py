@@ -1,9 +1,9 @@
 """Critical tuples: the minimal sets of a matrix's rows whose loss lowers its rank.
 
-Two facts make the search local and exact. Rows are such a set when their entries in the left null vectors
-are minimally dependent, which a few random null vectors, the *sketch*, decide. And no such set meets a
-*circuit*, a minimal dependent set of rows, in just one row. So a partial tuple can only be completed from a
-circuit that it meets once, and in a network there is nearly always a short one close by.
+Two facts make the search local and exact. First, rows form such a set when their entries in the left null
+vectors are minimally dependent. A few random null vectors, the *sketch*, suffice to test that. Second, no
+such set shares exactly one row with a *circuit*, a minimal dependent set of rows. So a partial tuple that
+shares one row with a circuit must take another from it, and a network nearly always has a short one nearby.
 """
 
 from typing import NamedTuple
@@ -13,10 +13,10 @@ import numpy as np
 from fastse_kernels.jit import Integers, allocating_kernel, inlined, kernel
 from fastse_kernels.rank import PRIME, Matrix, Part, eliminate, residue
 
-FREE, BARRED, CHOSEN = 0, 1, 2  # a barred row's tuples in this branch are all known
+FREE, BARRED, CHOSEN = 0, 1, 2  # a row is barred once this branch of the search has found all its tuples
 STATUS = np.dtype([("depth", "i8"), ("stored", "i8"), ("visit", "i8")])
 
-_STEPS_A_ROW = 20  # what a row in a local elimination costs, in trials of a tuple
+_STEPS_A_ROW = 20  # the cost of one row in a local elimination, in search steps
 
 
 class Search(NamedTuple):
@@ -45,7 +45,7 @@ def _chosen(search: Search, level: int) -> int:
 
 @kernel
 def _independent(search: Search, level: int) -> bool:
-    """Reduce the sketch of this level's row by those above it."""
+    """Whether the sketch of this level's row is independent of those chosen above it."""
     basis, width, row = search.basis, search.sketch.shape[1], _chosen(search, level)
     for j in range(width + level + 1):
         basis[level, j] = search.sketch[row, j] if j < width else j == width + level
@@ -63,7 +63,7 @@ def _independent(search: Search, level: int) -> bool:
 
 @allocating_kernel
 def _local_dependency(search: Search, rows: list[int], columns: list[int]) -> Integers:
-    """How the first of these rows depends on the others, leaning on barred and on near ones; or zeros."""
+    """Coefficients of a dependency of the first row on the others, preferably barred or near; or zeros."""
     matrix, ordered = search.rows, np.sort(np.array(columns))
     start, ready = np.zeros(len(rows) + 1, np.int32), np.zeros(len(rows), np.int64)
     for i, row in enumerate(rows):
@@ -87,7 +87,7 @@ def _local_dependency(search: Search, rows: list[int], columns: list[int]) -> In
 
 @allocating_kernel
 def _store_circuit(search: Search, row: int) -> int:
-    """Find a circuit through one chosen row and no other, in a growing ball. Returns the ball's size."""
+    """Store a circuit through this chosen row and no other. Returns the number of nearby rows searched."""
     status, store = search.status[0], search.store
     status.visit += 1
     search.row_visit[row] = status.visit
@@ -131,7 +131,7 @@ def _store_circuit(search: Search, row: int) -> int:
 
 @kernel
 def _best_circuit(search: Search, row: int) -> tuple[int, int]:
-    """Of a chosen row's circuits that meet no other chosen row, the one with fewest free rows; and those."""
+    """Of the stored circuits whose only chosen row is `row`, the one with fewest free rows; and how many."""
     store, best, fewest, link = search.store, -1, search.role.size, search.latest[row]
     while link >= 0 and fewest:
         circuit, link, free = store[link], store[link + 1], 0
@@ -147,7 +147,7 @@ def _best_circuit(search: Search, row: int) -> tuple[int, int]:
 
 @allocating_kernel
 def _descend(search: Search, level: int) -> int:
-    """Give this level the free rows of the best circuit that the rows above meet once. Returns the work."""
+    """Take this level's candidates from the best circuit with one chosen row. Returns the cost in steps."""
     status, store, work = search.status[0], search.store, 0
     if status.stored + 3 * search.role.size + 1 > store.size:
         status.stored = 0
