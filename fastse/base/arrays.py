@@ -27,7 +27,7 @@ def numbered(sizes: list[int]) -> list[Indices]:
 
 
 def where(marked: Flags | Floats) -> Indices:
-    """`np.flatnonzero` of a flat array, at a third of the overhead that small networks feel."""
+    """`np.flatnonzero` of a flat array, with a third of its overhead, which matters on small networks."""
     return marked.nonzero()[0]
 
 
@@ -55,6 +55,7 @@ def expand(first: Indices, counts: Indices) -> tuple[Indices, Indices]:
 
 
 def flags(size: int, positions: Indices) -> Flags:
+    """A mask of this size that is True at these positions."""
     marked = np.zeros(size, bool)
     marked[positions] = True
     return marked

@@ -26,7 +26,7 @@ def restore_frozen(owner: object, state: dict[str, Any]) -> None:
 
 @dataclass(frozen=True, eq=False)
 class Coded:
-    """A column as its distinct values and each row's choice of them, so that each is worked on once."""
+    """A column as its distinct `labels` and each row's index into them, so that each is processed once."""
 
     labels: NDArray[Any]
     codes: Indices
@@ -64,7 +64,7 @@ class Coded:
 
 
 def code_points(texts: NDArray[Any]) -> NDArray[Any]:
-    """One row of characters, or of bytes, a text; padded with zeros."""
+    """Each text as a row of character codes or bytes, padded with zeros."""
     unit = np.dtype(np.uint8 if texts.dtype.kind == "S" else np.uint32)
     return np.ascontiguousarray(texts).view(unit).reshape(texts.size, texts.itemsize // unit.itemsize)
 

@@ -15,7 +15,7 @@ from fastse.base.columns import Coded, Flags, Indices, Texts, code_points
 Ids: TypeAlias = NDArray[Any]  # all int64, or all text
 Id: TypeAlias = int | str
 
-_SPARSEST_IDS = 16  # numbers to a row, up to which a table of all numbers beats a search
+_SPARSEST_IDS = 16  # a lookup table beats a search while the largest id is below this times the rows
 
 
 def as_ids(labels: ArrayLike) -> Ids:
@@ -65,7 +65,7 @@ def locate(ids: Ids, labels: ArrayLike) -> Indices:
 
 
 def _loosely(texts: Texts) -> Texts:
-    """A column of whole numbers with a gap is often written as 7.0."""
+    """The texts in a form for lenient matching. A column of integers with a gap often has 7.0 for 7."""
     odd = (
         (code_points(texts) > 127).any(1)
         | np.strings.endswith(texts, ".0")
@@ -77,7 +77,7 @@ def _loosely(texts: Texts) -> Texts:
 
 
 def as_seen(text: str) -> str:
-    """One form for texts that look the same: an accent within its letter, and no no-break space."""
+    """One form for texts that look the same: accents are composed, and no-break spaces made ordinary."""
     return unicodedata.normalize("NFC", text).replace("\N{NO-BREAK SPACE}", " ")
 
 

@@ -1,4 +1,4 @@
-"""What another tool calls the rows of a converted table. `ElementNames` makes words of it."""
+"""What another tool calls the rows of a converted table. `ElementNames` turns that into words."""
 
 from __future__ import annotations
 
@@ -24,13 +24,13 @@ PLAIN: dict[str, Any] = {
 
 
 class Labels(NamedTuple):
-    """One value a row. A row is the `part`, or else the whole, of the source's element `kind` `own_id`."""
+    """One value a row. A row stands for the source's element of this `kind` and `own_id`, or its `part`."""
 
     kind: Texts
     own_id: Texts
     part: Texts
     inner: Flags  # a bus or switch that the source does not have
-    branch: Texts  # the id of the branch that findings name in its stead
+    branch: Texts  # the id of the branch that findings name instead of this row
     from_side: Texts  # of a branch, such as "hv side"
     to_side: Texts
     place: Texts  # of a meter on one appliance, such as "load 0"

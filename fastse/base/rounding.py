@@ -1,4 +1,4 @@
-"""Figures as text, with the digits that they deserve."""
+"""Numbers as text, rounded to their precision."""
 
 import numpy as np
 
@@ -8,7 +8,7 @@ def fixed(value: float, decimals: int) -> str:
 
 
 def decimals_for(deviation: float) -> int:
-    """Enough to show a value that is known so well."""
+    """The decimals that show two significant digits of this standard deviation."""
     return int(np.clip(1 - np.floor(np.log10(deviation)), 0, 8)) if 0 < deviation < np.inf else 3
 
 

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from fastse.base.errors import InputError
 
-MOST_LISTED = 20
+MOST_LISTED = 20  # faults in one message: about a screenful
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ def refuse_rows(faulty: NDArray[np.bool_], message: Callable[[int], str]) -> Non
 def all_faults() -> Iterator[None]:
     """Put off the errors of `refuse_rows` until the outermost such block ends, and raise them as one.
 
-    The code in the block must bear faulty rows.
+    The code in the block must be able to go on with faulty rows.
     """
     if _gathered.get() is not None:
         yield
@@ -49,7 +49,7 @@ def all_faults() -> Iterator[None]:
     try:
         yield
     except InputError:
-        if not gathered:  # otherwise it may only follow from those
+        if not gathered:  # otherwise this error may be just a consequence of the gathered ones
             raise
     finally:
         _gathered.reset(token)
@@ -58,7 +58,7 @@ def all_faults() -> Iterator[None]:
 
 
 def _listed(faults: list[_Fault]) -> InputError:
-    # Taken in turns, so that a fault of every row cannot crowd out a rare one.
+    # Take examples from each fault in turn, so that a common fault cannot crowd out a rare one.
     turns = [example for turn in zip_longest(*(f.examples for f in faults)) for example in turn if example]
     lines = [message for _, message in sorted(turns[:MOST_LISTED], key=lambda example: example[0])]
     count = sum(fault.count for fault in faults)

@@ -69,7 +69,7 @@ class Table:
                 column = self._convert(name, np.atleast_1d(values))
             if len(column) != length:
                 column = np.broadcast_to(column, length)
-                if column.dtype.kind not in "UM":  # the kernels want their numbers in memory
+                if column.dtype.kind not in "UM":  # the kernels need contiguous arrays
                     column = column.copy()
             vars(self)[name] = frozen(column)
 
@@ -174,7 +174,7 @@ def table_of(kind: type[AnyTable], origin: Origin, columns: dict[str, Any]) -> A
 
 
 def table_of_checked(kind: type[AnyTable], origin: Origin, columns: dict[str, NDArray[Any]]) -> AnyTable:
-    """A table from columns that are known to be sound, which it shares."""
+    """A table from columns that are known to be valid. They are neither checked nor copied."""
     table = object.__new__(kind)
     vars(table)["origin"] = origin
     for name, column in columns.items():

@@ -16,7 +16,7 @@ from fastse.model.network import Branches, Buses, Network, Switches
 def bind(network: Network, scan: Measurements) -> tuple[Measurements, Indices]:
     """The scan or series with every element named by its id, and each one's position in its table.
 
-    An analysis that changes the ends of branches must bind first, as a name like "4-7" would not last.
+    An analysis that changes the ends of branches must bind first, as a name like "4-7" would no longer match.
     """
     position = np.full(len(scan), -1)
     element, side, given = scan.element, scan.side, ~is_empty(scan.element)
@@ -37,7 +37,7 @@ def bind(network: Network, scan: Measurements) -> tuple[Measurements, Indices]:
                     continue
             names, sideless = Coded.of(scan.element[rows]), rows_with(scan, "side", "")
             found = locate(table.id, names.labels)
-            if element_type != "bus" and sideless[rows].any():  # an id may have passed for two buses
+            if element_type != "bus" and sideless[rows].any():  # an id like "4-7" still needs a side
                 like_pairs = np.array([bool(bus_pairs(str(name))) for name in names.labels]) & (found >= 0)
                 scan.refuse(sideless & _spread(like_pairs, names, rows), NEEDS_SIDE)
             if (found < 0).any():
@@ -77,7 +77,7 @@ def refuse_without_base(scan: Measurements, rows: Flags, buses: Buses, bus: Indi
 
 
 def _spread(of_name: Flags, names: Coded, rows: Flags) -> Flags:
-    """From the distinct names in these rows to all rows."""
+    """Expand a flag for each distinct name in these rows to a flag for every row."""
     marked = rows.copy()
     marked[rows] = of_name[names.codes]
     return marked

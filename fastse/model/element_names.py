@@ -1,7 +1,7 @@
-"""Elements and meters in their user's words. Every sentence names them through here.
+"""Elements and meters by the names that their user gave them. All messages name them through here.
 
-A converted network has inner buses and switches, which its user never made. Those are described through the
-user's own element, or left out.
+A converted network has *inner* buses and switches, which the converter added. Those are described through the
+user's *own* element, or left out.
 """
 
 from __future__ import annotations
@@ -31,12 +31,12 @@ def opposite(scan: Measurements) -> Flags:
 
 
 def own_sign(scan: Measurements, row: int) -> float:
-    """The factor on an error of this reading that gives it in the sign of the user's own."""
+    """The factor, 1 or -1, that converts an error of this reading to the user's sign convention."""
     return -1.0 if opposite(scan)[row] and scan.kind[row] in ("p", "q") else 1.0
 
 
 def as_given(scan: Measurements, row: int, value: float) -> float:
-    """A reading or its estimate, in the sign or direction of the user's own."""
+    """A reading or its estimate, in the user's convention of sign and direction."""
     if opposite(scan)[row] and scan.kind[row] == "ia":
         turn = 360.0 if scan.unit[row] == "deg" else 2 * np.pi
         return value % turn - turn / 2
@@ -117,7 +117,7 @@ class ElementNames:
         return host
 
     def ends(self, branch: int) -> list[str]:
-        """The buses at a branch's from and to ends, whatever switches are in between. A star point stays."""
+        """The buses at a branch's ends, looking past any inner switches. A star point is named as it is."""
         ends, behind = self._network.branch_ends[branch], self._network.switch_ends
         return [self.one("bus", self.host[end] if end in behind else end) for end in ends]
 
@@ -148,7 +148,7 @@ class ElementNames:
         return named + f" and {len(meters) - most} more" * (len(meters) > most)
 
     def stand_in(self, element_type: str, element: Id) -> tuple[str, Id]:
-        """The type and id of the user's element that a finding names in this one's stead."""
+        """The type and id of the user's element that a finding names instead of this one."""
         table = self._tables.get(element_type)
         if (
             table is None

@@ -10,10 +10,11 @@ from fastse.model.measurements import Measurements
 
 
 class Series:
-    """A meter is known by what it measures, and among twins by its id or else its order within the scan.
+    """Matches rows across scans by what they measure. *Twins*, meters of the same quantity, are told apart by
+    their ids or else by their order within the scan.
 
     `value` and `std_dev` are (scans, meters), with a NaN value wherever a scan has no reading. `plan` has a
-    row for each meter, with its first reading and its median deviation. `meter` is that of each given row.
+    row for each meter, with its first reading and its median deviation. `meter` gives each input row's meter.
     """
 
     def __init__(self, measurements: Measurements) -> None:
