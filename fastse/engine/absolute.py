@@ -10,8 +10,8 @@ from fastse.engine.solver import Solver
 from fastse_kernels import interior_point
 from fastse_kernels.problem import CONVERGED, SINGULAR, Problem
 
-_MAX_ITERATIONS = 100
-_STARTING_GAP = 100.0  # u·c and v·c of each row, in units of the objective
+_MAX_ITERATIONS = 100  # of the interior point, on one linearized problem
+_STARTING_GAP = 100.0  # each row's first u·c and v·c, in units of the objective: well inside the bounds
 
 
 class Report(NamedTuple):

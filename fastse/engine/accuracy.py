@@ -16,11 +16,11 @@ _Substitute = Callable[[Floats], None]
 
 
 def errors_of_solves(problem: Problem, work: Work, substitute: _Substitute) -> Iterator[tuple[float, float]]:
-    """The relative errors, in states and in multipliers, of a solve whose answer is known; and then those
-    left by each round of refinement. It overwrites `work.vector` and `work.defect`.
+    """Yield the relative errors, in states and in multipliers, of a solve whose answer is known; and then
+    those after each round of iterative refinement. It overwrites `work.vector` and `work.defect`.
 
-    A step's own residual would not do. Rounding can make a factor far too stiff where only light rows act.
-    Then the step is short and the residual hides beneath the heavy rows' rounding.
+    A step's own residual would not show them. Where only rows of small weight act, rounding can leave the
+    factor far too large. The step is then too short, and its residual is hidden by the heavy rows' rounding.
     """
     precise = where(problem.is_constraint & (work.split.variance > 0))
     multipliers = _of_multipliers(problem, work, substitute, precise) if precise.size else repeat(0.0)
@@ -46,7 +46,7 @@ def _of_states(problem: Problem, work: Work, substitute: _Substitute) -> Iterato
 def _of_multipliers(
     problem: Problem, work: Work, substitute: _Substitute, precise: Indices
 ) -> Iterator[float]:
-    """Of very precise meters, in which it is the multiplier that tells the residual."""
+    """The errors at very precise meters, whose residuals are computed from their multipliers."""
     rows, std = (problem.sites, problem.slots, work.split, work.jacobian), np.sqrt(work.split.variance)
     error, step = np.zeros(std.size), work.vector
     error[precise] = _near_one(precise.size) / std[precise]

@@ -1,5 +1,5 @@
-"""Ammeters without angles. Each reads the same for a flow and for its mirror image, and so gives the
-objective a second minimum wherever the other meters hardly tell the two apart."""
+"""Current magnitudes without angles. Each reads the same for a flow and for its mirror image, and so gives
+the objective a second minimum wherever the other meters hardly tell the two apart."""
 
 from collections.abc import Iterator
 
@@ -14,15 +14,17 @@ from fastse.engine.solution import Solution
 from fastse.engine.start_weights import magnitude_only_currents, proportional_deviations, reweighted
 from fastse_kernels.problem import Problem
 
-_STEPS_A_DECADE, _DECADES = 3, 6
-_MAX_MIRROR_COST = 4.0**2  # what a mirror image may cost the other meters
-_MOST_MIRRORS = 24
-_MIN_IMPROVEMENT = 1e-3  # in the objective; less is the same minimum
+_STEPS_A_DECADE, _DECADES = 3, 6  # Newton steps at each tenfold tightening, and the number of those
+_MAX_MIRROR_COST = 4.0**2  # the most that a mirror image may add to the other meters' objective: 4σ
+_MOST_MIRRORS = 24  # tried at most, since each costs a factorization
+_MIN_IMPROVEMENT = 1e-3  # in the objective; with less, it is the same minimum
 
 
 def phase_in(descent: Descent, problem: Problem) -> None:
-    """An ammeter keeps whichever image it starts with. So the other meters choose first, and the ammeters'
-    weights then grow a decade of deviation at a time."""
+    """Fit without the ammeters, and then shrink their standard deviations tenfold at a time.
+
+    At full weight an ammeter would keep whichever image it starts at, so the other meters must choose first.
+    """
     ammeters = magnitude_only_currents(descent.setup)
     if not ammeters.any():
         return
@@ -59,7 +61,7 @@ def _moves_to_mirrors(solution: Solution, ammeters: Flags) -> Iterator[Floats]:
     place = np.setdiff1d(place, plan.places.injection)  # whose covariance would need a wider inverse
     sites = plan.places.sites(place)
     variance, axes = np.linalg.eigh(np.nan_to_num(others.of_sites(sites)))
-    axis, variance = axes[:, :, 1], variance[:, 1]  # along which the others leave (P, Q) most open
+    axis, variance = axes[:, :, 1], variance[:, 1]  # the direction in (P, Q) that the others determine least
     flow, expected = (
         np.sum(evaluate_sites(plan.grid, sites, state)[0].reshape(-1, 2) * axis, axis=1)
         for state in (solution.state, others.state)

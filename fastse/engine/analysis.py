@@ -1,10 +1,13 @@
-"""What a set of rows can determine, and a schedule under which no pivot vanishes.
+"""Observability analysis, and a schedule under which no pivot vanishes.
 
-The leading part of the tableau, up to any time, is regular if (1) its states are determined by the folded
-rows and its own, the later states being held, and (2) its exact rows are independent on those states.
-Elimination of the generic Jacobian in the same order checks both, exactly. Where (1) fails, a later row is
-folded as well, and if there is none the state is unobservable. Where (2) fails, the exact row waits for a
-later state, and if there is none the row is redundant.
+The leading part of the tableau, up to any time in the schedule, is nonsingular on two conditions:
+
+1. Its states are determined by the folded rows and its own kept rows, with the later states held fixed.
+2. Its constraints are independent on those states.
+
+Eliminating the generic Jacobian in the same order checks both exactly. Where (1) fails, a later row is folded
+as well, and if there is none the state is unobservable. Where (2) fails, the constraint is delayed until a
+later state, and if there is none it is redundant.
 """
 
 from dataclasses import dataclass
@@ -28,7 +31,7 @@ class Analysis:
     redundant: Flags  # (rows) exact rows that others imply; they are not used
     held: Flags  # (variables, 2) states that the solve does not move
     unobservable: Flags  # (variables) live buses whose voltage is not determined
-    null: Indices  # (variables, 2) a random direction that the used rows cannot see
+    null: Indices  # (variables, 2) a random null vector of the used rows
     schedule: Schedule
     matrix: Matrix
     counted: Part  # of the matrix: the rows that make states observable, and the unknown states
@@ -82,7 +85,7 @@ def analyse(
         moving = unknown if has_full_prior else unknown & (elimination.pivot >= 0)
 
         if null.any() and not has_full_prior:
-            # A row on a blind bus can say nothing about the others, but would bend them through its losses.
+            # A row on an unobservable bus says nothing about the others, but its losses would bias them.
             undetermined = any_row(null.ravel() != 0)
             unobservable[:bus_count] |= undetermined[:bus_count]
             lost = np.repeat(
@@ -97,7 +100,7 @@ def analyse(
 
         # Condition (2), with the exact rows as pivots in the order of their times.
         binding, due_time = used & exact & ~rows.in_doubt, time.repeat(2)
-        # A row with any variance may repeat others, but an exact one may not lean on it.
+        # A constraint with some variance may repeat others, but must not make an exact one redundant.
         priority = np.where(binding, due_time + has_variance * 4 * rank.size, 0)
         pivot = echelon(matrix, Part(binding, moving, priority, np.full(due.size, -1))).pivot
         repeated = binding & ~has_variance & ~flags(binding.size, pivot[pivot >= 0])

@@ -5,12 +5,12 @@ import numpy as np
 from fastse.base.table import Table
 from fastse.model.network import Network
 
-_MAX_FACTOR = 10.0  # an impedance that changes by more may take its rows out of the gain, or back into it
+_MAX_FACTOR = 10.0  # an impedance that changes by more may make its branch stiff, or no longer stiff
 _WIRING = ("id", "from_bus", "to_bus")
 
 
 def _agree(old: Table, new: Table, *names: str) -> bool:
-    """In these columns, or in all."""
+    """Whether the tables are equal in these columns, or in all if none is named."""
     pairs = ((getattr(old, name), getattr(new, name)) for name in names or old.COLUMNS)
     return old is new or all(np.array_equal(a, b, equal_nan=a.dtype == b.dtype == float) for a, b in pairs)
 

@@ -1,4 +1,4 @@
-"""CHOLMOD as a back end: its simplicial LDLᵀ, in an order that we have made safe, since it cannot pivot."""
+"""CHOLMOD as a back end. Its simplicial LDLᵀ cannot pivot, so it gets an order in which no pivot vanishes."""
 
 from types import ModuleType
 from typing import Any
@@ -56,7 +56,7 @@ class CholmodSolver(Solver):
         return True
 
     def substitute(self, vector: Floats) -> None:
-        if self._extended:  # which only our own factorization has
+        if self._extended:  # only our own factorization has extended precision
             super().substitute(vector)
         else:
             vector[:] = self._factor.solve_A(vector)

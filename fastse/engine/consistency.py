@@ -1,4 +1,4 @@
-"""Exact rows that cannot all hold."""
+"""Finding and reporting exact rows that contradict each other."""
 
 import numpy as np
 
@@ -24,7 +24,7 @@ def _allowed_gap(solution: Solution) -> float:
 
 
 def require_consistent(solution: Solution) -> None:
-    """Refuse an unmet exact row, unless losses set it apart from the others and noise explains the gap."""
+    """Refuse an unmet exact row, unless it is redundant only without losses and noise explains its gap."""
     for row in unmet(solution).tolist():
         noise = 6 * np.sqrt(max(solution.covariance.row_variance(row), 0))
         if abs(solution.residual[row]) > _allowed_gap(solution) + noise:

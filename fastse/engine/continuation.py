@@ -1,4 +1,4 @@
-"""The careful way to an AC estimate: through easier problems, each of which gives the start for the next."""
+"""Continuation: an AC estimate by way of easier problems, each of which gives the start for the next."""
 
 from dataclasses import replace
 
@@ -17,17 +17,17 @@ from fastse.engine.start import linear_start
 from fastse.engine.start_weights import magnitude_only_currents, reweighted
 from fastse_kernels.problem import CONVERGED, Problem
 
-FEW_STEPS = 7  # a fit that takes more has not started where its linearization holds
+FEW_STEPS = 7  # a fit that takes more has started too far away for its linearization to hold
 
-_NEAR, _ROUGHLY = 1e-4, 1e-2  # the tolerances of a start
-_PENALIZED_STEPS = 15
-_SUSPECT, _LOOSENING = 4.0, 1e6  # a normalized residual, and the factor on such a variance
+_NEAR, _ROUGHLY = 1e-4, 1e-2  # pu and radians; loose tolerances, as these fits only give a start
+_PENALIZED_STEPS = 15  # the iteration limit of such a fit under a penalty
+_SUSPECT, _LOOSENING = 4.0, 1e6  # above this normalized residual, a variance grows by this factor
 
 
 def find_start(descent: Descent, problem: Problem, easier: Problem, penalty_stds: tuple[float, ...]) -> bool:
-    """Leave a start for `problem` in the solver, by a fit on the weights of `easier`. True if that was easy.
+    """Leave a start for `problem` in the solver, by fitting `easier`. True if that converged in a few steps.
 
-    If it was not, the magnitudes are anchored at their nominal values, with each deviation in turn.
+    If not, the magnitudes are penalized towards nominal, with each of the `penalty_stds` in turn.
     """
     setup, solver, limit = descent.setup, descent.solver, problem.max_iterations
     linear_start(setup, easier, solver, VAGUE)
@@ -52,7 +52,7 @@ def _roughly(problem: Problem) -> Problem:
 
 
 def fit_from_start(descent: Descent, problem: Problem) -> Solution:
-    """From a plausible start to the optimum or, if that is absurd, to one with the weak corners anchored."""
+    """The optimum from the solver's state or, if that fails, a fit with the weak buses penalized."""
     start = descent.state.copy()
     ammeters.phase_in(descent, problem)
     solution = descent.as_measured(descent.solution(problem, descent.newton(problem)))
@@ -62,9 +62,9 @@ def fit_from_start(descent: Descent, problem: Problem) -> Solution:
 
 
 def _with_weak_buses_penalized(descent: Descent, problem: Problem, start: Floats) -> Solution | None:
-    """Noise can put the optimum of a barely determined bus at any voltage, or nowhere.
+    """Noise can put the optimum of a *weak* (barely determined) bus at any voltage, or leave it none.
 
-    Only such buses are anchored, as a pull on all the others would add up to a bias.
+    Only such buses are penalized, since a penalty on all the others would add up to a bias.
     """
     covariance = Covariance(descent.setup, problem, start, np.zeros(problem.measured.size))
     for share in (1.0, 1 / 3):  # further from the start, a bus may be weaker than it seemed
@@ -80,7 +80,7 @@ def _with_weak_buses_penalized(descent: Descent, problem: Problem, start: Floats
 
 
 def _penalty(setup: Setup, start: Floats, weak: Flags) -> Penalty:
-    """Holds the `weak` magnitudes near nominal, and such angles near that of the nearest better known bus."""
+    """Holds `weak` magnitudes near nominal, and weak angles near that of the nearest better known bus."""
     plan, (weight, state) = setup.plan, (np.zeros_like(start), start.copy())
     nearest, shift = plan.topology.no_load_angles(where(setup.estimated & ~weak[:, 0]), plan.grid.shift[::2])
     state[: len(weak), 0] = np.where(weak[:, 0], start[nearest, 0] + shift, start[: len(weak), 0])
@@ -89,8 +89,8 @@ def _penalty(setup: Setup, start: Floats, weak: Flags) -> Penalty:
 
 
 def refit_without_suspects(descent: Descent, problem: Problem, solution: Solution) -> Solution:
-    """Again from the fit without the meters that disagree most. In a wrong basin they are good ones, and may
-    be all that holds the state there."""
+    """Fit again, by way of a fit that nearly ignores the meters with large normalized residuals. At a wrong
+    local minimum those are good meters, and may be all that holds the state there."""
     rows = solution.setup.plan.rows
     size = np.nan_to_num(np.abs(solution.normalized)) * flags(rows.count, rows.of_meter)
     descent.state[:] = solution.state

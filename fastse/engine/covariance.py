@@ -13,23 +13,25 @@ from fastse_kernels import ldl, tableau
 from fastse_kernels.equations import Grid, Sites
 from fastse_kernels.problem import Problem, linearize, objective
 
-# The share of a row's weight that must be left in its multiplier's variance for that to be more than
-# rounding. A meter that the decoupled model calls critical needs more: only losses cross-check it.
+# A multiplier's variance over its row's weight is 0 for a critical meter, and near 1 for a well checked one.
+# Below _ROUNDING that ratio is only rounding. A meter that is critical in the decoupled model must exceed
+# _WEAK, as only the losses check it.
 _ROUNDING, _WEAK = 1e-13, 1e-6
-_NEARLY_CRITICAL = 1e-3  # the like share below which a variance is checked for cancellation
+_NEARLY_CRITICAL = 1e-3  # the ratio below which a variance is tested for cancellation
 _INVERSE_ERROR = 1e-10  # a hundred times the relative error that the inverse subset may have
-_MOST_COLUMNS = 500  # rows beyond these count as unchecked
+_MOST_COLUMNS = 500  # variances that may be recomputed, at a solve each; further rows count as unchecked
 
 
 class Covariance:
-    """The problem linearized and factored at a state. V is the multipliers' covariance: λ = V r.
+    """The problem linearized and factored at a state.
 
-    If the tableau is singular, every figure is NaN.
+    Σ is the covariance of the states, and V that of the multipliers, with λ = V r. For meters, V = R⁻¹ Ω R⁻¹,
+    where Ω is the residual covariance. If the tableau is singular, every figure is NaN.
     """
 
     def __init__(self, setup: Setup, problem: Problem, state: Floats, multiplier: Floats) -> None:
         self.setup, self._problem = setup, problem
-        # Under unequal weights, pivots that serve a solve may not serve the inverse, so ours are taken.
+        # With unequal weights, CHOLMOD's pivots may be good enough for a solve but not for the inverse.
         self._solver = solver = setup.tableau.new_solver(native=setup.unequal_weights)
         self._work = work = solver.work
         self._lock = Lock()
@@ -40,7 +42,7 @@ class Covariance:
             problem.sites, problem.slots, work.split, work.jacobian, problem.diagonal, work.blocks
         )
         self._regular = solver.factorize() if setup.memory.trusted else solver.factorize_checked(problem)
-        # One more step frees the multipliers from what the tolerance left in the residuals.
+        # One more step removes from the multipliers the error that the tolerance left in the residuals.
         defect = work.residual - work.split.variance * multiplier
         row_step, multiplier_step = self._respond(multiplier, defect)
         self.objective = objective(
@@ -54,6 +56,7 @@ class Covariance:
         self.multiplier: Floats = multiplier + multiplier_step
 
     def _respond(self, multiplier: Floats, defect: Floats) -> tuple[Floats, Floats]:
+        """Solve the tableau for these multipliers and defects, and return H dx and dλ."""
         work, sites, slots = self._work, self._problem.sites, self._problem.slots
         tableau.load_right_side(sites, slots, work.split, work.jacobian, multiplier, defect, work.vector)
         if self._regular:
@@ -70,7 +73,7 @@ class Covariance:
         return flags(self.multiplier.size, np.array([row])).astype(float)
 
     def _unit_response(self, row: int) -> tuple[Floats, Floats]:
-        """The response to a unit multiplier on one row."""
+        """H dx and dλ for a unit multiplier on one row."""
         with self._lock:
             return self._respond(self._unit(row), np.zeros(self.multiplier.size))
 
@@ -152,9 +155,9 @@ class Covariance:
         )
 
     def response_to_power(self, currents: Indices) -> Floats:
-        """How the rows of these current sites move with the P and Q at their places, (sites, row, 2).
+        """The derivatives of these current sites' rows by the P and Q at their places, (sites, row, 2).
 
-        Any entry but the first reaches the current only through the power, so its two Jacobians tell.
+        Any entry but the first affects the current only through the power, so its two Jacobians give them.
         """
         plan = self.setup.plan
         powers = plan.places.sites(plan.rows.place[currents])
@@ -163,7 +166,7 @@ class Covariance:
         return (np.linalg.pinv(by_power) @ by_current).transpose(0, 2, 1)
 
     def sensitivity(self, variables: Indices, sites: Indices) -> Floats:
-        """How each variable moves with the targets of an exact site linked to it: (pairs, part, row)."""
+        """Each variable's derivatives by the values of an exact site linked to it: (pairs, part, row)."""
         slots, layout = self._problem.slots, self._solver.layout
         state = slots.variable[variables][:, None, None] + np.arange(2)[:, None]
         multiplier = slots.multiplier[sites][:, None, None] + np.arange(2)
@@ -197,7 +200,7 @@ class Covariance:
         analysis, weight = self.setup.analysis, self._problem.weight
         cancelled = self._cancelled(variance)
         variance[cancelled] = np.nan
-        # V R V = V, which gives the same from a column as a sum of squares.
+        # Since V R V = V, a diagonal element is also a sum of squares over its column, which cannot cancel.
         spread = np.where(analysis.used, self._problem.variance, 0.0)
         for row in cancelled[~analysis.critical[cancelled]][:_MOST_COLUMNS].tolist():
             others = self.column(row)
@@ -208,8 +211,8 @@ class Covariance:
         return np.where(checked & analysis.used, variance, np.nan)
 
     def _cancelled(self, variance: Floats) -> Indices:
-        """The folded rows, nearly critical and far stiffer than their states, whose ρ - ρ h Σ hᵀ ρ is mostly
-        rounding. Such are small currents on short lines."""
+        """The folded, nearly critical rows whose variance ρ - ρ h Σ hᵀ ρ is mostly rounding, as its terms are
+        far larger. Small currents on short lines are an example."""
         problem, split = self._problem, self._work.split
         rows = np.flatnonzero(
             (variance < _NEARLY_CRITICAL * split.fold) & (split.keep == 0) & (split.fold > 0)
@@ -234,7 +237,7 @@ class Covariance:
         return value, jacobian
 
     def vague(self, share: float = 1.0) -> Flags:
-        """The angles and magnitudes (buses, 2) that are uncertain by over this share of their spread."""
+        """The angles and magnitudes (buses, 2) whose deviation exceeds this share of the nominal `spread`."""
         setup, slots = self.setup, self._problem.slots
         places = slots.variable[: setup.estimated.size, None] + np.arange(2)
         vague = self._inverse.reshape(-1)[slots.diagonal[places]] > (share * setup.plan.nominal.spread) ** 2

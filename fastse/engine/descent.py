@@ -11,7 +11,7 @@ from fastse.engine.solver import Solver
 from fastse.engine.start import no_load_state
 from fastse_kernels.problem import CONVERGED, Problem
 
-_DIGITS_TO_SPARE = 1e-7  # an error of a test solve that leaves enough digits at any other state
+_DIGITS_TO_SPARE = 1e-7  # a test solve's relative error that leaves enough digits at any other state
 _EXCURSION = 2.0  # the factor by which a magnitude may leave the plausible range on its way to an optimum
 
 
@@ -23,21 +23,24 @@ class Descent:
         self.iterations = 0
 
     def gauss_newton(self, problem: Problem, *, tracking: bool = False) -> int:
-        """Quick, but a short step may be only that of an inaccurate or outdated factor."""
+        """Quick, but an inaccurate or outdated factor can make it stop short of the optimum."""
         outcome = self.solver.fit(problem, tracking=tracking)
         self.iterations += self.solver.iterations
         return outcome
 
     def newton(self, problem: Problem, penalty: Penalty | None = None, *, anywhere: bool = False) -> int:
-        """It gives up at absurd voltages, unless it may go `anywhere`."""
+        """Newton's method. It gives up at implausible voltages, unless it may go `anywhere`."""
         newton = Newton(self.solver, problem, penalty)
         outcome = newton.run(lambda: not (anywhere or self.is_plausible(_EXCURSION)))
         self.iterations += newton.iterations
         return outcome
 
     def verified(self, problem: Problem, *, tracking: bool = False) -> Solution:
-        """By Gauss-Newton. Its last step is the optimality conditions' residual, solved by its factor, and so
-        proves the optimum if that factor can be trusted. Otherwise Newton's method has the last word."""
+        """Fit by Gauss-Newton, and verify the optimum.
+
+        The last step is the residual of the optimality conditions, solved with the factor. So a short one
+        proves the optimum if the factor is accurate. Otherwise Newton's method finishes the fit.
+        """
         outcome, memory = self.gauss_newton(problem, tracking=tracking), self.setup.memory
         linear = problem.grid.linear
         if outcome == CONVERGED and (linear or not problem.always_refactor):
@@ -51,7 +54,7 @@ class Descent:
         return self.solution(problem, outcome)
 
     def as_measured(self, solution: Solution, penalty: Penalty | None = None) -> Solution:
-        """Current phasors are fitted in rectangular form first, and from there in polar form, as read."""
+        """Fit the current phasors again in polar form, as measured, starting from their rectangular fit."""
         setup = self.setup
         if setup.plan.pmu or not (setup.phasors.size and solution.converged):
             return solution
@@ -65,7 +68,7 @@ class Descent:
         )
 
     def magnitude_penalty(self, measured: Floats, std: float) -> Penalty:
-        """For all magnitudes, at their nominal values and with this deviation."""
+        """A penalty towards the nominal magnitudes, as strong as voltmeters of this standard deviation."""
         weight = np.zeros_like(self.state)
         weight[: self.setup.estimated.size, 1] = (std * self.setup.plan.nominal.magnitude) ** -2
         return Penalty(weight, no_load_state(self.setup, measured))

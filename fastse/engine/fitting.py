@@ -17,15 +17,16 @@ from fastse.engine.start import cold_start, linear_problem, linear_start, no_loa
 from fastse.engine.start_weights import magnitude_only_currents, proportionally_weighted, reweighted
 from fastse_kernels.problem import Problem, find_residuals
 
-_SAME_OBJECTIVE = 1e-6  # relative
+_SAME_OBJECTIVE = 1e-6  # relative; two fits this close have reached the same minimum
 
-Fit = tuple[Solution, bool]  # and whether another start may do better even if it looks good
+Fit = tuple[Solution, bool]  # a solution, and whether to try another start even if it looks good
 
 
 def solve(setup: Setup, measured: Floats, start: Floats | None = None, *, thorough: bool = True) -> Solution:
-    """From `start` (variables, 2) where that works, and otherwise from cold.
+    """Estimate from `start` (variables, 2) where that works, and otherwise from a cold start.
 
-    Unless `thorough`, there is only one cold start. That suits a guess, most of which cannot fit anyway.
+    Unless `thorough`, only one cold start is tried. That suits trial hypotheses, most of which cannot fit. A
+    thorough solve also falls back on the other method if its pivots prove unsafe.
     """
     solution, safe = solve_as_planned(setup.memory.fallback or setup, measured, start, thorough)
     if safe or setup.memory.fallback or not (thorough and solution.problem.always_refactor):
@@ -40,7 +41,7 @@ def solve(setup: Setup, measured: Floats, start: Floats | None = None, *, thorou
 def solve_as_planned(
     setup: Setup, measured: Floats, start: Floats | None = None, thorough: bool = True
 ) -> tuple[Solution, bool]:
-    """On the setup's own schedule; and whether its pivots were safe."""
+    """The solution under the setup's own method, and whether its pivots were safe."""
     with setup.tableau.borrow_solver() as solver:
         descent, solver.unsafe_pivots = Descent(setup, solver), False
         if setup.plan.pmu and setup.plan.settings.prior is None:
@@ -56,7 +57,7 @@ def solve_as_planned(
 
 
 def better(one: Solution, other: Solution) -> Solution:
-    """The other's state joins its `rivals` if that fits about as well."""
+    """The better solution. The other's state is noted in it as an alternative if it fits about as well."""
     best, worse = sorted((one, other), key=lambda fit: (fit.failed_checks, fit.objective))
     if worse.acceptable and worse.objective < best.objective + ABOUT_AS_WELL:
         return replace(best, rivals=(*best.rivals, worse.state))
@@ -64,7 +65,7 @@ def better(one: Solution, other: Solution) -> Solution:
 
 
 def _best(fits: Iterator[Fit]) -> Solution:
-    """Take fits until one is good and beyond doubt, or two starts have led to the same."""
+    """Take fits until one is good and not in doubt, or two starts have reached the same minimum."""
     best, in_doubt = next(fits)
     while (in_doubt or not _is_good(best)) and (following := next(fits, None)):
         other, in_doubt = following
@@ -80,7 +81,7 @@ def _is_good(solution: Solution) -> bool:
 
 
 def _fits(descent: Descent, problem: Problem, start: Floats | None, thorough: bool) -> Iterator[Fit]:
-    """From each start in turn, the cheapest first."""
+    """Yield a fit from each start in turn, the cheapest first."""
     setup, measured = descent.setup, problem.measured
     thorough &= setup.any_estimated and not setup.plan.pmu
     hurried = setup.plan.settings.hurried
@@ -109,7 +110,7 @@ def _fits(descent: Descent, problem: Problem, start: Floats | None, thorough: bo
     if hurried or (direct and easy):
         return
 
-    # The scan's own weights serve better where its vague readings are far off.
+    # The scan's own weights give a better start where its imprecise readings are far off.
     find_start(
         descent, problem, reweighted(problem, magnitude_only_currents(setup), np.inf), penalty_stds=(VAGUE,)
     )
@@ -117,7 +118,7 @@ def _fits(descent: Descent, problem: Problem, start: Floats | None, thorough: bo
     yield second, (misfits := best.converged and best.objective > chi2_limit(setup.dof)) and not easy
     if misfits and not easy:
         yield refit_without_suspects(descent, problem, best), False
-    if not (direct or best.converged):  # even an absurd optimum shows what is wrong
+    if not (direct or best.converged):  # even an implausible optimum shows what is wrong
         linear_start(setup, problem, descent.solver, np.inf)
         yield descent.as_measured(descent.verified(problem)), False
 
@@ -135,7 +136,7 @@ def _solve_phasors(descent: Descent, measured: Floats) -> Solution:
 
 
 def _adopt(setup: Setup, start: Floats, cold: Floats, state: Floats) -> bool:
-    """Copy a start into `state`, each island turned to its reference. False if it lacks a needed voltage."""
+    """Copy a start into `state`, with each island rotated to its reference. False if a voltage is missing."""
     island, references = setup.plan.topology.island, setup.references
     state[:], turns = start, cold[references, 0] - start[references, 0]
     if turns.any():

@@ -1,4 +1,4 @@
-"""PMU frames: one factorization serves each frame in one solve, for as long as its weights hold."""
+"""PMU frames: one factorization solves frame after frame, for as long as its weights remain valid."""
 
 from functools import cached_property, partial
 
@@ -16,17 +16,17 @@ from fastse_kernels import frames, ldl, tableau
 from fastse_kernels.equations import RECTANGULAR_VOLTAGE
 from fastse_kernels.problem import CONVERGED, SINGULAR, find_residuals
 
-_ERROR_OF_A_CHANGE = 1e-4  # relative; a frame is one solve for its change from the reference frame
+_ERROR_OF_A_CHANGE = 1e-4  # relative; enough, as a solve gives only a frame's change from the reference
 
 
 class FrameSolver:
-    """Keeps a standing factor for each of the latest few patterns of gaps."""
+    """Keeps a factored reference frame for each of the latest few setups."""
 
     def __init__(self) -> None:
         self._references: list[ReferenceFrame] = []
 
     def solve(self, setup: Setup, measured: Floats) -> Solution:
-        """On the setup's standing factor, which is renewed if this frame has outgrown it."""
+        """Use the setup's reference frame, or make this frame the reference if those weights do not fit."""
         for reference in self._references:
             if reference.setup is setup and (frame := reference.solve(measured)):
                 return frame
@@ -110,8 +110,8 @@ class ReferenceFrame:
 
 
 class Frame(Solution):
-    """The state, the objective and the normalized residuals come from the standing factor. Anything else is
-    worked out on first use, as for any solution."""
+    """The state, the objective and the normalized residuals come from the reference frame's factor. Anything
+    else is computed on first use, as for any solution."""
 
     def __init__(
         self,
@@ -135,7 +135,7 @@ class Frame(Solution):
         )
 
     def __getstate__(self) -> dict[str, object]:
-        """Without the standing factor."""
+        """Without the reference frame's factor."""
         state = super().__getstate__() | {"normalized_meters": self.normalized_meters}
         return {name: part for name, part in state.items() if name != "_normalize"}
 

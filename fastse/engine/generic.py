@@ -1,4 +1,4 @@
-"""The Jacobian's structure with random admittances, modulo a prime.
+"""The *generic* Jacobian: the real one's structure with random admittances, modulo a prime.
 
 Its rank is that of the decoupled model (P with θ, Q with V) for almost all impedances, whatever the weights.
 """
@@ -14,7 +14,7 @@ from fastse_kernels.jit import Integers
 from fastse_kernels.rank import PRIME, Echelon, Matrix, Part, eliminate
 from fastse_kernels.sites import fill_generic
 
-_ADMITTANCES, _WEIGHTS, _MIXTURES, OTHER_SEEDS = range(4)
+_ADMITTANCES, _WEIGHTS, _MIXTURES, OTHER_SEEDS = range(4)  # random seeds
 
 
 def random_residues(seed: int, count: int) -> Integers:

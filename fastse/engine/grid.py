@@ -12,9 +12,10 @@ from fastse_kernels.equations import Grid
 
 Values = NDArray[Any]  # real or complex
 
-# An admittance this many times the usual one would, squared in the gain, swamp its neighbours' digits.
+# A branch with this many times the median admittance is *stiff*: squared in the gain matrix, its admittance
+# would swamp its neighbours' digits.
 STIFF = 1e4
-_NEGLIGIBLE_RATIO = 1e-3
+_NEGLIGIBLE_RATIO = 1e-3  # pu; a smaller ratio hidden in a branch's shunts is left there
 
 
 class PiSections(NamedTuple):
@@ -60,7 +61,7 @@ def build_grid(network: Network, branch_on: Flags, model: str) -> Grid:
 
 
 def grid_of(sections: PiSections, shunt: Values, model: str) -> Grid:
-    """The DC model is the linear one with only the reactance of each branch, and with the tap in that."""
+    """The DC model is the linear one with only each branch's reactance, multiplied by its tap."""
     impedance, asymmetry, from_shunt, to_shunt, tap, shift_deg = (
         sections if model == "dc" else _with_no_load_ratio(sections)
     )
@@ -89,10 +90,10 @@ def _admittance(impedance: Values) -> Values:
 
 
 def _with_no_load_ratio(sections: PiSections) -> PiSections:
-    """The same admittance matrices, written so that each ratio is the one that the branch has at no load.
+    """The same admittance matrices, rewritten so that each tap is the branch's voltage ratio at no load.
 
-    Any part of a ratio can be traded for a pair of opposite shunts, as tools do for a line between two
-    nominal voltages. The linear model and the judging of stiff branches must not depend on that choice.
+    Any part of a ratio can be traded for a pair of opposite shunts, as some tools do for a line between two
+    nominal voltages. The linear model and the test for stiff branches must not depend on that choice.
     """
     if not (rows := where(sections.from_shunt != sections.to_shunt)).size:
         return sections
@@ -123,7 +124,7 @@ def _with_no_load_ratio(sections: PiSections) -> PiSections:
 
 
 def linear_near(grid: Grid, network: Network, state: Floats) -> Grid:
-    """The model linearized at a state of no load. Each shift moves by whole turns to the nearest there."""
+    """The model linearized at a no-load state. Each shift is taken in the turn nearest to its angle there."""
     at_from, at_to = network.branch_ends.T
     angle, magnitude = state[: grid.shunt.size].T
     turns = np.rint((angle[at_from] - angle[at_to] - grid.shift[::2]) / (2 * np.pi))

@@ -7,13 +7,13 @@ from fastse.base.columns import Floats, Indices
 from fastse.engine.solution import Solution
 from fastse_kernels.equations import POWER
 
-_CANCELLED = 1e-6  # less than this share of R is not to be had by subtraction
+_CANCELLED = 1e-6  # a variance below this share of R would lose its digits in R - R²V
 
 
 def active_variances(solution: Solution, buses: Indices) -> Floats:
-    """Of the active injection at these buses, in per unit.
+    """The variance of the estimated active injection at these buses, in per unit.
 
-    Where a row measures it that is R - R²V. The rest take a partial solve each.
+    Where a row measures the injection, that is R - R²V. The others take a partial solve each.
     """
     setup, variance = solution.setup, np.full(solution.setup.estimated.size, np.nan)
     places, rows = setup.plan.places, setup.plan.rows

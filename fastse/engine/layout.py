@@ -19,8 +19,8 @@ from fastse_kernels.tableau import Products, Slots
 class Layout:
     """Each node of the factor has two halves, and a half holds an *item*: a variable or a site's multipliers.
 
-    `links` (links, 2) are pairs of variables whose covariance is wanted even if no row joins them, and
-    `site_links` are the like pairs of a site and a variable.
+    `links` (links, 2) are pairs of variables whose covariance is wanted even if no row joins them.
+    `site_links` are such pairs of a site and a variable.
     """
 
     def __init__(self, sites: Sites, schedule: Schedule, links: Indices, site_links: Indices) -> None:
@@ -45,7 +45,7 @@ class Layout:
 
     @cached_property
     def column(self) -> Indices:
-        """Of each block."""
+        """The column of each block."""
         return np.repeat(np.arange(self.size), np.diff(self.pattern.column_start))
 
     def element(self, one: Indices, other: Indices) -> Indices:
@@ -69,7 +69,7 @@ class Layout:
         return slots._replace(products=Products(*room[:, :count]))
 
     def diagonal(self, held: Flags) -> Floats:
-        """Ones wherever no moving state is, which keeps those places out of the factorization."""
+        """0 at each free state and 1 elsewhere, which gives fixed states and unused positions a pivot."""
         diagonal = np.ones(4 * self.size)
         diagonal[self._position], diagonal[1:][self._position] = held.T
         return diagonal

@@ -75,7 +75,7 @@ class Meters:
         return scale
 
     def against_zero(self, dc: bool, scan: Measurements | None = None) -> tuple[Flags, Floats]:
-        """The magnitudes and powers that the model reads, and each one's misfit if nothing is there."""
+        """The magnitudes and powers that the model uses, and each one's misfit (z/σ)² if it is really 0."""
         scan = self.scan if scan is None else scan
         value, deviation = scan.value * self.scale, scan.std_dev * self.scale
         read = np.isfinite(value + deviation) & ~self.is_angle & (rows_with(scan, "kind", "p") | (not dc))

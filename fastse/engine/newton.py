@@ -1,12 +1,13 @@
 """Newton's method, which verifies a fit and finishes those that Gauss-Newton cannot.
 
-Gauss-Newton leaves out the curvature S = -Σ λ ∇²h. That matters where the gain K is small beside it: across
-an ammeter's current, and where the meters barely determine the state. Here conjugate gradients solve
-(K + S) dx = g, with K's factor as the preconditioner and S from differences of the Jacobian. So S is never
-formed, and the equations need no second derivatives.
+Gauss-Newton leaves out the second-order term S = -Σ λ ∇²h of the Hessian. That matters where the gain K is
+small beside it: at right angles to an ammeter's current, and where the meters barely determine the state.
+Here conjugate gradients solve (K + S) dx = g, with K's factor as the preconditioner and S from differences of
+the Jacobian. So S is never formed, and the equations need no second derivatives.
 
 A precise meter also confines the state to a curved valley, which any straight step leaves. So each trial step
-is led back to the residuals that its linear model promised, by further solves with the same factor.
+gets second-order corrections: further solves with the same factor, which bring the residuals back to those
+that the linear model predicted.
 """
 
 from collections.abc import Callable, Iterator
@@ -32,18 +33,21 @@ from fastse_kernels.problem import (
     linearize,
 )
 
-_CG_STEPS = 30
-_CG_TOLERANCE = 1e-4  # of a squared norm
-_CORRECTIONS = 8
+_CG_STEPS = 30  # the limit on conjugate gradient steps; each takes a solve and two Jacobians
+_CG_TOLERANCE = 1e-4  # relative, on a squared norm; a direction needs only two digits
+_CORRECTIONS = 8  # the limit on second-order corrections of one trial step
 _DIFFERENCE = 1e-5  # pu and radians, over which the Jacobian is differenced
-_LONGEST_STEP = 0.3  # pu, of a magnitude
-_LEAST_DAMPING, _MOST_DAMPING = 1.0, 1e12  # weights on a step's voltages
-_NEGLIGIBLE_CHANGE = 1e-4  # a change in the objective
-_ROUNDING = 1e-14  # of a state
+_LONGEST_STEP = 0.3  # pu of a magnitude; the linearization does not hold further
+_LEAST_DAMPING, _MOST_DAMPING = 1.0, 1e12  # pu⁻²; the range of Levenberg's weight on a step's voltages
+_NEGLIGIBLE_CHANGE = 1e-4  # in the objective: that of a residual of 0.01σ
+_ROUNDING = 1e-14  # pu and radians; a smaller correction is lost in rounding
 
 
 class Penalty(NamedTuple):
-    """A pull of `weight` towards `state`, both (variables, 2). It is no row, and no part of the objective."""
+    """Adds Σ weight (x - state)² to what is minimized, but not to the reported objective or the rows.
+
+    Both are (variables, 2).
+    """
 
     weight: Floats
     state: Floats
@@ -77,12 +81,12 @@ class Newton:
         self._no_rows = np.zeros(problem.variance.size)
         self._cones = _ammeters_below_zero(problem)
         self._smooth = ~flags(problem.variance.size, self._cones)
-        self._defect = work.residual  # as the last factor takes it
+        self._defect = work.residual  # the residuals as adjusted for the last factor
         self.iterations = 0
 
     @np.errstate(over="ignore", invalid="ignore")  # a reading of 1e308 must only fail to converge
     def run(self, should_stop: Callable[[], bool]) -> int:
-        """It gives up at any state of the solver that `should_stop`."""
+        """Iterate to an outcome. It is IMPLAUSIBLE if `should_stop` is true after any step."""
         problem, work, damping, multiplier = self._problem, self._work, 0.0, None
         short = False
         linearize(problem, work)
@@ -95,7 +99,7 @@ class Newton:
                 was_short, short = short, size <= problem.tolerance and not damping
                 if short:
                     self._take_full_step(step)
-                    # Very precise meters can feel a step that is short in pu, and then get one more.
+                    # A step that is short in pu can still matter to very precise meters. Then take one more.
                     if was_short or self._weight @ step.rows**2 < _NEGLIGIBLE_CHANGE:
                         return CONVERGED
                 length = 1.0 if short else self._search(step)
@@ -132,7 +136,7 @@ class Newton:
         return _Step(work.vector[self._places], row_step, multiplier + multiplier_step)
 
     def _direction(self, multiplier: Floats | None) -> _Step:
-        """Newton's step on the last multipliers; or Gauss-Newton's, if that suffices or alone descends."""
+        """Newton's step on the last multipliers; or Gauss-Newton's, if it is tiny or Newton's goes uphill."""
         work = self._work
         extra = self._penalty_weight * (self._penalty_state - work.state)
         kept = self._no_rows if multiplier is None else multiplier * (work.split.keep > 0)
@@ -146,7 +150,7 @@ class Newton:
         return step if on_rows @ step.rows + np.vdot(extra, step.state) > 0 else gauss_newton
 
     def _second_order_term(self, gauss_newton: _Step, multiplier: Floats) -> Floats:
-        """K times the difference between Newton's step and the `gauss_newton` one, by conjugate gradients."""
+        """K times the difference between Newton's step and Gauss-Newton's, by conjugate gradients."""
         remainder = -self._curvature(gauss_newton.state, multiplier)
         extra, direction = np.zeros_like(remainder), self._precondition(remainder)
         by_gain, size = remainder, np.vdot(remainder, direction)  # K times the direction is known without K
@@ -155,7 +159,7 @@ class Newton:
             if not size > enough:
                 break
             by_both = by_gain + self._curvature(direction, multiplier)
-            if (curvature := np.vdot(direction, by_both)) <= 0:  # no minimum this way: go as far as K would
+            if (curvature := np.vdot(direction, by_both)) <= 0:  # negative curvature: step as K alone would
                 return extra + by_gain * size / np.vdot(direction, by_gain)
             extra, remainder = extra + by_gain * (size / curvature), remainder - by_both * (size / curvature)
             solved = self._precondition(remainder)
@@ -187,7 +191,7 @@ class Newton:
         linearize(self._problem, self._trial)
 
     def _merit(self, work: Work, multiplier: Floats) -> float:
-        """The augmented Lagrangian that Gauss-Newton descends too, and the anchor's share."""
+        """The augmented Lagrangian that Gauss-Newton also reduces, plus the penalty."""
         of_rows = (self._weight * work.residual + 2 * multiplier * self._exact) @ work.residual
         return float(of_rows + np.sum(self._penalty_weight * (work.state - self._penalty_state) ** 2))
 
@@ -223,7 +227,7 @@ class Newton:
             limit = 0.7 * size
 
     def _take_full_step(self, step: _Step) -> None:
-        """Beside a very precise meter, even a short step's curvature can show in the objective."""
+        """Beside a very precise meter even a short step's curvature raises the objective, so correct it."""
         work = self._work
         predicted = self._weight @ (work.residual - step.rows) ** 2
         for trial in self._along(step, 1.0):
@@ -234,7 +238,7 @@ class Newton:
 
 
 def _ammeters_below_zero(problem: Problem) -> Indices:
-    """Their rows, each after that of its unread angle: (ammeters, 2)."""
+    """The angle and magnitude rows (ammeters, 2) of the ammeters with no angle and a negative reading."""
     of_angle, of_size = problem.variance.reshape(-1, 2).T
     lone = (problem.sites.quantity == CURRENT) & np.isinf(of_angle) & (of_size > 0) & np.isfinite(of_size)
     return both_rows(where(lone & (problem.measured[1::2] < 0) & (not problem.grid.linear)))
@@ -243,8 +247,9 @@ def _ammeters_below_zero(problem: Problem) -> Indices:
 def _with_cones_rounded(problem: Problem, residual: Floats, cones: Indices) -> tuple[Floats, Floats]:
     """The variances and residuals for a step.
 
-    An ammeter that reads below zero costs a cone, whose tip has no derivative. A step takes instead the
-    paraboloid that touches the cone from above at the present current, and stops just short of the tip.
+    With a negative reading, an ammeter's cost is a cone in the complex current, and its tip has no
+    derivative. A step uses instead the paraboloid that touches the cone from above at the present current,
+    and stops just short of the tip.
     """
     if not cones.size:
         return problem.variance, residual

@@ -1,4 +1,4 @@
-"""The magnitudes that a network has at no load, and those that it could have at all."""
+"""Each bus's voltage magnitude at no load, and the plausible range round it."""
 
 import numpy as np
 
@@ -9,13 +9,15 @@ from fastse_kernels.equations import Grid
 from fastse_kernels.scans import count_outside
 
 LOWEST, HIGHEST = 0.5, 1.5  # of a bus's nominal magnitude; no network is run outside these
-VAGUE, VAGUE_ANGLE = 0.1, 0.35  # pu and radians; a voltage this uncertain says no more than its nominal value
-_TAP_RANGE = 1.25
+# How far a voltage may well be from nominal, in pu and radians. An estimate with a larger standard deviation
+# says no more than the nominal value does.
+VAGUE, VAGUE_ANGLE = 0.1, 0.35
+_TAP_RANGE = 1.25  # a greater ratio is beyond any tap changer
 
 
 class NominalVoltages:
-    """Each bus's `magnitude` is 1 pu, unless a ratio beyond any tap changer's shows that its base is not the
-    voltage that it is run at."""
+    """Each bus's nominal `magnitude` is 1 pu, unless a transformer's ratio is so far from 1 that the bus's
+    base cannot be its operating voltage."""
 
     def __init__(self, topology: Topology, grid: Grid) -> None:
         self.magnitude: Floats = np.ones(topology.size)
@@ -26,7 +28,7 @@ class NominalVoltages:
         far, ends = np.abs(np.log(ratio)) > np.log(_TAP_RANGE), network.branch_ends
         usual = np.concatenate([ends[topology.branch_on & ~far], network.switch_ends[topology.closed]])
         part = components(topology.size, usual)
-        far &= part[ends[:, 0]] != part[ends[:, 1]]  # within a mesh it drives a flow instead
+        far &= part[ends[:, 0]] != part[ends[:, 1]]  # in a mesh, a ratio drives a circulating flow
         if not far.any():
             return
         self._from_reference = np.exp(topology.no_load_angles(topology.references, -np.log(ratio) * far)[1])
@@ -45,12 +47,13 @@ class NominalVoltages:
     def are_plausible(
         self, state: Floats, buses: Flags, lowest: float = LOWEST, highest: float = HIGHEST
     ) -> bool:
-        """Whether each of these buses is within these shares of 1 pu, or of what the ratios make of that."""
+        """Whether none of these buses is `outside` the range."""
         return not (
             count_outside(state, buses, lowest, highest) and self.outside(state, lowest, highest)[buses].any()
         )
 
     def outside(self, state: Floats, lowest: float = LOWEST, highest: float = HIGHEST) -> Flags:
+        """The buses outside the range, whether it is taken relative to 1 pu or to what the ratios imply."""
         levels = np.array([self.magnitude, self._from_reference, np.ones(self.magnitude.size)])
         magnitude = state[: self.magnitude.size, 1]
         return ~((lowest * levels.min(0) <= magnitude) & (magnitude <= highest * levels.max(0)))

@@ -1,4 +1,8 @@
-"""Every place in a network where a pair of quantities can be measured, and the terms of its equation."""
+"""A *place* is anywhere in a network that a pair of quantities could be measured, with or without a meter.
+
+The places are each bus's voltage and injection, each end of a branch or switch, and the voltage drop across
+each switch. A site is one use of a place, so two meters of one quantity make two sites at one place.
+"""
 
 import numpy as np
 
@@ -22,9 +26,10 @@ from fastse_kernels.sites import Wiring, fill_sites
 
 
 class Places:
-    """Numbers the places. Each attribute below maps an element's position to its place.
+    """Numbers the places. `voltage`, `injection` and the like map an element's position to its place.
 
-    Variables are numbered buses first, then switches. A switch's flow is the one into its from end.
+    `home` is each place's bus, and `alive` marks the energised places. Variables are numbered buses first,
+    then switches. A switch's flow is the one into its from end.
     """
 
     def __init__(self, topology: Topology) -> None:
@@ -84,7 +89,8 @@ def touching(sites: Sites, variables: Flags) -> Flags:
 
 
 def terms_of(grid: Grid, sites: Sites, jacobian: Floats | None = None) -> Terms:
-    """A linear model's slopes are its `jacobian`, and for a single solve may lie in that array."""
+    """The sites' coefficients. A linear model's slopes are its Jacobian, so for a single solve they may be
+    stored in `jacobian`."""
     entries, linear = sites.term.size, grid.linear
     slope = np.empty((entries * linear, 2), complex) if jacobian is None else jacobian.view(complex)[:, :, 0]
     terms = Terms(

@@ -1,4 +1,4 @@
-"""The plan: everything about an estimation problem that does not depend on the measured values."""
+"""The *plan*: everything about an estimation problem that does not depend on the measured values."""
 
 from copy import copy
 from dataclasses import dataclass
@@ -25,8 +25,8 @@ from fastse.model.network import Network
 from fastse.model.prior import PriorStates
 from fastse_kernels.rank import Matrix
 
-_LAYOUTS_KEPT = 4
-_STATUSES_AN_ORDER = 16  # changes that an order outlasts with little more fill
+_LAYOUTS_KEPT = 4  # a few suffice, since missing meters seldom call for another
+_STATUSES_AN_ORDER = 16  # changed statuses up to which the old order of elimination adds little fill
 _UNFORESEEN_FOLDS = 30  # injections that may be folded late before a cautious order has less fill
 
 
@@ -39,13 +39,13 @@ class Settings:
     max_iterations: int = 50
     zero_injection: Indices | None = None  # None for the automatic rule
     prior: PriorStates | None = None
-    load_std: float | Floats = 0.1  # of each bus's demand, as a share
-    pseudo_count: int = 0  # the last meters, which are guesses
-    stand_in_reference: int | None = None  # a bus held in place of its island's reference, at no true angle
+    load_std: float | Floats = 0.1  # a forecast's standard deviation, as a share of the bus's demand
+    pseudo_count: int = 0  # this many meters at the end are pseudo-measurements
+    stand_in_reference: int | None = None  # a bus that replaces its island's reference; see `Topology`
 
     @property
     def hurried(self) -> bool:
-        """Fewer iterations than usual ask for an answer soon or none, and so for no further starts."""
+        """Whether to try no further starts. A lowered iteration limit asks for a quick answer or none."""
         return self.max_iterations < Settings.max_iterations
 
 
@@ -98,15 +98,15 @@ class Plan:
         return Plan(self.network, scan, self.settings)
 
     def with_other_method(self) -> "Plan":
-        """The same rows under the other schedule. The normal equations back each kept row with a share of it
-        in the gain, which costs fill, and the tableau keeps more rows out of it."""
+        """The same rows under the other method. The normal equations fold a share of each kept row into the
+        gain, which adds fill but makes its pivot safer. The tableau keeps more rows out of the gain."""
         plan = copy(self)
         plan._method = "tableau" if self._method == "normal" else "normal"
         plan._orders, plan._borrowed, plan._tableaus = {}, None, []
         return plan
 
     def with_statuses(self, network: Network) -> "Plan":
-        """The plan for the same elements in another state. It borrows the order while that is recent."""
+        """The plan for the same elements with other statuses. If few differ, it reuses the order."""
         plan = Plan(network, self.meters, self.settings)
         own = {cautious: schedule.rank for cautious, (schedule, _) in self._orders.copy().items()}
         ranks = self._borrowed or _Ranks(self.topology, own)
@@ -115,7 +115,7 @@ class Plan:
         return plan
 
     def known(self, references: Indices) -> Flags:
-        """The states (variables, 2) that need no meter: dead, beyond the model, or a reference's angle."""
+        """The states (variables, 2) that need no meter: dead, not in the model, or a reference's angle."""
         known = (~self.places.alive[self.places.of_variable]).repeat(2).reshape(-1, 2)
         known[references, 0] = True
         known[:, 1] |= self.dc

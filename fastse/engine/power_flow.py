@@ -16,8 +16,8 @@ from fastse.engine.topology import Topology
 from fastse.model.measurements import Measurements
 from fastse.model.network import Network
 
-_TOLERANCE = 1e-10
-_ROUNDING = 1e-14  # of a voltage; a very short branch magnifies it in the flows of the switches beside it
+_TOLERANCE = 1e-10  # pu and radians; far below any meter's noise, as this is the truth of a simulation
+_ROUNDING = 1e-14  # pu of voltage; a very short branch magnifies it in the flows of the switches beside it
 
 
 def power_flow(network: Network, model: str) -> Solution:

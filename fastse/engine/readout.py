@@ -8,7 +8,7 @@ from fastse.engine.solution import Solution
 from fastse_kernels.equations import Sites
 from fastse_kernels.scans import polar_voltages
 
-_ROUNDING = 1e-8  # a variance more negative than this is no zero, but a failed factorization
+_ROUNDING = 1e-8  # pu²; a variance more negative than this shows a failed factorization, not rounding
 
 
 def wrapped(angles: Floats) -> Floats:
@@ -17,6 +17,7 @@ def wrapped(angles: Floats) -> Floats:
 
 
 def _blank(solution: Solution, sites: Sites, pairs: Floats) -> Floats:
+    """`pairs` (sites, 2), with NaN for each quantity that the solution does not determine."""
     unknown = solution.setup.analysis.undetermined(sites).reshape(-1, 2) | (not solution.converged)
     setup, plan = solution.setup, solution.setup.plan
     unknown[:, 1] |= plan.dc

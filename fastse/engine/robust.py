@@ -1,4 +1,4 @@
-"""Estimators that a gross error cannot drag far: least absolute value, and Huber's."""
+"""Robust estimators, which a gross error cannot move far: least absolute value, and Huber's."""
 
 from dataclasses import replace
 
@@ -16,9 +16,9 @@ from fastse.engine.start import linear_problem, make_plausible, no_load_state
 from fastse.model.prior import PriorStates
 from fastse_kernels.problem import CONVERGED, EXHAUSTED, SINGULAR, Problem, linearize
 
-HUBER_BREAK = 1.5  # deviations, beyond which a residual costs in proportion to its size
-_EXACT_FIT = 1e-3  # an objective
-_GAP = 1e-8
+HUBER_BREAK = 1.5  # standard deviations, beyond which a residual costs in proportion to its size
+_EXACT_FIT = 1e-3  # an objective below this means readings without noise
+_GAP = 1e-8  # the interior point's tolerance on the mean complementarity, in units of the objective
 _ROUGH_GAP = 1e-2  # enough for the linear model, where it only gives a start
 
 
@@ -31,12 +31,12 @@ def solve_robustly(setup: Setup, measured: Floats, estimator: str) -> Solution:
     reliable = solution.acceptable and not (setup.thin or solution.problem.always_refactor)
     if reliable or setup.plan.dc or not setup.any_estimated:
         return solution
-    # The linear model's start may have led into a wrong basin, which least squares knows how to avoid.
+    # The linear model's start may have led to a wrong local minimum. Least squares tries more starts.
     least_squares = solve(setup, measured)
     if not least_squares.acceptable:
         return solution
     other, loss = _from_least_squares(least_squares, estimator), _Loss(setup, solution.problem, estimator)
-    # The interior point's own accuracy is not tested, and exact readings leave nothing to be robust against.
+    # Exact readings have no outliers, so then least squares competes too: only its accuracy is tested.
     fits = other, solution, replace(least_squares, robust=True)
     best = min(
         fits if least_squares.objective < _EXACT_FIT else fits[:2],
@@ -46,7 +46,7 @@ def solve_robustly(setup: Setup, measured: Floats, estimator: str) -> Solution:
 
 
 def _from_least_squares(start: Solution, estimator: str) -> Solution:
-    """A corner that had to be anchored stays where it is, by a prior that is then taken away again."""
+    """Weak buses that needed a penalty are held by a temporary prior, whose rows are then dropped."""
     setup, measured, plan = start.setup, start.problem.measured, start.setup.plan
     if start.anchored is None or plan.settings.prior is not None:
         return _from(setup, measured, estimator, start.state)
@@ -101,7 +101,7 @@ class _Loss:
         return self._value(residual, np.zeros(residual.size))
 
     def _value(self, residual: Floats, price: Floats) -> float:
-        """The loss, with each constraint's violation at a price that makes meeting it worth while."""
+        """The loss, plus `price` times each constraint's violation: an exact penalty function."""
         used = np.isfinite(self._problem.variance)
         size, variance = np.abs(residual[used]), self._problem.variance[used]
         quadratic = np.divide(size, variance, out=np.full(size.size, np.inf), where=variance > 0)
@@ -109,7 +109,7 @@ class _Loss:
         return float(slope @ (size - slope * variance / 2))
 
     def minimize(self, solver: Solver) -> tuple[int, int]:
-        """A step that gains much less than its linear model promised makes the next ones more damped."""
+        """The outcome and the iterations. A step that gains much less than predicted raises the damping."""
         problem, work, damping = self._problem, solver.work, 0.0
         linearize(problem, work)
         base, residual = work.state.copy(), work.residual.copy()

@@ -17,9 +17,9 @@ from fastse_kernels.equations import CURRENT, LOCAL, POWER, Grid
 
 _PARTS = np.arange(2)
 _NO_VOLTAGE = 0.1  # pu
-_ZERO_CURRENT = 3.0  # deviations
-_NEGLIGIBLE_VARIANCE = 1e-6
-_USUAL_WEIGHT = 1e4  # of a power meter, where the scan has none to go by
+_ZERO_CURRENT = 3.0  # standard deviations; a smaller current may be zero, so its angle means nothing
+_NEGLIGIBLE_VARIANCE = 1e-6  # relative to the usual variance; a more precise row counts as a constraint
+_USUAL_WEIGHT = 1e4  # pu⁻², a deviation of 0.01 pu; for a scan that has no power meter to go by
 
 
 def both_rows(sites: Indices) -> Indices:
@@ -35,7 +35,9 @@ def any_row(rows: Flags) -> Flags:
 class Rows:
     """The sites of a problem, with the variance of each row and what it stands for.
 
-    `zero_injection` is the buses to hold at zero, or None for the passive ones that have no meter.
+    A row is `representable` if it is energised and the model has its quantity, and `usable` if its variance
+    is finite too. It is *present* if a given scan has a value for it. `zero_injection` is the buses to hold
+    at zero, or None for the passive ones that have no meter.
     """
 
     def __init__(
@@ -77,7 +79,7 @@ class Rows:
         self.in_doubt = self._rows_of(self.status_sites[topology.in_doubt[self.known_switches]])
         implied = (topology.closes_loop & ~topology.in_doubt)[self.known_switches]
         self.implied = self._rows_of(self.status_sites[implied])
-        # Judging a status takes the covariance of its multipliers with the switch's flow and voltages.
+        # Testing a status needs the covariance of its multipliers with the switch's flow and voltages.
         at_switch = [
             *topology.network.switch_ends[self.known_switches].T,
             topology.size + self.known_switches,
@@ -108,14 +110,14 @@ class Rows:
         admittance = np.abs(grid.series[::2])
         self.usual_admittance = middle(admittance[topology.branch_on], 1.0)
         self.usual_weight, self.stiff = self._usual_weights(admittance)
-        # A row far more precise than the rest would swamp the gain, so it is solved as an exact one is.
+        # A row far more precise than the rest would swamp the gain matrix, so it is solved as a constraint.
         self.is_constraint: Flags = self.variance * self.usual_weight < _NEGLIGIBLE_VARIANCE
 
     def _rows_of(self, sites: Indices) -> Flags:
         return flags(self.place.size, sites).repeat(2)
 
     def _usual_weights(self, admittance: Floats) -> tuple[Floats, Flags]:
-        """The weight that makes each row about as stiff as an ordinary power meter; and the stiff sites."""
+        """Weights with which each row adds as much to the gain as a median power meter; and stiff sites."""
         usual = self.usual_admittance
         quantity, term, stiff = self.generic_sites.quantity, self.sites.term, np.zeros(self.place.size, bool)
         scale = np.where((quantity == POWER) | (quantity == LOCAL), 1.0, usual)
@@ -130,7 +132,7 @@ class Rows:
         rows, variance = copy(self), (std_dev * self.meters.scale) ** 2
         given = np.isfinite(variance)
         rows.meters = self.meters.with_deviations(np.where(given, std_dev, self.meters.scan.std_dev))
-        forget(rows, Rows.planned)  # the deviations decide which currents read nothing
+        forget(rows, Rows.planned)  # the deviations decide which currents count as zero
         rows.variance = self.variance.copy()
         rows.variance[self.of_meter[given]] = variance[given]
         changed = (rows.variance * self.usual_weight < _NEGLIGIBLE_VARIANCE) != self.is_constraint
@@ -158,7 +160,7 @@ class Rows:
 
     @cached_property
     def planned(self) -> Flags:
-        """The rows of the scan that the meters came with."""
+        """The rows present in the scan that the plan was built from."""
         return self._find_present(self.meters.scan.value)
 
     def paired(self, rows: Flags) -> Flags:
@@ -170,7 +172,7 @@ class Rows:
         return pairs.ravel()
 
     def given(self, reading: Flags) -> Flags:
-        """The rows that there are with these meters, whatever they read."""
+        """The rows that are present if these meters have a reading, whatever its value."""
         present = self.usable.copy()
         present[self.of_meter[~reading]] = False
         if self._automatic:
@@ -179,7 +181,7 @@ class Rows:
         return self.paired(present)
 
     def ordinary_above(self, reading: Flags) -> Floats:
-        """For each meter a value above which `present` takes no interest in it; NaN if it has no reading."""
+        """For each meter, the value above which its reading cannot affect `present`; NaN if it has none."""
         meters, floor = self.meters, np.where(reading, -np.inf, np.nan)
         voltmeters = meters.voltmeters[(reading & self.usable[self.of_meter])[meters.voltmeters]]
         floor[voltmeters] = _NO_VOLTAGE / meters.scale[voltmeters]
@@ -191,7 +193,7 @@ class Rows:
         return floor
 
     def without_voltage(self, values: Floats) -> Flags:
-        """The buses of islands whose voltmeters all read nothing, as behind a generator that has stopped."""
+        """The buses of islands whose voltmeters all read near zero, as behind a stopped generator."""
         voltmeters = self.meters.voltmeters
         reading, island = values[voltmeters] * self.meters.scale[voltmeters], self._island
         if not (reading < _NO_VOLTAGE).any():
@@ -204,7 +206,7 @@ class Rows:
         return (low & ~high)[island]
 
     def _arbitrary_angles(self, values: Floats, reading: Flags) -> Flags:
-        """The angles of currents that read nothing, in an island where they alone would set the frame."""
+        """The angle meters of near-zero currents, in islands where no other angle gives a reference."""
         meters = self.meters
         near_zero = reading & meters.is_current & ~meters.is_angle
         if not near_zero.any():

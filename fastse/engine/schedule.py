@@ -1,4 +1,4 @@
-"""The order of elimination, and which rows share a pivot block with which states."""
+"""The *schedule*: the order of elimination, and which rows share a pivot block with which states."""
 
 from dataclasses import dataclass
 
@@ -42,10 +42,10 @@ def first_schedule(
     cautious: bool,
     rank: Indices | None = None,
 ) -> Schedule:
-    """The schedule with the least fill. It suits a well metered network; `analyse` mends it for the rest.
+    """The schedule with the least fill. It suits a well metered network; `analyse` repairs it for others.
 
-    Mending folds more sites, which an order that has not foreseen them pays for in fill. A `cautious` order
-    leaves room to fold any. The `rank` from a network that is nearly the same spares the search for one.
+    The repair folds more sites, which adds fill unless the order allows for them. A `cautious` order allows
+    for folding any site. A `rank` from a nearly identical network saves computing the order.
     """
     root, parent_switch, present = topology.root, topology.parent_switch, rows.planned
     partner = _pair(topology, rows, rows.injection_sites(places, present), parent_switch)
@@ -60,7 +60,7 @@ def first_schedule(
         joined = couplings(rows.sites, partner, folded | any_row(present) if cautious else folded)
         rank = sparse_order(places.variable_count, topology.neighbours, joined)
     key = 2 * rank
-    # A root goes after the rest of its tree, which hands it all the information on its voltage.
+    # A tree's root is eliminated last, since its pivot would vanish without the rest of the tree.
     child = where(parent_switch >= 0)
     latest = np.maximum(key[child], key[topology.size + parent_switch[child]])
     np.maximum.at(key, root[child], latest + 1)
@@ -75,10 +75,11 @@ def sparse_order(size: int, *edges: Indices) -> Indices:
 
 
 def _pair(topology: Topology, rows: Rows, injection: Indices, parent_switch: Indices) -> Integers:
-    """The variable that each site shares a block with, or -1.
+    """The variable that each site shares a pivot block with, or -1.
 
-    A bus takes its own injection. Below a closed switch, a section's voltage takes the switch's constraints
-    instead, and the switch's flow takes the section's injection. An open switch's flow takes its constraints.
+    A bus is paired with its own injection. Below a closed switch, a section's voltage is paired with the
+    switch's constraints instead, and the switch's flow with the section's injection. An open switch's flow is
+    paired with its constraints.
     """
     status = np.full(topology.closed.size, -1)
     status[rows.known_switches] = rows.status_sites

@@ -1,4 +1,4 @@
-"""A plan narrowed to the rows that a scan has."""
+"""A *setup* is a plan narrowed to the rows that a scan has. Scans that lack the same meters share one."""
 
 from copy import copy
 from dataclasses import dataclass, replace
@@ -21,25 +21,23 @@ from fastse_kernels.equations import CURRENT, RECTANGULAR, RECTANGULAR_VOLTAGE, 
 from fastse_kernels.problem import Problem
 from fastse_kernels.scans import variance_range
 
-_UNEQUAL = 1e3  # times the usual weight or variance
-_MAY_BE_ZERO = 4.0  # deviations; the linear model has no second pass to give such a phasor its angle
+_UNEQUAL = 1e3  # a weight this many times above or below the median one calls for continuation
+_MAY_BE_ZERO = 4.0  # standard deviations; the PMU model has no second pass to find such a phasor's angle
 _NEAR_ZERO = 0.25  # a current estimated below this share of its reading has no reliable angle
 
 
 @dataclass
 class SolveCache:
-    """What one solve leaves for the next. No part of a cold start depends on a measured value."""
+    """What one solve leaves for the next. Nothing kept for the cold start depends on a measured value."""
 
-    trusted: bool = False  # whether a factor of the fit has been tested, and had digits to spare
+    trusted: bool = False  # whether a factor has passed its test so well that later ones need none
     cold_starts: int = 0
-    state: Floats | None = None  # at no load
-    problem: Problem | None = None  # the linear one
+    state: Floats | None = None  # the no-load state
+    problem: Problem | None = None  # the cold start's linear problem
     factor: Floats | None = None  # of that problem
-    fallback: "Setup | None" = (
-        None  # the same rows under the other schedule, if this one's pivots have failed
-    )
-    reference_judged: bool = False
-    beyond_corner: "Setup | None" = None  # the one with a stand-in reference, if that is needed
+    fallback: "Setup | None" = None  # the same rows under the other method, if this one's pivots failed
+    reference_judged: bool = False  # whether the next field has been worked out
+    beyond_corner: "Setup | None" = None  # used if no meter ties the reference to the rest
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return SolveCache, ()  # all of it can be found again, and CHOLMOD's factors cannot be pickled
@@ -59,16 +57,16 @@ class Setup:
         analysis.null[topology.arbitrary, 0] += 1  # all of those angles may turn together
         self.estimated: Flags = topology.live & ~analysis.unobservable[: topology.size]
         self.estimated &= analysis.used[rows.of_meter].any()
-        self.observable = self.estimated  # which stays when some are refused
+        self.observable = self.estimated  # `without` narrows only `estimated`
         self.dof = int(np.count_nonzero(analysis.used) - np.count_nonzero(~analysis.held))
         self.any_estimated = bool(self.estimated.any())
-        self.thin = self.dof < 2 * int(np.count_nonzero(self.estimated))  # with under two rows a state
+        self.thin = self.dof < 2 * int(np.count_nonzero(self.estimated))  # under two rows a state
         self.memory = SolveCache()
 
     def with_parameters(self, network: Network) -> "Setup":
         """The same for a network that differs only in its branches' parameters, without planning again.
 
-        The topology keeps the network that was planned for, by which the rows were judged firm or stiff.
+        The topology keeps the planned network, which decided which rows are constraints and which are stiff.
         """
         plan = copy(self.plan)
         plan.network, plan.grid = network, build_grid(network, plan.topology.branch_on, plan.settings.model)
@@ -80,7 +78,7 @@ class Setup:
         return setup
 
     def without(self, buses: Flags) -> "Setup":
-        """The same fit, with nothing to be read off it at these buses."""
+        """The same setup, with these buses reported as not estimated."""
         setup, unobservable = self._on(self.plan), self.analysis.unobservable.copy()
         unobservable[: buses.size] |= buses
         setup.analysis, setup.estimated = (
@@ -90,7 +88,7 @@ class Setup:
         return setup
 
     def _on(self, plan: Plan) -> "Setup":
-        """A copy for a plan with the same structure and other numbers."""
+        """A copy for a plan with the same structure and other values."""
         _ = self.tableau, self.angle_anchors, self.phasors  # found once, for all copies
         setup = copy(self)
         setup.plan, setup.memory = plan, SolveCache()
@@ -132,7 +130,7 @@ class Setup:
 
     @cached_property
     def angle_anchors(self) -> tuple[Indices, Indices, Floats]:
-        """The voltage angle meters in use, each bus's nearest of those or reference, and the shift to it."""
+        """The voltage angle meters used, each bus's nearest such meter or reference, and the shift to it."""
         plan, meters = self.plan, self.plan.meters
         angles = where(meters.is_angle & ~meters.is_current & self.analysis.used[plan.rows.of_meter])
         topology = plan.topology
@@ -143,7 +141,7 @@ class Setup:
 
     @cached_property
     def unequal_weights(self) -> bool:
-        """Whether a meter is far more precise than the usual one or than the tolerance, or far less."""
+        """Whether a meter is far more or far less precise than the median, or finer than the tolerance."""
         rows, usual = self.plan.rows, self.plan.rows.usual_admittance
         least, most = variance_range(rows.sites.quantity, rows.variance, self.analysis.used, usual)
         tolerance = min(self.plan.settings.tolerance, Settings.tolerance)  # a looser one asks for speed
@@ -152,7 +150,7 @@ class Setup:
 
     @property
     def needs_continuation(self) -> bool:
-        """Whether one linear step is no start to rely on, even where the readings fit."""
+        """Whether one linear step is too unreliable a start, even for readings without errors."""
         return self.unequal_weights or bool(self.currents.size)
 
     @cached_property
@@ -199,15 +197,15 @@ class Setup:
         return self.currents[used[2 * self.currents] & used[2 * self.currents + 1]]
 
     def problem(self, grid: Grid, measured: Floats) -> Problem:
-        """Phasors are in rectangular form, which is safe however far the state is from the answer."""
+        """Phasors are in rectangular form, which converges even from a distant start."""
         if grid is self.plan.grid:
             return self._template._replace(measured=measured)
         sites = self.plan.rows.sites if grid.linear else self._template.sites
         return self._template._replace(grid=grid, sites=sites, terms=terms_of(grid, sites), measured=measured)
 
     def in_polar_form(self, problem: Problem, residual: Floats) -> Problem:
-        """Near the answer, the problem as measured. A current that comes out near zero has no angle to
-        speak of, and stays rectangular."""
+        """The problem with current phasors as they were measured, for use near the optimum. A current that is
+        estimated near zero has no reliable angle, and stays rectangular."""
         magnitude = 2 * self.phasors + 1
         reading = problem.measured[magnitude]
         scale = np.sqrt(reading**2 + problem.variance[magnitude]) + 1e-6

@@ -1,4 +1,4 @@
-"""From each scan's values to its setup and targets, at little cost when it has the same gaps as the last."""
+"""From a scan's values to its setup and per-unit vector, cheaply if it lacks the same meters as the last."""
 
 from typing import NamedTuple
 
@@ -12,7 +12,7 @@ from fastse.engine.setup import Setup
 from fastse.model.network import Network
 from fastse_kernels.scans import load_readings
 
-SETUPS_KEPT = 3
+SETUPS_KEPT = 3  # more than one, since a meter that drops out tends to come back
 
 
 class _Entry(NamedTuple):
@@ -21,7 +21,7 @@ class _Entry(NamedTuple):
 
 
 class SetupCache:
-    """Remembers the latest few patterns of gaps, since a meter that drops out tends to come back."""
+    """Keeps the setups for the latest few sets of missing meters."""
 
     def __init__(self, plan: Plan) -> None:
         self.plan, self._row = plan, narrow(plan.rows.of_meter)

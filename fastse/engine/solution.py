@@ -18,7 +18,7 @@ from fastse.engine.solver import Solver
 from fastse.engine.start import linear_problem, no_load_state
 from fastse_kernels.problem import CONVERGED, IMPLAUSIBLE, Problem, objective
 
-_FEW = 0.1  # of an island's buses
+_FEW = 0.1  # the share of an island's buses that may be implausible without discrediting the rest
 
 
 @dataclass(eq=False)  # it never changes, but a frozen one takes three times as long to make
@@ -33,8 +33,8 @@ class Solution:
     residual: Floats
     multiplier: Floats  # of the rows kept in the tableau
     robust: bool = False  # not the least squares optimum
-    anchored: Flags | None = None  # the barely determined buses, if they had to be held near nominal
-    refused: Flags | None = None  # the buses whose voltages were absurd, once it is `vetted`
+    anchored: Flags | None = None  # the weak buses, if a `Penalty` had to hold them near nominal
+    refused: Flags | None = None  # the buses that `without_implausible` has rejected
     rivals: tuple[Floats, ...] = ()  # the states from other starts that fit about as well
 
     @classmethod
@@ -77,26 +77,25 @@ class Solution:
 
     @property
     def failed_checks(self) -> tuple[bool, bool]:
-        """What ranks fits before their cost does, the best lowest."""
+        """Fits are ranked by this before their objective, the lowest first."""
         return not self.converged, not self.plausible
 
     @cached_property
     def implausible_buses(self) -> Flags:
-        """The estimated buses at which it could not. A low voltage is believed if voltmeters read one."""
+        """The estimated buses at voltages that no network has. A low one is believed if a meter reads one."""
         setup, lowest = self.setup, LOWEST
         read = setup.plan.rows.of_meter[setup.plan.meters.voltmeters]
         least = self.problem.measured[read[setup.analysis.used[read]]].min(initial=1.0)
         if least < LOWEST and self.objective < chi2_limit(setup.dof):
             lowest *= least
-        implausible_buses = setup.estimated & setup.plan.nominal.outside(self.state, lowest)
+        buses = setup.estimated & setup.plan.nominal.outside(self.state, lowest)
         if setup.thin and self.converged and (over := self._over_right_angle()).any():
-            implausible_buses |= (
-                over & self.covariance.vague()[:, 0]
-            )  # well metered, such an angle is believed
-        return implausible_buses
+            # Such an angle is believed where it is well determined.
+            buses |= over & self.covariance.vague()[:, 0]
+        return buses
 
     def _over_right_angle(self) -> Flags:
-        """The ends of the branches that are past their greatest flow, with over a right angle across them."""
+        """The ends of branches with over 90° across them, which is past their maximum power transfer."""
         plan, estimated = self.setup.plan, self.setup.estimated
         ends = plan.network.branch_ends
         across = self.state[ends[:, 0], 0] - self.state[ends[:, 1], 0] - plan.grid.shift[::2]
@@ -104,9 +103,9 @@ class Solution:
         return flags(estimated.size, over[estimated[over].all(1)])
 
     def vetted(self) -> "Solution":
-        """As a user may be given it: absurd voltages are no estimate, however well they fit.
+        """The solution to give a user: implausible voltages are no estimate, however well they fit.
 
-        They cost their island its estimate, unless they are few and no reading disagrees with the rest.
+        Their whole island loses its estimate, unless they are few and the χ² test passes.
         """
         if not self.converged or self.plausible:
             return self
@@ -120,7 +119,7 @@ class Solution:
 
     @property
     def misfit(self) -> float:
-        """The objective, plus the expected share of each meter lost to an unobservable bus."""
+        """The objective, plus the expected 1 for each meter that an unobservable bus has left unused."""
         lost = (self.setup.present & ~self.setup.analysis.used)[self.setup.plan.rows.of_meter].sum()
         return self.objective + float(lost) if self.converged else np.inf
 
@@ -148,7 +147,7 @@ class Solution:
         return self.covariance if self.converged else self.fresh_covariance()
 
     def fresh_covariance(self) -> Covariance:
-        """The same, without keeping it."""
+        """`best_covariance`, without caching it."""
         if is_cached(self, Solution.best_covariance):
             return self.best_covariance
         if self.converged:

@@ -16,10 +16,11 @@ from fastse_kernels import gauss_newton, ldl
 from fastse_kernels.problem import CONVERGED, Problem, Work
 from fastse_kernels.tableau import Split, assemble_extended
 
-_STEPS_A_FACTOR = 2  # about what a factorization costs
-# The relative error of a test solve. Steps correct one another, but deviations and test statistics do not.
+_STEPS_A_FACTOR = 2  # a factorization costs about as much as this many steps
+# The largest relative error allowed in a test solve. Iterations would correct a larger one, but standard
+# deviations and test statistics would keep it.
 _ENOUGH_DIGITS = 1e-5
-_REFINEMENTS = 4
+_REFINEMENTS = 4  # test solves, with iterative refinement, before an extended factor is rejected
 
 
 class Solver:
@@ -44,10 +45,10 @@ class Solver:
             vector=np.empty(4 * layout.size),
             block_of_row=np.empty(layout.size, np.int32),
         )
-        # The factor in `work.factor` is known by its problem's variances, which each setup makes once.
+        # The variance array of the problem that was factored. Each setup has its own, so it is a key.
         self._factored: Floats | None = None
-        self._fewest_steps = 0  # steps that a scan has needed on that factor
-        self.unsafe_pivots = False  # whether a factor has been poor even in extended precision
+        self._fewest_steps = 0  # that any scan has needed on that factor
+        self.unsafe_pivots = False  # whether a factor has been inaccurate even in extended precision
         self._extended = False  # whether the last factor took extended precision
         steps, ends = np.empty((2, gauss_newton.ANDERSON_DEPTH + 1, 2 * variables))
         progress = np.zeros(1, gauss_newton.PROGRESS)
@@ -72,8 +73,9 @@ class Solver:
         return int(iteration.run(problem, self.work, history, self.layout.pattern))
 
     def fit(self, problem: Problem, *, tracking: bool = False) -> int:
-        """Gauss-Newton. When `tracking`, it begins with the factor of the last such fit, if that was of the
-        same rows and weights and has not begun to cost steps. A cold start's is too far from the optimum."""
+        """Gauss-Newton. When `tracking`, it begins with the last tracking fit's factor, if that has the same
+        rows and weights and has not begun to cost extra steps. A cold start's factor is too far from the
+        optimum to be reused."""
         inherits = tracking and self._factored is problem.variance
         outcome = self.run(gauss_newton, problem, self.history_with(self.work.factor if inherits else None))
         if not tracking:
@@ -94,7 +96,7 @@ class Solver:
         return int(self._progress["iterations"])
 
     def error_of_a_solve(self, problem: Problem) -> float:
-        """With the last factor, which must be of this problem and of the Jacobian in `work`."""
+        """The relative error of a test solve. The factor must be of this problem and of `work.jacobian`."""
         return sum(next(errors_of_solves(problem, self.work, self.substitute)))
 
     @np.errstate(all="ignore")  # a ruined factor must only fail its test
@@ -110,7 +112,7 @@ class Solver:
         for states, multipliers in islice(
             errors_of_solves(problem, self.work, self.substitute), _REFINEMENTS
         ):
-            # The states' first error is only that of rounding the right side, but the multipliers' is not.
+            # The states' first error comes from rounding the right side. The multipliers' shows a bad pivot.
             self.unsafe_pivots |= multipliers > _ENOUGH_DIGITS**0.5
             if states + multipliers < _ENOUGH_DIGITS:
                 return True
@@ -154,7 +156,7 @@ class Solver:
 
 
 class Tableau:
-    """A layout, and the working memory of solves that have finished with it."""
+    """A layout, and a pool of idle solvers for it."""
 
     def __init__(self, layout: Layout, solver: type[Solver], bus_count: int) -> None:
         self.layout, self._solver, self._bus_count = layout, solver, bus_count

@@ -1,4 +1,4 @@
-"""The cold start: angles from the transformers' shifts, then one linear fit to the readings."""
+"""The cold start: a flat start with the transformers' shifts, then one linear fit to the readings."""
 
 import numpy as np
 
@@ -13,16 +13,17 @@ from fastse_kernels import gauss_newton
 from fastse_kernels.problem import SINGULAR, Problem
 from fastse_kernels.scans import clamp_magnitudes
 
-# Weights in the linear fit, for states that only currents see: the model cannot use all of those.
+# The linear model cannot use every current. This weight and this variance, in per unit, are too weak to
+# affect other states, but give a pivot to the states that only currents determine.
 _DAMPING = 1e-2
 _HUGE_VARIANCE = 1e6
 
 
 def cold_start(setup: Setup, measured: Floats, solver: Solver) -> int:
-    """Leave a start for the AC model in the solver's state, for one solve of the linear one."""
+    """Leave a start for the AC model in the solver's state, and return the number of linear solves."""
     memory, state = setup.memory, solver.work.state
     cold = no_load_state(setup, measured)
-    # From the second start on it pays to keep the factor, unless readings have shaped it.
+    # From the second start on it pays to keep the factor, unless it depends on the readings.
     memory.cold_starts += 1
     keeping = memory.cold_starts == 2 and solver.BLOCK_PIVOTS and not (setup.plan.pmu or setup.currents.size)
     if memory.problem:
@@ -36,14 +37,14 @@ def cold_start(setup: Setup, measured: Floats, solver: Solver) -> int:
     if keeping and outcome != SINGULAR:
         factor = aligned_blocks(len(solver.work.factor))
         factor[:] = solver.work.factor
-        memory.factor = factor  # only once it is whole, as other threads read it
+        memory.factor = factor  # only once it is complete, as other threads read it
         memory.problem = None if memory.state is None else problem._replace(measured=measured[:0])
     make_plausible(setup, measured, state)
     return solver.iterations
 
 
 def linear_start(setup: Setup, problem: Problem, solver: Solver, std: float) -> None:
-    """The same with this problem's weights, and each nominal magnitude as a reading of deviation `std`."""
+    """As `cold_start`, with this problem's weights and each nominal magnitude read with deviation `std`."""
     solver.work.state[:] = cold = no_load_state(setup, problem.measured)
     linear = _linear_step(setup, problem, cold, solver.work.jacobian)
     diagonal = linear.diagonal.copy()
@@ -57,7 +58,7 @@ def _linear_step(setup: Setup, weighted: Problem, cold: Floats, jacobian: Floats
 
 
 def no_load_state(setup: Setup, measured: Floats) -> Floats:
-    """Nominal voltages at the angles that the references, the angle meters and the shifts imply."""
+    """The flat start: nominal magnitudes, at angles from the references, angle meters and phase shifts."""
     if setup.memory.state is not None:
         return setup.memory.state
     plan, (angle_meters, anchor, shift) = setup.plan, setup.angle_anchors
@@ -81,7 +82,7 @@ def linear_problem(
 ) -> Problem:
     """The problem on the model linearized at no load: for DC the whole problem, and for AC its start.
 
-    It has the weights of the scan, or those of the problem `weighted`. Phasors alone need no simpler model.
+    It has the weights of the scan, or those of the problem `weighted`. The PMU model is linear already.
     """
     plan, rows = setup.plan, setup.plan.rows
     problem = weighted or setup.problem(plan.grid, measured)
@@ -93,7 +94,7 @@ def linear_problem(
     if not currents.size:
         return problem
 
-    # A current phasor stands in as a power, where a voltage angle meter gives it a frame.
+    # A current phasor is used as a power, in islands where a voltage angle meter gives it a reference.
     home = plan.places.home[rows.place[currents]]
     measured, variance = measured.reshape(-1, 2).copy(), problem.variance.reshape(-1, 2).copy()
     has_reference = np.isin(
@@ -112,10 +113,10 @@ def linear_problem(
 
 
 def make_plausible(setup: Setup, measured: Floats, state: Floats) -> None:
-    """Fit the linear model's answer for the AC one.
+    """Turn the linear model's answer into a start for the AC one.
 
-    Magnitudes are kept from absurdity, and an island whose only angle meters are on currents is turned to
-    agree with those on average.
+    Extreme magnitudes are clamped, and an island whose only angle meters are on currents is rotated to agree
+    with those on average.
     """
     plan, meters = setup.plan, setup.plan.meters
     if not clamp_magnitudes(state, setup.plan.nominal.magnitude):

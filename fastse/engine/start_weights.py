@@ -1,7 +1,7 @@
 """Weights for the fits that only give a start.
 
-Far from the answer, a residual is mostly the error of the linearization, so the meters' own deviations say
-nothing about how far to trust them. These weights owe nothing to those.
+Far from the optimum, a residual is mostly the error of the linearization. The meters' own standard deviations
+say nothing about that, so these weights ignore them.
 """
 
 import numpy as np
@@ -13,16 +13,16 @@ from fastse.engine.setup import Setup
 from fastse_kernels.equations import CURRENT, VOLTAGE
 from fastse_kernels.problem import Problem
 
-_VOLTAGE_STD = 0.004  # pu and radians
-_DROP_STD = 2e-4  # the same, across a usual branch; times its admittance, that of a power
+_VOLTAGE_STD = 0.004  # pu and radians; a typical voltmeter's
+_DROP_STD = 2e-4  # pu, of the drop across a median branch; times that admittance, it is a power's
 _ABSURD = 1e50  # pu; the square of a sentinel such as 1e308 would overflow
-_OF_USUAL_FLOW, _OF_READING = 0.05, 0.02  # the shares in a tamed deviation
+_OF_USUAL_FLOW, _OF_READING = 0.05, 0.02  # a deviation's shares of the median flow and of the reading
 
 
 def evenly_weighted(setup: Setup, problem: Problem) -> Problem:
-    """For one linear step: the usual weight for all powers, and one for all voltages.
+    """For one linear step: one weight for all powers, and one for all voltages.
 
-    No reading shapes them, so the step's factor can be kept.
+    They do not depend on the readings, so the step's factor can be reused.
     """
     rows, variance = setup.plan.rows, problem.variance.copy()
     of_voltage = (_VOLTAGE_STD / _even_deviation(setup)) ** 2
@@ -33,13 +33,13 @@ def evenly_weighted(setup: Setup, problem: Problem) -> Problem:
 
 
 def proportionally_weighted(setup: Setup, problem: Problem) -> Problem:
-    """With deviations that grow with the flows, as the errors of a linearization do."""
+    """The problem with deviations that grow with the flows, as the errors of a linearization do."""
     rows, std = setup.plan.rows, proportional_deviations(setup, problem.measured)
     variance = np.where(_voltages_and_angles(setup), _VOLTAGE_STD**2, std**2)
-    pseudo = rows.of_meter[setup.plan.is_pseudo]  # which really are as far off as they say
+    pseudo = rows.of_meter[setup.plan.is_pseudo]  # these really are as uncertain as they say
     variance[pseudo] = np.maximum(variance[pseudo], rows.variance[pseudo])
     variance[magnitude_only_currents(setup)] = np.inf
-    scale = 1 / (std.min() ** 2 * rows.power_weight)  # what is folded of a kept row must suit the new weights
+    scale = 1 / (std.min() ** 2 * rows.power_weight)  # a kept row's folded share must match the new weights
     problem = problem._replace(
         support=problem.support * scale,
         weight=np.where(problem.is_constraint, problem.weight * scale, problem.weight),
@@ -49,7 +49,7 @@ def proportionally_weighted(setup: Setup, problem: Problem) -> Problem:
 
 
 def proportional_deviations(setup: Setup, measured: Floats) -> Floats:
-    """Of each row, as a flow."""
+    """Each row's standard deviation for a start, as a flow in per unit."""
     flows = _meters(setup) & ~_voltages_and_angles(setup)
     size = np.hypot(*(measured * flows).clip(-_ABSURD, _ABSURD).reshape(-1, 2).T).repeat(2)
     usual = middle(size[flows & (size > 0)], 0.0)
@@ -58,7 +58,7 @@ def proportional_deviations(setup: Setup, measured: Floats) -> Floats:
 
 
 def magnitude_only_currents(setup: Setup) -> Flags:
-    """The rows in use of currents without an angle. They leave a sign open, so a start leaves them out."""
+    """The rows in use of currents without an angle. They leave the flow's sign open, so starts omit them."""
     return _meters(setup) & ~counted_rows(setup.plan.rows, setup.analysis.used)
 
 

@@ -16,13 +16,14 @@ def _either(marked: Flags, ends: Indices) -> Flags:
 class Topology:
     """The network's connections under its switch statuses.
 
-    A switch of unknown status may be energising the buses behind it, so they are not dead. It gives them no
-    angle, though, and so does not join islands.
+    A switch of unknown status may be energising the buses behind it, so they are not dead. It does not tie
+    their angles, though, and so does not join islands.
 
     While statuses are being estimated the topology is *provisional*. Then `in_doubt` marks the statuses that
-    may give way, and whatever may be connected is one island, under one reference.
+    may change, and whatever may be connected is one island, with one reference.
 
-    A `stand_in` bus takes the place of its island's reference. That island's angles are then `arbitrary`.
+    A `stand_in` bus replaces its island's reference. That island's angles are then `arbitrary`: they are
+    known only relative to each other.
     """
 
     def __init__(self, network: Network, in_doubt: Flags | None = None, stand_in: int | None = None) -> None:
@@ -66,12 +67,12 @@ class Topology:
         self.closes_loop: Flags = self.closed & ~flags(self.closed.size, closed[edge[edge >= 0]])
 
     def count_differences(self, other: "Topology") -> int:
-        """The branches and switches in which two topologies of the same elements differ."""
+        """The number of branches and switches whose status differs in a topology of the same elements."""
         switches = (self.closed != other.closed) | (self.open != other.open)
         return int(np.count_nonzero(self.branch_on != other.branch_on) + np.count_nonzero(switches))
 
     def no_load_angles(self, anchors: Indices, shifts: Floats) -> tuple[Indices, Floats]:
-        """Each bus's nearest anchor, and its angle from there by the branches' `shifts` alone."""
+        """Each bus's nearest one of `anchors`, and its angle from there by the branches' `shifts` alone."""
         if anchors.size == 1 and not (shifts.any() or self.island.any()):
             return anchors.repeat(self.size), np.zeros(self.size)
         ends, shift = narrow(self._links).ravel(), np.zeros(len(self._links))

@@ -59,8 +59,8 @@ class History(NamedTuple):
 
     progress: np.ndarray  # one PROGRESS record
     base: Floats  # (states) where the present step starts
-    steps: Floats  # (MEMORY + 1, states) a ring of the latest full steps
-    ends: Floats  # (MEMORY + 1, states) where each of them led
+    steps: Floats  # (ANDERSON_DEPTH + 1, states) a ring buffer of the latest full steps
+    ends: Floats  # (ANDERSON_DEPTH + 1, states) where each of them led
     gram: Floats  # (4, 4, 4) scratch for the acceleration
     inherited: Floats  # a factor of the same problem at a state nearby, to begin with; or empty
 

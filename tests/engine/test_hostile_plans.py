@@ -127,7 +127,7 @@ def test_a_precise_meter_beside_a_loose_forecast(std_mw, solver):
 
 
 def test_a_short_step_of_a_factor_that_is_too_stiff_is_no_convergence(monkeypatch):
-    """As rounding can leave it. The test solve fails, and the factor in extended precision takes over."""
+    """Rounding can leave such a factor. Its test solve fails, and one in extended precision takes over."""
     network = case("ieee14")
     scan, run, factorize = fastse.simulate(network), Solver._run, Solver._factorize
     expected = fastse.estimate(network, scan)

@@ -1,4 +1,4 @@
-"""The estimate does not depend on how a network is written, and is never one of absurd voltages."""
+"""The estimate does not depend on how a network is written, and never has implausible voltages."""
 
 import numpy as np
 import pytest

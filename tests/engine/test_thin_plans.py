@@ -1,4 +1,4 @@
-"""A weak corner does not cost the rest of the network its estimate."""
+"""With little redundancy, a barely determined bus does not cost the rest of the network its estimate."""
 
 import json
 
@@ -24,7 +24,7 @@ def test_thin_scans_give_estimates_whose_errors_agree_with_their_deviations(pseu
 
 @pytest.fixture(scope="module")
 def with_a_weak_bus():
-    """IEEE 14 with a spur 14-15-16. Only the drop along its short line tells the Q in its long one."""
+    """IEEE 14 with a spur 14-15-16. Only the drop along its short line determines the Q in its long one."""
     plain = case("ieee14")
     buses = fastse.Buses([15, 16], load_mw=[0, 2], load_mvar=[0, 1])
     branches = fastse.Branches([14, 15], [15, 16], id=[21, 22], x_pu=[0.001, 0.5])
