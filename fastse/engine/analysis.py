@@ -80,9 +80,9 @@ def analyse(
         counted = counted_rows(rows, used)
         ready = np.repeat(np.where(schedule.folded, -1, time if block_pivots else time | 1), 2)
         unknown = ~(fixed | unobservable[:, None]).take(order, 0).ravel()
-        elimination = echelon(matrix, part := Part(counted, unknown, ready, due))
-        null = elimination.null.reshape(-1, 2).take(rank, 0)
-        moving = unknown if has_full_prior else unknown & (elimination.pivot >= 0)
+        reduced = echelon(matrix, part := Part(counted, unknown, ready, due))
+        null = reduced.null.reshape(-1, 2).take(rank, 0)
+        moving = unknown if has_full_prior else unknown & (reduced.pivot >= 0)
 
         if null.any() and not has_full_prior:
             # A row on an unobservable bus says nothing about the others, but its losses would bias them.
@@ -92,7 +92,7 @@ def analyse(
                 touching(sites, unobservable) | (touching(sites, undetermined) & (sites.quantity == CURRENT)),
                 2,
             )
-            lost |= ~counted & moves_with(matrix, elimination.null)
+            lost |= ~counted & moves_with(matrix, reduced.null)
             if (used & lost).any() or undetermined[:bus_count].any():
                 used &= ~lost
                 redundant &= ~lost
@@ -113,9 +113,9 @@ def analyse(
         redundant |= repeated
 
     early = (
-        elimination.pivot[(elimination.pivot >= 0) & (ready[elimination.pivot] > due)]
+        reduced.pivot[(reduced.pivot >= 0) & (ready[reduced.pivot] > due)]
         if ready.size
-        else elimination.pivot[:0]
+        else reduced.pivot[:0]
     )
     time[~any_row(used) & (schedule.time == NEVER)] = NEVER
     return Analysis(

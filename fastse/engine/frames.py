@@ -23,19 +23,17 @@ class FrameSolver:
     """Keeps a factored reference frame for each of the latest few setups."""
 
     def __init__(self) -> None:
-        self._references: list[ReferenceFrame] = []
+        self._recent: list[ReferenceFrame] = []
 
     def solve(self, setup: Setup, measured: Floats) -> Solution:
         """Use the setup's reference frame, or make this frame the reference if those weights do not fit."""
-        for reference in self._references:
+        for reference in self._recent:
             if reference.setup is setup and (frame := reference.solve(measured)):
                 return frame
         reference = ReferenceFrame(setup, measured)
         if not (reference.is_accurate and (frame := reference.solve(measured))):
             return solve(setup, measured)
-        self._references = [reference, *(old for old in self._references if old.setup is not setup)][
-            :SETUPS_KEPT
-        ]
+        self._recent = [reference, *(old for old in self._recent if old.setup is not setup)][:SETUPS_KEPT]
         return frame
 
 

@@ -13,7 +13,7 @@ from fastse_kernels.equations import (
     HOME,
     SHUNT,
     Grid,
-    OperatingPoint,
+    Point,
     Sites,
     Terms,
     differentiate,
@@ -105,9 +105,9 @@ def terms_of(grid: Grid, sites: Sites, jacobian: Floats | None = None) -> Terms:
     return terms
 
 
-def new_point(buses: int, sites: Sites) -> OperatingPoint:
+def new_point(buses: int, sites: Sites) -> Point:
     direction, voltage, gradient = np.empty((3, buses), complex)
-    return OperatingPoint(direction, voltage, np.empty(sites.quantity.size, complex), gradient)
+    return Point(direction, voltage, np.empty(sites.quantity.size, complex), gradient)
 
 
 def evaluate_sites(grid: Grid, sites: Sites, state: Floats) -> tuple[Floats, Floats]:

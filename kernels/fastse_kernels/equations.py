@@ -67,7 +67,7 @@ class Terms(NamedTuple):
     offset: Complexes  # (sites)
 
 
-class OperatingPoint(NamedTuple):
+class Point(NamedTuple):
     """Intermediate results of `find_values` that the derivatives reuse."""
 
     direction: Complexes  # (buses) exp(jθ)
@@ -202,7 +202,7 @@ def as_complex(jacobian: Floats) -> Complexes:
 
 
 @kernel
-def find_values(sites: Sites, terms: Terms, state: Floats, point: OperatingPoint, values: Floats) -> None:
+def find_values(sites: Sites, terms: Terms, state: Floats, point: Point, values: Floats) -> None:
     """Fill `values` (rows) at `state` (variables, 2). A current stays a power until `differentiate`."""
     start, variable = unsigned(sites.start), unsigned(sites.variable)
     x, value = as_pairs(state), as_pairs(values)
@@ -234,7 +234,7 @@ def find_values(sites: Sites, terms: Terms, state: Floats, point: OperatingPoint
 
 @kernel
 def differentiate(
-    sites: Sites, terms: Terms, state: Floats, point: OperatingPoint, values: Floats, derivatives: Floats
+    sites: Sites, terms: Terms, state: Floats, point: Point, values: Floats, derivatives: Floats
 ) -> None:
     """After `find_values`, fill the Jacobian, and turn powers into currents where those are measured.
 
@@ -284,7 +284,7 @@ def add_gradient(
     sites: Sites,
     terms: Terms,
     state: Floats,
-    point: OperatingPoint,
+    point: Point,
     weighted: Floats,
     place: Indices,
     vector: Floats,

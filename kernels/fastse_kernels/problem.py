@@ -14,7 +14,7 @@ from fastse_kernels.equations import (
     RECTANGULAR,
     VOLTAGE,
     Grid,
-    OperatingPoint,
+    Point,
     Sites,
     Terms,
     add_gradient,
@@ -59,7 +59,7 @@ class Work(NamedTuple):
     """The arrays that an iteration overwrites."""
 
     state: Floats  # (variables, 2)
-    point: OperatingPoint
+    point: Point
     jacobian: Floats  # (entries, 2, 2)
     residual: Floats  # (rows) r = z - h(x)
     multiplier: Floats  # (rows) λ
