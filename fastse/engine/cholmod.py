@@ -1,4 +1,4 @@
-"""CHOLMOD as a back end: its simplicial LDLᵀ, in an order that we have made safe, since it cannot pivot."""
+"""CHOLMOD as a back end. Its simplicial LDLᵀ cannot pivot, so it gets an order in which no pivot vanishes."""
 
 from types import ModuleType
 from typing import Any
@@ -38,13 +38,13 @@ class CholmodSolver(Solver):
         self._source = self._matrix.data.astype(np.int64) - 1
         self._factor = require_cholmod().analyze(self._matrix, mode="simplicial", ordering_method="natural")
 
-    def _run(self, iteration: ModuleType, problem: Problem, memory: Any) -> int:
-        request = iteration.begin(problem, self.work, memory)
+    def _run(self, iteration: ModuleType, problem: Problem, history: Any) -> int:
+        request = iteration.begin(problem, self.work, history)
         while request <= SOLVE:
             if request == FACTOR and not self._factorize():
                 return SINGULAR
             self.substitute(self.work.vector)
-            request = iteration.advance(problem, self.work, memory)
+            request = iteration.advance(problem, self.work, history)
         return int(request)
 
     def _factorize(self) -> bool:
@@ -56,7 +56,7 @@ class CholmodSolver(Solver):
         return True
 
     def substitute(self, vector: Floats) -> None:
-        if self._extended:  # which only our own factorization has
+        if self._extended:  # only our own factorization has extended precision
             super().substitute(vector)
         else:
             vector[:] = self._factor.solve_A(vector)

@@ -1,4 +1,4 @@
-"""PMU frames: one factorization serves each frame in one solve, for as long as its weights hold."""
+"""PMU frames: one factorization solves frame after frame, for as long as its weights remain valid."""
 
 from functools import cached_property, partial
 
@@ -16,28 +16,28 @@ from fastse_kernels import frames, ldl, tableau
 from fastse_kernels.equations import RECTANGULAR_VOLTAGE
 from fastse_kernels.problem import CONVERGED, SINGULAR, find_residuals
 
-_ERROR_OF_A_CHANGE = 1e-4  # relative; a frame is one solve for its change from the reference frame
+_ERROR_OF_A_CHANGE = 1e-4  # relative; enough, as a solve gives only a frame's change from the reference
 
 
 class FrameSolver:
-    """Keeps a standing factor for each of the latest few patterns of gaps."""
+    """Keeps a factored reference frame for each of the latest few setups."""
 
     def __init__(self) -> None:
-        self._standing: list[Factored] = []
+        self._recent: list[ReferenceFrame] = []
 
     def solve(self, setup: Setup, measured: Floats) -> Solution:
-        """On the setup's standing factor, which is renewed if this frame has outgrown it."""
-        for standing in self._standing:
-            if standing.setup is setup and (frame := standing.solve(measured)):
+        """Use the setup's reference frame, or make this frame the reference if those weights do not fit."""
+        for reference in self._recent:
+            if reference.setup is setup and (frame := reference.solve(measured)):
                 return frame
-        standing = Factored(setup, measured)
-        if not (standing.is_accurate and (frame := standing.solve(measured))):
+        reference = ReferenceFrame(setup, measured)
+        if not (reference.is_accurate and (frame := reference.solve(measured))):
             return solve(setup, measured)
-        self._standing = [standing, *(old for old in self._standing if old.setup is not setup)][:SETUPS_KEPT]
+        self._recent = [reference, *(old for old in self._recent if old.setup is not setup)][:SETUPS_KEPT]
         return frame
 
 
-class Factored:
+class ReferenceFrame:
     """The linear problem, solved for a reference frame. It never changes, so threads may share it."""
 
     def __init__(self, setup: Setup, measured: Floats) -> None:
@@ -48,21 +48,21 @@ class Factored:
         )
         self._work, plan, count = self._solver.work, setup.plan, setup.phasors.max(initial=-1) + 1
         used = flags(count, setup.phasors)
-        angle, size = measured[: 2 * count].reshape(-1, 2).T.copy()
-        angle_variance, size_variance = np.where(
+        angle, magnitude = measured[: 2 * count].reshape(-1, 2).T.copy()
+        angle_variance, magnitude_variance = np.where(
             used, problem.variance[: 2 * count].reshape(-1, 2).T, 1.0
         ).copy()
         island = plan.topology.island[plan.places.home[plan.rows.place[:count]]]
         self._reference = frames.Reference(
             angle,
-            size,
+            magnitude,
             angle_variance,
-            size_variance,
+            magnitude_variance,
             used.astype(float),
             narrow(island),
-            problem.near_zero_phasor,
+            problem.near_zero_sigmas,
         )
-        frames.divide_by_levers(self._reference)
+        frames.divide_by_magnitudes(self._reference)
         self._voltages = narrow(np.flatnonzero(problem.sites.quantity == RECTANGULAR_VOLTAGE))
         self._islands = int(plan.topology.island.max()) + 1
         self._island = plan.topology.island[plan.places.home[plan.places.of_variable]]
@@ -108,32 +108,32 @@ class Factored:
 
 
 class Frame(Solution):
-    """The state, the objective and the normalized residuals come from the standing factor. Anything else is
-    worked out on first use, as for any solution."""
+    """The state, the objective and the normalized residuals come from the reference frame's factor. Anything
+    else is computed on first use, as for any solution."""
 
     def __init__(
         self,
-        factored: Factored,
+        reference: ReferenceFrame,
         measured: Floats,
         state: Floats,
         objective: float,
         defect: Floats,
         step: Floats,
     ) -> None:
-        setup = factored.setup
+        setup = reference.setup
         vars(self).update(
             setup=setup,
             problem=setup.problem(setup.plan.grid, measured),
             outcome=CONVERGED if np.isfinite(objective) else SINGULAR,
             iterations=1,
             state=state,
-            multiplier=factored.no_multiplier,
+            multiplier=reference.no_multiplier,
             objective=objective,
-            _normalize=partial(factored.normalized, defect, step),
+            _normalize=partial(reference.normalized, defect, step),
         )
 
     def __getstate__(self) -> dict[str, object]:
-        """Without the standing factor."""
+        """Without the reference frame's factor."""
         state = super().__getstate__() | {"normalized_meters": self.normalized_meters}
         return {name: part for name, part in state.items() if name != "_normalize"}
 

@@ -77,7 +77,7 @@ class Meters:
         return scale
 
     def against_zero(self, dc: bool, scan: Measurements | None = None) -> tuple[Flags, Floats]:
-        """The magnitudes and powers that the model reads, and each one's misfit if nothing is there."""
+        """The magnitudes and powers that the model uses, and each one's misfit (z/σ)² if it is really 0."""
         scan = self.scan if scan is None else scan
         value, deviation = scan.value * self.scale, scan.std_dev * self.scale
         read = np.isfinite(value + deviation) & ~self.is_angle & (rows_with(scan, "kind", "p") | (not dc))
@@ -90,7 +90,7 @@ class Meters:
         """
         quantity = (2 * self.place + self.is_current) * 2 + self.part
         absent = ~np.isfinite(self.scan.value + self.scan.std_dev)
-        turn = 2 * absent + (self.scan.std_dev != 0)
+        priority = 2 * absent + (self.scan.std_dev != 0)
         row = np.empty_like(quantity)
-        pair = pair_meters(quantity, turn, int(quantity.max(initial=0)) // 2 + 1, row)
+        pair = pair_meters(quantity, priority, int(quantity.max(initial=0)) // 2 + 1, row)
         return pair >> 1, (pair & 1).astype(bool), row

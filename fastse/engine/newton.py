@@ -1,12 +1,13 @@
 """Newton's method, which verifies a fit and finishes those that Gauss-Newton cannot.
 
-Gauss-Newton leaves out the curvature S = -Σ λ ∇²h. That matters where the gain K is small beside it: across
-an ammeter's current, and where the meters barely determine the state. Here conjugate gradients solve
-(K + S) dx = g, with K's factor as the preconditioner and S from differences of the Jacobian. So S is never
-formed, and the equations need no second derivatives.
+Gauss-Newton leaves out the second-order term S = -Σ λ ∇²h of the Hessian. That matters where the gain K is
+small beside it: at right angles to an ammeter's current, and where the meters barely determine the state.
+Here conjugate gradients solve (K + S) dx = g, with K's factor as the preconditioner and S from differences of
+the Jacobian. So S is never formed, and the equations need no second derivatives.
 
 A precise meter also confines the state to a curved valley, which any straight step leaves. So each trial step
-is led back to the residuals that its linear model promised, by further solves with the same factor.
+gets second-order corrections: further solves with the same factor, which bring the residuals back to those
+that the linear model predicted.
 """
 
 from collections.abc import Callable, Iterator
@@ -20,7 +21,7 @@ from fastse.engine.rows import both_rows
 from fastse.engine.solver import Solver
 from fastse_kernels import tableau
 from fastse_kernels.equations import CURRENT, NO_CURRENT
-from fastse_kernels.gauss_newton import SHORTEST_STEP
+from fastse_kernels.gauss_newton import BACKTRACK, MERIT_ROUNDING, MIN_STEP_LENGTH
 from fastse_kernels.problem import (
     CONVERGED,
     EXHAUSTED,
@@ -32,18 +33,21 @@ from fastse_kernels.problem import (
     linearize,
 )
 
-_GRADIENT_STEPS = 30
-_GRADIENT_TOLERANCE = 1e-4  # of a squared norm
-_CORRECTIONS = 8
+_CG_STEPS = 30  # the limit on conjugate gradient steps; each takes a solve and two Jacobians
+_CG_TOLERANCE = 1e-4  # relative, on a squared norm; a direction needs only two digits
+_CORRECTIONS = 8  # the limit on second-order corrections of one trial step
 _DIFFERENCE = 1e-5  # pu and radians, over which the Jacobian is differenced
-_LONGEST_STEP = 0.3  # pu, of a magnitude
-_LEAST_DAMPING, _MOST_DAMPING = 1.0, 1e12  # weights on a step's voltages
-_UNFELT = 1e-4  # a change in the objective
-_ROUNDING = 1e-14  # of a state
+_LONGEST_STEP = 0.3  # pu of a magnitude; the linearization does not hold further
+_LEAST_DAMPING, _MOST_DAMPING = 1.0, 1e12  # pu⁻²; the range of Levenberg's weight on a step's voltages
+_NEGLIGIBLE_CHANGE = 1e-4  # in the objective: that of a residual of 0.01σ
+_ROUNDING = 1e-14  # pu and radians; a smaller correction is lost in rounding
 
 
-class Anchor(NamedTuple):
-    """A pull of `weight` towards `state`, both (variables, 2). It is no row, and no part of the objective."""
+class Penalty(NamedTuple):
+    """Adds Σ weight (x - state)² to what is minimized, but not to the reported objective or the rows.
+
+    Both are (variables, 2).
+    """
 
     weight: Floats
     state: Floats
@@ -58,7 +62,7 @@ class _Step(NamedTuple):
 class Newton:
     """One fit, from the solver's state. It ends only where a tested factor finds the gradient negligible."""
 
-    def __init__(self, solver: Solver, problem: Problem, anchor: Anchor | None = None) -> None:
+    def __init__(self, solver: Solver, problem: Problem, penalty: Penalty | None = None) -> None:
         self._solver, self._problem = solver, problem
         self._work = work = solver.work
         # Trial states must leave the Jacobian that was factored as it is.
@@ -70,19 +74,19 @@ class Newton:
         self._places = problem.slots.variable[:, None] + np.arange(2)
         self._moving = problem.diagonal[self._places] == 0
         self._buses = work.point.voltage.size
-        anchor = anchor or Anchor(*np.zeros((2, *work.state.shape)))
-        self._anchor, self._anchor_weight = anchor.state, anchor.weight * self._moving
+        penalty = penalty or Penalty(*np.zeros((2, *work.state.shape)))
+        self._penalty_state, self._penalty_weight = penalty.state, penalty.weight * self._moving
         self._exact = problem.variance == 0
         self._weight = np.divide(1, problem.variance, out=problem.weight.copy(), where=~self._exact)
         self._no_rows = np.zeros(problem.variance.size)
         self._cones = _ammeters_below_zero(problem)
         self._smooth = ~flags(problem.variance.size, self._cones)
-        self._defect = work.residual  # as the last factor takes it
+        self._defect = work.residual  # the residuals as adjusted for the last factor
         self.iterations = 0
 
     @np.errstate(over="ignore", invalid="ignore")  # a reading of 1e308 must only fail to converge
-    def run(self, is_hopeless: Callable[[], bool]) -> int:
-        """It gives up at any state of the solver that `is_hopeless`."""
+    def run(self, should_stop: Callable[[], bool]) -> int:
+        """Iterate to an outcome. It is IMPLAUSIBLE if `should_stop` is true after any step."""
         problem, work, damping, multiplier = self._problem, self._work, 0.0, None
         short = False
         linearize(problem, work)
@@ -94,13 +98,13 @@ class Newton:
                 size, multiplier = float(np.abs(step.state).max()), step.multiplier
                 was_short, short = short, size <= problem.tolerance and not damping
                 if short:
-                    self._take_whole(step)
-                    # Very precise meters can feel a step that is short in pu, and then get one more.
-                    if was_short or self._weight @ step.rows**2 < _UNFELT:
+                    self._take_full_step(step)
+                    # A step that is short in pu can still matter to very precise meters. Then take one more.
+                    if was_short or self._weight @ step.rows**2 < _NEGLIGIBLE_CHANGE:
                         return CONVERGED
                 length = 1.0 if short else self._search(step)
                 linearize(problem, work)
-                if is_hopeless():
+                if should_stop():
                     return IMPLAUSIBLE
             if length == 1:
                 damping = damping / 10 if damping >= _LEAST_DAMPING and size > problem.tolerance else 0.0
@@ -115,58 +119,58 @@ class Newton:
         variance, self._defect = _with_cones_rounded(problem, work.residual, self._cones)
         tableau.split_rows(work.split, variance, problem.support)
         diagonal = problem.diagonal.copy()
-        diagonal[self._places] += self._anchor_weight
+        diagonal[self._places] += self._penalty_weight
         diagonal[self._places[:buses]] += damping * self._moving[:buses]
         tableau.assemble(problem.sites, problem.slots, work.split, work.jacobian, diagonal, work.blocks)
         return self._solver.factorize_checked(problem._replace(diagonal=diagonal))
 
-    def _solve(self, multiplier: Floats, defect: Floats, pull: Floats) -> _Step:
-        """The tableau's step, with `pull` added to the states' part of its right side."""
+    def _solve(self, multiplier: Floats, defect: Floats, extra: Floats) -> _Step:
+        """The tableau's step, with `extra` added to the states' part of its right side."""
         problem, work = self._problem, self._work
         rows = problem.sites, problem.slots, work.split, work.jacobian
         tableau.load_right_side(*rows, multiplier, defect, work.vector)
-        work.vector[self._places] += pull
+        work.vector[self._places] += extra
         self._solver.substitute(work.vector)
         row_step, multiplier_step = np.empty((2, defect.size))
         tableau.read_row_steps(*rows, defect, work.vector, row_step, multiplier_step)
         return _Step(work.vector[self._places], row_step, multiplier + multiplier_step)
 
     def _direction(self, multiplier: Floats | None) -> _Step:
-        """Newton's step on the last multipliers; or Gauss-Newton's, if that suffices or alone descends."""
+        """Newton's step on the last multipliers; or Gauss-Newton's, if it is tiny or Newton's goes uphill."""
         work = self._work
-        pull = self._anchor_weight * (self._anchor - work.state)
+        extra = self._penalty_weight * (self._penalty_state - work.state)
         kept = self._no_rows if multiplier is None else multiplier * (work.split.keep > 0)
         defect = self._defect - work.split.variance * kept
-        plain = self._solve(kept, defect, pull)
-        if self._problem.grid.linear or np.abs(plain.state).max() <= self._problem.tolerance:
-            return plain
-        curving = (plain.multiplier if multiplier is None else multiplier) * self._smooth
-        step = self._solve(kept, defect, pull + self._second_order_pull(plain, curving))
+        gauss_newton = self._solve(kept, defect, extra)
+        if self._problem.grid.linear or np.abs(gauss_newton.state).max() <= self._problem.tolerance:
+            return gauss_newton
+        curving = (gauss_newton.multiplier if multiplier is None else multiplier) * self._smooth
+        step = self._solve(kept, defect, extra + self._second_order_term(gauss_newton, curving))
         on_rows = self._weight * work.residual + step.multiplier * self._exact
-        return step if on_rows @ step.rows + np.vdot(pull, step.state) > 0 else plain
+        return step if on_rows @ step.rows + np.vdot(extra, step.state) > 0 else gauss_newton
 
-    def _second_order_pull(self, plain: _Step, multiplier: Floats) -> Floats:
-        """K times the difference between Newton's step and the `plain` one, by conjugate gradients."""
-        left = -self._curvature(plain.state, multiplier)
-        pull, direction = np.zeros_like(left), self._precondition(left)
-        by_gain, size = left, np.vdot(left, direction)  # K times the direction is known without K
-        enough = _GRADIENT_TOLERANCE * min(float(size), float(self._weight @ plain.rows**2))
-        for _ in range(_GRADIENT_STEPS):
+    def _second_order_term(self, gauss_newton: _Step, multiplier: Floats) -> Floats:
+        """K times the difference between Newton's step and Gauss-Newton's, by conjugate gradients."""
+        remainder = -self._curvature(gauss_newton.state, multiplier)
+        extra, direction = np.zeros_like(remainder), self._precondition(remainder)
+        by_gain, size = remainder, np.vdot(remainder, direction)  # K times the direction is known without K
+        enough = _CG_TOLERANCE * min(float(size), float(self._weight @ gauss_newton.rows**2))
+        for _ in range(_CG_STEPS):
             if not size > enough:
                 break
             by_both = by_gain + self._curvature(direction, multiplier)
-            if (curvature := np.vdot(direction, by_both)) <= 0:  # no minimum this way: go as far as K would
-                return pull + by_gain * size / np.vdot(direction, by_gain)
-            pull, left = pull + by_gain * (size / curvature), left - by_both * (size / curvature)
-            solved = self._precondition(left)
-            ratio = np.vdot(left, solved) / size
-            direction, by_gain, size = solved + ratio * direction, left + ratio * by_gain, size * ratio
-        return pull
+            if (curvature := np.vdot(direction, by_both)) <= 0:  # negative curvature: step as K alone would
+                return extra + by_gain * size / np.vdot(direction, by_gain)
+            extra, remainder = extra + by_gain * (size / curvature), remainder - by_both * (size / curvature)
+            solved = self._precondition(remainder)
+            ratio = np.vdot(remainder, solved) / size
+            direction, by_gain, size = solved + ratio * direction, remainder + ratio * by_gain, size * ratio
+        return extra
 
-    def _precondition(self, pull: Floats) -> Floats:
+    def _precondition(self, extra: Floats) -> Floats:
         vector = self._work.vector
         vector[:] = 0.0
-        vector[self._places] = pull
+        vector[self._places] = extra
         self._solver.substitute(vector)
         return vector[self._places]
 
@@ -187,54 +191,54 @@ class Newton:
         linearize(self._problem, self._trial)
 
     def _merit(self, work: Work, multiplier: Floats) -> float:
-        """The augmented Lagrangian that Gauss-Newton descends too, and the anchor's share."""
+        """The augmented Lagrangian that Gauss-Newton also reduces, plus the penalty."""
         of_rows = (self._weight * work.residual + 2 * multiplier * self._exact) @ work.residual
-        return float(of_rows + np.sum(self._anchor_weight * (work.state - self._anchor) ** 2))
+        return float(of_rows + np.sum(self._penalty_weight * (work.state - self._penalty_state) ** 2))
 
     def _search(self, step: _Step) -> float:
         """Take the longest share of the step that does not raise the merit, and return that share."""
         work, before = self._work, self._merit(self._work, step.multiplier)
-        ceiling = before + 1e-9 * (1 + abs(before))
+        ceiling = before + MERIT_ROUNDING * (1 + abs(before))
         length = _LONGEST_STEP / float(np.abs(step.state[: self._buses, 1]).max(initial=_LONGEST_STEP))
         if self._problem.grid.linear or np.abs(step.state).max() < 1e-8:  # exact, or lost in rounding
             work.state[:] += step.state
             return 1.0
-        while length > SHORTEST_STEP:
+        while length > MIN_STEP_LENGTH:
             if any(self._merit(trial, step.multiplier) <= ceiling for trial in self._along(step, length)):
                 work.state[:] = self._trial.state
                 return length
-            length *= 0.4
+            length *= BACKTRACK
         return 0.0
 
     def _along(self, step: _Step, length: float) -> Iterator[Work]:
         """The end of a step, and then its corrections for as long as they shrink."""
         work, trial = self._work, self._trial
-        end, promised = work.state + length * step.state, work.residual - length * step.rows
+        end, predicted = work.state + length * step.state, work.residual - length * step.rows
         self._try(end)
         yield trial
         limit = length * float(np.abs(step.state).max())
         for _ in range(_CORRECTIONS):
-            pull = self._anchor_weight * (end - trial.state)
-            correction = self._solve(self._no_rows, (trial.residual - promised) * self._smooth, pull).state
+            extra = self._penalty_weight * (end - trial.state)
+            correction = self._solve(self._no_rows, (trial.residual - predicted) * self._smooth, extra).state
             if not _ROUNDING < (size := float(np.abs(correction).max())) < limit:
                 return
             self._try(trial.state + correction)
             yield trial
             limit = 0.7 * size
 
-    def _take_whole(self, step: _Step) -> None:
-        """Beside a very precise meter, even a short step's curvature can show in the objective."""
+    def _take_full_step(self, step: _Step) -> None:
+        """Beside a very precise meter even a short step's curvature raises the objective, so correct it."""
         work = self._work
-        promised = self._weight @ (work.residual - step.rows) ** 2
+        predicted = self._weight @ (work.residual - step.rows) ** 2
         for trial in self._along(step, 1.0):
-            if self._weight @ trial.residual**2 <= promised + _UNFELT:
+            if self._weight @ trial.residual**2 <= predicted + _NEGLIGIBLE_CHANGE:
                 break
         work.state[:], work.residual[:] = trial.state, trial.residual
         work.multiplier[:] = step.multiplier * (work.split.keep > 0)
 
 
 def _ammeters_below_zero(problem: Problem) -> Indices:
-    """Their rows, each after that of its unread angle: (ammeters, 2)."""
+    """The angle and magnitude rows (ammeters, 2) of the ammeters with no angle and a negative reading."""
     of_angle, of_size = problem.variance.reshape(-1, 2).T
     lone = (problem.sites.quantity == CURRENT) & np.isinf(of_angle) & (of_size > 0) & np.isfinite(of_size)
     return both_rows(where(lone & (problem.measured[1::2] < 0) & (not problem.grid.linear)))
@@ -243,14 +247,15 @@ def _ammeters_below_zero(problem: Problem) -> Indices:
 def _with_cones_rounded(problem: Problem, residual: Floats, cones: Indices) -> tuple[Floats, Floats]:
     """The variances and residuals for a step.
 
-    An ammeter that reads below zero costs a cone, whose tip has no derivative. A step takes instead the
-    paraboloid that touches the cone from above at the present current, and stops just short of the tip.
+    With a negative reading, an ammeter's cost is a cone in the complex current, and its tip has no
+    derivative. A step uses instead the paraboloid that touches the cone from above at the present current,
+    and stops just short of the tip.
     """
     if not cones.size:
         return problem.variance, residual
     (angle, size), variance, defect = cones.T, problem.variance.copy(), residual.copy()
     current = np.maximum(problem.measured[size] - residual[size], NO_CURRENT)
-    tip = np.maximum(_UNFELT * np.sqrt(variance[size]), 10 * NO_CURRENT)
+    tip = np.maximum(_NEGLIGIBLE_CHANGE * np.sqrt(variance[size]), 10 * NO_CURRENT)
     variance[size] *= current / (current - problem.measured[size])
     variance[angle] = variance[size] / current**2
     defect[angle], defect[size] = 0.0, np.minimum(tip - current, 0.0)

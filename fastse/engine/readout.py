@@ -6,9 +6,9 @@ from fastse.base.columns import Flags, Floats, Indices
 from fastse.engine.places import evaluate_sites, touching
 from fastse.engine.solution import Solution
 from fastse_kernels.equations import Sites
-from fastse_kernels.scans import give_voltages
+from fastse_kernels.scans import polar_voltages
 
-_ROUNDING = 1e-8  # a variance more negative than this is no zero, but a failed factorization
+_ROUNDING = 1e-8  # pu²; a variance more negative than this shows a failed factorization, not rounding
 
 
 def wrapped(angles: Floats) -> Floats:
@@ -17,6 +17,7 @@ def wrapped(angles: Floats) -> Floats:
 
 
 def _blank(solution: Solution, sites: Sites, pairs: Floats) -> Floats:
+    """`pairs` (sites, 2), with NaN for each quantity that the solution does not determine."""
     unknown = solution.setup.analysis.undetermined(sites).reshape(-1, 2) | (not solution.converged)
     setup, plan = solution.setup, solution.setup.plan
     unknown[:, 1] |= plan.dc
@@ -52,7 +53,7 @@ def voltages(solution: Solution, per_radian: float = 1.0) -> Floats:
     """(buses, 2): angle and magnitude. AC angles are within half a turn of zero."""
     setup, voltage = solution.setup, np.empty((2, solution.setup.estimated.size))
     known = setup.estimated if solution.converged else np.zeros_like(setup.estimated)
-    give_voltages(solution.state, known, setup.plan.dc, per_radian, voltage)
+    polar_voltages(solution.state, known, setup.plan.dc, per_radian, voltage)
     if (arbitrary := setup.plan.topology.arbitrary).size:
         voltage[0, arbitrary] = np.nan
     return voltage.T

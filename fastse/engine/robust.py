@@ -1,4 +1,4 @@
-"""Estimators that a gross error cannot drag far: least absolute value, and Huber's."""
+"""Robust estimators, which a gross error cannot move far: least absolute value, and Huber's."""
 
 from dataclasses import replace
 
@@ -16,9 +16,9 @@ from fastse.engine.start import linear_problem, make_plausible, no_load_state
 from fastse.model.prior import PriorStates
 from fastse_kernels.problem import CONVERGED, EXHAUSTED, SINGULAR, Problem, linearize
 
-HUBER_BREAK = 1.5  # deviations, beyond which a residual costs in proportion to its size
-_EXACT_FIT = 1e-3  # an objective
-_GAP = 1e-8
+HUBER_BREAK = 1.5  # standard deviations, beyond which a residual costs in proportion to its size
+_EXACT_FIT = 1e-3  # an objective below this means readings without noise
+_GAP = 1e-8  # the interior point's tolerance on the mean complementarity, in units of the objective
 _ROUGH_GAP = 1e-2  # enough for the linear model, where it only gives a start
 
 
@@ -28,25 +28,25 @@ def solve_robustly(setup: Setup, measured: Floats, estimator: str) -> Solution:
     The solution carries the least squares problem, which gives its objective and covariances.
     """
     solution = _from(setup, measured, estimator, None)
-    reliable = solution.sound and not (setup.thin or solution.problem.always_refactor)
+    reliable = solution.acceptable and not (setup.thin or solution.problem.always_refactor)
     if reliable or setup.plan.dc or not setup.any_estimated:
         return solution
-    # The linear model's start may have led into a wrong basin, which least squares knows how to avoid.
+    # The linear model's start may have led to a wrong local minimum. Least squares tries more starts.
     least_squares = solve(setup, measured)
-    if not least_squares.sound:
+    if not least_squares.acceptable:
         return solution
     other, loss = _from_least_squares(least_squares, estimator), _Loss(setup, solution.problem, estimator)
-    # The interior point's own accuracy is not tested, and exact readings leave nothing to be robust against.
+    # Exact readings have no outliers, so then least squares competes too: only its accuracy is tested.
     fits = other, solution, replace(least_squares, robust=True)
     best = min(
         fits if least_squares.objective < _EXACT_FIT else fits[:2],
-        key=lambda fit: (fit.shortcomings, loss.of_meters(fit.residual)),
+        key=lambda fit: (fit.failed_checks, loss.of_meters(fit.residual)),
     )
     return replace(best, iterations=sum(fit.iterations for fit in fits))
 
 
 def _from_least_squares(start: Solution, estimator: str) -> Solution:
-    """A corner that had to be anchored stays where it is, by a prior that is then taken away again."""
+    """Weak buses that needed a penalty are held by a temporary prior, whose rows are then dropped."""
     setup, measured, plan = start.setup, start.problem.measured, start.setup.plan
     if start.anchored is None or plan.settings.prior is not None:
         return _from(setup, measured, estimator, start.state)
@@ -78,7 +78,7 @@ def _from(setup: Setup, measured: Floats, estimator: str, start: Floats | None) 
             iterations += count
         linearize(problem, solver.work)
         solver.work.multiplier[~problem.is_constraint] = 0.0
-        return replace(Solution.left_in(solver, setup, problem, outcome, iterations), robust=True)
+        return replace(Solution.from_solver(solver, setup, problem, outcome, iterations), robust=True)
 
 
 class _Loss:
@@ -101,7 +101,7 @@ class _Loss:
         return self._value(residual, np.zeros(residual.size))
 
     def _value(self, residual: Floats, price: Floats) -> float:
-        """The loss, with each constraint's violation at a price that makes meeting it worth while."""
+        """The loss, plus `price` times each constraint's violation: an exact penalty function."""
         used = np.isfinite(self._problem.variance)
         size, variance = np.abs(residual[used]), self._problem.variance[used]
         quadratic = np.divide(size, variance, out=np.full(size.size, np.inf), where=variance > 0)
@@ -109,7 +109,7 @@ class _Loss:
         return float(slope @ (size - slope * variance / 2))
 
     def minimize(self, solver: Solver) -> tuple[int, int]:
-        """A step that gains much less than its linear model promised makes the next ones more damped."""
+        """The outcome and the iterations. A step that gains much less than predicted raises the damping."""
         problem, work, damping = self._problem, solver.work, 0.0
         linearize(problem, work)
         base, residual = work.state.copy(), work.residual.copy()
@@ -119,18 +119,18 @@ class _Loss:
                 return report.outcome, iteration
             step, price = work.state - base, 2 * np.abs(work.multiplier) + np.sqrt(problem.weight)
             before = self._value(residual, price)
-            promised = before - self._value(work.residual, price)
+            predicted = before - self._value(work.residual, price)
             linearize(problem, work)
             gained = before - self._value(work.residual, price)
             if np.abs(step).max() <= problem.tolerance:
                 return CONVERGED, iteration
             # The optimum need not be one point, so the state may still wander once nothing is gained.
-            if promised < 2 * max(report.duality_gap, _GAP * residual.size):
+            if predicted < 2 * max(report.duality_gap, _GAP * residual.size):
                 work.state[:] = base + step * (gained > 0)
                 return CONVERGED, iteration
-            if gained < 0.25 * promised:
-                damping = max(3 * damping, (promised - gained) / np.sum(step**2))
-            elif gained > 0.75 * promised:
+            if gained < 0.25 * predicted:
+                damping = max(3 * damping, (predicted - gained) / np.sum(step**2))
+            elif gained > 0.75 * predicted:
                 damping /= 3
             if gained > 0:
                 base, residual = work.state.copy(), work.residual.copy()

@@ -18,7 +18,7 @@ from fastse.engine.solver import Solver
 from fastse.engine.start import linear_problem, no_load_state
 from fastse_kernels.problem import CONVERGED, IMPLAUSIBLE, Problem, objective
 
-_FEW = 0.1  # of an island's buses
+_FEW = 0.1  # the share of an island's buses that may be implausible without discrediting the rest
 
 
 @dataclass(eq=False)  # it never changes, but a frozen one takes three times as long to make
@@ -33,12 +33,12 @@ class Solution:
     residual: Floats
     multiplier: Floats  # of the rows kept in the tableau
     robust: bool = False  # not the least squares optimum
-    anchored: Flags | None = None  # the barely determined buses, if they had to be held near nominal
-    refused: Flags | None = None  # the buses whose voltages were absurd, once it is `vetted`
+    anchored: Flags | None = None  # the weak buses, if a `Penalty` had to hold them near nominal
+    refused: Flags | None = None  # the buses that `without_implausible` has rejected
     rivals: tuple[Floats, ...] = ()  # the states from other starts that fit about as well
 
     @classmethod
-    def left_in(
+    def from_solver(
         cls, solver: Solver, setup: Setup, problem: Problem, outcome: int, iterations: int
     ) -> "Solution":
         work = solver.work
@@ -66,57 +66,60 @@ class Solution:
         setup = self.setup
         if setup.plan.settings.model != "ac":
             return True
-        in_range = setup.plan.nominal.allow(self.state, setup.estimated)
-        return (in_range and not (setup.thin and self._turned().any())) or not self.absurd.any()
+        in_range = setup.plan.nominal.are_plausible(self.state, setup.estimated)
+        return (
+            in_range and not (setup.thin and self._over_right_angle().any())
+        ) or not self.implausible_buses.any()
 
     @property
-    def sound(self) -> bool:
+    def acceptable(self) -> bool:
         return self.converged and self.plausible
 
     @property
-    def shortcomings(self) -> tuple[bool, bool]:
-        """What ranks fits before their cost does, the best lowest."""
+    def failed_checks(self) -> tuple[bool, bool]:
+        """Fits are ranked by this before their objective, the lowest first."""
         return not self.converged, not self.plausible
 
     @cached_property
-    def absurd(self) -> Flags:
-        """The estimated buses at which it could not. A low voltage is believed if voltmeters read one."""
+    def implausible_buses(self) -> Flags:
+        """The estimated buses at voltages that no network has. A low one is believed if a meter reads one."""
         setup, lowest = self.setup, LOWEST
         read = setup.plan.rows.of_meter[setup.plan.meters.voltmeters]
         least = self.problem.measured[read[setup.analysis.used[read]]].min(initial=1.0)
         if least < LOWEST and self.objective < chi2_limit(setup.dof):
             lowest *= least
-        absurd = setup.estimated & setup.plan.nominal.outside(self.state, lowest)
-        if setup.thin and self.converged and (turned := self._turned()).any():
-            absurd |= turned & self.covariance.vague()[:, 0]  # well metered, such an angle is believed
-        return absurd
+        buses = setup.estimated & setup.plan.nominal.outside(self.state, lowest)
+        if setup.thin and self.converged and (over := self._over_right_angle()).any():
+            # Such an angle is believed where it is well determined.
+            buses |= over & self.covariance.vague()[:, 0]
+        return buses
 
-    def _turned(self) -> Flags:
-        """The ends of the branches that are past their greatest flow, with over a right angle across them."""
+    def _over_right_angle(self) -> Flags:
+        """The ends of branches with over 90° across them, which is past their maximum power transfer."""
         plan, estimated = self.setup.plan, self.setup.estimated
         ends = plan.network.branch_ends
         across = self.state[ends[:, 0], 0] - self.state[ends[:, 1], 0] - plan.grid.shift[::2]
-        turned = ends[(np.cos(across) < 0) & plan.topology.branch_on]
-        return flags(estimated.size, turned[estimated[turned].all(1)])
+        over = ends[(np.cos(across) < 0) & plan.topology.branch_on]
+        return flags(estimated.size, over[estimated[over].all(1)])
 
     def vetted(self) -> "Solution":
-        """As a user may be given it: absurd voltages are no estimate, however well they fit.
+        """The solution to give a user: implausible voltages are no estimate, however well they fit.
 
-        They cost their island its estimate, unless they are few and no reading disagrees with the rest.
+        Their whole island loses its estimate, unless they are few and the χ² test passes.
         """
         if not self.converged or self.plausible:
             return self
         setup, island = self.setup, self.setup.plan.topology.island
-        share = np.bincount(island, self.absurd) / np.bincount(island, setup.estimated).clip(1)
+        share = np.bincount(island, self.implausible_buses) / np.bincount(island, setup.estimated).clip(1)
         local = _FEW if self.objective < chi2_limit(setup.dof) else 0.0
-        lost = setup.estimated & (self.absurd | (share > local)[island])
+        lost = setup.estimated & (self.implausible_buses | (share > local)[island])
         if np.array_equal(lost, setup.estimated):
-            return replace(self, outcome=IMPLAUSIBLE, refused=self.absurd)
-        return replace(self, setup=setup.without(lost), refused=self.absurd)
+            return replace(self, outcome=IMPLAUSIBLE, refused=self.implausible_buses)
+        return replace(self, setup=setup.without(lost), refused=self.implausible_buses)
 
     @property
     def misfit(self) -> float:
-        """The objective, plus the expected share of each meter lost to an unobservable bus."""
+        """The objective, plus the expected 1 for each meter that an unobservable bus has left unused."""
         lost = (self.setup.present & ~self.setup.analysis.used)[self.setup.plan.rows.of_meter].sum()
         return self.objective + float(lost) if self.converged else np.inf
 
@@ -144,7 +147,7 @@ class Solution:
         return self.covariance if self.converged else self.fresh_covariance()
 
     def fresh_covariance(self) -> Covariance:
-        """The same, without keeping it."""
+        """`best_covariance`, without caching it."""
         if is_cached(self, Solution.best_covariance):
             return self.best_covariance
         if self.converged:

@@ -25,9 +25,9 @@ class Choices(NamedTuple):
 
 @allocating_kernel
 def _energising_cost(choices: Choices, taken: Flags, decided: int, live: Flags) -> float:
-    """The least that live and dead parts can cost, once the first `decided` choices are made."""
+    """A lower bound on the cost of live and dead parts, once the first `decided` choices are made."""
     total = 0.0
-    for hopeful in range(2):
+    for optimistic in range(2):
         for part in range(live.size):
             live[part] = part == 0
         spreading = live.size > 1
@@ -35,12 +35,12 @@ def _energising_cost(choices: Choices, taken: Flags, decided: int, live: Flags) 
             spreading = False
             for choice in range(taken.size):
                 a, b = choices.joins[choice, 0], choices.joins[choice, 1]
-                if live[a] != live[b] and (taken[choice] if choice < decided else hopeful == 1):
+                if live[a] != live[b] and (taken[choice] if choice < decided else optimistic == 1):
                     live[a] = live[b] = spreading = True
         for part in range(live.size):
-            if hopeful and not live[part]:
+            if optimistic and not live[part]:
                 total += choices.cost_if_dead[part]
-            elif not hopeful and live[part]:
+            elif not optimistic and live[part]:
                 total += choices.cost_if_live[part]
     return total
 
@@ -49,7 +49,8 @@ def _energising_cost(choices: Choices, taken: Flags, decided: int, live: Flags) 
 def search(
     residual: Floats, covariance: Floats, floor: Floats, choices: Choices, width: int, reach: float
 ) -> tuple[Flags, Floats, float]:
-    """Combinations (found, choices) and their costs, cheapest first, and how closely a dropped one trailed.
+    """The combinations (found, choices), their costs in ascending order, and the least margin by which a
+    dropped one trailed the cheapest.
 
     At most `width` are kept, within `reach` of the cheapest. `floor` is the least variance of each row.
     """

@@ -1,7 +1,7 @@
-"""What an iteration works on, and the protocol between an iteration and a back end.
+"""The data of an iteration, and the protocol between an iteration and a back end.
 
 An iteration never factors or solves. It loads the tableau, returns a request, and is called again once the
-request has been met. So the same compiled iteration runs on our factorization, in one call, and on CHOLMOD.
+request has been met. So the same compiled code runs on our factorization and on CHOLMOD.
 """
 
 from typing import NamedTuple
@@ -22,35 +22,35 @@ from fastse_kernels.equations import (
     as_pairs,
     differentiate,
     find_values,
-    turn,
+    unit_phasor,
     wrap,
 )
 from fastse_kernels.jit import Complexes, Flags, Floats, Indices, inlined, kernel, summing_kernel
 from fastse_kernels.ldl import factorize, substitute
 from fastse_kernels.symbolic import Pattern
-from fastse_kernels.tableau import Slots, Split, begin_right_side, load_right_side, pull_of
+from fastse_kernels.tableau import Slots, Split, begin_right_side, load_right_side, weighted_residual
 
 FACTOR, SOLVE = 0, 1  # requests; FACTOR implies SOLVE
 CONVERGED, EXHAUSTED, STALLED, SINGULAR = 2, 3, 4, 5  # outcomes
-IMPLAUSIBLE = 6  # an outcome that only the engine gives: the voltages are absurd
+IMPLAUSIBLE = 6  # set only by the engine: no network could have these voltages
 
 
 class Problem(NamedTuple):
+    """The inputs of an iteration. Here and in other kernels, n is the number of nodes in the factor."""
+
     grid: Grid
     sites: Sites
     terms: Terms  # of these sites on this grid
     slots: Slots
-    measured: Floats  # (rows) the measured values
-    variance: Floats  # (rows) 0 for an exact row, infinite for an absent one
-    support: Floats  # (rows) the most of each row to fold; see `split_row`
-    weight: Floats  # (rows) 1 / variance; for a firm row, a weight of its kind's usual size
+    measured: Floats  # (rows) z
+    variance: Floats  # (rows) R: 0 for an exact row, infinite for an absent one
+    support: Floats  # (rows) the largest weight to fold into the gain; see `split_row`
+    weight: Floats  # (rows) 1 / R; for a constraint, the usual weight of its kind of row
     is_constraint: Flags  # (rows) exact, or nearly so
-    pinned: Indices  # 2·entry + part, for the derivatives by states that are held fixed
-    diagonal: Floats  # (4n) 1 at fixed states and unused places
-    near_zero_phasor: float  # a rectangular phasor within so many deviations of zero has no direction
-    always_refactor: (
-        bool  # of old factors, whose steps may be far too short beside currents or unequal weights
-    )
+    held_derivatives: Indices  # 2·entry + part of each derivative by a state that is held fixed
+    diagonal: Floats  # (4n) added to the tableau's diagonal: 1 at fixed states and unused positions
+    near_zero_sigmas: float  # a phasor within so many standard deviations of zero has no direction
+    always_refactor: bool  # with currents or unequal weights, an old factor's steps can be far too short
     tolerance: float
     max_iterations: int
 
@@ -61,26 +61,28 @@ class Work(NamedTuple):
     state: Floats  # (variables, 2)
     point: Point
     jacobian: Floats  # (entries, 2, 2)
-    residual: Floats  # (rows)
-    multiplier: Floats  # (rows)
-    defect: Floats  # (rows)
+    residual: Floats  # (rows) r = z - h(x)
+    multiplier: Floats  # (rows) λ
+    defect: Floats  # (rows) s = r - Rλ
     split: Split
-    blocks: Floats  # (blocks, 4, 4) the tableau, which is the front of
-    factor: Floats  # the array that `ldl` describes
+    blocks: Floats  # (blocks, 4, 4) the tableau; a view of the start of `factor`
+    factor: Floats  # laid out as `ldl` describes
     vector: Floats  # (4n)
-    where: Indices  # (n)
+    block_of_row: Indices  # (n) scratch for `ldl.factorize`
 
 
 @inlined
-def lever_squared(size: float, angle_variance: float, size_variance: float, near_zero_phasor: float) -> float:
-    """Of the length that turns a phasor's error in angle into its error across the reading.
+def effective_magnitude_squared(
+    magnitude: float, angle_variance: float, magnitude_variance: float, near_zero_sigmas: float
+) -> float:
+    """m², where a phasor's error at right angles to its reading is m times its error in angle.
 
-    That is the true magnitude, and 3σ² more under the root makes the weight unbiased for a noisy one. A
-    reading that may be zero has no direction, and is as uncertain across as along.
+    m is the true magnitude, and adding 3σ² to a noisy reading's square makes the weight unbiased. A reading
+    that may be zero has no direction, and so is made as uncertain across as along.
     """
-    squared = size**2 + 3.0 * size_variance
-    if size**2 < near_zero_phasor**2 * size_variance and angle_variance > 0.0:
-        squared = max(squared, size_variance / angle_variance)
+    squared = magnitude**2 + 3.0 * magnitude_variance
+    if magnitude**2 < near_zero_sigmas**2 * magnitude_variance and angle_variance > 0.0:
+        squared = max(squared, magnitude_variance / angle_variance)
     return squared + 1e-12
 
 
@@ -90,11 +92,11 @@ def _resolve_along_reading(problem: Problem, site: int, value: complex, jacobian
 
     These are the axes of the 2x2 covariance that polar errors give, so each row keeps its own variance.
     """
-    angle, size = problem.measured[2 * site], problem.measured[2 * site + 1]
-    back = turn(-angle)
+    angle, magnitude = problem.measured[2 * site], problem.measured[2 * site + 1]
+    back = unit_phasor(-angle)
     per_radian = 1.0 / np.sqrt(
-        lever_squared(
-            size, problem.variance[2 * site], problem.variance[2 * site + 1], problem.near_zero_phasor
+        effective_magnitude_squared(
+            magnitude, problem.variance[2 * site], problem.variance[2 * site + 1], problem.near_zero_sigmas
         )
     )
     for entry in range(problem.sites.start[site], problem.sites.start[site + 1]):
@@ -106,8 +108,8 @@ def _resolve_along_reading(problem: Problem, site: int, value: complex, jacobian
 
 
 @kernel
-def is_plain(problem: Problem) -> bool:
-    """Whether it is the exact model of voltages and powers, whose steps need no Jacobian."""
+def is_jacobian_free(problem: Problem) -> bool:
+    """Whether the problem is the exact model with only voltages and powers, which `add_gradient` supports."""
     highest = 0
     for site in range(problem.sites.quantity.size):
         highest = max(highest, problem.sites.quantity[site])
@@ -116,26 +118,26 @@ def is_plain(problem: Problem) -> bool:
 
 @kernel
 def find_jacobian(problem: Problem, work: Work) -> None:
-    """At the state whose values were found last. Unless the problem is plain, they are in `work.residual`."""
+    """H at the state of the last `find_values`. Sites of currents need those values in `work.residual`."""
     differentiate(problem.sites, problem.terms, work.state, work.point, work.residual, work.jacobian)
     jacobian = as_complex(work.jacobian)
-    for index in problem.pinned:
+    for index in problem.held_derivatives:
         jacobian[index >> 1, index & 1] = 0.0
 
 
 @kernel
 def find_residuals(problem: Problem, work: Work) -> None:
-    """At the present state; and the Jacobian too, unless the problem is plain."""
+    """r = z - h(x) at `work.state`; and H too, unless the problem is Jacobian-free."""
     find_values(problem.sites, problem.terms, work.state, work.point, work.residual)
     quantity, residual, measured = problem.sites.quantity, work.residual, problem.measured
-    if not is_plain(problem):
+    if not is_jacobian_free(problem):
         find_jacobian(problem, work)
         values, jacobian = as_pairs(residual), as_complex(work.jacobian)
         for site in range(quantity.size):
             if quantity[site] >= RECTANGULAR:
                 values[site] = _resolve_along_reading(problem, site, values[site], jacobian)
-    with_angle = VOLTAGE if problem.grid.linear else CURRENT  # besides voltages
-    for site in range(quantity.size):  # free of branches, so that it runs in vectors
+    with_angle = VOLTAGE if problem.grid.linear else CURRENT  # the other quantity with an angle row
+    for site in range(quantity.size):  # free of branches, so that it vectorizes
         first, second = (
             measured[2 * site] - residual[2 * site],
             measured[2 * site + 1] - residual[2 * site + 1],
@@ -148,7 +150,7 @@ def find_residuals(problem: Problem, work: Work) -> None:
 def linearize(problem: Problem, work: Work) -> None:
     """The residuals and the Jacobian at the present state."""
     find_residuals(problem, work)
-    if is_plain(problem):
+    if is_jacobian_free(problem):
         find_jacobian(problem, work)
 
 
@@ -168,20 +170,21 @@ def _find_defects(problem: Problem, work: Work) -> float:
 def load_step(problem: Problem, work: Work) -> float:
     """Find the residuals at the present state, and load the tableau's right side.
 
-    Returns Σ w r² plus 2λr over the firm rows: an augmented Lagrangian, which every step should descend.
+    Returns the *merit*, an augmented Lagrangian that every step should reduce: Σ w r², plus Σ 2λr over the
+    constraints.
     """
     sites, slots = problem.sites, problem.slots
     find_residuals(problem, work)
     merit = _find_defects(problem, work)
-    if not is_plain(problem):
+    if not is_jacobian_free(problem):
         load_right_side(sites, slots, work.split, work.jacobian, work.multiplier, work.defect, work.vector)
         return merit
     begin_right_side(slots, work.split, work.defect, work.vector)
-    pull, multiplier, fold = work.defect, work.multiplier, work.split.fold  # in the defect's place
-    for row in range(pull.size):
-        pull[row] = pull_of(multiplier[row], fold[row], pull[row])
-    add_gradient(sites, problem.terms, work.state, work.point, pull, slots.variable, work.vector)
-    for index in problem.pinned:
+    weighted, multiplier, fold = work.defect, work.multiplier, work.split.fold  # overwrites s
+    for row in range(weighted.size):
+        weighted[row] = weighted_residual(multiplier[row], fold[row], weighted[row])
+    add_gradient(sites, problem.terms, work.state, work.point, weighted, slots.variable, work.vector)
+    for index in problem.held_derivatives:
         work.vector[slots.variable[sites.variable[index >> 1]] + (index & 1)] = 0.0
     return merit
 
@@ -190,7 +193,7 @@ def load_step(problem: Problem, work: Work) -> float:
 def objective(
     weight: Floats, variance: Floats, is_constraint: Flags, residual: Floats, multiplier: Floats
 ) -> float:
-    """Σ r²/R. A firm row's residual is lost in rounding, so its share is taken as Rλ²."""
+    """J = Σ r²/R. A constraint's residual is lost in rounding, so its term is taken as Rλ²."""
     total = 0.0
     for row in range(residual.size):
         by_multiplier, by_residual = variance[row] * multiplier[row] ** 2, weight[row] * residual[row] ** 2
@@ -199,9 +202,9 @@ def objective(
 
 
 @inlined
-def serve(request: int, pattern: Pattern, work: Work, factor: Floats) -> bool:
+def factor_and_solve(request: int, pattern: Pattern, work: Work, factor: Floats) -> bool:
     """Meet a request with the block factorization, solving by `factor`. False if the tableau is singular."""
-    if request == FACTOR and not factorize(pattern, (work.factor,), work.where):
+    if request == FACTOR and not factorize(pattern, (work.factor,), work.block_of_row):
         return False
     substitute(pattern, factor, work.vector)
     return True

@@ -1,7 +1,7 @@
 """Exact rank of a sparse matrix, by Gaussian elimination modulo a prime.
 
-Given the Jacobian's structure with random admittances, this answers with no threshold what floating point
-can only guess: which states are undetermined, which rows are critical or redundant, which pivots vanish.
+On the Jacobian's structure with random admittances, this shows which states are unobservable, which rows are
+critical or redundant, and which pivots vanish. Floating point would need a threshold for each.
 """
 
 from typing import NamedTuple
@@ -57,16 +57,16 @@ def _solve(factor: int, rest: int) -> int:
 
 
 @allocating_kernel
-def _peel(matrix: Matrix, part: Part, pivot: Integers) -> Indices:
-    """Settle each column that an always-ready row sees alone, and return their entries in order.
+def _pivot_singletons(matrix: Matrix, part: Part, pivot: Integers) -> Indices:
+    """Pivot on each always-ready row with one column left, and return those pivots' entries in order.
 
-    This is elimination without arithmetic, and a well metered network needs nothing more.
+    This needs no arithmetic, and it eliminates the whole of a well metered network.
     """
     (start, column, _), (rows, columns, ready, _) = matrix, part
     open_count, queue = np.full(rows.size, 0, np.int32), np.empty(rows.size, np.int32)
-    # Each column's entries are chained, with the row that owns each.
+    # Each column's entries form a linked list, and `owner` gives their rows.
     first, following = np.full(columns.size, -1, np.int32), np.empty(column.size, np.int32)
-    owner, peeled = np.empty(column.size, np.int32), np.empty(columns.size, np.int32)
+    owner, singletons = np.empty(column.size, np.int32), np.empty(columns.size, np.int32)
     queued = done = settled = 0
     for row in range(rows.size):
         for p in range(start[row], start[row + 1] if rows[row] and ready[row] < 0 else 0):
@@ -80,7 +80,7 @@ def _peel(matrix: Matrix, part: Part, pivot: Integers) -> Indices:
         for p in range(start[row], start[row + 1] if open_count[row] else 0):
             at = index(column[p])
             if pivot[at] < 0 and columns[at]:
-                pivot[at], peeled[settled], q = row, p, first[at]
+                pivot[at], singletons[settled], q = row, p, first[at]
                 settled += 1
                 while q >= 0:
                     other, q = index(owner[q]), following[q]
@@ -88,12 +88,12 @@ def _peel(matrix: Matrix, part: Part, pivot: Integers) -> Indices:
                     if open_count[other] == 1:
                         queue[queued] = other
                         queued += 1
-    return peeled[:settled]
+    return singletons[:settled]
 
 
 @inlined
 def _cancel(pool: Indices, span: Integers, row: int, other: int, used: int) -> int:
-    """Replace a row by the mixture with `other` that lacks their first column. Returns the pool's new end."""
+    """Combine `row` with `other` to cancel their first column. Returns the pool's new end."""
     i, j, span[row, 0] = span[row, 0] + 1, span[other, 0] + 1, used
     own, others = pool[j - 1, 1], PRIME - pool[i - 1, 1]
     while i < span[row, 1] or j < span[other, 1]:
@@ -112,7 +112,7 @@ def _cancel(pool: Indices, span: Integers, row: int, other: int, used: int) -> i
 
 @allocating_kernel
 def _repacked(pool: Indices, span: Integers) -> tuple[Indices, int]:
-    """A pool without the rows' old forms, and with room for any mixture."""
+    """A compacted pool, with room for any row operation."""
     size = 0
     for row in range(len(span)):
         size += span[row, 1] - span[row, 0]
@@ -128,15 +128,15 @@ def _repacked(pool: Indices, span: Integers) -> tuple[Indices, int]:
 
 @allocating_kernel
 def eliminate(matrix: Matrix, part: Part, weights: Integers, row_weights: Integers) -> Echelon:
-    """Eliminate the columns in order. The null vectors take these weights wherever they are free.
+    """Eliminate the columns in order. The null vectors' free elements are taken from the weights.
 
-    Without `row_weights` there is no left null vector.
+    If `row_weights` is empty, the left null vector is not computed.
     """
     (start, column_of, value), (rows, columns, ready, due) = matrix, part
     pivot = np.full(columns.size, -1, np.int64)
-    peeled = _peel(matrix, part, pivot)
+    singletons = _pivot_singletons(matrix, part, pivot)
 
-    # What is left of each row is a span of (column, value) in the pool, and waits at its first column.
+    # The rest of each row is a span of (column, value) in the pool, listed under its first column.
     pool, used = np.empty((2 * value.size + 1, 2), np.int32), 0
     span, following = np.empty((rows.size, 2), np.int64), np.empty(rows.size, np.int32)
     first = np.full(columns.size, -1, np.int32)
@@ -150,7 +150,7 @@ def eliminate(matrix: Matrix, part: Part, weights: Integers, row_weights: Intege
         if used > span[row, 0]:
             following[row], first[pool[span[row, 0], 0]] = first[pool[span[row, 0], 0]], row
 
-    mixtures = [(0, 0, 0, 0)]  # (row, its factor, pivot row, its factor)
+    operations = [(0, 0, 0, 0)]  # (row, its factor, pivot row, its factor)
     for column in range(columns.size):
         row, best, cheapest = first[column], -1, (0, 0)
         while row >= 0:
@@ -167,7 +167,7 @@ def eliminate(matrix: Matrix, part: Part, weights: Integers, row_weights: Intege
             if used + cheapest[1] + span[row, 1] - span[row, 0] > len(pool):
                 pool, used = _repacked(pool, span)
             if row_weights.size:
-                mixtures.append((row + 0, pool[span[best, 0], 1] + 0, best, PRIME - pool[span[row, 0], 1]))
+                operations.append((row + 0, pool[span[best, 0], 1] + 0, best, PRIME - pool[span[row, 0], 1]))
             used = _cancel(pool, span, row, best, used)
             if used > span[row, 0]:
                 following[row], first[pool[span[row, 0], 0]] = first[pool[span[row, 0], 0]], row
@@ -182,31 +182,31 @@ def eliminate(matrix: Matrix, part: Part, weights: Integers, row_weights: Intege
                 total = residue(total + pool[p, 1] * null[pool[p, 0]])
             null[column] = _solve(pool[span[row, 0], 1], total)
 
-    # Rows that ended at zero keep their weights; undoing the mixtures spreads those over the rest.
+    # Rows that became zero take their weights. The row operations, in reverse, give the other elements.
     left_null = np.empty(row_weights.size, np.int64)
     for row in range(left_null.size):
         left_null[row] = row_weights[row] * rows[row] * (span[row, 1] == span[row, 0])
-    for k in range(len(mixtures) - 1, 0, -1):
-        row, own, other, others = mixtures[k]
+    for k in range(len(operations) - 1, 0, -1):
+        row, own, other, others = operations[k]
         left_null[other] = residue(left_null[other] + others * left_null[row])
         left_null[row] = residue(own * left_null[row])
     if left_null.size:
-        _balance_peeled(matrix, pivot, peeled, left_null, np.full(columns.size, 0, np.int64))
+        _extend_left_null(matrix, pivot, singletons, left_null, np.full(columns.size, 0, np.int64))
     return Echelon(pivot, null, left_null)
 
 
 @kernel
-def _balance_peeled(
-    matrix: Matrix, pivot: Integers, peeled: Indices, weight: Integers, total: Integers
+def _extend_left_null(
+    matrix: Matrix, pivot: Integers, singletons: Indices, weight: Integers, total: Integers
 ) -> None:
-    """Weigh each peeled column's pivot so that the column sums to zero, the latest first."""
+    """Weight each singleton's pivot row so that its column sums to zero, in reverse order of elimination."""
     _, column, value = matrix
-    for entry in peeled:
+    for entry in singletons:
         weight[pivot[column[entry]]] = 0
     for row in range(weight.size):
         _add_row(matrix, row, weight, total)
-    for turn in range(peeled.size - 1, -1, -1):
-        entry = peeled[turn]
+    for k in range(singletons.size - 1, -1, -1):
+        entry = singletons[k]
         weight[pivot[column[entry]]] = _solve(value[entry], total[column[entry]])
         _add_row(matrix, pivot[column[entry]], weight, total)
 

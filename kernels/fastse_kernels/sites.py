@@ -5,12 +5,21 @@ from typing import NamedTuple
 import numpy as np
 
 from fastse_kernels.equations import CURRENT, HOME, LOCAL, MINUS, PLUS, POWER, VOLTAGE, Sites
-from fastse_kernels.jit import Flags, Indices, Integers, allocating_kernel, index, inlined, kernel, pasted
+from fastse_kernels.jit import (
+    Flags,
+    Indices,
+    Integers,
+    allocating_kernel,
+    index,
+    inlined,
+    inlined_by_numba,
+    kernel,
+)
 from fastse_kernels.rank import PRIME, Matrix, residue
 
 
 class Wiring(NamedTuple):
-    """Element k has the ends 2k and 2k + 1. Branches come first, then switches."""
+    """The network's incidence. Element k has the ends 2k and 2k + 1. Branches come first, then switches."""
 
     bus: Indices  # (ends)
     start: Indices  # (buses + 1) into `at_bus`
@@ -19,19 +28,19 @@ class Wiring(NamedTuple):
     home_term: Indices  # (buses) of the injection: SHUNT, HOME, or 0 if it does not depend on the voltage
 
 
-@pasted
+@inlined_by_numba
 def _put(sites: Sites, entry: int, variable: int, term: int) -> int:
     sites.variable[entry], sites.term[entry] = variable, term
     return entry + 1
 
 
-@pasted
+@inlined_by_numba
 def _put_home(sites: Sites, entry: int, bus: int, term: int, current: bool) -> int:
     """A current depends on its bus's voltage even where the power does not."""
     return _put(sites, entry, bus, term or HOME) if term or current else entry
 
 
-@pasted
+@inlined_by_numba
 def _put_flow(sites: Sites, entry: int, wiring: Wiring, end: int) -> int:
     switch = (end >> 1) - wiring.in_service.size
     if switch >= 0:
@@ -41,8 +50,8 @@ def _put_flow(sites: Sites, entry: int, wiring: Wiring, end: int) -> int:
 
 @kernel
 def fill_sites(wiring: Wiring, places: Integers, current: Flags, sites: Sites) -> None:
-    """Describe a site at each place. Places are numbered: the buses' voltages, their injections, the ends,
-    the switches' voltage drops, and the branch ends again for their local currents."""
+    """Fill in a site at each of the `places`. Places are numbered in this order: bus voltages, injections,
+    branch and switch ends, voltage drops across switches, and branch ends again for their local currents."""
     buses, branches = wiring.home_term.size, wiring.in_service.size
     first_drop = 2 * buses + wiring.bus.size
     first_local, entry = first_drop + wiring.bus.size // 2 - branches, 0
@@ -68,15 +77,15 @@ def fill_sites(wiring: Wiring, places: Integers, current: Flags, sites: Sites) -
 
 
 @allocating_kernel
-def pair_meters(quantity: Integers, turn: Integers, pairs: int, row: Integers) -> Indices:
+def pair_meters(quantity: Integers, priority: Integers, pairs: int, row: Integers) -> Indices:
     """Give each meter a `row`, and return each site's pair. Pair k has the quantities 2k and 2k + 1.
 
-    A second meter on one quantity opens a second site. Those of a lower `turn`, from 0 to 3, come first.
+    A second meter on one quantity opens a second site. Meters go in order of `priority`, from 0 to 3.
     """
     count, first = np.full(2 * pairs, 0, np.int32), np.empty(pairs, np.int32)
     for now in range(4):
         for meter in range(row.size):
-            if turn[meter] == now:
+            if priority[meter] == now:
                 row[meter] = count[quantity[meter]]
                 count[quantity[meter]] += 1
     pair_of, sites = np.empty(row.size, np.int32), 0
@@ -92,8 +101,8 @@ def pair_meters(quantity: Integers, turn: Integers, pairs: int, row: Integers) -
 
 @allocating_kernel
 def couplings(sites: Sites, partner: Integers, folded: Flags) -> Indices:
-    """The pairs (edges, 2) that the sites join: each variable of a site with the site's `partner`, unless
-    that is -1, and the variables of a `folded` site with each other."""
+    """The edges (edges, 2) that the sites add to the tableau's graph. Each variable of a site is joined to
+    the site's `partner`, unless that is -1, and the variables of a `folded` site are joined to each other."""
     start, variable, count = sites.start, sites.variable, 0
     for site in range(folded.size):
         length = start[site + 1] - start[site]
@@ -116,7 +125,7 @@ def _add(matrix: Matrix, first: int, end: int, column: int, value: int) -> int:
     place = end
     while place > first and matrix.column[index(place - 1)] >= column:
         place -= 1
-    if place < end and matrix.column[place] == column:  # a sum of admittances, which is as good as never 0
+    if place < end and matrix.column[place] == column:  # a sum of admittances is almost never 0
         matrix.value[place] = residue(matrix.value[place] + value) or 1
         return end
     for p in range(end, place, -1):
@@ -129,10 +138,10 @@ def _add(matrix: Matrix, first: int, end: int, column: int, value: int) -> int:
 def fill_generic(
     sites: Sites, rank: Indices, admittance: Integers, mixture: Integers, matrix: Matrix
 ) -> None:
-    """The decoupled Jacobian for these admittances. Part c of variable v is column 2·rank[v] + c.
+    """Fill the decoupled Jacobian for these admittances. Part c of variable v is column 2·rank[v] + c.
 
-    A current's angle and magnitude are each a `mixture` (4 a site) of P and Q, and its angle also turns
-    with its bus.
+    A current's angle and magnitude are each a linear combination of P and Q, with the coefficients in
+    `mixture` (4 a site). Its angle also depends on the angle of its home bus.
     """
     end = matrix.start[0] = 0
     for row in range(2 * sites.quantity.size):
