@@ -17,6 +17,7 @@ from fastse.cli.output import deliver, exit_status
 from fastse.cli.streaming import stream
 from fastse.engine.options import ESTIMATORS, whole
 from fastse.estimation.chunks import Scans
+from fastse.estimation.estimator import prepared_of
 from fastse.io.pieces import ReadWholeInstead, read_pieces
 from fastse.model.series import Series, is_series
 
@@ -92,5 +93,5 @@ def _estimate(
                 raise ReadWholeInstead
             yield from Scans(*readings, piece.time).against(series.plan).chunks()
 
-    estimator = fastse.Estimator(network, series.plan, **options)
+    estimator = prepared_of(fastse.Estimator(network, series.plan, **options))
     return stream(arguments, estimator, work(), None if later else len(series))

@@ -8,7 +8,6 @@ from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from typing import IO, Any
 
-import fastse
 from fastse.base.errors import InputError, import_extra
 from fastse.base.progress import progress_bar
 from fastse.base.result_tables import Columns
@@ -16,6 +15,7 @@ from fastse.cli.output import as_json, exit_status, refuse_clashes, tell, write_
 from fastse.engine.plan import Plan
 from fastse.estimation import chunks, tally
 from fastse.estimation.chunks import Scans
+from fastse.estimation.prepared import PreparedEstimator
 from fastse.estimation.workers import engaged
 from fastse.io import atomic_path
 from fastse.io.table_writer import SUFFIXES, Append, appending
@@ -26,13 +26,12 @@ _CONNECT_SECONDS = 10
 
 
 def stream(
-    arguments: argparse.Namespace, estimator: fastse.Estimator, work: Iterable[Scans], total: int | None
+    arguments: argparse.Namespace, estimator: PreparedEstimator, work: Iterable[Scans], total: int | None
 ) -> int:
     """Gives the exit status. `total` is the number of scans, if it is known."""
-    plan = estimator._plan
     with tempfile.SpooledTemporaryFile(_SPOOLED_BYTES, "w+") as records:
         with ExitStack() as stack:
-            output = _Output(arguments, plan, records, stack)
+            output = _Output(arguments, estimator.plan, records, stack)
             client = stack.enter_context(_connected(arguments.scheduler)) if arguments.scheduler else None
             workers = stack.enter_context(engaged(estimator, arguments.workers, client))
             bar = stack.enter_context(progress_bar(sys.stderr.isatty(), total, "Estimating", "scans"))

@@ -15,8 +15,10 @@ from fastse.base.errors import InputError
 from fastse.base.progress import progress_bar
 from fastse.base.result_tables import Columns, frame
 from fastse.base.text import counting
+from fastse.engine.plan import Plan
 from fastse.estimation import chunks, tally
 from fastse.estimation.chunks import Scans
+from fastse.estimation.prepared import PreparedEstimator
 from fastse.estimation.workers import engaged
 from fastse.hypotheses.findings import Finding
 from fastse.model.measurements import Measurements
@@ -25,8 +27,6 @@ from fastse.results.result import Result
 
 if TYPE_CHECKING:
     import pandas as pd
-
-    from fastse.estimation.estimator import Estimator
 
 _COPIED_READINGS = 1 << 20  # a larger input is only referred to, and checked when it is read again
 
@@ -38,7 +38,9 @@ class Batch:
     voltages, and its `messages` say why.
     """
 
-    def __init__(self, estimator: Estimator, scans: Scans, kept: Columns, workers: int | None) -> None:
+    def __init__(
+        self, estimator: PreparedEstimator, scans: Scans, kept: Columns, workers: int | None
+    ) -> None:
         self._estimator, self._scans, self._kept, self._workers = estimator, scans, kept, workers
 
     def _column(self, name: str) -> NDArray[Any]:
@@ -46,12 +48,12 @@ class Batch:
 
     @property
     def network(self) -> Network:
-        return self._estimator._plan.network
+        return self._estimator.plan.network
 
     @property
     def meters(self) -> Measurements:
         """The meter plan: one row for each column of the values and of `normalized_residuals`."""
-        return self._estimator._plan.meters.scan
+        return self._estimator.plan.meters.scan
 
     @property
     def time(self) -> NDArray[np.datetime64]:
@@ -135,24 +137,24 @@ class Batch:
     @property
     def buses(self) -> pd.DataFrame:
         """A row for each bus in each scan."""
-        return frame(tally.bus_table(self._estimator._plan, self._kept))
+        return frame(tally.bus_table(self._estimator.plan, self._kept))
 
     @cached_property
     def _tally(self) -> tally.Tally:
-        totals = tally.Tally(self._estimator._plan)
+        totals = tally.Tally(self._estimator.plan)
         totals.add(self._kept)
         return totals
 
     def to_dict(self) -> dict[str, Any]:
         """The object that `--json` prints."""
-        return self._tally.to_dict() | {"scans": list(tally.scan_records(self._estimator._plan, self._kept))}
+        return self._tally.to_dict() | {"scans": list(tally.scan_records(self._estimator.plan, self._kept))}
 
     def summary(self) -> str:
         """A few lines for a person."""
         return self._tally.summary()
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_tally"}
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Batch, (self._estimator, self._scans, self._kept, self._workers)
 
     def __len__(self) -> int:
         return len(self._scans)
@@ -161,13 +163,23 @@ class Batch:
         return f"<Batch: {counting(len(self), 'scan')}, {self.converged.sum():,} converged>"
 
 
+def plan_of(batch: Batch) -> Plan:
+    """For fastse's other packages. It is a function so that it is no part of the public class."""
+    return batch._estimator.plan
+
+
+def columns_of(batch: Batch) -> Columns:
+    """What the batch keeps of each scan, in the form that `chunks.estimates` gives."""
+    return batch._kept
+
+
 def estimate_many(
-    estimator: Estimator, scans: Scans, workers: int | None, executor: Any, progress: bool
+    estimator: PreparedEstimator, scans: Scans, workers: int | None, executor: Any, progress: bool
 ) -> Batch:
     if scans.value.size <= _COPIED_READINGS:
         scans = scans.part(0, len(scans))
     with engaged(estimator, workers, executor) as pool:
-        kept = chunks.blank(len(scans), len(estimator._plan.network.buses))
+        kept = chunks.blank(len(scans), len(estimator.plan.network.buses))
         _gather(pool.map(chunks.estimates, scans.chunks()), kept, progress)
     return Batch(estimator, scans, kept, workers if executor is None else None)
 

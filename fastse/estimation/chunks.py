@@ -6,7 +6,7 @@ import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import repeat
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -15,13 +15,11 @@ from fastse.base.columns import Floats
 from fastse.base.errors import FastSEError, InputError
 from fastse.base.result_tables import Columns
 from fastse.base.significance import chi2_limit
+from fastse.estimation.prepared import PreparedEstimator
 from fastse.hypotheses.units.misreadings import USUAL_VOLTAGE
 from fastse.model.measurements import Measurements
 from fastse.model.series import Series
 from fastse.results.result import Result, assessment_of
-
-if TYPE_CHECKING:
-    from fastse.estimation.estimator import Estimator
 
 # Each chunk starts cold, so its size must not depend on the workers: then neither does any result.
 _CHUNK_READINGS, _FEWEST_SCANS, _MOST_SCANS = 1 << 19, 2, 32
@@ -114,8 +112,8 @@ def blank(scans: int, buses: int) -> Columns:
 
 
 @np.errstate(all="ignore")  # a wild reading overflows, and its scan is marked
-def estimates(estimator: Estimator, chunk: Scans) -> Columns:
-    kept = blank(len(chunk), len(estimator._plan.network.buses))
+def estimates(estimator: PreparedEstimator, chunk: Scans) -> Columns:
+    kept = blank(len(chunk), len(estimator.plan.network.buses))
     kept["time"][:], kept["checksum"][:] = chunk.time, chunk.checksums()
     in_right_units = 0.0  # the worst misfit so far that no wrong unit explained
     for scan, result in enumerate(_results(estimator, chunk)):
@@ -129,8 +127,10 @@ def estimates(estimator: Estimator, chunk: Scans) -> Columns:
             assessment.assume_right_units()
         elif 1 < misfit < np.inf and not assessment.misreadings:
             in_right_units = misfit
-        for name in ("vm_pu", "va_deg", "converged", "complete", "iterations", "objective", "dof"):
-            kept[name][scan] = getattr(result, name)
+        kept["vm_pu"][scan], kept["va_deg"][scan] = result.vm_pu, result.va_deg
+        kept["converged"][scan], kept["complete"][scan] = result.converged, result.complete
+        kept["iterations"][scan] = result.iterations
+        kept["objective"][scan], kept["dof"][scan] = result.objective, result.dof
         kept["observable"][scan] = assessment.setup.estimated
         kept["chi2_passed"][scan] = passed = result.chi2_passed
         # Leaving out bad data, or having one voltmeter, can let a scan in a wrong unit pass.
@@ -143,7 +143,7 @@ def estimates(estimator: Estimator, chunk: Scans) -> Columns:
 
 
 @np.errstate(all="ignore")
-def normalized_residuals(estimator: Estimator, chunk: Scans) -> Columns:
+def normalized_residuals(estimator: PreparedEstimator, chunk: Scans) -> Columns:
     residuals = np.full(chunk.value.shape, np.nan)
     for row, result in zip(residuals, _results(estimator, chunk), strict=True):
         if isinstance(result, Result):
@@ -151,7 +151,7 @@ def normalized_residuals(estimator: Estimator, chunk: Scans) -> Columns:
     return {"normalized": residuals, "checksum": np.array(chunk.checksums(), np.uint32)}
 
 
-def _results(estimator: Estimator, chunk: Scans) -> Iterator[Result | str]:
+def _results(estimator: PreparedEstimator, chunk: Scans) -> Iterator[Result | str]:
     """Each scan's result, or why it was refused."""
     start = None
     for scan, values in enumerate(chunk.value):

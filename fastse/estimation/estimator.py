@@ -1,5 +1,6 @@
 """State estimation."""
 
+from collections.abc import Callable
 from copy import deepcopy
 from dataclasses import replace
 from functools import partial
@@ -19,6 +20,7 @@ from fastse.engine.robust import solve_robustly
 from fastse.engine.setup_cache import SetupCache
 from fastse.estimation.batch import Batch, estimate_many
 from fastse.estimation.chunks import Scans
+from fastse.estimation.prepared import PreparedEstimator
 from fastse.hypotheses import bad_data
 from fastse.hypotheses.units.search import find_misreadings
 from fastse.model.measurements import Measurements
@@ -199,7 +201,7 @@ class Estimator:
             scans = Scans.of(self._series) if self._series else Scans.given(plan.value[None], None, len(plan))
         else:
             raise InputError("std_dev needs values of the same shape")
-        return estimate_many(self, scans, workers, executor, progress)
+        return estimate_many(prepared_of(self), scans, workers, executor, progress)
 
     def with_network(self, network: Network) -> "Estimator":
         """The same meters and options on a changed network. Earlier results remain good starts.
@@ -221,7 +223,7 @@ class Estimator:
         return changed
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return self._recipe, (), {"_series": self._series}
+        return _unpickled, (self._recipe, self._series)
 
     def _as_row(self, name: str, numbers: ArrayLike) -> Floats:
         scan = self._plan.meters.scan
@@ -237,6 +239,21 @@ class Estimator:
         deviations = self._as_row("std_dev", std_dev)
         self._plan.meters.scan.refuse(deviations < 0, "std_dev is negative")
         return deviations
+
+
+def prepared_of(estimator: Estimator) -> PreparedEstimator:
+    """For fastse's other modules. It is a function so that it is no part of the public class."""
+    return PreparedEstimator(estimator._plan, estimator.estimate, partial(_prepared_anew, estimator._recipe))
+
+
+def _prepared_anew(recipe: Callable[[], Estimator]) -> PreparedEstimator:
+    return prepared_of(recipe())
+
+
+def _unpickled(recipe: Callable[[], Estimator], series: Series | None) -> Estimator:
+    estimator = recipe()
+    estimator._series = series
+    return estimator
 
 
 def _start_state(start: Result | None, plan: Plan) -> Floats | None:

@@ -12,17 +12,15 @@ from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future,
 from contextlib import contextmanager
 from functools import partial
 from threading import Lock
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Any, TypeAlias
 
 from fastse.base.errors import FastSEError, InputError
 from fastse.base.result_tables import Columns
 from fastse.engine import options
 from fastse.estimation.chunks import Scans
+from fastse.estimation.prepared import PreparedEstimator
 
-if TYPE_CHECKING:
-    from fastse.estimation.estimator import Estimator
-
-Job: TypeAlias = Callable[["Estimator", Scans], Columns]
+Job: TypeAlias = Callable[[PreparedEstimator, Scans], Columns]
 
 _IN_FLIGHT = 3  # chunks a worker, so that none waits while an earlier chunk holds up the output
 _ESTIMATORS_KEPT = 4  # in another process
@@ -31,7 +29,7 @@ _ESTIMATORS_KEPT = 4  # in another process
 class Workers:
     """Threads that share the estimator. With none, the caller does the work."""
 
-    def __init__(self, estimator: Estimator, executor: Any = None, count: int = 1) -> None:
+    def __init__(self, estimator: PreparedEstimator, executor: Any = None, count: int = 1) -> None:
         self._estimator, self._executor, self._count = estimator, executor, count
 
     def map(self, job: Job, chunks: Iterable[Scans]) -> Generator[Columns, None, None]:
@@ -67,9 +65,9 @@ class _Processes(Workers):
     a worker that has missed them hands its chunk back to be sent again with it.
     """
 
-    def __init__(self, estimator: Estimator, executor: Any, count: int) -> None:
+    def __init__(self, estimator: PreparedEstimator, executor: Any, count: int) -> None:
         super().__init__(estimator, executor, count)
-        self._recipe = pickle.dumps(estimator._recipe)
+        self._recipe = pickle.dumps(estimator)
         self._key, self._unserved = hashlib.sha256(self._recipe).hexdigest(), count
 
     def _submit(self, job: Job, chunk: Scans) -> Future[Any]:
@@ -92,7 +90,7 @@ class _Processes(Workers):
 class _Cluster(_Processes):
     """Dask can address its workers, and itself runs again the chunks of one that dies."""
 
-    def __init__(self, estimator: Estimator, client: Any, count: int) -> None:
+    def __init__(self, estimator: PreparedEstimator, client: Any, count: int) -> None:
         super().__init__(estimator, client, count)
         # A worker that does not answer asks later, if it comes back.
         for address, answer in client.run(_receive, self._key, self._recipe, on_error="return").items():
@@ -105,7 +103,7 @@ class _Cluster(_Processes):
 
 
 @contextmanager
-def engaged(estimator: Estimator, workers: int | None, executor: Any = None) -> Iterator[Workers]:
+def engaged(estimator: PreparedEstimator, workers: int | None, executor: Any = None) -> Iterator[Workers]:
     """Threads of our own, or the caller's executor, which is left running."""
     count = None if workers is None else options.whole("workers", workers)
     dask = sys.modules.get("distributed")  # whoever has a client has imported it
@@ -146,12 +144,12 @@ class _Kept:
 
     def __init__(self, recipe: bytes) -> None:
         self._recipe, self._lock = recipe, Lock()
-        self._estimator: Estimator | None = None
+        self._estimator: PreparedEstimator | None = None
 
-    def estimator(self) -> Estimator:
+    def estimator(self) -> PreparedEstimator:
         with self._lock:
             if self._estimator is None:
-                self._estimator, self._recipe = pickle.loads(self._recipe)(), b""
+                self._estimator, self._recipe = pickle.loads(self._recipe), b""
             return self._estimator
 
 

@@ -7,17 +7,16 @@ from typing import TYPE_CHECKING
 
 from fastse.base.errors import InputError, import_extra
 from fastse.engine import options
-from fastse.estimation.batch import Batch
+from fastse.estimation.batch import Batch, columns_of, plan_of
 from fastse.io.files import FilePath, as_path, atomic_path, require_writable
 from fastse.losses.result import Losses
 from fastse.observability.result import Observability
 from fastse.report.overview import Overview
+from fastse.report.page import Page
 from fastse.results.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-    from fastse.report.page import Page
 
 
 def write_report(result: object, path: FilePath) -> None:
@@ -64,8 +63,8 @@ def _page(result: object) -> Page:
     if isinstance(result, Batch):
         if not len(result):
             raise InputError("the batch has no scans to show")
-        overview = Overview(result._estimator._plan)
-        overview.add(result._kept)
+        overview = Overview(plan_of(result))
+        overview.add(columns_of(result))
         return series_page.compose(overview)
     if isinstance(result, Overview):
         return series_page.compose(result)

@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import fastse
+from fastse.estimation.estimator import prepared_of
 from tests.engine.builders import assert_same_voltages, case, changed, joined, row_of
 
 # What each change leaves of the plan.
@@ -52,7 +53,8 @@ def test_an_estimator_on_a_changed_network_equals_a_new_one(change, model):
     expected = fastse.estimate(after, scan, model=model, tolerance=1e-9)
     for estimator in (new, pickle.loads(pickle.dumps(new))):
         assert_same_voltages(estimator.estimate(scan.value, start=start), expected)
-    shared = [part for part in ("rows", "meters") if getattr(new._plan, part) is getattr(old._plan, part)]
+    new_plan, old_plan = prepared_of(new).plan, prepared_of(old).plan
+    shared = [part for part in ("rows", "meters") if getattr(new_plan, part) is getattr(old_plan, part)]
     assert [*shared, "nothing"][0] == KEPT[change]
     assert_same_voltages(old.estimate(), start)
 
@@ -61,10 +63,10 @@ def test_a_line_that_is_shortened_little_by_little_is_planned_for_again():
     network = case("ieee14")
     first = estimator = fastse.Estimator(network, fastse.simulate(network))
     for factor in (0.3, 0.09):
-        assert estimator._plan.rows is first._plan.rows
+        assert prepared_of(estimator).plan.rows is prepared_of(first).plan.rows
         branches = changed(network.branches, 7, x_pu=factor * network.branches.x_pu[7])
         estimator = estimator.with_network(network.replace(branches=branches))
-    assert estimator._plan.rows is not first._plan.rows
+    assert prepared_of(estimator).plan.rows is not prepared_of(first).plan.rows
 
 
 @pytest.mark.parametrize("layout", ["ring", "breaker_and_a_half", "double_bus"])

@@ -12,6 +12,7 @@ import fastse
 from fastse.cli import main
 from fastse.estimation import chunks, workers
 from fastse.estimation.chunks import Scans
+from fastse.estimation.estimator import prepared_of
 
 
 @pytest.fixture(scope="module")
@@ -57,7 +58,7 @@ class TakingTurns(Executor):
 def test_the_network_goes_to_each_worker_once(estimator, values, monkeypatch):
     pool, plans = TakingTurns(2, monkeypatch), []
     monkeypatch.setattr(
-        fastse.estimation.estimator, "Plan", lambda *given: plans.append(1) or estimator._plan
+        fastse.estimation.estimator, "Plan", lambda *given: plans.append(1) or prepared_of(estimator).plan
     )
     estimator.estimate_many(values, executor=pool, workers=2)
     assert [b"ieee14" in call for call in pool.calls] == [True] * 2 + [False] * 8
@@ -73,7 +74,7 @@ def test_a_worker_that_missed_the_network_asks_for_it(estimator, values, expecte
 def test_only_a_few_chunks_are_in_flight(estimator, values):
     drawn = []
     work = (drawn.append(1) or chunk for chunk in Scans.given(values, None, 80).chunks())
-    with workers.engaged(estimator, 2) as pool:
+    with workers.engaged(prepared_of(estimator), 2) as pool:
         ahead = [len(drawn) - done for done, _ in enumerate(pool.map(chunks.estimates, work))]
     assert (len(ahead), max(ahead)) == (10, 6)
 
@@ -128,7 +129,7 @@ def test_dask_loses_and_repeats_no_scan_when_a_worker_is_killed(
     assert set(client.run(os.getpid).values()) & {victim, survivor} == {survivor}
 
     # The same cluster, from the command line.
-    fastse.write_measurements(fastse.simulate(estimator._plan.network, days=0.5), tmp_path / "series.csv")
+    fastse.write_measurements(fastse.simulate(expected.network, days=0.5), tmp_path / "series.csv")
     command = ["estimate", "ieee14", str(tmp_path / "series.csv"), "--json"]
     assert main(command) == 0
     here = capsys.readouterr().out
