@@ -20,7 +20,8 @@ from fastse.losses.result import Losses
 from fastse.model.measurements import Measurements
 from fastse.model.network import Branches, Buses, Generators, Network, Switches
 from fastse.model.prior import Prior
-from fastse.observability.result import Observability, observe
+from fastse.observability import observe
+from fastse.observability.result import Observability
 from fastse.profiling import Profile, profile
 from fastse.report import plot, write_report
 from fastse.results.result import Result

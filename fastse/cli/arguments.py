@@ -11,7 +11,7 @@ from fastse.cli.output import refuse_overwriting
 from fastse.engine import options
 from fastse.io import read_plan, read_switches
 from fastse.io.tables import dates
-from fastse.observability.result import no_measurements
+from fastse.observability import no_measurements
 
 Run = Callable[[argparse.Namespace], int]
 NewCommand = Callable[[str, Run, str], argparse.ArgumentParser]  # from its name, function and job

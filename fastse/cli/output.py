@@ -7,13 +7,15 @@ import sys
 from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
 
 from fastse.base.errors import InputError
 from fastse.base.result_tables import Columns
 from fastse.io import atomic_path, write_table
 from fastse.io.files import require_writable
 from fastse.io.table_writer import SUFFIXES, require_table_path
+from fastse.observability.result import Observability, analysis_of
+from fastse.profiling.result import Profile, profile_tables_of
 from fastse.report import require_report_path, write_page
 from fastse.results.result import Result, tables_of
 
@@ -23,14 +25,7 @@ DONE, BAD_INPUT, NO_ESTIMATE, PARTIAL_ESTIMATE = 0, 2, 3, 4
 _INPUTS = ("network", "switches", "measurements", "meters", "plan", "forecast")
 _OUTPUTS = ("out", "network_out", "switches_out", "measurements_out", "forecast_out", "report")
 
-
-class Answer(Protocol):
-    @property
-    def messages(self) -> Sequence[str]: ...
-
-    def summary(self) -> str: ...
-
-    def to_dict(self) -> dict[str, Any]: ...
+Answer = Result | Observability | Profile
 
 
 def deliver(answer: Answer, arguments: argparse.Namespace) -> None:
@@ -46,10 +41,6 @@ def tell(*messages: object) -> None:
     """On standard error, which leaves standard output to the answer."""
     for message in messages:
         print(f"fastse: {message}", file=sys.stderr)
-
-
-def named_tables(answer: Any) -> dict[str, Columns]:
-    return tables_of(answer).by_name() if isinstance(answer, Result) else answer._tables()
 
 
 def write_any_report(subject: object, arguments: argparse.Namespace) -> None:
@@ -69,16 +60,25 @@ def as_json(content: dict[str, Any]) -> str:
 def _write(answer: Answer, arguments: argparse.Namespace) -> None:
     path = arguments.out
     if path.is_dir():
-        tables = {path / f"{name}.csv": columns for name, columns in named_tables(answer).items()}
+        tables = {path / f"{name}.csv": columns for name, columns in _tables(answer).items()}
         refuse_clashes(arguments, list(tables))
         with ExitStack() as all_or_none:
             for file, columns in tables.items():
                 write_table(columns, all_or_none.enter_context(atomic_path(file)))
     elif path.suffix.lower() in SUFFIXES:
-        write_table(next(iter(named_tables(answer).values())), path)
+        write_table(next(iter(_tables(answer).values())), path)
     else:
         with atomic_path(path) as scratch:
             scratch.write_text(as_json(answer.to_dict()) + "\n")
+
+
+def _tables(answer: Answer) -> dict[str, Columns]:
+    """The main one comes first."""
+    if isinstance(answer, Observability):
+        return analysis_of(answer).tables()
+    if isinstance(answer, Profile):
+        return profile_tables_of(answer)
+    return tables_of(answer).by_name()
 
 
 def refuse_overwriting(arguments: argparse.Namespace) -> None:

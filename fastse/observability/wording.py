@@ -1,8 +1,6 @@
 """An observability analysis in words."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -13,11 +11,9 @@ from fastse.engine.names import heading
 from fastse.engine.rows import both_rows
 from fastse.model.element_names import ElementNames
 from fastse.model.network import Network
+from fastse.observability.analysis import ObservabilityAnalysis
 from fastse.observability.coverage import coverage, not_phasors
 from fastse.observability.placement import Placement
-
-if TYPE_CHECKING:
-    from fastse.observability.result import Observability
 
 _GENERIC = "at any admittances that are unrelated to one another"
 MODELS = {
@@ -34,42 +30,41 @@ PLACEMENTS = {
 _SHOWN = 5
 
 
-def explain(found: Observability) -> list[str]:
-    plan = found._plan
-    notes = [*coverage(found._structure.setup), *not_phasors(plan, found._reading)]
-    if found._tuples.cut_short:
+def explain(analysis: ObservabilityAnalysis) -> list[str]:
+    plan = analysis.plan
+    notes = [*coverage(analysis.structure.setup), *not_phasors(plan, analysis.reading)]
+    if analysis.tuples.cut_short:
         notes.append(
-            f"{found._tuples.cut_short}. The lists are complete up to size {found.complete_up_to}, "
+            f"{analysis.tuples.cut_short}. The lists are complete up to size {analysis.complete_up_to}, "
             "and hold nothing larger."
         )
     return notes
 
 
-def summarize(found: Observability) -> str:
-    lines = [heading(found._plan, "observability")]
-    names, islands, missing = ElementNames(found.network), own_islands(found), found.missing_meters
-    lines.append(
-        f"{'Observable' if found.observable else 'NOT observable'}, in {counting(len(islands), 'island')}."
-    )
+def summarize(analysis: ObservabilityAnalysis, messages: Sequence[str]) -> str:
+    lines = [heading(analysis.plan, "observability")]
+    names, islands, missing = ElementNames(analysis.network), own_islands(analysis), analysis.missing_meters
+    verdict = "Observable" if analysis.islands.observable else "NOT observable"
+    lines.append(f"{verdict}, in {counting(len(islands), 'island')}.")
     if len(islands) > 1:
         lines += _items([names.several("bus", buses) for buses in islands])
-    for element_type, unobservable in unobservable_flows(found).items():
+    for element_type, unobservable in unobservable_flows(analysis).items():
         lines.append(f"The flow is not determined in {names.several(element_type, unobservable)}.")
     if len(missing):
         meters = names.further_meters(missing)
         lines.append(f"{counting(len(missing), 'more meter')} would make it observable: {meters}.")
-    lines += found.messages
+    lines += messages
 
-    if found._limits.max_k and found._structure.counted.any():
-        lines.append(f"Critical measurements: {listing(found.critical_measurements) or 'none'}.")
-        sets = without_inner_rows(found, found.critical_sets)
+    if analysis.limits.max_k and analysis.structure.counted.any():
+        lines.append(f"Critical measurements: {listing(analysis.critical_measurements()) or 'none'}.")
+        sets = own_critical_sets(analysis)
         lines += [f"Critical sets: {len(sets) or 'none'}.", *_items([listing(ids) for ids in sets])]
-        counts = (f"{len(rows):,} of size {rows.shape[1]}" for rows in found._tuples.by_size)
+        counts = (f"{len(rows):,} of size {rows.shape[1]}" for rows in analysis.tuples.by_size)
         lines.append(
             f"Critical tuples, those with constraints included: {', '.join(counts) or 'not listed'}."
         )
-        lines.append(f"They hold for {MODELS[found._plan.settings.model]}.")
-    groups = found._group_columns
+        lines.append(f"They hold for {MODELS[analysis.plan.settings.model]}.")
+    groups = analysis.group_table
     blinding = [
         f"{name}: {names.several('bus', names.find('bus', buses))}"
         for name, buses in zip(groups["id"], groups["blinded_buses"], strict=True)
@@ -77,35 +72,38 @@ def summarize(found: Observability) -> str:
     ]
     if groups["id"].size:
         lines += [f"Groups whose loss blinds a bus: {len(blinding) or 'none'}.", *_items(blinding)]
-    if found.placement and found._place:
-        lines.append(describe_placement(found.network, found.placement, *PLACEMENTS[found._place]))
+    if analysis.placement and analysis.place:
+        lines.append(describe_placement(analysis.network, analysis.placement, *PLACEMENTS[analysis.place]))
     return paragraphs(lines)
 
 
-def own_islands(found: Observability) -> list[Indices]:
+def own_islands(analysis: ObservabilityAnalysis) -> list[Indices]:
     """The largest first, and without those of inner buses alone."""
-    own = ElementNames(found.network).own("bus")
-    islands = (buses[own[buses]] for buses in found._islands.members)
+    own = ElementNames(analysis.network).own("bus")
+    islands = (buses[own[buses]] for buses in analysis.islands.members)
     return sorted((buses for buses in islands if buses.size), key=len, reverse=True)
 
 
-def unobservable_flows(found: Observability) -> dict[str, Flags]:
+def unobservable_flows(analysis: ObservabilityAnalysis) -> dict[str, Flags]:
     """By type of element, where there are any."""
     unobservable = {
-        "branch": found._islands.unobservable_branches,
-        "switch": found._islands.unobservable_switches,
+        "branch": analysis.islands.unobservable_branches,
+        "switch": analysis.islands.unobservable_switches,
     }
     return {element_type: marked for element_type, marked in unobservable.items() if marked.any()}
 
 
-def without_inner_rows(found: Observability, sets: list[list[Id]]) -> list[list[Id]]:
-    """The constraints of inner buses and switches are part of the user's elements, and cannot be lost."""
-    rows, names = found._plan.rows, ElementNames(found.network)
+def own_critical_sets(analysis: ObservabilityAnalysis) -> list[list[Id]]:
+    """The critical sets without the constraints of inner buses and switches.
+
+    Those constraints are part of the user's elements, and cannot be lost.
+    """
+    rows, names, sets = analysis.plan.rows, ElementNames(analysis.network), analysis.critical_sets()
     sites = [
         rows.zero_sites[~names.own("bus")[rows.zero_buses]],
         rows.status_sites[~names.own("switch")[rows.known_switches]],
     ]
-    inner = set(found._names[both_rows(np.concatenate(sites))].ravel().tolist())
+    inner = set(analysis.row_ids[both_rows(np.concatenate(sites))].ravel().tolist())
     if not inner:
         return sets
     kept = ([name for name in members if name not in inner] for members in sets)

@@ -42,7 +42,7 @@ class Profile:
     def __init__(
         self, estimate: Result, solvers: Sequence[Figures], sweep: Sequence[Figures], notes: Sequence[str]
     ) -> None:
-        self._estimate = estimate
+        self._estimate, self._plan = estimate, assessment_of(estimate).plan
         self._solvers, self._sweep = _plain(solvers, _SOLVER_COLUMNS), _plain(sweep, _SWEEP_COLUMNS)
         self._messages = (*estimate.messages, *notes)
 
@@ -63,42 +63,45 @@ class Profile:
     @property
     def solvers(self) -> pd.DataFrame:
         """One row for each method on each back end."""
-        return frame(self._tables()["solvers"])
+        return frame(_columns(self._solvers, _SOLVER_COLUMNS))
 
     @property
     def sweep(self) -> pd.DataFrame:
         """One row for each solver at each step of each sweep."""
-        return frame(self._tables()["sweep"])
-
-    def _tables(self) -> dict[str, Columns]:
-        return {
-            "solvers": _columns(self._solvers, _SOLVER_COLUMNS),
-            "sweep": _columns(self._sweep, _SWEEP_COLUMNS),
-        }
+        return frame(_columns(self._sweep, _SWEEP_COLUMNS))
 
     def to_dict(self) -> dict[str, Any]:
         """The object that `--json` prints."""
-        estimate = self._estimate
-        names = ("converged", "iterations", "objective", "dof", "chi2_passed")
-        return (
-            {"schema": 1, "model": assessment_of(estimate).plan.settings.model}
-            | {name: _value(getattr(estimate, name)) for name in names}
-            | {"tolerance": assessment_of(estimate).plan.settings.tolerance, "messages": list(self.messages)}
-            | {
-                "solvers": _plain(self._solvers, _SOLVER_COLUMNS),
-                "sweep": _plain(self._sweep, _SWEEP_COLUMNS),
-            }
-        )
+        estimate, settings = self._estimate, self._plan.settings
+        return {
+            "schema": 1,
+            "model": settings.model,
+            "converged": estimate.converged,
+            "iterations": estimate.iterations,
+            "objective": _value(estimate.objective),
+            "dof": estimate.dof,
+            "chi2_passed": estimate.chi2_passed,
+            "tolerance": settings.tolerance,
+            "messages": list(self.messages),
+            "solvers": _plain(self._solvers, _SOLVER_COLUMNS),
+            "sweep": _plain(self._sweep, _SWEEP_COLUMNS),
+        }
 
     def summary(self) -> str:
         """The tables, for a person."""
-        return wording.summarize(
-            assessment_of(self._estimate).plan, self._solvers, self._sweep, self.messages
-        )
+        return wording.summarize(self._plan, self._solvers, self._sweep, self.messages)
 
     def __repr__(self) -> str:
         converged = sum(bool(solver["converged"]) for solver in self._solvers)
         return f"<Profile: {converged} of {sum(s['installed'] for s in self._solvers)} solvers converge>"
+
+
+def profile_tables_of(profile: Profile) -> dict[str, Columns]:
+    """For fastse's other packages. It is a function so that it is no part of the public class."""
+    return {
+        "solvers": _columns(profile._solvers, _SOLVER_COLUMNS),
+        "sweep": _columns(profile._sweep, _SWEEP_COLUMNS),
+    }
 
 
 def _value(figure: Any) -> Any:

@@ -16,7 +16,8 @@ from fastse.base.text import counting
 from fastse.model.binding import bind
 from fastse.model.element_names import ElementNames
 from fastse.observability import wording
-from fastse.observability.result import Observability
+from fastse.observability.analysis import ObservabilityAnalysis
+from fastse.observability.result import Observability, analysis_of
 from fastse.report.maps import Colouring, Map
 from fastse.report.marks import MOST_MARKS, Mark, Zone, meter_mark
 from fastse.report.page import Fact, Listing, Page, Part, Plot, Section, Tone, size_fact
@@ -27,38 +28,36 @@ _COLOURS = ["#cfe0f1", "#7fc8a9", "#f4d35e", "#e79ab8", "#6f9fd8", "#c7a27c", "#
 
 
 def compose(found: Observability) -> Page:
-    network, plan = found.network, found._plan
+    analysis = analysis_of(found)
+    network, plan = analysis.network, analysis.plan
     title = f"{plan.settings.model.upper()} observability of {network.name or 'the network'}"
-    tone, verdict, explanation = _verdict(found)
-    advice, steps, marks = _additions(found)
-    sections = [_map(found, marks[:MOST_MARKS]), _islands(found), *_weak_points(found)]
+    tone, verdict, explanation = _verdict(analysis)
+    advice, steps, marks = _additions(analysis)
+    sections = [_map(analysis, marks[:MOST_MARKS]), _islands(analysis), *_weak_points(analysis)]
     return Page(
-        title, tone, verdict, f"{explanation} {advice}", steps, found.messages, _facts(found), sections
+        title, tone, verdict, f"{explanation} {advice}", steps, found.messages, _facts(analysis), sections
     )
 
 
-def _verdict(found: Observability) -> tuple[Tone, str, str]:
-    if not found.observable:
-        return (
-            "bad",
-            "Not observable",
-            f"The meters leave it in {counting(len(wording.own_islands(found)), 'island')}.",
-        )
-    if critical := found.critical_measurements:
+def _verdict(analysis: ObservabilityAnalysis) -> tuple[Tone, str, str]:
+    if not analysis.islands.observable:
+        islands = counting(len(wording.own_islands(analysis)), "island")
+        return "bad", "Not observable", f"The meters leave it in {islands}."
+    if critical := analysis.critical_measurements():
         verdict = f"Observable, but with {counting(len(critical), 'critical meter')}"
         return "warning", verdict, f"Nothing checks {listing(critical)}: an error there would go unnoticed."
     return "good", "Observable", "The meters determine every energised bus, even after the loss of any one."
 
 
-def _additions(found: Observability) -> tuple[str, list[str], list[Mark]]:
+def _additions(analysis: ObservabilityAnalysis) -> tuple[str, list[str], list[Mark]]:
     """What was asked to be placed, or else what is missing: in a sentence, one by one, and on the map."""
-    network, placement, meters = found.network, found.placement, found.missing_meters
+    network, placement, meters = analysis.network, analysis.placement, analysis.missing_meters
     names = ElementNames(network)
     advice = f"{counting(len(meters), 'more meter')} would make it observable." * bool(len(meters))
-    if placement and found._place:
-        advice = wording.describe_placement(network, placement, *wording.PLACEMENTS[found._place])
+    if placement and analysis.place:
+        advice = wording.describe_placement(network, placement, *wording.PLACEMENTS[analysis.place])
         meters = placement.meters
-        if found._place != "meters":
+        if analysis.place != "meters":
             marks = [Mark(k, bus) for k, bus in enumerate(locate(network.buses.id, placement.buses), 1)]
             return advice, [f"Put a PMU at {names.one('bus', mark.bus)}." for mark in marks], marks
     rows_at = defaultdict(list)
@@ -71,34 +70,34 @@ def _additions(found: Observability) -> tuple[str, list[str], list[Mark]]:
     return advice, steps, marks
 
 
-def _facts(found: Observability) -> list[Fact]:
-    status = found._measurement_columns["status"]
-    unobservable = found._islands.unobservable_buses & ElementNames(found.network).own("bus")
+def _facts(analysis: ObservabilityAnalysis) -> list[Fact]:
+    status = analysis.measurement_table["status"]
+    unobservable = analysis.islands.unobservable_buses & ElementNames(analysis.network).own("bus")
     return [
-        size_fact(found.network),
+        size_fact(analysis.network),
         ("Meters in use", f"{(status != 'unused').sum():,}", f"of {status.size:,}"),
         (
             "Observable islands",
-            f"{len(wording.own_islands(found)):,}",
+            f"{len(wording.own_islands(analysis)):,}",
             f"{counting(unobservable.sum(), 'bus')} unobservable",
         ),
         (
             "Critical meters",
-            f"{len(found.critical_measurements):,}",
-            counting(len(wording.without_inner_rows(found, found.critical_sets)), "critical set"),
+            f"{len(analysis.critical_measurements()):,}",
+            counting(len(wording.own_critical_sets(analysis)), "critical set"),
         ),
     ]
 
 
-def _map(found: Observability, marks: list[Mark]) -> Section:
-    islands, meters, zone = found._islands, found._plan.meters, Zone("", [])
-    if found.observable:
-        smallest = found._measurement_columns["smallest_tuple"]
-        critical = found._measurement_columns["status"] == "critical"
+def _map(analysis: ObservabilityAnalysis, marks: list[Mark]) -> Section:
+    islands, meters, zone = analysis.islands, analysis.plan.meters, Zone("", [])
+    if analysis.islands.observable:
+        smallest = analysis.measurement_table["smallest_tuple"]
+        critical = analysis.measurement_table["status"] == "critical"
         name, weak = ("critical meter", critical) if critical.any() else ("in a critical set", smallest == 2)
         rows = np.flatnonzero(weak).tolist()
-        zone = Zone(name, [meter_mark(found.network, meters.scan, meters.element, row) for row in rows])
-    chart = Map(found._plan.topology, marks, np.array([spot.bus for spot in zone.spots[:3]], int))
+        zone = Zone(name, [meter_mark(analysis.network, meters.scan, meters.element, row) for row in rows])
+    chart = Map(analysis.plan.topology, marks, np.array([spot.bus for spot in zone.spots[:3]], int))
 
     # Islands are numbered by size. The largest is pale, the next take turns, and a lone bus is white.
     sizes = np.array([len(buses) for buses in islands.members], int)
@@ -126,37 +125,39 @@ def _map(found: Observability, marks: list[Mark]) -> Section:
     )
 
 
-def _islands(found: Observability) -> Section:
-    names, islands = ElementNames(found.network), wording.own_islands(found)
-    if len(islands) == 1 and found.observable:
+def _islands(analysis: ObservabilityAnalysis) -> Section:
+    names, islands = ElementNames(analysis.network), wording.own_islands(analysis)
+    if len(islands) == 1 and analysis.islands.observable:
         return Section("Islands", ["The energised buses are one observable island."])
     rows = [
         (str(k), f"{len(buses):,}", names.listed("bus", buses, 20))
         for k, buses in enumerate(islands[:_LISTED], 1)
     ]
     parts: list[Part] = [Listing(("Island", ">Size", "Buses"), rows, omitted=len(islands) - _LISTED)]
-    for element_type, unobservable in wording.unobservable_flows(found).items():
+    for element_type, unobservable in wording.unobservable_flows(analysis).items():
         parts.append(f"The flow is not determined in {names.several(element_type, unobservable, 30)}.")
     return Section("Islands", parts)
 
 
-def _weak_points(found: Observability) -> Iterator[Section]:
-    if (found._measurement_columns["status"] != "unused").any():
+def _weak_points(analysis: ObservabilityAnalysis) -> Iterator[Section]:
+    if (analysis.measurement_table["status"] != "unused").any():
         parts: list[Part] = []
-        if found.complete_up_to:
+        if analysis.complete_up_to:
             caption = "Losing all of a critical tuple costs observability, so small ones are weak points."
-            parts.append(Plot("tuples", caption, partial(_draw_tuples, found)))
-        kinds = [("Critical set", wording.without_inner_rows(found, found.critical_sets))]
-        kinds.append(("Critical tuple", [ids for ids in found.critical_tuples if len(ids) > 2]))
+            parts.append(Plot("tuples", caption, partial(_draw_tuples, analysis)))
+        kinds = [("Critical set", wording.own_critical_sets(analysis))]
+        kinds.append(
+            ("Critical tuple", [ids for ids in analysis.critical_tuples(only_meters=True) if len(ids) > 2])
+        )
         rows = [(kind, listing(ids, 20)) for kind, sets in kinds for ids in sets[:_LISTED]]
         omitted = sum(len(sets) for _, sets in kinds) - len(rows)
-        if critical := found.critical_measurements:
+        if critical := analysis.critical_measurements():
             rows.insert(0, ("Each critical", listing(critical, 60)))
         parts.append(Listing(("Kind", "Members"), rows, omitted=omitted) if rows else "None was found.")
         yield Section("Critical meters, sets and tuples", parts)
-    groups = found._group_columns
+    groups = analysis.group_table
     if groups["id"].size:
-        names = ElementNames(found.network)
+        names = ElementNames(analysis.network)
         blinding = [
             (name, f"{count:,}", names.listed("bus", names.find("bus", buses), 20))
             for name, count, buses in zip(
@@ -170,8 +171,8 @@ def _weak_points(found: Observability) -> Iterator[Section]:
         yield Section("Groups of meters", [table if blinding else "Any one group can be lost."])
 
 
-def _draw_tuples(found: Observability) -> Figure:
-    columns, most = found._measurement_columns, found.complete_up_to
+def _draw_tuples(analysis: ObservabilityAnalysis) -> Figure:
+    columns, most = analysis.measurement_table, analysis.complete_up_to
     smallest = [size or most + 1 for size in columns["smallest_tuple"][columns["status"] != "unused"]]
     counts = np.bincount(smallest, minlength=most + 2)[1 : most + 2]
     figure = new_figure(0.7 + 0.28 * counts.size)

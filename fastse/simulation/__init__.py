@@ -11,7 +11,7 @@ from fastse.base.ids import Id
 from fastse.engine import options
 from fastse.model.measurements import Measurements
 from fastse.model.network import Network
-from fastse.observability.result import no_measurements
+from fastse.observability import no_measurements
 from fastse.simulation.flaws import deviations, forecast_of, gains, pick
 from fastse.simulation.flows import Flows
 from fastse.simulation.load_curves import load_factors

@@ -14,8 +14,8 @@ from fastse.engine.places import Places
 from fastse.engine.topology import Topology
 from fastse.model.measurements import Measurements
 from fastse.model.network import Network, find
+from fastse.observability import observe
 from fastse.observability.pmus import pmu_channels
-from fastse.observability.result import observe
 
 # Plan -> whether it meters injections, and the branch ends that it meters, 0 for from and 1 for to.
 PLANS = {

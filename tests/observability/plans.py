@@ -5,6 +5,7 @@ import numpy as np
 import fastse
 from fastse.engine.generic import echelon
 from fastse.observability.matrices import compressed
+from fastse.observability.result import analysis_of
 from fastse_kernels.rank import Part
 from tests.engine.builders import at_branches, at_buses, at_switches, case, grid, meters, random_network
 from tests.references.dense import Row
@@ -36,7 +37,7 @@ def random_plan(random, model, size=None):
 def thinned(network, redundancy, seed=0):
     """A random part of the standard scan that is observable and has so many rows for each state."""
     scan, random = fastse.simulate(network), np.random.default_rng(seed)
-    structure = fastse.observe(network, scan)._structure
+    structure = analysis_of(fastse.observe(network, scan)).structure
     of_meter, states = structure.plan.rows.of_meter, structure.unknown
     ready = np.zeros(structure.counted.size, int)
     ready[of_meter] = 1 + random.permutation(len(scan))
