@@ -10,6 +10,7 @@ from fastse.base.rounding import fixed
 from fastse.base.significance import chi2_limit
 from fastse.base.text import counting
 from fastse.diagnosis import Diagnosis
+from fastse.engine.setup import Setup
 from fastse.model.element_names import ElementNames
 from fastse.report import substations
 from fastse.report.maps import Map
@@ -17,29 +18,28 @@ from fastse.report.marks import Mark, Zone, finding_marks
 from fastse.report.page import Fact, Listing, Page, Part, Plot, Section, Tone, size_fact
 from fastse.report.residuals import Residuals
 from fastse.report.voltages import Voltages
+from fastse.results.assessment import Assessment
 from fastse.results.result import Result, assessment_of, tables_of
 from fastse.results.summary import verdict_counts, voltage_extremes
+from fastse.results.tables import Tables
 
 _MOST_ISLANDS = 20
 
 
 def compose(result: Result) -> Page:
-    job = assessment_of(result).command
-    title = (
-        f"{assessment_of(result).plan.settings.model.upper()} {job} of {result.network.name or 'the network'}"
-    )
-    if not np.isnat(time := assessment_of(result).plan.meters.scan.time[:1]).all():
+    assessment, tables = assessment_of(result), tables_of(result)
+    plan = assessment.plan
+    title = f"{plan.settings.model.upper()} {assessment.command} of {plan.network.name or 'the network'}"
+    if not np.isnat(time := plan.meters.scan.time[:1]).all():
         title += f", at {np.datetime_as_string(time[0], 's').replace('T', ' ')}"
-    tone, verdict, explanation = _verdict(result)
+    verdict, facts = _verdict(result, assessment, tables), _facts(result, assessment, tables)
     findings = [finding.text for finding in result.findings]
-    return Page(
-        title, tone, verdict, explanation, findings, result.messages, _facts(result), sections(result)
-    )
+    return Page(title, *verdict, findings, result.messages, facts, sections(result))
 
 
-def _verdict(result: Result) -> tuple[Tone, str, str]:
-    estimated, own = assessment_of(result).setup.estimated, ElementNames(result.network).own("bus")
-    if misreadings := assessment_of(result).misreadings:
+def _verdict(result: Result, assessment: Assessment, tables: Tables) -> tuple[Tone, str, str]:
+    estimated, own = assessment.setup.estimated, ElementNames(result.network).own("bus")
+    if misreadings := assessment.misreadings:
         only_signs = all(misreading.is_sign for misreading in misreadings)
         verdict = "The signs look reversed" if only_signs else "Readings seem to be in the wrong unit"
         return "bad", verdict, "Until that is put right, nothing else can be judged and no meter is blamed."
@@ -47,7 +47,7 @@ def _verdict(result: Result) -> tuple[Tone, str, str]:
         why = "The solver did not converge" if estimated.any() else "The meters in use determine no bus"
         leads = " The findings come from an unfinished estimate, and are only leads." * bool(result.findings)
         return "bad", "No estimate", f"{why}, so there are no voltages or flows.{leads}"
-    live = own & assessment_of(result).plan.topology.live
+    live = own & assessment.plan.topology.live
     share = f"{(estimated & own).sum():,} of the {counting(live.sum(), 'energised bus')}"
     partial = "" if result.complete else f" The estimate covers {share}."
     found = f"{counting(len(result.findings), 'problem')} found"
@@ -58,17 +58,14 @@ def _verdict(result: Result) -> tuple[Tone, str, str]:
         )
         return "bad", "The scan does not fit the model", misfit + partial + advice
     if result.findings:
-        status, used = (tables_of(result).measurements[name] for name in ("status", "used"))
+        status, used = (tables.measurements[name] for name in ("status", "used"))
         if (used & (status == "bad")).any():
-            return (
-                "warning",
-                found,
-                f"The scan as a whole fits, but suspect meters are still in use.{partial}",
-            )
+            in_use = "The scan as a whole fits, but suspect meters are still in use."
+            return "warning", found, in_use + partial
         return "warning", found, f"The final estimate fits the scan.{partial}"
     if not result.complete:
         return "warning", "Only part of the network is estimated", f"{partial} Nothing was found wrong there."
-    if assessment_of(result).plan.is_pseudo.any():
+    if assessment.plan.is_pseudo.any():
         return (
             "warning",
             "Estimated partly from assumed loads",
@@ -76,29 +73,29 @@ def _verdict(result: Result) -> tuple[Tone, str, str]:
         )
     if result.dof <= 0:
         return "warning", "Estimated, but unchecked", "There is no meter to spare, so no error could show."
-    if any(verdict is None for verdict in assessment_of(result).review.verdict):
+    if any(verdict is None for verdict in assessment.review.verdict):
         return "warning", "A switch status is in doubt", "The scan as a whole fits the model."
     return "good", "Nothing was found wrong", "The readings agree with the model to within their noise."
 
 
-def _facts(result: Result) -> list[Fact]:
-    network, columns = result.network, tables_of(result).measurements
+def _facts(result: Result, assessment: Assessment, tables: Tables) -> list[Fact]:
+    network, columns = result.network, tables.measurements
     critical = int((columns["status"] == "critical").sum())
     remarks = [f"of {columns['used'].size:,}", *[f"{critical:,} with no check"] * bool(critical)]
     facts = [size_fact(network), ("Meters in use", f"{columns['used'].sum():,}", *remarks)]
     if not result.converged:
         return facts
     remarks = [
-        f"objective {fixed(assessment_of(result).least_objective, 1)}",
+        f"objective {fixed(assessment.least_objective, 1)}",
         f"limit {fixed(chi2_limit(result.dof), 1)}",
     ]
     facts.append(("χ² test", "Passed" if result.chi2_passed else "Failed", *remarks))
     if np.isfinite(result.vm_pu).any():
-        ends = voltage_extremes(assessment_of(result))
+        ends = voltage_extremes(assessment)
         low, high = (ElementNames(network).short("bus", bus) for bus in ends)
         span = "{:.3f} – {:.3f}".format(*result.vm_pu[ends])
         facts.append(("Voltages, pu", span, f"lowest at {low}", f"highest at {high}"))
-    if verdicts := verdict_counts(assessment_of(result)):
+    if verdicts := verdict_counts(assessment):
         facts.append(
             ("Switches", *(f"{verdicts[word]:,} {word}" for word in ("corrected", "confirmed", "untestable")))
         )
@@ -115,24 +112,22 @@ def _zone(result: Result) -> Zone | None:
 
 
 def sections(result: Result) -> list[Section]:
-    topology, marks = (
-        assessment_of(result).plan.topology,
-        finding_marks(assessment_of(result).plan, assessment_of(result).findings),
-    )
-    unobservable = topology.live & ~assessment_of(result).setup.estimated
+    assessment, tables = assessment_of(result), tables_of(result)
+    topology, marks = assessment.plan.topology, finding_marks(assessment.plan, assessment.findings)
+    unobservable = topology.live & ~assessment.setup.estimated
     around = "the findings" if marks else "the unobservable ones" if unobservable.any() else ""
     if not result.converged:
         chart = Map(topology, marks, np.flatnonzero(unobservable)[:1])
         caption = "The network as modelled." + chart.extent(around or "the first")
         plot = Plot("network", caption, partial(chart.draw, None, unobservable=unobservable))
-        return [Section("Network", [plot]), _islands(result)]
+        return [Section("Network", [plot]), _islands(assessment.setup)]
 
-    residuals, voltages = Residuals(result), Voltages(result)
+    residuals, voltages = Residuals(result), Voltages(tables.buses, assessment.plan)
     wrong = bool(marks) or not result.chi2_passed
     if unobservable.any():
         focus: Indices = np.flatnonzero(unobservable)
     else:
-        focus = assessment_of(result).plan.meters.bus[residuals.largest] if wrong else voltages.known
+        focus = assessment.plan.meters.bus[residuals.largest] if wrong else voltages.known
     chart = Map(topology, marks, focus[:1])
     extent = chart.extent(around or ("the largest residual" if wrong else "the lowest voltage"))
     draw = partial(chart.draw, unobservable=unobservable, zone=_zone(result))
@@ -157,24 +152,19 @@ def sections(result: Result) -> list[Section]:
             f"How far each reading is from what the others imply{when}. Beyond the limit, noise is unlikely."
         )
         largest = [Plot("largest_residuals", caption, residuals.draw), residuals.table()]
-    at_fault, voltage = (
-        Section("Where the readings disagree with the model", misfit),
-        Section("Voltages", [*state, voltages.table()]),
-    )
+    at_fault = Section("Where the readings disagree with the model", misfit)
+    voltage = Section("Voltages", [*state, voltages.table()])
+    stations = substations.section(assessment, tables)
     ordered = (
-        [at_fault, substations.section(result), Section("Largest residuals", largest), voltage]
+        [at_fault, stations, Section("Largest residuals", largest), voltage]
         if wrong
-        else [voltage, substations.section(result), Section("Residuals", [*largest, *misfit])]
+        else [voltage, stations, Section("Residuals", [*largest, *misfit])]
     )
-    return [*filter(None, ordered), _islands(result)]
+    return [*filter(None, ordered), _islands(assessment.setup)]
 
 
-def _islands(result: Result) -> Section:
-    topology, names, estimated = (
-        assessment_of(result).plan.topology,
-        ElementNames(result.network),
-        assessment_of(result).setup.estimated,
-    )
+def _islands(setup: Setup) -> Section:
+    topology, names, estimated = setup.plan.topology, ElementNames(setup.plan.network), setup.estimated
     own = names.own("bus")
     island = np.where(topology.live, topology.island, -1)  # the dead buses share a row
     labels, sizes = np.unique(island[own], return_counts=True)
@@ -185,9 +175,7 @@ def _islands(result: Result) -> Section:
     rows = []
     for chosen in labels[np.lexsort([-sizes, labels < 0])][:_MOST_ISLANDS].tolist():
         inside, unobservable = island == chosen, (island == chosen) & ~estimated
-        reference = names.listed(
-            "bus", names.host[np.intersect1d(assessment_of(result).setup.references, np.flatnonzero(inside))]
-        )
+        reference = names.listed("bus", names.host[np.intersect1d(setup.references, np.flatnonzero(inside))])
         state = f"unobservable at {names.listed('bus', unobservable)}" if unobservable.any() else "observable"
         rows.append(
             (

@@ -10,16 +10,18 @@ from fastse.base.result_tables import Columns
 from fastse.base.rounding import decimals_for, fixed, kilowatts
 from fastse.base.significance import ABOUT_AS_WELL
 from fastse.base.text import counting
-from fastse.losses.result import Losses, loss_assessment_of
+from fastse.losses.result import LossAssessment, Losses, loss_assessment_of
 from fastse.losses.wording import Loss
 from fastse.model.element_names import ElementNames
+from fastse.model.network import Network
 from fastse.report import estimate_page
 from fastse.report.maps import Colouring, Map
 from fastse.report.marks import Zone, finding_marks
 from fastse.report.page import Fact, Listing, Page, Part, Plot, Section, Tone, size_fact
 from fastse.report.style import CALM, FAULT, SOFT, ZONE, graded, label, new_figure
 from fastse.report.voltages import Voltages
-from fastse.results.result import assessment_of
+from fastse.results.result import tables_of
+from fastse.results.tables import Tables
 
 _MOST_THEFTS, _MOST_BARS = 6, 10
 _ITEMS = {
@@ -40,50 +42,39 @@ _OBSTACLES = {
 
 
 def compose(result: Losses) -> Page:
-    thefts = {
-        index: finding
-        for index, finding in enumerate(assessment_of(result).findings)
-        if isinstance(finding, Loss)
-    }
+    assessment, tables = loss_assessment_of(result), tables_of(result)
     title = f"Non-technical losses in {result.network.name or 'the network'}"
     findings = [finding.text for finding in result.findings]
-    facts, sections = _facts(result), _sections(result, thefts)
-    return Page(title, *_verdict(result), findings, result.messages, facts, sections)
+    sections = _sections(assessment, tables) if result.converged else estimate_page.sections(result)
+    return Page(title, *_verdict(assessment), findings, result.messages, _facts(assessment), sections)
 
 
-def _verdict(result: Losses) -> tuple[Tone, str, str]:
-    if obstacle := loss_assessment_of(result).obstacle:
+def _verdict(assessment: LossAssessment) -> tuple[Tone, str, str]:
+    if obstacle := assessment.obstacle:
         return "bad", *_OBSTACLES[obstacle]
-    if loss_assessment_of(result).scans == 1 and not result.chi2_passed:
+    if assessment.scans == 1 and not assessment.chi2_passed:
         return "bad", *_OBSTACLES["misfit"]
-    if thefts := loss_assessment_of(result).thefts:
+    if thefts := assessment.thefts:
         verdict = f"{kilowatts(sum(theft.size for theft in thefts), 2)} kW of unmetered consumption"
         rivals = [other for theft in thefts for other in theft.alternatives]
         if not all(isinstance(other, Loss) for other in rivals):
             return "warning", f"Possibly {verdict}", "An honest fault could explain some of it as well."
         doubt = "; the data leave some doubt about where" * bool(rivals)
         return "warning", f"About {verdict}", f"It is drawn at {counting(len(thefts), 'place')}{doubt}."
-    if np.isnan(loss_assessment_of(result).detectable).all():
+    if np.isnan(assessment.detectable).all():
         return "warning", "No theft could show", "The meters do not check one another."
-    least = (
-        f"The smallest that would show is {kilowatts(np.nanmin(loss_assessment_of(result).detectable))} kW"
-    )
-    worst = np.nanmax(loss_assessment_of(result).detectable)
-    least += f" at the best watched bus, and {kilowatts(worst)} kW at the worst."
-    if result.findings:
-        return "warning", f"No theft was found, but {counting(len(result.findings), 'other problem')}", least
+    best, worst = kilowatts(np.nanmin(assessment.detectable)), kilowatts(np.nanmax(assessment.detectable))
+    least = f"The smallest that would show is {best} kW at the best watched bus, and {worst} kW at the worst."
+    if others := len(assessment.findings):
+        return "warning", f"No theft was found, but {counting(others, 'other problem')}", least
     return "good", "No theft was found", least
 
 
-def _facts(result: Losses) -> list[Fact]:
-    balance = loss_assessment_of(result).tables["balance"]
+def _facts(assessment: LossAssessment) -> list[Fact]:
+    balance = assessment.tables["balance"]
     facts = [
-        size_fact(result.network),
-        (
-            "Scans in use",
-            f"{loss_assessment_of(result).scans_used:,}",
-            f"of {loss_assessment_of(result).scans:,}",
-        ),
+        size_fact(assessment.plan.network),
+        ("Scans in use", f"{assessment.scans_used:,}", f"of {assessment.scans:,}"),
     ]
     delivered = balance["power_mw"][0]
     for item, power, deviation in zip(
@@ -96,29 +87,29 @@ def _facts(result: Losses) -> list[Fact]:
     return facts
 
 
-def _sections(result: Losses, thefts: dict[int, Loss]) -> list[Section]:
-    if not result.converged:
-        return estimate_page.sections(result)
-    topology, voltages = assessment_of(result).plan.topology, Voltages(result)
-    marks = finding_marks(assessment_of(result).plan, assessment_of(result).findings)
-    rivals = [other for finding in assessment_of(result).findings for other in finding.alternatives]
-    zone = Zone("fits about as well", finding_marks(assessment_of(result).plan, rivals, most=None))
+def _sections(assessment: LossAssessment, tables: Tables) -> list[Section]:
+    plan, detectable = assessment.plan, assessment.detectable
+    topology, voltages = plan.topology, Voltages(tables.buses, plan)
+    marks = finding_marks(plan, assessment.findings)
+    rivals = [other for finding in assessment.findings for other in finding.alternatives]
+    zone = Zone("fits about as well", finding_marks(plan, rivals, most=None))
     chart = Map(topology, marks, voltages.known[:1])
-    draw = partial(chart.draw, unobservable=topology.live & ~assessment_of(result).setup.estimated, zone=zone)
+    draw = partial(chart.draw, unobservable=topology.live & ~assessment.setup.estimated, zone=zone)
     extent = chart.extent("the findings" if marks else "the lowest voltage")
-    when = " in one scan" * (loss_assessment_of(result).scans > 1)
+    when = " in one scan" * (assessment.scans > 1)
     caption = f"The network, coloured by its voltages{when}.{extent}"
     network = Plot("voltages", caption, lambda: draw(voltages.colouring(chart.buses)))
     sections = [Section("Where" if marks else "Network", [network])]
-    sections += [_evidence(result, index, theft) for index, theft in list(thefts.items())[:_MOST_THEFTS]]
-    sections.append(Section("Balance", _balance(result)))
+    thefts = [(index, found) for index, found in enumerate(assessment.findings) if isinstance(found, Loss)]
+    sections += [_evidence(assessment, index, theft) for index, theft in thefts[:_MOST_THEFTS]]
+    sections.append(Section("Balance", _balance(assessment)))
 
-    if (innovations := loss_assessment_of(result).tables["innovations"])["bus"].size:
+    if (innovations := assessment.tables["innovations"])["bus"].size:
         caption = "The loads that read furthest below their forecasts."
         plot = Plot("forecast", caption, partial(_draw_forecast, innovations))
         sections.append(Section("Forecast", [plot]))
-    if np.isfinite(loss_assessment_of(result).detectable[chart.buses]).any():
-        colouring = _by_smallest_theft(loss_assessment_of(result).detectable, chart.buses)
+    if np.isfinite(detectable[chart.buses]).any():
+        colouring = _by_smallest_theft(detectable, chart.buses)
         caption = f"A lone theft of this size would be noticed nine times in ten.{extent}"
         plot = Plot("detectable", caption, lambda: draw(colouring, zone=None))
         sections.append(Section("What could be missed", [plot]))
@@ -133,18 +124,16 @@ def _by_smallest_theft(least_mw: Floats, shown: Flags) -> Colouring:
     return Colouring("Smallest theft that would show, kW", scale, 1e3 * least_mw, tip)
 
 
-def _evidence(result: Losses, index: int, theft: Loss) -> Section:
+def _evidence(assessment: LossAssessment, index: int, theft: Loss) -> Section:
     along, over = (
         {name: column[table["finding"] == index] for name, column in table.items()}
-        for table in (
-            loss_assessment_of(result).tables["along_lines"],
-            loss_assessment_of(result).tables["over_time"],
-        )
+        for table in (assessment.tables["along_lines"], assessment.tables["over_time"])
     )
     parts: list[Part] = []
     if along["position"].size:
         caption = "How much better the readings fit with the connection at each point of the line."
-        parts.append(Plot(f"along_line_{index + 1}", caption, partial(_draw_line, result, theft, along)))
+        draw = partial(_draw_line, assessment.plan.network, theft, along)
+        parts.append(Plot(f"along_line_{index + 1}", caption, draw))
     if over["time"].size:
         caption = (
             "The unmetered power as each period alone gives it, with two deviations, and as fitted to all."
@@ -153,16 +142,15 @@ def _evidence(result: Losses, index: int, theft: Loss) -> Section:
     return Section(f"Evidence for finding {index + 1}, at {theft._subject}", parts)
 
 
-def _draw_line(result: Losses, theft: Loss, along: Columns) -> Figure:
-    branches = result.network.branches
-    k = branches.id.tolist().index(theft.element)
+def _draw_line(network: Network, theft: Loss, along: Columns) -> Figure:
+    k = network.branches.id.tolist().index(theft.element)
     figure = new_figure(2.6)
     axes = figure.subplots()
     axes.plot(along["position"], along["statistic"], color=CALM, lw=2)
     if theft.position_interval and theft.position is not None:
         axes.axvspan(*theft.position_interval, color=ZONE, lw=0, zorder=0, label="95% interval")
         axes.axvline(theft.position, color=FAULT, lw=1.5, label=f"best fit, at {theft.position:.0%}")
-    start, end = (label(end, 32) for end in ElementNames(result.network).ends(k))
+    start, end = (label(end, 32) for end in ElementNames(network).ends(k))
     axes.set_xticks(np.linspace(0, 1, 5), [start, "25%", "50%", "75%", end])
     best, worst = along["statistic"].max(), along["statistic"].min()
     depth = max(best - worst, 2 * ABOUT_AS_WELL)  # so that a curve that says nothing looks flat
@@ -202,12 +190,12 @@ def _draw_forecast(innovations: Columns) -> Figure:
     return figure
 
 
-def _balance(result: Losses) -> list[Part]:
-    table = loss_assessment_of(result).tables["balance"]
+def _balance(assessment: LossAssessment) -> list[Part]:
+    table = assessment.tables["balance"]
     if np.isnan(table["power_mw"]).all():
         return []
     by_unit = {"kW": (1e3 * table["power_mw"], 1e3 * table["power_std_mw"])}
-    if loss_assessment_of(result).scans > 1:
+    if assessment.scans > 1:
         by_unit["MWh"] = table["energy_mwh"], table["energy_std_mwh"]
     shown = (table["item"] != "estimated") | (table["power_mw"] != 0)
     columns = {"": [_ITEMS[item] for item in table["item"][shown]]}

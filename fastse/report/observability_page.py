@@ -145,10 +145,8 @@ def _weak_points(analysis: ObservabilityAnalysis) -> Iterator[Section]:
         if analysis.complete_up_to:
             caption = "Losing all of a critical tuple costs observability, so small ones are weak points."
             parts.append(Plot("tuples", caption, partial(_draw_tuples, analysis)))
-        kinds = [("Critical set", wording.own_critical_sets(analysis))]
-        kinds.append(
-            ("Critical tuple", [ids for ids in analysis.critical_tuples(only_meters=True) if len(ids) > 2])
-        )
+        larger = [ids for ids in analysis.critical_tuples(only_meters=True) if len(ids) > 2]
+        kinds = [("Critical set", wording.own_critical_sets(analysis)), ("Critical tuple", larger)]
         rows = [(kind, listing(ids, 20)) for kind, sets in kinds for ids in sets[:_LISTED]]
         omitted = sum(len(sets) for _, sets in kinds) - len(rows)
         if critical := analysis.critical_measurements():

@@ -27,30 +27,31 @@ class Residuals:
     """Of a diagnosis, those before its corrections. A meter that was left out keeps the one that it had."""
 
     def __init__(self, result: Result) -> None:
-        self._result, self._meters = result, assessment_of(result).plan.meters
         assessment = assessment_of(result)
+        self._result, self._values, self._meters = result, assessment.values, assessment.plan.meters
         uncorrected = assessment.uncorrected
         self.before = bool(uncorrected and uncorrected.converged and result.findings)
-        self._shown = result
+        shown = result
         if uncorrected and self.before:
-            self._shown = Result(Assessment(uncorrected, assessment.values, assessment.threshold, []))
-        self.of_meter: Floats = self._shown.normalized_residuals.copy()
+            shown = Result(Assessment(uncorrected, assessment.values, assessment.threshold, []))
+        self._shown, self._shown_tables = assessment_of(shown), tables_of(shown)
+        self.of_meter: Floats = shown.normalized_residuals.copy()
         for finding in result.findings:
             if finding.element_type == "measurement":
                 meter = locate(self._meters.scan.id, [finding.element])[0]
-                if np.isnan(self.of_meter[meter]) and not tables_of(self._shown).measurements["used"][meter]:
+                if np.isnan(self.of_meter[meter]) and not self._shown_tables.measurements["used"][meter]:
                     self.of_meter[meter] = np.copysign(
                         np.sqrt(abs(finding.statistic)), finding.size * own_sign(self._meters.scan, meter)
                     )
         checked = np.flatnonzero(np.isfinite(self.of_meter))
         self.largest: Indices = checked[np.argsort(-np.abs(self.of_meter[checked]), kind="stable")[:_LISTED]]
-        self.limit = float(np.sqrt(critical_value(checked.size, 1, assessment_of(result).threshold)))
+        self.limit = float(np.sqrt(critical_value(checked.size, 1, assessment.threshold)))
 
     @cached_property
     def colouring(self) -> Colouring:
         """The worst at each bus, its zero injection and switches included, and on each branch."""
-        plan, network = assessment_of(self._shown).plan, self._result.network
-        sizes = np.abs(assessment_of(self._shown).solution.normalized)
+        plan, network = self._shown.plan, self._result.network
+        sizes = np.abs(self._shown.solution.normalized)
         sizes[plan.rows.of_meter] = np.abs(self.of_meter)
         at_place = np.full(plan.places.home.size, np.nan)
         np.fmax.at(at_place, plan.places.as_power(plan.rows.place).repeat(2), sizes)
@@ -67,14 +68,14 @@ class Residuals:
 
     def table(self) -> Listing:
         scan, status = self._meters.scan, tables_of(self._result).measurements["status"]
-        estimate, rows = tables_of(self._shown).measurements["estimate"], []
+        estimate, rows = self._shown_tables.measurements["estimate"], []
         normalized = {">Normalized": self.of_meter}
         if self.before:
             normalized[">Once corrected"] = self._result.normalized_residuals
         for k in self.largest.tolist():
             figures = (
                 fixed(as_given(scan, k, value[k]), decimals_for(scan.std_dev[k]))
-                for value in (assessment_of(self._result).values, estimate)
+                for value in (self._values, estimate)
             )
             sizes = (fixed(own_sign(scan, k) * size[k], 1) for size in normalized.values())
             rows.append((scan.id[k], self._quantity(k), *figures, scan.unit[k], *sizes, status[k]))

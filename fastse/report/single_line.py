@@ -10,12 +10,12 @@ from fastse.base.arrays import components, first_of_each
 from fastse.base.columns import Flags, Floats, Indices
 from fastse.base.ids import listing
 from fastse.base.text import capital
+from fastse.hypotheses.verdicts import Review
 from fastse.model.element_names import ElementNames
 from fastse.model.network import Network
 from fastse.report.bays import Bays
 from fastse.report.canvas import FULL_WIDTH, Canvas
 from fastse.report.style import CALM, CAUTION, FAULT, INK, SOFT, WIRE, label
-from fastse.results.result import Result, assessment_of
 
 _LETTER = 5.5  # points across
 
@@ -28,9 +28,14 @@ class SingleLine:
     """`numbers` are those of the findings, by switch. Names that have no room are left to the tips."""
 
     def __init__(
-        self, result: Result, sections: Indices, switches: Indices, suspect: Flags, numbers: Mapping[int, int]
+        self,
+        network: Network,
+        review: Review,
+        sections: Indices,
+        switches: Indices,
+        suspect: Flags,
+        numbers: Mapping[int, int],
     ) -> None:
-        network, review = result.network, assessment_of(result).review
         self._network, self._sections, self._suspect = network, sections, suspect[switches]
         self._known = known = ElementNames(network)
         named = known.own("switch") | suspect

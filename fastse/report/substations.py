@@ -5,29 +5,33 @@ import numpy as np
 from fastse.base.arrays import components, flags
 from fastse.base.columns import Flags, Indices
 from fastse.base.ids import locate
+from fastse.base.result_tables import Columns
 from fastse.base.rounding import decimals_for, fixed
+from fastse.hypotheses.verdicts import Review
 from fastse.model.element_names import ElementNames
+from fastse.model.network import Network
 from fastse.report import layout
 from fastse.report.page import Listing, Part, Plot, Section
 from fastse.report.single_line import SingleLine, status_words
-from fastse.results.result import Result, assessment_of, tables_of
+from fastse.results.assessment import Assessment
+from fastse.results.tables import Tables
 
 _MOST_STATIONS, _MOST_SECTIONS, _MOST_UNFOLDED = 4, 24, 12
 
 
-def section(result: Result) -> Section | None:
-    network, review = result.network, assessment_of(result).review
+def section(assessment: Assessment, tables: Tables) -> Section | None:
+    network, review = assessment.plan.network, assessment.review
     switches, names = network.switches, ElementNames(network)
-    if not (len(switches) and result.converged):
+    if not (len(switches) and assessment.solution.converged):
         return None
     numbers = {
         int(locate(switches.id, [finding.element])[0]): number
-        for number, finding in enumerate(assessment_of(result).findings, 1)
+        for number, finding in enumerate(assessment.findings, 1)
         if finding.element_type == "switch"
     }
     rivals = [
         other.element
-        for f in assessment_of(result).findings
+        for f in assessment.findings
         for other in f.alternatives
         if other.element_type == "switch"
     ]
@@ -48,21 +52,20 @@ def section(result: Result) -> Section | None:
         own = np.flatnonzero(np.isin(network.switch_ends, sections).all(1))
         part = "" if sections is whole else f", near the suspects ({sections.size} of {whole.size} sections)"
         caption = f"The substation of {names.one('bus', whole[0])}{part}. Bars and dots are its bus sections."
-        draw = SingleLine(result, sections, own, suspect, numbers).draw
-        parts += [
-            Plot("substation" + f"_{count}" * (count > 1), caption, draw),
-            *_tables(result, own, suspect),
-        ]
+        draw = SingleLine(network, review, sections, own, suspect, numbers).draw
+        parts.append(Plot("substation" + f"_{count}" * (count > 1), caption, draw))
+        parts += _listings(network, review, tables.switches, own, suspect)
     if len(stations) > _MOST_STATIONS:
         others = suspect & np.isin(of_switch, stations[_MOST_STATIONS:])
         parts.append(f"Suspects in other substations: {names.listed('switch', others, 30)}.")
     return Section("Suspect substations", parts)
 
 
-def _tables(result: Result, own: Indices, suspect: Flags) -> list[Listing]:
+def _listings(
+    network: Network, review: Review, columns: Columns, own: Indices, suspect: Flags
+) -> list[Listing]:
     """The suspects come first. In a large substation the other switches are folded away."""
-    review, columns = assessment_of(result).review, tables_of(result).switches
-    names = ElementNames(result.network)
+    names = ElementNames(network)
     own = own[names.own("switch")[own] | suspect[own]]
     own = own[np.argsort(~suspect[own], kind="stable")]
     flows = np.column_stack([columns["p_mw"][own], columns["q_mvar"][own]])
@@ -71,7 +74,7 @@ def _tables(result: Result, own: Indices, suspect: Flags) -> list[Listing]:
     rows = [
         (
             names.short("switch", k),
-            " to ".join(names.one("bus", bus).removeprefix("bus ") for bus in result.network.switch_ends[k]),
+            " to ".join(names.one("bus", bus).removeprefix("bus ") for bus in network.switch_ends[k]),
             *words,
             review.verdict[k] or "contradicted",
             *(fixed(power, decimals) for power in flow),

@@ -4,24 +4,24 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from fastse.base.arrays import flags
-from fastse.base.columns import Flags, Indices
+from fastse.base.columns import Flags, Floats, Indices
 from fastse.base.result_tables import Columns
 from fastse.base.rounding import decimals_for, fixed
+from fastse.engine.plan import Plan
 from fastse.model.element_names import ElementNames
 from fastse.report.maps import Colouring
 from fastse.report.page import Listing
 from fastse.report.style import CALM, graded, new_figure
-from fastse.results.result import Result, assessment_of, tables_of
 
 _LISTED = 300
 
 
 class Voltages:
-    def __init__(self, result: Result) -> None:
-        self._result, self._columns, dc = result, tables_of(result).buses, assessment_of(result).plan.dc
-        self.title = "Voltage angle, degrees" if dc else "Voltage, pu"
-        self.values = result.va_deg if dc else result.vm_pu
-        self._names = ElementNames(result.network)
+    def __init__(self, buses: Columns, plan: Plan) -> None:
+        self._columns, self._plan = buses, plan
+        self.title = "Voltage angle, degrees" if plan.dc else "Voltage, pu"
+        self.values: Floats = buses["va_deg" if plan.dc else "vm_pu"]
+        self._names = ElementNames(plan.network)
         known = self._names.shown("bus", np.isfinite(self.values))
         self.known: Indices = known[np.argsort(self.values[known], kind="stable")]
 
@@ -31,8 +31,8 @@ class Voltages:
         def tip(bus: int) -> str:
             if np.isnan(self.values[bus]):
                 return str(self._columns["status"][bus])
-            angle = f"{fixed(self._result.va_deg[bus], 2)}°"
-            return angle if assessment_of(self._result).plan.dc else f"{self.values[bus]:.4f} pu at {angle}"
+            angle = f"{fixed(self._columns['va_deg'][bus], 2)}°"
+            return angle if self._plan.dc else f"{self.values[bus]:.4f} pu at {angle}"
 
         return Colouring(
             self.title,
@@ -66,7 +66,7 @@ class Voltages:
 
     def _injections(self) -> Columns:
         """With those of the appliances that have moved from a bus to inner ones behind it."""
-        network, host, own = self._result.network, self._names.host, self._names.own("bus")
+        network, host, own = self._plan.network, self._names.host, self._names.own("bus")
         counted = own | ~flags(own.size, network.branch_ends)
         return {
             name: np.bincount(host[counted], self._columns[name][counted], own.size)
