@@ -16,6 +16,11 @@ from fastse.cli import analyses, compile, estimate, losses, observe, profile, si
 from fastse.cli.arguments import Run
 from fastse.cli.output import BAD_INPUT, DONE, NO_ESTIMATE, tell
 
+_COMPILING = (
+    "compiling kernels that are not cached yet, which can take a minute or more. "
+    "'fastse compile' caches those of every command at once."
+)
+
 
 def run() -> int:
     """`main` as a whole process. Collecting what the imports and Numba have made, during the job and again
@@ -80,7 +85,7 @@ def _announcing_compilation() -> Iterator[None]:
 
         def on_start(self, _: object) -> None:
             if not self.announced:
-                tell("compiling kernels. This takes about a minute, and only once.")
+                tell(_COMPILING)
             self.announced = True
 
         def on_end(self, _: object) -> None:
