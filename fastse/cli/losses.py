@@ -4,7 +4,7 @@ import argparse
 import sys
 
 import fastse
-from fastse.cli.arguments import NewCommand, add_scan_arguments, read_inputs
+from fastse.cli.arguments import NewCommand, add_scan_arguments, chosen, read_inputs
 from fastse.cli.output import deliver, exit_status
 from fastse.losses import find_losses
 
@@ -22,7 +22,7 @@ def _losses(arguments: argparse.Namespace) -> int:
     network, measurements = read_inputs(arguments)
     how = {"network": network, "encoding": arguments.encoding, "date_order": arguments.date_order}
     forecast = fastse.read_measurements(arguments.forecast, **how) if arguments.forecast else None
-    chosen = {name: getattr(arguments, name) for name in _PASSED}
-    result = find_losses(network, measurements, forecast, progress=sys.stderr.isatty(), **chosen)
+    options = chosen(arguments, *_PASSED)
+    result = find_losses(network, measurements, forecast, progress=sys.stderr.isatty(), **options)
     deliver(result, arguments)
     return exit_status(result.converged, result.complete)

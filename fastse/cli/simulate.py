@@ -8,7 +8,7 @@ from typing import Any
 
 import fastse
 from fastse.base.ids import Id
-from fastse.cli.arguments import NewCommand, add_network_arguments, count_or_ids, word_or_ids
+from fastse.cli.arguments import NewCommand, add_network_arguments, chosen, count_or_ids, word_or_ids
 from fastse.cli.output import DONE, as_json, refuse_overwriting
 from fastse.simulation.meter_plans import PLANS
 from fastse.simulation.substations import LAYOUTS
@@ -99,7 +99,7 @@ def _simulate(arguments: argparse.Namespace) -> int:
         under_metering=_each_once("--under-metering", arguments.under_metering),
         connections=_each_once("--connection", arguments.connection),
         forecast_std=arguments.forecast_std if arguments.forecast_out else None,
-        **{name: getattr(arguments, name) for name in _PASSED},
+        **chosen(arguments, *_PASSED),
     )
     fastse.write_measurements(scan, arguments.out)
     if scan.forecast is not None:

@@ -82,10 +82,13 @@ def _shorter(case: Case, solution: Solution, weighted_sites: Flags, factors: Seq
 
     def case_at(factor: float) -> Case:
         scale = np.where(np.arange(len(branches)) == shortest, factor, 1.0)
-        scaled = {
-            name: getattr(branches, name) * scale for name in ("r_pu", "x_pu", "r_asym_pu", "x_asym_pu")
-        }
-        return replace(case, network=case.network.replace(branches=branches.replace(**scaled)))
+        scaled = branches.replace(
+            r_pu=branches.r_pu * scale,
+            x_pu=branches.x_pu * scale,
+            r_asym_pu=branches.r_asym_pu * scale,
+            x_asym_pu=branches.x_asym_pu * scale,
+        )
+        return replace(case, network=case.network.replace(branches=scaled))
 
     change = f"the impedance of branch {branches.id[shortest]}, {impedance[shortest]:.2g} pu"
     return Sweep("short_line", change, factors, case_at)

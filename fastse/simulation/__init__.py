@@ -135,9 +135,8 @@ def simulate(
     flipped = dict(zip(truth.wrong_statuses, switches.closed[wrong] == 0, strict=True))
     forecast = None if forecast_std is None else forecast_of(located, time, exact, forecast_std, for_forecast)
     columns = as_table(meters, time, value, std_dev)
-    scan = SimulatedScan(**columns, origin=None if is_series else meters.origin)
-    vars(scan).update(truth=truth, reported=network.with_statuses(flipped), forecast=forecast)
-    return scan
+    origin = None if is_series else meters.origin
+    return SimulatedScan(truth, network.with_statuses(flipped), forecast, **columns, origin=origin)
 
 
 def _share(name: str, value: float) -> float:

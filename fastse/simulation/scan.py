@@ -38,6 +38,12 @@ class SimulatedScan(Measurements):
     reported: Network
     forecast: Measurements | None
 
+    def __init__(
+        self, truth: Truth, reported: Network, forecast: Measurements | None, **columns: Any
+    ) -> None:
+        super().__init__(**columns)
+        vars(self).update(truth=truth, reported=reported, forecast=forecast)  # a table refuses assignment
+
     @classmethod
     def _build(cls, origin: Origin, columns: dict[str, object]) -> Measurements:  # type: ignore[override]
         return table_of(Measurements, origin, columns)  # a changed scan no longer matches the truth
