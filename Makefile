@@ -22,6 +22,7 @@ lint: $(call installed,$(EXTRAS))
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports
 
 bench: $(call installed,$(EXTRAS))
 	$(BIN)/pytest -q benchmarks --benchmark-columns=min,median,rounds
