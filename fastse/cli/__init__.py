@@ -23,8 +23,11 @@ _COMPILING = (
 
 
 def run() -> int:
-    """`main` as a whole process. Collecting what the imports and Numba have made, during the job and again
-    at the exit, would take a large part of a small one."""
+    """Run `main` as a whole process.
+
+    Garbage collection of what the imports and Numba have allocated, during the job and again at exit, would
+    take much of a small job's time. So those objects are frozen.
+    """
     gc.freeze()
     try:
         return main()
@@ -42,7 +45,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except fastse.FastSEError as error:
         tell(error)
         return NO_ESTIMATE if isinstance(error, fastse.PowerFlowError) else BAD_INPUT
-    except BrokenPipeError:  # the reader, such as `head`, has had enough
+    except BrokenPipeError:  # the reader, such as `head`, has closed the pipe
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return DONE
     return status

@@ -34,7 +34,7 @@ def add_network_arguments(parser: argparse.ArgumentParser) -> Callable[..., obje
 def add_scan_arguments(
     parser: argparse.ArgumentParser, *, optional: bool = False, judging: bool = True
 ) -> Callable[..., object]:
-    """A command that is not `judging` the scan has no threshold and no report."""
+    """A command that is not `judging` the scan takes neither --threshold nor --report."""
     add = add_network_arguments(parser)
     add(
         "measurements",

@@ -36,7 +36,7 @@ def _compile(arguments: argparse.Namespace) -> int:
 
 
 def use_every_kernel() -> None:
-    """Small jobs, because a kernel is compiled for the types that its callers really pass."""
+    """Run small jobs that reach every kernel, so that each is compiled for the types that it really gets."""
     network = fastse.read_network("ieee24_b")
     scan = fastse.simulate(network, seed=1, wrong_statuses=["D5"], bad_data=["p_branch7_from"])
     for backend in ("native", "cholmod") if find_spec("sksparse") else ("native",):
@@ -55,7 +55,7 @@ def use_every_kernel() -> None:
         estimator.estimate_many([scan.value] * 3).result(0).to_dict()
 
     scan = fastse.simulate(network, "flows")
-    spread = scan.std_dev * np.resize([1e-3, 1e-3, 1e5, 1e5, 1e5], len(scan))  # takes extended precision
+    spread = scan.std_dev * np.resize([1e-3, 1e-3, 1e5, 1e5, 1e5], len(scan))  # forces extended precision
     fastse.estimate(network, scan.replace(std_dev=spread)).to_dict()
 
     feeder = fastse.read_network("feeder33")

@@ -25,7 +25,10 @@ _ALL_FORECASTS = "--pseudo-measurements=all"
 
 
 def with_joined_values(words: Sequence[str]) -> list[str]:
-    """With `--pseudo-measurements all` as one word. A flag with an optional value would swallow a file."""
+    """Join `--pseudo-measurements all` into one word.
+
+    If the flag took an optional value, argparse would take a file name after it for that value.
+    """
     joined: list[str] = []
     for word in words:
         if joined and f"{joined[-1]}={word}" == _ALL_FORECASTS:
@@ -58,7 +61,7 @@ def register(command: NewCommand) -> None:
 
 
 def _estimate_file(arguments: argparse.Namespace) -> int:
-    """One scan, or a series: in pieces if the file allows, and otherwise afresh from all of it."""
+    """Estimate a scan or a series. A series is read in pieces if the file allows, and otherwise whole."""
     if arguments.workers is not None:
         whole("--workers", arguments.workers)
     network = network_of(arguments)

@@ -38,7 +38,7 @@ def deliver(answer: Answer, arguments: argparse.Namespace) -> None:
 
 
 def tell(*messages: object) -> None:
-    """On standard error, which leaves standard output to the answer."""
+    """Print on standard error, so that standard output holds only the result."""
     for message in messages:
         print(f"fastse: {message}", file=sys.stderr)
 

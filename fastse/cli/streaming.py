@@ -16,7 +16,7 @@ from fastse.engine.plan import Plan
 from fastse.estimation import chunks, tally
 from fastse.estimation.chunks import Scans
 from fastse.estimation.prepared import PreparedEstimator
-from fastse.estimation.workers import engaged
+from fastse.estimation.workers import worker_pool
 from fastse.io import atomic_path
 from fastse.io.table_writer import SUFFIXES, Append, appending
 from fastse.report.overview import Overview
@@ -28,12 +28,12 @@ _CONNECT_SECONDS = 10
 def stream(
     arguments: argparse.Namespace, estimator: PreparedEstimator, work: Iterable[Scans], total: int | None
 ) -> int:
-    """Gives the exit status. `total` is the number of scans, if it is known."""
+    """Estimate the scans, write the output and return the exit status. `total` counts them, if known."""
     with tempfile.SpooledTemporaryFile(_SPOOLED_BYTES, "w+") as records:
         with ExitStack() as stack:
             output = _Output(arguments, estimator.plan, records, stack)
             client = stack.enter_context(_connected(arguments.scheduler)) if arguments.scheduler else None
-            workers = stack.enter_context(engaged(estimator, arguments.workers, client))
+            workers = stack.enter_context(worker_pool(estimator, arguments.workers, client))
             bar = stack.enter_context(progress_bar(sys.stderr.isatty(), total, "Estimating", "scans"))
             for kept in stack.enter_context(closing(workers.map(chunks.estimates, work))):
                 output.add(kept)
@@ -43,7 +43,10 @@ def stream(
 
 
 class _Output:
-    """Tables are written as chunks come. `scans[]` waits in `records`, as the totals go before it."""
+    """Tables are written as the chunks arrive.
+
+    The entries of `scans[]` wait in `records`, because the totals come before them in the JSON.
+    """
 
     def __init__(self, arguments: argparse.Namespace, plan: Plan, records: IO[str], stack: ExitStack) -> None:
         self._arguments, self._plan, self._records = arguments, plan, records

@@ -19,7 +19,7 @@ from fastse.engine.plan import Plan
 from fastse.estimation import chunks, tally
 from fastse.estimation.chunks import Scans
 from fastse.estimation.prepared import PreparedEstimator
-from fastse.estimation.workers import engaged
+from fastse.estimation.workers import worker_pool
 from fastse.hypotheses.findings import Finding
 from fastse.model.measurements import Measurements
 from fastse.model.network import Network
@@ -28,7 +28,7 @@ from fastse.results.result import Result
 if TYPE_CHECKING:
     import pandas as pd
 
-_COPIED_READINGS = 1 << 20  # a larger input is only referred to, and checked when it is read again
+_COPIED_READINGS = 1 << 20  # a larger input is not copied; checksums detect a change to it
 
 
 class Batch:
@@ -57,7 +57,7 @@ class Batch:
 
     @property
     def time(self) -> NDArray[np.datetime64]:
-        """NaT unless the scans came from a series."""
+        """The time of each scan, or NaT if the scans did not come from a series."""
         return self._column("time")
 
     @property
@@ -94,20 +94,20 @@ class Batch:
 
     @cached_property
     def messages(self) -> tuple[tuple[str, ...], ...]:
-        """For each scan that is not complete or that fails the χ² test, why; nothing for the others."""
+        """For each scan, why it is incomplete or fails the χ² test. It is empty for a sound scan."""
         return tuple(self._kept["messages"])
 
     @cached_property
     def findings(self) -> tuple[tuple[Finding, ...], ...]:
-        """Those of each scan that fails the χ² test or had bad data set aside; none for the others."""
+        """For each scan that fails the χ² test or had bad data removed, its findings. Others have none."""
         return tuple(self._kept["findings"])
 
     @property
     def normalized_residuals(self) -> Floats:
-        """Computed on first use, by estimating the scans again in this process."""
+        """They are computed on first use, by estimating the scans again in this process."""
         if "normalized" not in self._kept:
             found = {"normalized": np.empty(self._scans.value.shape), "checksum": np.empty(len(self), int)}
-            with engaged(self._estimator, self._workers) as workers:
+            with worker_pool(self._estimator, self._workers) as workers:
                 _gather(workers.map(chunks.normalized_residuals, self._scans.chunks()), found)
             self._require_unchanged(found["checksum"], 0)
             self._kept["normalized"] = found["normalized"]
@@ -131,12 +131,12 @@ class Batch:
 
     @property
     def scans(self) -> pd.DataFrame:
-        """A row a scan."""
+        """A table with one row for each scan."""
         return frame(tally.scan_table(self._kept))
 
     @property
     def buses(self) -> pd.DataFrame:
-        """A row for each bus in each scan."""
+        """A table with one row for each bus in each scan."""
         return frame(tally.bus_table(self._estimator.plan, self._kept))
 
     @cached_property
@@ -178,8 +178,8 @@ def estimate_many(
 ) -> Batch:
     if scans.value.size <= _COPIED_READINGS:
         scans = scans.part(0, len(scans))
-    with engaged(estimator, workers, executor) as pool:
-        kept = chunks.blank(len(scans), len(estimator.plan.network.buses))
+    with worker_pool(estimator, workers, executor) as pool:
+        kept = chunks.empty_columns(len(scans), len(estimator.plan.network.buses))
         _gather(pool.map(chunks.estimates, scans.chunks()), kept, progress)
     return Batch(estimator, scans, kept, workers if executor is None else None)
 

@@ -21,9 +21,9 @@ from fastse.model.measurements import Measurements
 from fastse.model.series import Series
 from fastse.results.result import Result, assessment_of
 
-# Each chunk starts cold, so its size must not depend on the workers: then neither does any result.
+# Each chunk starts cold. Its size must not depend on the number of workers, or the results would too.
 _CHUNK_READINGS, _FEWEST_SCANS, _MOST_SCANS = 1 << 19, 2, 32
-_ALIKE = 2.0  # the factor within which two scans misfit for the same reason
+_SIMILAR_MISFIT = 2.0  # misfits within this factor are assumed to have the same cause
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +36,7 @@ class Scans:
 
     @classmethod
     def given(cls, values: ArrayLike, std_dev: ArrayLike | None, meters: int) -> Scans:
-        """The caller's own arrays, if they hold numbers: neither copied nor converted."""
+        """Wrap the caller's arrays. Numeric ones are neither copied nor converted."""
         value = _table("values", values, meters)
         deviations = None if std_dev is None else _table("std_dev", std_dev, meters)
         if deviations is not None and len(deviations) != len(value):
@@ -48,7 +48,7 @@ class Scans:
         return cls(series.value, series.std_dev, series.time).against(series.plan)
 
     def against(self, plan: Measurements) -> Scans:
-        """Without deviations of their own, if those are the plan's."""
+        """Drop the scans' own deviations if they equal those of the plan."""
         usual = (self.std_dev == plan.std_dev) | np.isnan(self.value)
         return replace(self, std_dev=None) if usual.all() else self
 
@@ -56,7 +56,7 @@ class Scans:
         return len(self.value)
 
     def part(self, start: int, stop: int) -> Scans:
-        """A copy, in contiguous floats."""
+        """Copy these scans into contiguous arrays of floats."""
         value = np.array(self.value[start:stop], float, order="C")
         std_dev = None if self.std_dev is None else np.array(self.std_dev[start:stop], float, order="C")
         return Scans(value, std_dev, self.time[start:stop].copy())
@@ -69,7 +69,7 @@ class Scans:
         return None if self.std_dev is None else self.std_dev[scan]
 
     def checksums(self) -> list[int]:
-        """Of each scan in a part."""
+        """One checksum for each scan. The arrays must be contiguous, as those of `part` are."""
         sums = [zlib.crc32(row) for row in self.value]
         return sums if self.std_dev is None else list(map(zlib.crc32, self.std_dev, sums))
 
@@ -88,12 +88,12 @@ def _table(name: str, numbers: ArrayLike, meters: int) -> NDArray[Any]:
 
 
 def _casting(table: NDArray[Any]) -> Any:
-    """Texts and objects may hold numbers; complex numbers and times must not pass for them."""
+    """Texts and objects may hold numbers. Complex numbers and times must not be cast to them."""
     return "unsafe" if table.dtype.kind in "OSU" else "safe"
 
 
-def blank(scans: int, buses: int) -> Columns:
-    """What is kept of each scan, as it is for one that was refused."""
+def empty_columns(scans: int, buses: int) -> Columns:
+    """The columns that a batch keeps, filled as for scans without an estimate."""
     return {
         "time": np.full(scans, "NaT", "datetime64[us]"),
         "vm_pu": np.full((scans, buses), np.nan),
@@ -111,19 +111,19 @@ def blank(scans: int, buses: int) -> Columns:
     }
 
 
-@np.errstate(all="ignore")  # a wild reading overflows, and its scan is marked
+@np.errstate(all="ignore")  # an absurd reading may overflow, which only fails its own scan
 def estimates(estimator: PreparedEstimator, chunk: Scans) -> Columns:
-    kept = blank(len(chunk), len(estimator.plan.network.buses))
+    kept = empty_columns(len(chunk), len(estimator.plan.network.buses))
     kept["time"][:], kept["checksum"][:] = chunk.time, chunk.checksums()
-    in_right_units = 0.0  # the worst misfit so far that no wrong unit explained
+    in_right_units = 0.0  # the largest misfit so far that was not due to a wrong unit
     for scan, result in enumerate(_results(estimator, chunk)):
         if isinstance(result, str):
             kept["messages"][scan] = (result,)
             continue
         assessment = assessment_of(result)
-        # Real scans misfit one after another, and the search for a wrong unit costs many estimates.
+        # The search for a wrong unit costs many estimates, so it is not repeated for a similar misfit.
         misfit = result.objective / chi2_limit(result.dof) if result.converged else np.inf
-        if 1 < misfit < _ALIKE * in_right_units:
+        if 1 < misfit < _SIMILAR_MISFIT * in_right_units:
             assessment.assume_right_units()
         elif 1 < misfit < np.inf and not assessment.misreadings:
             in_right_units = misfit

@@ -33,7 +33,7 @@ from fastse.observability.pseudo_measurements import (
     at_load_level,
     with_scheduled_start,
 )
-from fastse.observability.references import beyond_its_corner
+from fastse.observability.references import with_usable_reference
 from fastse.results.assessment import Assessment
 from fastse.results.result import Result, assessment_of
 
@@ -52,8 +52,8 @@ class Estimator:
         zero_injection: "auto", "none" or a list of buses whose injection is exactly zero.
         prior: a priori information on the states.
         remove_bad_data: leave out bad meters and estimate again.
-        pseudo_measurements: True adds the fewest stand-ins from the network's loads where meters are
-            missing. "all" takes every unmetered load and generator as a forecast, for the meters to refine.
+        pseudo_measurements: True adds as few as restore observability, from the network's loads and
+            set points. "all" takes every unmetered load and generator as a forecast, which the meters refine.
         threshold: the normalized residual that is significant. The default allows a 1% chance of any false
             alarm in a scan.
         load_std: how uncertain the network's loads are, as a share of each. By default it is 0.3 in
@@ -104,14 +104,14 @@ class Estimator:
             self._restorer = Restorer(FORECAST_STD if load_std is None else load_std)
         self._series = Series(measurements) if is_series(measurements) else None
         measurements = self._series.plan if self._series else measurements
-        # What another process plans from. The caller may yet change a list or an array that it gave.
+        # Another process plans from these arguments. They are copied, as the caller may change them later.
         given["measurements"] = measurements
         given["prior"], given["load_std"] = deepcopy(prior), load_std
         if settings.zero_injection is not None:
             given["zero_injection"] = network.buses.id[settings.zero_injection]
-        self._recipe = partial(Estimator, **given)
+        self._factory = partial(Estimator, **given)
         self._setups = SetupCache(Plan(network, measurements, settings))
-        self._setups.take(measurements.value)  # prepares for this scan's gaps
+        self._setups.take(measurements.value)  # prepares the setup for this scan's missing values
         self._frames = FrameSolver() if model == "pmu" and prior is None else None
 
     @property
@@ -128,7 +128,7 @@ class Estimator:
         """Estimate from the scan's own values, or from `values`: one a row, in its unit, NaN if missing.
 
         `start` is an earlier result to iterate from. It changes the time taken and not the answer, unless
-        two fit about as well, as ammeters without angles allow.
+        two states fit about as well, which can happen with ammeters that have no angles.
         `std_dev` gives this scan deviations of its own.
         """
         plan = self._plan
@@ -151,7 +151,7 @@ class Estimator:
         metered = setup, readings
         if self._restorer:
             setup, readings = self._restorer.restore(setup, readings)
-        setup = beyond_its_corner(setup)
+        setup = with_usable_reference(setup)
         if setup is not usual:
             measured = setup.plan.rows.measured(readings)
         state = _start_state(start, setup.plan)
@@ -210,20 +210,20 @@ class Estimator:
         elimination.
         """
         options.require(network, Network)
-        recipe = partial(self._recipe, network=network)
+        factory = partial(self._factory, network=network)
         if setups := self._setups.on(network):
             changed = object.__new__(Estimator)
             restorer = self._restorer and Restorer(self._restorer.forecast_std)
             vars(changed).update(vars(self))
-            changed._recipe, changed._setups, changed._restorer = recipe, setups, restorer
+            changed._factory, changed._setups, changed._restorer = factory, setups, restorer
             changed._frames = self._frames and FrameSolver()
         else:
-            changed = recipe()
+            changed = factory()
         changed._series = self._series
         return changed
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _unpickled, (self._recipe, self._series)
+        return _unpickled, (self._factory, self._series)
 
     def _as_row(self, name: str, numbers: ArrayLike) -> Floats:
         scan = self._plan.meters.scan
@@ -243,15 +243,15 @@ class Estimator:
 
 def prepared_of(estimator: Estimator) -> PreparedEstimator:
     """For fastse's other modules. It is a function so that it is no part of the public class."""
-    return PreparedEstimator(estimator._plan, estimator.estimate, partial(_prepared_anew, estimator._recipe))
+    return PreparedEstimator(estimator._plan, estimator.estimate, partial(_prepared_anew, estimator._factory))
 
 
-def _prepared_anew(recipe: Callable[[], Estimator]) -> PreparedEstimator:
-    return prepared_of(recipe())
+def _prepared_anew(factory: Callable[[], Estimator]) -> PreparedEstimator:
+    return prepared_of(factory())
 
 
-def _unpickled(recipe: Callable[[], Estimator], series: Series | None) -> Estimator:
-    estimator = recipe()
+def _unpickled(factory: Callable[[], Estimator], series: Series | None) -> Estimator:
+    estimator = factory()
     estimator._series = series
     return estimator
 

@@ -1,4 +1,4 @@
-"""A batch in tables, in JSON and in words. All of it can be made a chunk at a time."""
+"""The tables, JSON and summary of a batch. All of them can be built one chunk at a time."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ _FINDINGS_KEPT, _SHOWN = 100, 5
 
 
 def scan_table(kept: Columns) -> Columns:
-    """A row a scan."""
+    """One row for each scan."""
     notes = {
         name: np.array([" ".join(map(str, of_scan)) for of_scan in kept[name]], object)
         for name in ("messages", "findings")
@@ -29,7 +29,7 @@ def scan_table(kept: Columns) -> Columns:
 
 
 def bus_table(plan: Plan, kept: Columns) -> Columns:
-    """A row for each bus in each scan."""
+    """One row for each bus in each scan."""
     ids, converged = plan.network.buses.id, kept["converged"]
     status = np.select([~plan.topology.live, ~kept["observable"], ~converged[:, None]], [3, 2, 1], 0)
     return (
@@ -100,7 +100,7 @@ class Tally:
         return self._notes + [f"There are messages for {counting(rest, 'more scan')}."] * bool(rest)
 
     def to_dict(self) -> dict[str, Any]:
-        """All but `scans[]`."""
+        """The JSON object, without `scans[]`."""
         total = self._total
         return {
             "schema": 1,

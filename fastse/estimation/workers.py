@@ -1,4 +1,4 @@
-"""Running a job on every chunk: here, on threads, or in other processes. Results come back in order."""
+"""Runs a job on every chunk, in this thread, in other threads or in other processes. Results keep order."""
 
 from __future__ import annotations
 
@@ -22,18 +22,19 @@ from fastse.estimation.prepared import PreparedEstimator
 
 Job: TypeAlias = Callable[[PreparedEstimator, Scans], Columns]
 
-_IN_FLIGHT = 3  # chunks a worker, so that none waits while an earlier chunk holds up the output
-_ESTIMATORS_KEPT = 4  # in another process
+# Each worker gets this many chunks ahead, so that a slow chunk does not leave the others idle.
+_IN_FLIGHT = 3
+_ESTIMATORS_KEPT = 4  # by each worker process
 
 
 class Workers:
-    """Threads that share the estimator. With none, the caller does the work."""
+    """Threads that share the estimator. Without an executor, the calling thread does the work."""
 
     def __init__(self, estimator: PreparedEstimator, executor: Any = None, count: int = 1) -> None:
         self._estimator, self._executor, self._count = estimator, executor, count
 
     def map(self, job: Job, chunks: Iterable[Scans]) -> Generator[Columns, None, None]:
-        """`chunks` is drawn on only as results are taken, which bounds the memory."""
+        """A chunk is taken from `chunks` only as an earlier result is consumed, which bounds the memory."""
         if self._executor is None:
             yield from map(partial(job, self._estimator), chunks)
             return
@@ -59,21 +60,22 @@ class Workers:
 
 
 class _Processes(Workers):
-    """Each keeps the estimator that it has planned, so a chunk names it by a key.
+    """Worker processes. Each caches the estimator that it has planned, and a chunk names it by a key.
 
-    An executor cannot address a worker. So the first chunks, one a worker, carry the estimator's recipe, and
-    a worker that has missed them hands its chunk back to be sent again with it.
+    An executor cannot address a particular worker. So the first chunks, one for each worker, carry the
+    pickled estimator. A worker that got none of them returns None, and its chunk is sent again with the
+    estimator.
     """
 
     def __init__(self, estimator: PreparedEstimator, executor: Any, count: int) -> None:
         super().__init__(estimator, executor, count)
-        self._recipe = pickle.dumps(estimator)
-        self._key, self._unserved = hashlib.sha256(self._recipe).hexdigest(), count
+        self._pickled = pickle.dumps(estimator)
+        self._key, self._copies_to_send = hashlib.sha256(self._pickled).hexdigest(), count
 
     def _submit(self, job: Job, chunk: Scans) -> Future[Any]:
-        recipe = self._recipe if self._unserved else None
-        self._unserved = max(self._unserved - 1, 0)
-        return self._send(_run, job, self._key, recipe, chunk)
+        pickled = self._pickled if self._copies_to_send else None
+        self._copies_to_send = max(self._copies_to_send - 1, 0)
+        return self._send(_run, job, self._key, pickled, chunk)
 
     def _send(self, *call: Any) -> Future[Any]:
         return self._executor.submit(*call)
@@ -82,29 +84,29 @@ class _Processes(Workers):
         while (columns := pending[0][0].result()) is None:
             for place, (future, chunk) in enumerate(list(pending)):
                 if future.done() and future.result() is None:
-                    pending[place] = self._send(_run, job, self._key, self._recipe, chunk), chunk
+                    pending[place] = self._send(_run, job, self._key, self._pickled, chunk), chunk
         pending.popleft()
         return columns
 
 
 class _Cluster(_Processes):
-    """Dask can address its workers, and itself runs again the chunks of one that dies."""
+    """Dask's workers. Dask can address each of them, and reruns the chunks of one that dies."""
 
     def __init__(self, estimator: PreparedEstimator, client: Any, count: int) -> None:
         super().__init__(estimator, client, count)
-        # A worker that does not answer asks later, if it comes back.
-        for address, answer in client.run(_receive, self._key, self._recipe, on_error="return").items():
-            if answer is not None and not isinstance(answer, OSError):  # given a chunk, it would hang
+        # A worker that does not answer now will ask for the estimator if it comes back.
+        for address, answer in client.run(_receive, self._key, self._pickled, on_error="return").items():
+            if answer is not None and not isinstance(answer, OSError):  # it would hang on a chunk
                 raise FastSEError(f"the worker at {address} needs this version of fastse: {answer}")
-        self._unserved = 0
+        self._copies_to_send = 0
 
     def _send(self, *call: Any) -> Future[Any]:
         return self._executor.submit(*call, pure=False)
 
 
 @contextmanager
-def engaged(estimator: PreparedEstimator, workers: int | None, executor: Any = None) -> Iterator[Workers]:
-    """Threads of our own, or the caller's executor, which is left running."""
+def worker_pool(estimator: PreparedEstimator, workers: int | None, executor: Any = None) -> Iterator[Workers]:
+    """Start threads of our own, or use the caller's executor, which is left running."""
     count = None if workers is None else options.whole("workers", workers)
     dask = sys.modules.get("distributed")  # whoever has a client has imported it
     if dask and isinstance(executor, dask.Client):
@@ -136,34 +138,34 @@ def _lost_workers() -> tuple[type[Exception], ...]:
     return (BrokenExecutor, CancelledError, *of_dask)
 
 
-# The rest runs in the other process.
+# The rest of this module runs in the worker processes.
 
 
-class _Kept:
+class _CachedEstimator:
     """An estimator, planned by the first thread that needs it."""
 
-    def __init__(self, recipe: bytes) -> None:
-        self._recipe, self._lock = recipe, Lock()
+    def __init__(self, pickled: bytes) -> None:
+        self._pickled, self._lock = pickled, Lock()
         self._estimator: PreparedEstimator | None = None
 
     def estimator(self) -> PreparedEstimator:
         with self._lock:
             if self._estimator is None:
-                self._estimator, self._recipe = pickle.loads(self._recipe), b""
+                self._estimator, self._pickled = pickle.loads(self._pickled), b""
             return self._estimator
 
 
-_kept: dict[str, _Kept] = {}
+_cache: dict[str, _CachedEstimator] = {}
 
 
-def _receive(key: str, recipe: bytes) -> None:
-    _kept.setdefault(key, _Kept(recipe))
-    for old in list(_kept)[:-_ESTIMATORS_KEPT]:
-        _kept.pop(old, None)
+def _receive(key: str, pickled: bytes) -> None:
+    _cache.setdefault(key, _CachedEstimator(pickled))
+    for old in list(_cache)[:-_ESTIMATORS_KEPT]:
+        _cache.pop(old, None)
 
 
-def _run(job: Job, key: str, recipe: bytes | None, chunk: Scans) -> Columns | None:
-    if recipe is not None:
-        _receive(key, recipe)
-    kept = _kept.get(key)
-    return job(kept.estimator(), chunk) if kept else None
+def _run(job: Job, key: str, pickled: bytes | None, chunk: Scans) -> Columns | None:
+    if pickled is not None:
+        _receive(key, pickled)
+    cached = _cache.get(key)
+    return job(cached.estimator(), chunk) if cached else None

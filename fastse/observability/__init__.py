@@ -56,7 +56,8 @@ def observe(
     )
     scan, threshold = Series(measurements).plan, options.checked_threshold(threshold)
     reading = ~np.isinf(scan.std_dev) & (~np.isnan(scan.value) | np.isnan(scan.value).all())
-    if np.isnan(scan.std_dev[reading]).any():  # a bare list of places, whose errors cannot be sized
+    # The plan gives no deviations, so the detectable errors cannot be computed.
+    if np.isnan(scan.std_dev[reading]).any():
         scan, threshold = scan.replace(std_dev=np.nan_to_num(scan.std_dev, nan=1.0, posinf=np.inf)), np.nan
     plan = Plan(network, scan, settings)
     plan.meters.require_scales(np.where(reading, 0.0, np.nan))

@@ -48,25 +48,25 @@ def _for_currents(setup: Setup, unobservable: Flags) -> Iterator[str]:
     plan, meters, topology = setup.plan, setup.plan.meters, setup.plan.topology
     read = setup.present[plan.rows.of_meter]
     unused = read & meters.is_current & ~setup.analysis.used[plan.rows.of_meter]
-    unframed = _in_island_of(plan, unused & meters.is_angle) & ~_in_island_of(
+    without_va = _in_island_of(plan, unused & meters.is_angle) & ~_in_island_of(
         plan, read & rows_with(meters.scan, "kind", "va")
     )
-    if unframed.any():  # an angle that is held stands for a meter of it
-        held = np.union1d(setup.references, topology.references[unframed[topology.references]])
+    if without_va.any():  # holding a reference angle has the same effect as metering it
+        held = np.union1d(setup.references, topology.references[without_va[topology.references]])
         if (unobservable & ~plan.analyse(setup.present, held).unobservable[: unobservable.size]).any():
             yield "Current angles need a voltage angle in their island. Add a meter of one."
     alone = unused & ~meters.is_angle & ~setup.present[plan.rows.of_meter ^ 1]
     if (unobservable & _in_island_of(plan, alone)).any():
         has_loads = plan.network.buses.load_mw[unobservable].any() and not plan.is_pseudo.any()
-        guesses = ', or estimate with pseudo_measurements="all" (--pseudo-measurements all)' * bool(has_loads)
+        remedy = ', or estimate with pseudo_measurements="all" (--pseudo-measurements all)' * bool(has_loads)
         yield (
             "Ammeters give no direction or power factor, so they only refine what other meters determine. "
-            f"Add meters or forecasts of P and Q{guesses}."
+            f"Add meters or forecasts of P and Q{remedy}."
         )
 
 
 def _for_reference(setup: Setup, unobservable: Flags) -> Iterator[str]:
-    """An estimate covers what the meters tie to the reference, which may be the smaller part."""
+    """Suggest another reference bus, if the meters tie only a smaller part to the present one."""
     if not (better := with_better_reference(setup, unobservable)):
         return
     names, island, bus = (

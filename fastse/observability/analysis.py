@@ -18,7 +18,7 @@ from fastse.observability.pmus import place_pmus
 from fastse.observability.restoration import as_meters, missing_rows
 from fastse.observability.structure import Structure
 from fastse.observability.tuples import CriticalSets, Limits, Tuples
-from fastse.observability.vulnerability import blinded_by_groups, detectable_errors
+from fastse.observability.vulnerability import buses_lost_with_groups, detectable_errors
 
 
 class ObservabilityAnalysis:
@@ -122,7 +122,7 @@ class ObservabilityAnalysis:
     @cached_property
     def group_table(self) -> Columns:
         names, group = np.unique(np.append("", self.plan.meters.scan.group), return_inverse=True)
-        lost = blinded_by_groups(self.structure, group[1:] - 1, self._progress)
+        lost = buses_lost_with_groups(self.structure, group[1:] - 1, self._progress)
         buses = np.fromiter((self.network.buses.id[of_group].tolist() for of_group in lost), object)
         return {"id": names[1:], "meters": np.bincount(group)[1:], "blinded_buses": buses}
 

@@ -11,7 +11,10 @@ from fastse.observability import advice
 
 
 def coverage(setup: Setup, silent: Flags | None = None) -> list[str]:
-    """Which buses have no part in the estimate, and why. The `silent` ones lack no meter, but a voltage."""
+    """Say which buses have no part in the estimate, and why.
+
+    The `silent` buses have enough meters but no voltage, so they get no advice on meters.
+    """
     names, live, notes = ElementNames(setup.plan.network), setup.plan.topology.live, []
     if (dead := ~live & names.own("bus")).any():
         notes.append(f"Dead, with no path to a generator or reference bus: {names.several('bus', dead)}.")

@@ -1,4 +1,4 @@
-"""Observable islands, and the flows between them that the meters leave open."""
+"""Observable islands, and the unobservable flows between them."""
 
 import numpy as np
 
@@ -8,12 +8,12 @@ from fastse.observability.structure import Structure, labels, members
 
 
 class Islands:
-    """Two buses share an island if no undetectable change of the state moves one against the other."""
+    """Two buses share an island if every null vector of the Jacobian moves their states equally."""
 
     def __init__(self, structure: Structure) -> None:
         setup, topology = structure.setup, structure.plan.topology
         size, live = topology.size, topology.live
-        # Two vectors, as among thousands of buses two could agree by chance in one.
+        # Among thousands of buses, two could agree by chance in one null vector, so two vectors are used.
         null = np.column_stack([null_vectors(structure.matrix, seed).null for seed in range(2)])
         moves = structure.by_variable(null * structure.floating[:, None]).reshape(-1, 4)
 

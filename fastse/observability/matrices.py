@@ -19,7 +19,7 @@ def compressed(matrix: sparse.csr_array | sparse.csc_array) -> Matrix:
 
 
 def restricted(matrix: sparse.csr_array, rows: Flags, columns: Flags) -> sparse.csr_array:
-    """A copy with the other rows and columns empty."""
+    """A copy in which all other rows and columns are empty."""
     part = matrix.copy()
     part.data *= np.repeat(rows, np.diff(part.indptr)) & columns[part.indices]
     part.eliminate_zeros()
@@ -27,7 +27,7 @@ def restricted(matrix: sparse.csr_array, rows: Flags, columns: Flags) -> sparse.
 
 
 def modulo(matrix: sparse.csr_array) -> sparse.csr_array:
-    """Bring a matrix of integers, in place, to the form that the elimination takes."""
+    """Reduce a matrix of integers modulo PRIME, in place, as the elimination requires."""
     matrix.sum_duplicates()
     matrix.data %= PRIME
     matrix.eliminate_zeros()
@@ -35,13 +35,13 @@ def modulo(matrix: sparse.csr_array) -> sparse.csr_array:
 
 
 def nonempty(matrix: sparse.csr_array) -> tuple[Indices, sparse.csr_array]:
-    """The rows with any entry: their numbers, and themselves."""
+    """The numbers of the rows that have an entry, and the matrix of those rows."""
     rows = np.flatnonzero(np.diff(matrix.indptr))
     return rows, matrix[rows]
 
 
 def null_vectors(matrix: sparse.csr_array, seed: int, only: Flags | bool = True) -> Echelon:
-    """Eliminate with the sparsest pivots. The null vector moves `only` these of the free columns."""
+    """Find random null vectors by sparse elimination. `only` marks the free columns that may be nonzero."""
     rows, columns = matrix.shape
     whole = Part(np.ones(rows, bool), np.ones(columns, bool), np.full(rows, -1), np.zeros(columns, int))
     weights = random_residues(OTHER_SEEDS + seed, max(rows, columns))

@@ -1,4 +1,4 @@
-"""Where to add meters. Each question is a smallest cover, which SciPy's integer solver finds."""
+"""Where to add meters. Each placement is a set cover problem, which SciPy's integer solver solves."""
 
 from dataclasses import dataclass
 from time import monotonic
@@ -30,7 +30,7 @@ class Placement:
 
     @property
     def optimal(self) -> bool:
-        """Whether it is proved smallest. If not, it still does its job."""
+        """Whether the placement is proved to be smallest. If not, it still achieves its aim."""
         return self.count == self.lower_bound
 
     def to_dict(self) -> dict[str, Any]:
@@ -64,7 +64,7 @@ def smallest_cover(
 
 
 def completed(cover: sparse.csr_array, need: Indices, chosen: Flags) -> Flags:
-    """A quick cover: each row that lacks a column takes the one that most such rows share."""
+    """Complete a cover greedily: each uncovered row takes the column that most uncovered rows share."""
     chosen = chosen.copy()
     while (lacking := cover @ (chosen * 1) < need).any():
         rows = cover[lacking]
@@ -73,13 +73,15 @@ def completed(cover: sparse.csr_array, need: Indices, chosen: Flags) -> Flags:
 
 
 def reinforcement(structure: Structure, time_limit: float, progress: bool) -> Placement:
-    """The meters that observability lacks, and the fewest more that leave no measurement critical.
+    """The meters that restore observability, and the fewest more that leave no measurement critical.
 
-    Without a critical row the state can move in just one new way, and any meter that sees that way checks it.
+    Removing a critical row adds one direction to the null space. Any meter that responds to that direction
+    makes the row redundant.
     """
     plan, deadline = structure.plan, monotonic() + time_limit
     places = plan.places
-    voltages = structure.parts & [not structure.setup.references.size, True]  # no new frame for the angles
+    # An angle meter is a candidate only if no reference angle is fixed.
+    voltages = structure.parts & [not structure.setup.references.size, True]
     usable = places.alive[:, None] & structure.parts
     usable[places.voltage] &= voltages
     usable[places.switch_drop] = usable[places.local_current] = False
@@ -87,7 +89,7 @@ def reinforcement(structure: Structure, time_limit: float, progress: bool) -> Pl
     usable = usable.ravel() | flags(usable.size, missing)
     rows = plan.rows
     metered = (2 * places.as_power(plan.meters.place) + rows.of_meter % 2)[structure.counted[rows.of_meter]]
-    usable[metered] = True  # a twin can check any meter
+    usable[metered] = True  # any meter can be checked by a duplicate
     candidates = structure.jacobian(places.sites(np.arange(places.home.size)), usable)
     candidates = restricted(candidates, usable, structure.unknown)
 
@@ -96,16 +98,16 @@ def reinforcement(structure: Structure, time_limit: float, progress: bool) -> Pl
     critical = is_meter & (null_vectors(matrix, 0).left_null == 0)
     cover = _checks(matrix, critical, candidates, structure.unknown, progress)
     useful = np.flatnonzero(cover.sum(axis=0))
-    twin = np.isin(useful, np.append(metered, missing))
+    is_duplicate = np.isin(useful, np.append(metered, missing))
     chosen, bound = np.zeros(0, bool), 0.0
-    if useful.size:  # a twin shares its faults, so it costs a little more
-        cost = 1 + twin / (critical.sum() + 1)
+    if useful.size:  # a duplicate shares the faults of its meter, so it costs a little more
+        cost = 1 + is_duplicate / (critical.sum() + 1)
         chosen, bound = smallest_cover(cover[:, useful], np.ones(critical.sum(), int), cost, deadline)
     added = np.append(missing, useful[chosen])
     first, again = np.unique(added), np.intersect1d(missing, useful[chosen])
-    meters, twins = (as_meters(plan, row // 2, row % 2) for row in (first, again))
+    meters, duplicates = (as_meters(plan, row // 2, row % 2) for row in (first, again))
     if again.size:
-        meters = concatenated(meters, twins.replace(id=twins.id.astype(str) + "_twin"))
+        meters = concatenated(meters, duplicates.replace(id=duplicates.id.astype(str) + "_twin"))
     return Placement(
         buses=tuple(plan.network.buses.id[np.unique(places.home[added // 2])].tolist()),
         meters=meters,
@@ -118,7 +120,7 @@ def _checks(
     matrix: sparse.csr_array, critical: Flags, candidates: sparse.csr_array, unknown: Flags, progress: bool
 ) -> sparse.csr_array:
     """Which candidates would check each critical row."""
-    # States that move as one even without the critical rows are merged, which leaves a far smaller matrix.
+    # States that stay tied together even without the critical rows are merged, to shrink the matrix.
     rest = restricted(matrix, ~critical, unknown)
     null = np.column_stack([null_vectors(rest, seed).null * unknown for seed in range(2)])
     moving = np.flatnonzero(null.any(1))
@@ -130,8 +132,8 @@ def _checks(
     candidate_rows = compressed(seeing)
     with progress_bar(progress, int(critical.sum()), "Critical measurements", "rows") as bar:
         for lost in np.flatnonzero(critical):
-            way = null_vectors(restricted(small, row != lost, everything), 0).null
-            checks.append(candidate[moves_with(candidate_rows, way)])
+            direction = null_vectors(restricted(small, row != lost, everything), 0).null
+            checks.append(candidate[moves_with(candidate_rows, direction)])
             bar.update()
     start = offsets(np.array([found.size for found in checks], int))
     columns = np.concatenate([np.zeros(0, int), *checks])

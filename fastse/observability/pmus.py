@@ -1,8 +1,9 @@
 """The fewest PMUs that make every bus observable.
 
-A PMU gives its own bus's voltage, and through its currents its neighbours'. A *blind spot* is a least set of
-states that can move unseen by the existing rows. A placement works exactly if it sees into every blind spot.
-There are too many to list, so the cover is solved for those known, and its answer shows the next ones.
+A PMU measures its own bus's voltage and, through its currents, those of its neighbours. An *unobservable set*
+is a minimal set of states that can change without changing any existing measurement. A placement works
+exactly if it measures a state of every such set. There are too many sets to list, so the cover is solved for
+the known ones, and its solution reveals further ones.
 """
 
 from collections.abc import Iterator
@@ -22,7 +23,7 @@ from fastse.observability.matrices import nonempty, null_vectors, restricted
 from fastse.observability.placement import Placement, completed, smallest_cover
 from fastse.observability.structure import Sketch, Structure, labels
 
-_SAMPLES = 6  # blind spots taken from each blind region at a time
+_SAMPLES = 6  # unobservable sets drawn from each unobservable region at a time
 
 
 def pmu_channels(topology: Topology, places: Places, buses: Flags) -> Measurements:
@@ -35,25 +36,29 @@ def pmu_channels(topology: Topology, places: Places, buses: Flags) -> Measuremen
 
 def place_pmus(structure: Structure, survive_loss: bool, time_limit: float, progress: bool) -> Placement:
     plan, deadline = structure.plan, monotonic() + time_limit
-    spots = _BlindSpots(structure, survive_loss, deadline)
+    sets = _UnobservableSets(structure, survive_loss, deadline)
     chosen = np.zeros(plan.topology.size, bool)
     best, bound = ~chosen, 0
     with progress_bar(progress, int(time_limit), "Placing PMUs", "s") as bar:
         while True:
-            while spots.find_more(chosen):
-                chosen = completed(spots.cover, spots.need, chosen)
+            while sets.find_more(chosen):
+                chosen = completed(sets.cover, sets.need, chosen)
             best = min(best, chosen, key=np.sum)
             if best.sum() <= bound or monotonic() > deadline:
                 break
             bar.update(int(time_limit - (deadline - monotonic())) - bar.n)
-            chosen, least = smallest_cover(spots.cover, spots.need, np.ones(chosen.size), deadline)
+            chosen, least = smallest_cover(sets.cover, sets.need, np.ones(chosen.size), deadline)
             bound = max(bound, int(np.ceil(least - 1e-6)))
     buses = tuple(plan.network.buses.id[best].tolist())
     return Placement(buses, pmu_channels(plan.topology, plan.places, best), len(buses), bound)
 
 
-class _BlindSpots:
-    """`cover` (spots, buses) marks where a PMU would see into each, and `need` is how many must."""
+class _UnobservableSets:
+    """The sets found so far.
+
+    `cover` (sets, buses) marks the buses at which a PMU would measure a state of each set, and `need` is how
+    many PMUs must do so.
+    """
 
     def __init__(self, structure: Structure, survive_loss: bool, deadline: float) -> None:
         self._structure, self._survive_loss, self._deadline = structure, survive_loss, deadline
@@ -64,8 +69,8 @@ class _BlindSpots:
         seen = np.concatenate(
             [np.arange(size).repeat(2).reshape(-1, 2), topology.lines, topology.lines[:, ::-1], flows]
         )
-        sees = sparse.csr_array((np.ones(len(seen), bool), tuple(seen.T)), (size, structure.rank.size))
-        self._sees = sees[:, self._variable] * 1  # (buses, columns)
+        observes = sparse.csr_array((np.ones(len(seen), bool), tuple(seen.T)), (size, structure.rank.size))
+        self._observes = observes[:, self._variable] * 1  # (buses, columns)
         self._is_meter = flags(plan.rows.count, plan.rows.of_meter) & structure.counted
         self.cover, self.need = sparse.csr_array((0, size), dtype=int), np.zeros(0, int)
 
@@ -73,78 +78,86 @@ class _BlindSpots:
             size, np.concatenate([topology.lines, plan.network.switch_ends[~topology.open]])
         )
         self._home = plan.places.home[plan.places.of_variable[self._variable]]
-        self._blind = structure.floating & self._in_grid_of(structure.setup.analysis.unobservable[:size])
+        unobservable_buses = structure.setup.analysis.unobservable[:size]
+        self._unobservable = structure.floating & self._in_grid_of(unobservable_buses)
 
     def _in_grid_of(self, buses: Flags) -> Flags:
         """The columns that are connected to any of these buses."""
         return np.isin(self._grid, self._grid[buses])[self._home]
 
     def find_more(self, chosen: Flags) -> bool:
-        """Add blind spots that these PMUs miss, if there are any."""
-        for spots, wanted in self._missed(chosen):
-            cover = sparse.csr_array((spots @ self._sees.T).astype(bool), dtype=int)
-            need = np.minimum(wanted, cover.sum(axis=1))  # a lone bus has room for only one
+        """Add unobservable sets that these PMUs leave uncovered. Returns whether any is still uncovered."""
+        for sets, wanted in self._missed(chosen):
+            cover = sparse.csr_array((sets @ self._observes.T).astype(bool), dtype=int)
+            need = np.minimum(wanted, cover.sum(axis=1))  # an isolated bus can hold only one PMU
             missed = cover @ (chosen * 1) < need
             self.cover = sparse.vstack([self.cover, cover[missed]], "csr")
             self.need = np.append(self.need, need[missed])
         return bool((self.cover @ (chosen * 1) < self.need).any())
 
     def _missed(self, chosen: Flags) -> Iterator[tuple[sparse.csr_array, int]]:
-        """Regions that share no row cannot help one another, so each can lose something at the same time."""
-        matrix, counted, views = self._structure.matrix, self._structure.counted, (chosen * 1) @ self._sees
-        spots = self._spots(counted, self._blind & (views == 0))
-        yield spots, 1 + self._survive_loss
-        if spots.nnz or not self._survive_loss:
+        """Unobservable sets under these PMUs, with the number of PMUs that each needs.
+
+        Regions that share no row are independent, so one device of each is taken out at the same time.
+        """
+        matrix, counted = self._structure.matrix, self._structure.counted
+        views = (chosen * 1) @ self._observes  # how many PMUs measure each column
+        sets = self._sample_sets(counted, self._unobservable & (views == 0))
+        yield sets, 1 + self._survive_loss
+        if sets.nnz or not self._survive_loss:
             return
-        once = np.flatnonzero(self._blind & (views == 1))
-        only_pmu = ((chosen * np.arange(chosen.size)) @ self._sees)[once]
-        part = restricted(matrix, counted, self._blind & (views < 2))
+        once = np.flatnonzero(self._unobservable & (views == 1))
+        only_pmu = ((chosen * np.arange(chosen.size)) @ self._observes)[once]
+        part = restricted(matrix, counted, self._unobservable & (views < 2))
         readings = sparse.eye_array(views.size, dtype=int, format="csr")[once]
         sketch = Sketch(sparse.vstack([readings, part], "csr"))
         needed = np.isin(only_pmu, sketch.needed(only_pmu, np.arange(once.size)))
         once, only_pmu = once[needed], only_pmu[needed]
-        for turn in _turns(_regions(part)[once], only_pmu):
-            yield self._spots(counted, self._blind & ((views == 0) | flags(views.size, once[turn]))), 2
+        for turn in _rounds(_regions(part)[once], only_pmu):
+            unmeasured = (views == 0) | flags(views.size, once[turn])
+            yield self._sample_sets(counted, self._unobservable & unmeasured), 2
 
-        # A grid without PMUs keeps its reference. In the others they bring the frame.
-        unseen = self._structure.unknown | (self._structure.floating & self._in_grid_of(chosen))
-        unseen &= views == 0
-        part = restricted(matrix, counted, unseen)
+        # A grid without PMUs keeps its reference angle. In the others, the PMUs fix the angles.
+        unmeasured = self._structure.unknown | (self._structure.floating & self._in_grid_of(chosen))
+        unmeasured &= views == 0
+        part = restricted(matrix, counted, unmeasured)
         critical = np.flatnonzero(self._is_meter & (null_vectors(part, 0).left_null == 0))
-        for turn in _turns(_regions(part)[part.indices[part.indptr[critical]]], critical):
-            late = monotonic() > self._deadline  # then cover the loss of all at once, which is ample
-            yield self._spots(counted & ~flags(counted.size, critical[turn | late]), unseen), 1
+        for turn in _rounds(_regions(part)[part.indices[part.indptr[critical]]], critical):
+            # Out of time, assume that all of them are lost at once. That is safe but may cost more PMUs.
+            late = monotonic() > self._deadline
+            yield self._sample_sets(counted & ~flags(counted.size, critical[turn | late]), unmeasured), 1
             if late:
                 break
 
-    def _spots(self, rows: Flags, unseen: Flags) -> sparse.csr_array:
-        """Some of the blind spots among the unseen states, (spots, columns)."""
-        columns = np.flatnonzero(unseen)
-        _, part = nonempty(restricted(self._structure.matrix, rows, unseen)[:, columns])
+    def _sample_sets(self, rows: Flags, unmeasured: Flags) -> sparse.csr_array:
+        """Some of the unobservable sets among the unmeasured states, (sets, columns)."""
+        columns = np.flatnonzero(unmeasured)
+        _, part = nonempty(restricted(self._structure.matrix, rows, unmeasured)[:, columns])
         whole, is_bus = null_vectors(part, 0), self._variable[columns] < self.cover.shape[1]
         region = _regions(restricted(part, np.ones(part.shape[0], bool), whole.null != 0))
-        free, ways = np.flatnonzero(whole.pivot < 0), [whole.null]
+        free, directions = np.flatnonzero(whole.pivot < 0), [whole.null]
         for _ in range(_SAMPLES if whole.null[is_bus].any() else 0):
             sample = flags(columns.size, first_of_each(region, self._random.permutation(free)))
-            ways.append(null_vectors(part, 0, sample).null)
-        way, column = np.nonzero(ways)
-        spot = labels(way, region[column])
-        spots = sparse.csr_array(
-            (np.ones_like(spot), (spot, columns[column])), (spot.max(initial=-1) + 1, unseen.size)
+            directions.append(null_vectors(part, 0, sample).null)
+        direction, column = np.nonzero(directions)
+        label = labels(direction, region[column])
+        sets = sparse.csr_array(
+            (np.ones_like(label), (label, columns[column])), (label.max(initial=-1) + 1, unmeasured.size)
         )
-        # A flow that circles in closed switches hides no bus. Equal samples are dropped by a random sum.
-        wanted = np.flatnonzero(np.bincount(spot, is_bus[column]))
-        return spots[first_of_each(spots @ self._random.integers(2**40, size=unseen.size), wanted)]
+        # A flow that circulates in closed switches leaves every bus observable, so its set is dropped. So are
+        # repeated sets, which a random sum identifies.
+        wanted = np.flatnonzero(np.bincount(label, is_bus[column]))
+        return sets[first_of_each(sets @ self._random.integers(2**40, size=unmeasured.size), wanted)]
 
 
 def _regions(matrix: sparse.csr_array) -> Indices:
-    """A label for each column, shared by those that rows join."""
+    """A label for each column. Columns that share a row, directly or through others, have the same label."""
     first = matrix.indices[matrix.indptr[:-1].repeat(np.diff(matrix.indptr))]
     return components(matrix.shape[1], np.column_stack([first, matrix.indices]))
 
 
-def _turns(region: Indices, device: Indices) -> Iterator[Flags]:
-    """Masks that each hold one device of every region, until all have had a turn."""
+def _rounds(region: Indices, device: Indices) -> Iterator[Flags]:
+    """Masks that each select one device from every region, until every device has been selected."""
     pairs, pair = np.unique(np.column_stack([region, device]), axis=0, return_inverse=True)
     turn = (np.arange(len(pairs)) - np.searchsorted(pairs[:, 0], pairs[:, 0]))[pair.ravel()]
     return (turn == number for number in range(turn.max(initial=-1) + 1))

@@ -1,4 +1,4 @@
-"""Guesses from the network's loads, generation and set points, where a scan has no meters."""
+"""Pseudo-measurements from the network's loads, generation and set points, where a scan has no meters."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -20,16 +20,17 @@ from fastse.observability.restoration import as_meters, missing_rows
 from fastse_kernels.equations import POWER
 
 FORECAST_STD = 0.3  # of a load, where the user states none
-_STAND_IN_VOLTAGE_STD, _SET_POINT_STD = 0.05, 0.02  # pu
+_PSEUDO_VOLTAGE_STD, _SET_POINT_STD = 0.05, 0.02  # pu
 _LEVEL_STD = 1.0  # of the factor that all loads share
-_LEVEL_STEPS, _SETTLED = 4, 0.01  # the second is a gain in the objective
-_LEAST_PART = 0.2  # of an apparent power; a P or Q of zero is not known exactly
+_LEVEL_STEPS, _SETTLED = 4, 0.01  # the second is the least reduction of the objective worth a step
+_LEAST_PART = 0.2  # of the apparent power, so that a P or Q of zero is not taken as exact
 
 
 class Restorer:
-    """Completes scans with pseudo-measurements. It remembers the latest, as the same gaps tend to recur.
+    """Completes scans with pseudo-measurements. It caches the latest setup, as the same gaps tend to recur.
 
-    With a `forecast_std`, a share or one for each bus, all unmetered loads and generators are forecasts.
+    With a `forecast_std`, which is one share or one for each bus, every unmetered load and generator becomes
+    a forecast. Without it, only those are added that observability needs.
     """
 
     def __init__(self, forecast_std: float | Floats | None = None) -> None:
@@ -44,17 +45,18 @@ class Restorer:
         if latest is None or latest[0] is not setup:
             whole = setup
             if self.forecast_std is not None:
-                whole = _followed_by(whole, values, _forecasts(whole, self.forecast_std))
+                whole = _with_pseudo_rows(whole, values, _forecasts(whole, self.forecast_std))
             if whole.analysis.unobservable.any():
-                whole = _followed_by(whole, values, _stand_ins(whole))
+                whole = _with_pseudo_rows(whole, values, _restoring_measurements(whole))
             latest = self._latest = setup, whole
-        return latest[1], _with_guesses(latest[1].plan, values)
+        return latest[1], _with_pseudo_values(latest[1].plan, values)
 
 
 def at_load_level(solution: Solution, values: Floats) -> tuple[Solution, Floats]:
-    """With the loads' forecasts scaled by one factor, where the meters clearly call for that.
+    """Scale all load forecasts by one common factor, if the meters show a significant need for it.
 
-    Loads rise and fall together. Taken as independent, many forecasts would outvote a few good meters.
+    Loads rise and fall together. If their errors were taken as independent, many forecasts would outweigh a
+    few good meters.
     """
     plan, level, least = solution.setup.plan, 1.0, chi2_limit(1)
     if not solution.setup.any_estimated or (solution.converged and solution.objective < least):
@@ -79,8 +81,8 @@ def at_load_level(solution: Solution, values: Floats) -> tuple[Solution, Floats]
 def with_scheduled_start(cold: Solution, metered: Setup, values: Floats) -> Solution:
     """The better of a `cold` estimate from a scan with gaps, and one that starts from the network's schedule.
 
-    Such a scan may tell a flow only by its losses, which are alike in both directions. The forecasts then
-    point to the right one. They give only the start, and have no part in the estimate.
+    Such a scan may determine a flow only through its losses, which are about the same in both directions. The
+    forecasts then give the right direction. They serve only as the start, and have no part in the estimate.
     """
     setup = cold.setup
     if not (cold.iterations > FEW_STEPS + 1 and setup.thin and metered.analysis.unobservable.any()):
@@ -95,11 +97,11 @@ def with_scheduled_start(cold: Solution, metered: Setup, values: Floats) -> Solu
     return replace(better(cold, other), iterations=cold.iterations + forecast.iterations + other.iterations)
 
 
-def _with_guesses(plan: Plan, values: Floats) -> Floats:
+def _with_pseudo_values(plan: Plan, values: Floats) -> Floats:
     return np.append(values, plan.meters.scan.value[values.size :])
 
 
-def _followed_by(setup: Setup, values: Floats, pseudo: Measurements) -> Setup:
+def _with_pseudo_rows(setup: Setup, values: Floats, pseudo: Measurements) -> Setup:
     plan, scan = setup.plan, setup.plan.meters.scan
     if not len(pseudo):
         return setup
@@ -110,7 +112,7 @@ def _followed_by(setup: Setup, values: Floats, pseudo: Measurements) -> Setup:
     pseudo = pseudo.replace(id=ids, time=scan.time[0] if len(scan) else "NaT")
     settings = replace(plan.settings, pseudo_count=plan.settings.pseudo_count + len(pseudo))
     plan = Plan(plan.network, concatenated(scan, pseudo), settings)
-    return prepare(plan, _with_guesses(plan, values))[0]
+    return prepare(plan, _with_pseudo_values(plan, values))[0]
 
 
 class _Schedule(NamedTuple):
@@ -135,10 +137,10 @@ class _Schedule(NamedTuple):
         )
 
 
-def _stand_ins(setup: Setup) -> Measurements:
-    """Those of the missing meters that the network's data can stand in for.
+def _restoring_measurements(setup: Setup) -> Measurements:
+    """Pseudo-measurements for those missing meters whose values the network's data can supply.
 
-    A power's deviation is half of what the bus generates and consumes, and half the mean load besides.
+    A power's deviation is half of what the bus generates and consumes, plus half the mean load.
     """
     plan, (load, supply, set_point, usual) = setup.plan, _Schedule.of(setup.plan.network)
     place, part = missing_rows(setup)
@@ -148,11 +150,12 @@ def _stand_ins(setup: Setup) -> Measurements:
     place, part, bus, injection = place[known], part[known], bus[known], injection[known]
 
     demand = np.hypot(*load.T)
-    balance = demand.sum() * flags(demand.size, plan.topology.references)  # it supplies whatever is needed
+    # A reference bus may have to supply the whole load.
+    balance = demand.sum() * flags(demand.size, plan.topology.references)
     spread = (demand + np.hypot(*supply.T) + usual + balance) / 2
     return as_meters(plan, place, part).replace(
         value=np.where(injection, (supply - load)[bus, part], np.nan_to_num(set_point, nan=1.0)[bus]),
-        std_dev=np.where(injection, spread[bus], _STAND_IN_VOLTAGE_STD),
+        std_dev=np.where(injection, spread[bus], _PSEUDO_VOLTAGE_STD),
     )
 
 
@@ -186,7 +189,7 @@ def _forecasts(setup: Setup, share: float | Floats) -> Measurements:
 
 
 def _metered(setup: Setup) -> Flags:
-    """The injections (buses, 2) that a row gives: at the bus, or at the one switch that it hangs on."""
+    """Which injections (buses, 2) are measured, either at the bus or on the only switch that connects it."""
     plan, places, network = setup.plan, setup.plan.places, setup.plan.network
     read = np.zeros((places.home.size, 2), bool)
     rows = where(setup.present & (plan.rows.quantity == POWER) & ~plan.rows.is_prior)

@@ -1,4 +1,4 @@
-"""Another reference, for a scan whose meters tie little to the network's own."""
+"""Choosing another reference bus, when the meters tie little of the network to its own."""
 
 from dataclasses import replace
 
@@ -12,14 +12,15 @@ from fastse.model.element_names import ElementNames
 from fastse.observability.islands import Islands
 from fastse.observability.structure import Structure
 
-_CORNER = 0.01  # of the buses that another reference would see
+_NEGLIGIBLE_SHARE = 0.01  # of the buses that would be observable from another reference
 _CANDIDATES = 5
 
 
 def with_better_reference(setup: Setup, unobservable: Flags) -> Setup | None:
-    """With a bus of the largest observable part of the given ones as its reference, if that sees more.
+    """The setup with its reference moved to the largest observable island among these buses.
 
-    Its plan has that bus as `settings.stand_in_reference`, and no angles in that island.
+    It is None unless more buses are then estimated. Its plan has the new bus as
+    `settings.stand_in_reference`, and reports no angles in that electrical island.
     """
     plan, topology, network = setup.plan, setup.plan.topology, setup.plan.network
     counts = (np.bincount(topology.island, buses, topology.size) for buses in (unobservable, setup.estimated))
@@ -33,8 +34,9 @@ def with_better_reference(setup: Setup, unobservable: Flags) -> Setup | None:
     is_own = ElementNames(network).own("bus")
     if (own := largest[is_own[largest]]).size < 2:
         return None
-    # An estimate leaves out the rows that touch a blind bus, which can cut a bus off again. A well metered
-    # one is the safest, unless it is passive: made the reference, it would be no zero injection.
+    # An estimate leaves out the rows that touch an unobservable bus, which can cut off further buses. So a
+    # bus with many meters is tried first. A passive bus comes last: as the reference it would lose its zero
+    # injection.
     meters = np.bincount(plan.meters.bus, setup.present[plan.rows.of_meter], topology.size)
     best, seen = None, (setup.estimated & is_own).sum()
     for bus in own[np.lexsort((-meters[own], topology.passive[own]))][:_CANDIDATES].tolist():
@@ -47,8 +49,8 @@ def with_better_reference(setup: Setup, unobservable: Flags) -> Setup | None:
     return best
 
 
-def beyond_its_corner(setup: Setup) -> Setup:
-    """The same, unless the reference lies in a small corner that no meters tie to an observable rest."""
+def with_usable_reference(setup: Setup) -> Setup:
+    """The same setup, or one with another reference if its own makes almost nothing observable."""
     memory, settings = setup.memory, setup.plan.settings
     if not memory.reference_judged:
         seen = max(int(np.count_nonzero(setup.estimated)), 1)
@@ -57,9 +59,11 @@ def beyond_its_corner(setup: Setup) -> Setup:
         if (
             settings.model == "ac"
             and not framed
-            and seen <= _CORNER * np.count_nonzero(setup.analysis.unobservable)
+            and seen <= _NEGLIGIBLE_SHARE * np.count_nonzero(setup.analysis.unobservable)
         ):
             better = with_better_reference(setup, setup.plan.topology.live & ~setup.estimated)
-            memory.beyond_corner = better if better and seen <= _CORNER * better.estimated.sum() else None
+            memory.beyond_corner = (
+                better if better and seen <= _NEGLIGIBLE_SHARE * better.estimated.sum() else None
+            )
         memory.reference_judged = True
     return memory.beyond_corner or setup

@@ -17,22 +17,22 @@ from fastse_kernels.rank import Part
 
 
 def missing_rows(setup: Setup) -> tuple[Indices, Indices]:
-    """Their places and parts.
+    """The places and parts of the fewest further rows that restore observability.
 
-    Elimination takes a candidate as a pivot only where no row of the plan serves, so each one taken adds one
-    to the rank. Injections come first, as the network's data can stand in for them: loads before
-    sources, and a blind bus's own before its neighbour's.
+    The elimination takes a candidate as a pivot only where no existing row serves, so each one adds one to
+    the rank. Injections are preferred, as the network's data can supply their values. Loads come before
+    sources, and an unobservable bus before its neighbours.
     """
     plan, places, topology = setup.plan, setup.plan.places, setup.plan.topology
-    # The plan's own order follows the scan that it was made for, and the choice must not.
+    # The plan's elimination order depends on the scan that it was made for, and this choice must not.
     structure = Structure(setup, sparse_order(places.variable_count, topology.neighbours))
     source = flags(topology.size, topology.sources) * 1 + flags(topology.size, topology.references)
     flows = places.switch_end[:, 0]
     place = np.concatenate([places.injection, places.voltage, flows])
     seen = ~setup.analysis.unobservable[: topology.size]
-    turns = [1 + 2 * source + seen + 20 * plan.pmu, 9 - source, np.full(flows.size, 10)]
-    order = np.concatenate(turns).repeat(2)
-    order[2 * topology.size : 4 * topology.size : 2] = 11  # an angle, for what has no reference
+    preference = [1 + 2 * source + seen + 20 * plan.pmu, 9 - source, np.full(flows.size, 10)]
+    order = np.concatenate(preference).repeat(2)
+    order[2 * topology.size : 4 * topology.size : 2] = 11  # angles come last, for parts without a reference
     usable = (places.alive[place, None] & structure.parts).ravel()
 
     matrix = sparse.vstack([structure.matrix, structure.jacobian(places.sites(place), usable)], "csr")
@@ -45,7 +45,7 @@ def missing_rows(setup: Setup) -> tuple[Indices, Indices]:
 
 
 def as_meters(plan: Plan, place: Indices, part: Indices) -> Measurements:
-    """For the PMU model each row is a phasor, and takes two meters."""
+    """The meters for these rows. In the PMU model each row is a phasor, which takes two meters."""
     if plan.pmu:
         return phasors_at(plan.network, plan.places, place)
     return meters_at(plan.network, plan.places, place, part)

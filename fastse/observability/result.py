@@ -40,7 +40,7 @@ class Observability:
 
     @property
     def unobservable_buses(self) -> list[Id]:
-        """Those that `estimate` leaves out: not tied to an angle reference or, in AC, to a voltmeter."""
+        """The buses that `estimate` leaves out: no meters tie them to a reference or, in AC, a voltmeter."""
         return self.network.buses.id[self._islands.unobservable_buses].tolist()
 
     @property

@@ -1,4 +1,4 @@
-"""A meter plan as an exact matrix, and the questions that are asked of one."""
+"""The Jacobian of a meter plan in exact arithmetic, from which ranks and dependent rows are found."""
 
 from functools import cached_property
 
@@ -18,8 +18,9 @@ _WIDEST_SKETCH = 64
 class Structure:
     """The generic Jacobian of a setup's rows, whether or not an estimate could use them.
 
-    Rows keep their numbers, and those that do not count are empty. DC has only the first part of each pair
-    of rows and states. PMU has only the second, which stands for the whole phasor.
+    Rows keep their numbers, and those that do not count are empty. Rows and states come in pairs. The DC
+    model uses only the first of each pair. The PMU model uses only the second, which stands for the whole
+    phasor.
     """
 
     def __init__(self, setup: Setup, rank: Indices | None = None) -> None:
@@ -28,7 +29,7 @@ class Structure:
         self.parts: Flags = np.array([not self.plan.pmu, not self.plan.dc])
         self.counted: Flags = counted_rows(self.plan.rows, setup.present)
         self.counted &= np.resize(self.parts, self.counted.size)
-        # By column. The floating states include the references' angles.
+        # Both mark columns. `floating` is `unknown` together with the angles of the reference buses.
         self.floating: Flags = self.by_column(~self.plan.known(np.zeros(0, int)) & self.parts)
         self.unknown: Flags = self.by_column(~self.plan.known(setup.references) & self.parts)
         self.matrix = self.jacobian(self.plan.rows.generic_sites, self.counted)
@@ -37,7 +38,7 @@ class Structure:
         return states[np.argsort(self.rank)].ravel()
 
     def by_variable(self, columns: Indices) -> Indices:
-        """(columns, ...) as (variables, 2, ...)."""
+        """Reshape (columns, ...) to (variables, 2, ...), in the order of the variables."""
         return columns.reshape(self.rank.size, 2, *columns.shape[1:])[self.rank]
 
     def jacobian(self, sites: Sites, rows: Flags) -> sparse.csr_array:
@@ -47,12 +48,12 @@ class Structure:
 
     @cached_property
     def anchored(self) -> sparse.csr_array:
-        """The matrix with the references' angles known."""
+        """The matrix without the columns of the reference angles."""
         return restricted(self.matrix, self.counted, self.unknown)
 
     @cached_property
     def redundancy(self) -> int:
-        """The rows beyond the rank."""
+        """The number of rows, less the rank."""
         return int(self.counted.sum() - (null_vectors(self.anchored, 0).pivot >= 0).sum())
 
     @cached_property
@@ -61,21 +62,26 @@ class Structure:
 
 
 class Sketch:
-    """Random left null vectors. Losing a few rows lowers the rank exactly if their entries are dependent."""
+    """Random left null vectors of a matrix.
+
+    Removing a few rows lowers the rank exactly if their entries in these vectors are linearly dependent.
+    """
 
     def __init__(self, matrix: sparse.csr_array, counted: Flags | bool = True) -> None:
         self._matrix, self._counted = matrix, counted
         self._vectors: list[Indices] = []
 
     def of_width(self, width: int) -> Indices:
-        """(rows, width), which decides for fewer than `width` rows."""
+        """The first `width` vectors, (rows, width). They can test any set of fewer than `width` rows."""
         for seed in range(len(self._vectors), width):
             self._vectors.append(null_vectors(self._matrix, seed).left_null * self._counted)
         return np.column_stack(self._vectors[:width])
 
     def needed(self, group: Indices, row: Indices) -> Indices:
-        """The groups of rows whose loss lowers the rank, and any too large to tell. Each is a block of one
-        matrix, so one elimination tests them all."""
+        """The groups of rows whose loss lowers the rank, and any that are too large to test.
+
+        Each group is a block of one matrix, so one elimination tests them all.
+        """
         width = min(np.bincount(group).max(initial=0) + 2, _WIDEST_SKETCH)
         columns = (width * group[:, None] + np.arange(width)).ravel()
         blocks = sparse.csr_array(

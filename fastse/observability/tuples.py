@@ -15,9 +15,9 @@ from fastse_kernels import tuples as kernels
 from fastse_kernels.rank import PRIME
 
 _SPARE = 3  # sketch vectors beyond a tuple's size; each divides the chance of a false tuple by PRIME
-_STEPS = 500_000  # between looks at the clock
+_STEPS = 500_000  # of the search, between checks of the time limit
 _BATCH = 10_000
-_STORE, _LEAST_STORE = 60, 10**6  # entries for the circuits: for each row, and besides
+_STORE, _LEAST_STORE = 60, 10**6  # the search's room for circuits: entries a row, and a fixed number
 
 
 class Limits(NamedTuple):
@@ -49,7 +49,7 @@ class CriticalSets:
         after = np.arange(self.rows.size) + 1
         return self.rows[np.column_stack(expand(after, end - after))]
 
-    def spelled_out(self, classes: Indices) -> Indices:
+    def expanded(self, classes: Indices) -> Indices:
         """Every choice of one row from each class of each tuple."""
         chosen = classes
         for place in range(classes.shape[1]):
@@ -60,8 +60,10 @@ class CriticalSets:
 
 
 class Tuples:
-    """`by_size[k - 1]` holds every tuple of k rows. A size that a limit cuts short is left out,
-    with all above it, and `cut_short` says why."""
+    """`by_size[k - 1]` holds every critical tuple of k rows.
+
+    If a limit stops the search, that size and all larger ones are left out, and `cut_short` says why.
+    """
 
     def __init__(self, structure: Structure, sets: CriticalSets, limits: Limits, progress: bool) -> None:
         max_k, max_tuples, time_limit = limits
@@ -69,7 +71,7 @@ class Tuples:
         self._room, self._deadline = max_tuples, monotonic() + time_limit
         self.by_size: list[Indices] = []
         self.cut_short = ""
-        # No tuple has more rows than one more than the redundancy.
+        # A critical tuple has at most redundancy + 1 rows.
         for k in range(1, min(max_k, max(structure.redundancy + 1, 2)) + 1):
             found = self._of_size(k)
             if found is None:
@@ -96,7 +98,7 @@ class Tuples:
             return np.flatnonzero(sets.critical)[:, None] if self._fits(sets.critical.sum()) else None
         if k == 2:
             return sets.pairs() if self._fits(np.sum(sets.size * (sets.size - 1)) / 2) else None
-        # The members of a critical set stand in for one another, so one of each is searched.
+        # The members of a critical set are interchangeable, so the search takes one from each set.
         search = _new_search(self._structure, sets.rows[sets.start], k)
         batch, found = np.empty((_BATCH, k), np.int64), []
         with progress_bar(self._progress, sets.size.size, f"Tuples of {k}", "rows") as bar:
@@ -104,7 +106,7 @@ class Tuples:
                 classes = sets.of_row[batch[: kernels.advance(search, _STEPS, batch)]]
                 if not self._fits(sets.size[classes].prod(1, float).sum()) or monotonic() > self._deadline:
                     return None
-                found.append(sets.spelled_out(classes))
+                found.append(sets.expanded(classes))
                 bar.update(int(search.tried[0]) - bar.n)
         return np.concatenate(found)
 
@@ -138,7 +140,7 @@ def _first_nonzero(vectors: Indices) -> Indices:
 
 
 def _reciprocal(values: Indices) -> Indices:
-    """By Fermat's little theorem."""
+    """The inverses modulo PRIME, by Fermat's little theorem."""
     result = np.ones_like(values)
     for bit in f"{PRIME - 2:b}":
         result = result * result % PRIME

@@ -65,27 +65,30 @@ def summarize(analysis: ObservabilityAnalysis, messages: Sequence[str]) -> str:
         )
         lines.append(f"They hold for {MODELS[analysis.plan.settings.model]}.")
     groups = analysis.group_table
-    blinding = [
+    critical_groups = [
         f"{name}: {names.several('bus', names.find('bus', buses))}"
         for name, buses in zip(groups["id"], groups["blinded_buses"], strict=True)
         if buses
     ]
     if groups["id"].size:
-        lines += [f"Groups whose loss blinds a bus: {len(blinding) or 'none'}.", *_items(blinding)]
+        lines += [
+            f"Groups whose loss blinds a bus: {len(critical_groups) or 'none'}.",
+            *_items(critical_groups),
+        ]
     if analysis.placement and analysis.place:
         lines.append(describe_placement(analysis.network, analysis.placement, *PLACEMENTS[analysis.place]))
     return paragraphs(lines)
 
 
 def own_islands(analysis: ObservabilityAnalysis) -> list[Indices]:
-    """The largest first, and without those of inner buses alone."""
+    """The observable islands, largest first, without those that hold only inner buses."""
     own = ElementNames(analysis.network).own("bus")
     islands = (buses[own[buses]] for buses in analysis.islands.members)
     return sorted((buses for buses in islands if buses.size), key=len, reverse=True)
 
 
 def unobservable_flows(analysis: ObservabilityAnalysis) -> dict[str, Flags]:
-    """By type of element, where there are any."""
+    """The branches and the switches whose flows are unobservable. A type with none is left out."""
     unobservable = {
         "branch": analysis.islands.unobservable_branches,
         "switch": analysis.islands.unobservable_switches,

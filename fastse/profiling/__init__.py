@@ -13,7 +13,7 @@ from fastse.profiling import costs
 from fastse.profiling.comparison import Case, Choice, Comparison, Figures
 from fastse.profiling.probe import TEXTBOOK
 from fastse.profiling.result import Profile
-from fastse.profiling.sweeps import EXTENTS, Sweep, affordable, sweeps_of
+from fastse.profiling.sweeps import EXTENTS, Sweep, automatic_extent, sweeps_of
 from fastse.results.assessment import Assessment
 from fastse.results.result import Result
 
@@ -57,7 +57,7 @@ def profile(
         require_cholmod()
     except MissingExtraError as error:
         installed, notes = [choice for choice in choices if choice.backend != "cholmod"], [str(error)]
-    if options.choice("sweep", sweep, EXTENTS) == "auto" and (sweep := affordable(case)) == "none":
+    if options.choice("sweep", sweep, EXTENTS) == "auto" and (sweep := automatic_extent(case)) == "none":
         notes.append(
             "The sweeps are left out, as they take long on so large a network. Ask for brief or full."
         )

@@ -18,7 +18,7 @@ from fastse.profiling.probe import Probe, prepare
 from fastse.profiling.reference import Reference
 
 _ALL_DIGITS = 16.0
-_SHORT = 10.0  # tolerances; a slow but sound iteration may stop a few away
+_STOPPED_SHORT = 10.0  # in tolerances; a slow but sound iteration may stop a few from the optimum
 
 Figures = dict[str, Any]  # one row of a table; None or NaN where a figure does not exist
 
@@ -74,7 +74,7 @@ class Comparison:
             "iterations": solution.iterations,
             "objective": solution.objective,
             "remaining_step": remaining_step,
-            "stopped_short": bool(solution.converged and remaining_step > _SHORT * tolerance),
+            "stopped_short": bool(solution.converged and remaining_step > _STOPPED_SHORT * tolerance),
             "constraint_violation": np.abs(final.defect[final.variance == 0]).max(initial=0.0),
         }
 

@@ -12,7 +12,7 @@ PLAN = ("rows", "order", "analysis", "layout")
 SOLVE = ("linearize", "assemble", "factor", "substitute")
 PHASES = (*PLAN, "plan", *SOLVE, "inverse_subset", "estimate", "whole")
 
-_ENOUGH = 2.0  # seconds of repeats for one solver
+_MOST_SECONDS = 2.0  # for the repeats of one solver
 
 
 class Stopwatch:
@@ -30,9 +30,9 @@ class Stopwatch:
 
 def times(case: Case, choice: Choice, probe: Probe, repeats: int) -> Figures:
     """The median of each phase, in milliseconds. The case must have been solved before."""
-    if probe.step() is not None:  # so that nothing compiles on the clock
+    if probe.step() is not None:  # so that no compilation is timed
         probe.invert()
-    watch, settings, deadline = Stopwatch(), case.settings_for(choice), perf_counter() + _ENOUGH
+    watch, settings, deadline = Stopwatch(), case.settings_for(choice), perf_counter() + _MOST_SECONDS
     for _ in range(repeats):
         watch.restart()
         setup, measured = prepare(case.network, case.scan, settings, watch.lap)
@@ -55,7 +55,7 @@ def times(case: Case, choice: Choice, probe: Probe, repeats: int) -> Figures:
 
 
 def sizes(probe: Probe, matrix_entries: int) -> Figures:
-    """Nothing, if there is no factor."""
+    """The size of the factor, or no figures if the factorization fails."""
     if not matrix_entries or probe.step() is None:
         return {}
     cost = probe.factor_cost()

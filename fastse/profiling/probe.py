@@ -22,13 +22,13 @@ from fastse_kernels.problem import Problem, linearize
 
 TEXTBOOK = "textbook"  # the normal equations with every row in the gain, unless it is exact
 
-Lap = Callable[[str], object]  # told the name of each phase as it ends
+Lap = Callable[[str], object]  # is called with the name of each phase as it ends
 
 
 def prepare(
     network: Network, scan: Measurements, settings: Settings, lap: Lap = lambda _: None
 ) -> tuple[Setup, Floats]:
-    """What `Plan.prepare` gives, with all that it would leave for later done now."""
+    """Plan and set up a scan, timing each phase. Work that is usually deferred is done at once."""
     textbook = settings.method == TEXTBOOK
     plan = Plan(network, scan, replace(settings, method="normal") if textbook else settings)
     if textbook:
@@ -78,7 +78,7 @@ class Probe:
         self._defect[np.isfinite(self._problem.variance)] = self.equations.defect
 
     def equations_at(self, problem: Problem, state: Floats) -> Equations:
-        """Those of the Gauss-Newton step from any state, in the rows in use and the states that move."""
+        """The equations of the Gauss-Newton step from `state`, for the rows in use and the free states."""
         self._work.state[:] = state
         linearize(problem, self._work)
         sites, used = problem.sites, np.isfinite(problem.variance)
@@ -118,11 +118,11 @@ class Probe:
         return self._work.vector[self._states]
 
     def invert(self) -> None:
-        """The inverse subset, after a `step`."""
+        """Compute the sparse inverse subset. A `step` must come first."""
         self._solver.inverse_subset(self._solver.block_factor())
 
     def matrix(self) -> tuple[sparse.csr_array, Callable[[Floats], Floats] | None]:
-        """The matrix that is factored, without the ones at unused places; and a solve with its factor."""
+        """The matrix that is factored, without its padding, and a function that solves with its factor."""
         self._assemble()
         layout, work = self._layout, self._work
         block, row, column = np.nonzero(work.blocks[: layout.column.size])
@@ -141,7 +141,7 @@ class Probe:
         return matrix, solve if self._solver.factorize() else None
 
     def factor_cost(self) -> FactorCost:
-        """After a factorization that succeeded."""
+        """The cost of the latest factorization, which must have succeeded."""
         if isinstance(self._solver, CholmodSolver):
             length = np.diff(self._solver._factor.LD().indptr).astype(np.int64)
             return FactorCost(int(length.sum()), int((length**2 - 1).sum()), int(12 * length.sum()))

@@ -1,4 +1,4 @@
-"""A least squares step that is right to the last digit, by means that share nothing with the engine's."""
+"""A least squares step that is accurate to the last digit, and shares no code with the engine."""
 
 from collections.abc import Callable
 from typing import NamedTuple

@@ -18,7 +18,7 @@ EXTENTS = ("auto", "full", "brief", "none")
 _WEIGHT_RATIOS = {"full": (1e2, 1e5, 1e8, 1e11, 1e14), "brief": (1e5, 1e8)}
 _SHORTENINGS = {"full": (1e-1, 1e-2, 1e-3, 1e-4, 1e-6, 1e-8), "brief": (1e-2, 1e-4)}
 _MOST_BUSES = {"full": 2_000, "brief": 20_000}  # each step plans and estimates five times over
-_SHARE = 10  # one meter in so many gains weight
+_SHARE = 10  # one meter in this many is made more precise
 
 
 @dataclass(frozen=True)
@@ -29,13 +29,13 @@ class Sweep:
     case_at: Callable[[float], Case]
 
 
-def affordable(case: Case) -> str:
+def automatic_extent(case: Case) -> str:
     """The extent that "auto" stands for."""
     return next((extent for extent, most in _MOST_BUSES.items() if len(case.network.buses) <= most), "none")
 
 
 def sweeps_of(case: Case, solution: Solution, extent: str) -> list[Sweep]:
-    """Those that the case has the meters for."""
+    """The sweeps for which the case has the right meters."""
     if extent == "none":
         return []
     setup = solution.setup
@@ -43,17 +43,17 @@ def sweeps_of(case: Case, solution: Solution, extent: str) -> list[Sweep]:
     weighted = setup.analysis.used & ~rows.is_constraint
     is_flow = ~meters.is_injection & ~np.isin(meters.scan.kind, ("vm", "va"))
     found = [
-        _heavier(case, solution, noun, weighted[rows.of_meter] & kind, _WEIGHT_RATIOS[extent])
+        _weight_sweep(case, solution, noun, weighted[rows.of_meter] & kind, _WEIGHT_RATIOS[extent])
         for noun, kind in (("injection", meters.is_injection), ("flow", is_flow))
     ]
-    found.append(_shorter(case, solution, any_row(weighted), _SHORTENINGS[extent]))
+    found.append(_impedance_sweep(case, solution, any_row(weighted), _SHORTENINGS[extent]))
     return [sweep for sweep in found if sweep]
 
 
-def _heavier(
+def _weight_sweep(
     case: Case, solution: Solution, noun: str, candidates: Flags, ratios: Sequence[float]
 ) -> Sweep | None:
-    """The chosen meters' errors shrink with their deviations, or they would contradict one another."""
+    """Make some meters more precise. Their errors shrink too, or they would contradict one another."""
     count = -(-int(candidates.sum()) // _SHARE)
     if not count:
         return None
@@ -70,8 +70,10 @@ def _heavier(
     return Sweep(f"{noun}_weights", change, ratios, case_at)
 
 
-def _shorter(case: Case, solution: Solution, weighted_sites: Flags, factors: Sequence[float]) -> Sweep | None:
-    """The shortest branch that a meter sees, since the readings, which stay, depend least on its length."""
+def _impedance_sweep(
+    case: Case, solution: Solution, weighted_sites: Flags, factors: Sequence[float]
+) -> Sweep | None:
+    """Shorten the shortest metered branch. The readings are kept, and depend least on that branch."""
     plan, branches = solution.setup.plan, case.network.branches
     sites = plan.rows.sites
     seen: Indices = np.unique(sites.term[(sites.term >= 0) & weighted_sites[site_of_entry(sites)]] // 2)

@@ -9,9 +9,10 @@ from fastse.report import layout
 
 
 class Bays:
-    """`points` are the sections', and a bar's is its left end. `routes` has four points a switch.
+    """`points` holds each section's position, which for a bar is its left end.
 
-    A switch's symbol belongs midway between the last two. The bars are `columns` long.
+    `routes` has four points for each switch, whose symbol lies midway between the last two. The bars are
+    `columns` long.
     """
 
     def __init__(self, size: int, links: Indices) -> None:
@@ -23,7 +24,7 @@ class Bays:
         bay, shapes = components(size, inner), []
         for label in np.unique(np.delete(bay, self.bars)):
             members = np.flatnonzero(bay == label)
-            # From the section on the upper bar, if there is one.
+            # The bay hangs from its section on the upper bar, if it has one.
             attached = [links[(links == bar).any(1)] for bar in self.bars]
             root = next((s for ends in attached for s in ends.ravel() if s in members), members[0])
             own = np.searchsorted(members, inner[bay[inner[:, 0]] == label])
@@ -56,7 +57,7 @@ class Bays:
             self.routes[k] = (x, y), (x, y), (x, y), (x, level)
 
     def _route_aside(self, k: int, start: Floats, turn: float, level: float) -> None:
-        """By a new column."""
+        """Route the switch through a new column."""
         x = self.columns + 0.5
         self.routes[k] = start, (min(start[0] + 0.15, x), turn), (x, turn), (x, level)
         self.columns += 1

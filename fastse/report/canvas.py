@@ -17,7 +17,7 @@ _DIRECTIONS = np.array([(0, 1), (0, -1), (1, 0), (-1, 0), (0.8, 0.8), (-0.8, 0.8
 
 
 def fitted(points: Floats, width: float, most_height: float, most_step: Sequence[float] = (75, 60)) -> Floats:
-    """A layout in points: centred in this width, from the height 0 up, and with its units not too long."""
+    """Scale a layout to points: centred in this width, from height 0 up, and at most `most_step` a unit."""
     span = np.ptp(points, axis=0)
     scaled = (points - points.min(0)) * np.minimum(most_step, [width, most_height] / span.clip(1e-9))
     return scaled + np.array([(width - scaled[:, 0].max()) / 2, 0])
@@ -57,7 +57,7 @@ class Canvas:
                 )
 
     def dots(self, points: Floats, size: float, key: str = "", tips: Sequence[str] = (), **look: Any) -> None:
-        """`size` is across. A browser shows the `tips` under the pointer."""
+        """`size` is the diameter. A browser shows the `tips` under the pointer."""
         if len(points):
             look = {"zorder": 3, "linewidths": 0.9, **look}
             dots = self.axes.scatter(points[:, 0], points[:, 1], s=size**2, **look)

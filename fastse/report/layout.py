@@ -19,13 +19,13 @@ def adjacency(size: int, edges: Indices) -> sparse.csr_array:
 
 
 def nearest(size: int, edges: Indices, seeds: Indices, count: int) -> Indices:
-    """About so many nodes, an equal share of them around each seed."""
+    """About `count` nodes, with an equal share of them around each seed."""
     graph, share = adjacency(size, edges), max(count // len(seeds), 1)
     return np.unique(np.concatenate([csgraph.breadth_first_order(graph, seed)[0][:share] for seed in seeds]))
 
 
 def mesh(size: int, edges: Indices) -> Floats:
-    """Each connected part by its own shape, and the parts in rows, the largest first."""
+    """Lay out each connected part separately, and arrange the parts in rows, the largest first."""
     part, graph = components(size, edges), adjacency(size, edges)
     members = sorted((np.flatnonzero(part == k) for k in range(part.max() + 1)), key=len, reverse=True)
     shapes = [_least_stress(graph[nodes][:, nodes]) for nodes in members]
@@ -43,7 +43,8 @@ def mesh(size: int, edges: Indices) -> Floats:
 def _least_stress(graph: sparse.csr_array) -> Floats:
     """Stress majorization (Gansner, Koren and North, 2004): distances on paper follow those in the graph.
 
-    Each start has a third dimension that fades, which lets folds open. The fewest crossings win.
+    Each random start has a third dimension, which shrinks to zero and lets folds open. The layout with the
+    fewest crossings is kept.
     """
     size = graph.shape[0]
     if size == 1:
@@ -56,8 +57,8 @@ def _least_stress(graph: sparse.csr_array) -> Floats:
     def settled(points: Floats) -> Floats:
         for step in range(_STEPS):
             squares = (points**2).sum(1)
-            pull = wanted / np.sqrt((squares[:, None] + squares - 2 * points @ points.T).clip(1e-9))
-            points = inverse @ (pull.sum(1)[:, None] * points - pull @ points)
+            attraction = wanted / np.sqrt((squares[:, None] + squares - 2 * points @ points.T).clip(1e-9))
+            points = inverse @ (attraction.sum(1)[:, None] * points - attraction @ points)
             if step == _STEPS // 3:
                 points = points @ np.linalg.eigh(points.T @ points)[1][:, ::-1]
             points[:, 2] *= 0.8 if step > _STEPS // 3 else 1

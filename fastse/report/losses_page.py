@@ -56,10 +56,10 @@ def _verdict(assessment: LossAssessment) -> tuple[Tone, str, str]:
         return "bad", *_OBSTACLES["misfit"]
     if thefts := assessment.thefts:
         verdict = f"{kilowatts(sum(theft.size for theft in thefts), 2)} kW of unmetered consumption"
-        rivals = [other for theft in thefts for other in theft.alternatives]
-        if not all(isinstance(other, Loss) for other in rivals):
+        alternatives = [other for theft in thefts for other in theft.alternatives]
+        if not all(isinstance(other, Loss) for other in alternatives):
             return "warning", f"Possibly {verdict}", "An honest fault could explain some of it as well."
-        doubt = "; the data leave some doubt about where" * bool(rivals)
+        doubt = "; the data leave some doubt about where" * bool(alternatives)
         return "warning", f"About {verdict}", f"It is drawn at {counting(len(thefts), 'place')}{doubt}."
     if np.isnan(assessment.detectable).all():
         return "warning", "No theft could show", "The meters do not check one another."
@@ -91,8 +91,8 @@ def _sections(assessment: LossAssessment, tables: Tables) -> list[Section]:
     plan, detectable = assessment.plan, assessment.detectable
     topology, voltages = plan.topology, Voltages(tables.buses, plan)
     marks = finding_marks(plan, assessment.findings)
-    rivals = [other for finding in assessment.findings for other in finding.alternatives]
-    zone = Zone("fits about as well", finding_marks(plan, rivals, most=None))
+    alternatives = [other for finding in assessment.findings for other in finding.alternatives]
+    zone = Zone("fits about as well", finding_marks(plan, alternatives, most=None))
     chart = Map(topology, marks, voltages.known[:1])
     draw = partial(chart.draw, unobservable=topology.live & ~assessment.setup.estimated, zone=zone)
     extent = chart.extent("the findings" if marks else "the lowest voltage")
@@ -153,7 +153,7 @@ def _draw_line(network: Network, theft: Loss, along: Columns) -> Figure:
     start, end = (label(end, 32) for end in ElementNames(network).ends(k))
     axes.set_xticks(np.linspace(0, 1, 5), [start, "25%", "50%", "75%", end])
     best, worst = along["statistic"].max(), along["statistic"].min()
-    depth = max(best - worst, 2 * ABOUT_AS_WELL)  # so that a curve that says nothing looks flat
+    depth = max(best - worst, 2 * ABOUT_AS_WELL)  # so that an insignificant curve looks flat
     axes.set(xlim=(0, 1), ylim=(best - 1.05 * depth, best + 0.1 * depth), ylabel="Fall in the objective")
     axes.grid(axis="y")
     figure.legend(loc="outside upper right", ncols=2)

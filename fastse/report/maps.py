@@ -27,18 +27,18 @@ _MARGIN = 45
 
 @dataclass(frozen=True)
 class Colouring:
-    """Values by bus and by branch, NaN where there is none. A substation shows its most `telling` bus."""
+    """Values by bus and by branch, NaN where there is none. A substation shows its bus of top `priority`."""
 
     title: str
     scale: ScalarMappable
     of_bus: Floats
     tip: Callable[[int], str]
     of_branch: Floats | None = None
-    telling: Floats | None = None
+    priority: Floats | None = None
 
 
 class Map:
-    """The whole of a small network. Of a large one, what lies around the marks, or else around `focus`."""
+    """All of a small network. Of a large one it shows the surroundings of the marks, or else of `focus`."""
 
     def __init__(self, topology: Topology, marks: Sequence[Mark], focus: Indices) -> None:
         self.topology, self.network, self._marks = topology, topology.network, marks
@@ -59,7 +59,7 @@ class Map:
         self._drawn = (self._links >= 0).all(1) & (self._links[:, 0] != self._links[:, 1])
 
     def extent(self, around: str) -> str:
-        """For a caption."""
+        """The sentences that tell, in a caption, what the map shows."""
         own = self._names.own("bus")
         has_squares = np.bincount(self.station, own).max() > 1
         merged = " A square is a substation, with all its sections." if has_squares else ""
@@ -70,7 +70,7 @@ class Map:
 
     @cached_property
     def _geometry(self) -> tuple[Floats, Floats, Flags]:
-        """Each node's point, each branch's three, and which branches are drawn."""
+        """The point of each node, the three points of each branch, and which branches are drawn."""
         size, links, drawn = self.shown.size, self._links, self._drawn.copy()
         in_use = np.unique(np.sort(links[drawn & self.topology.branch_on]), axis=0)
         radial = size == self.count > 12 and len(in_use) == size - 1 and not components(size, in_use).any()
@@ -93,7 +93,7 @@ class Map:
         parallel = defaultdict(list)
         for k in np.flatnonzero(drawn):
             parallel[frozenset(links[k].tolist())].append(k)
-        for group in parallel.values():  # they bow apart
+        for group in parallel.values():  # parallel branches bend away from one another
             across = (end - start)[group[0], ::-1] * [1, -1]
             bend[group] += np.outer(
                 np.arange(len(group)) - (len(group) - 1) / 2, 7 * across / np.hypot(*across)
@@ -101,7 +101,7 @@ class Map:
         return points, np.stack([start, bend, end], axis=1), drawn
 
     def _stubs(self) -> Floats:
-        """Short lines, away from its drawn neighbours, at each node whose branches leave the map."""
+        """A short line at each node with branches that leave the map. It points away from the other nodes."""
         points, links = self._geometry[0], self._links
         inward, (a, b) = np.zeros_like(points), links[self._drawn].T
         np.add.at(inward, np.append(a, b), np.vstack([points[b] - points[a], points[a] - points[b]]))
@@ -115,9 +115,9 @@ class Map:
         *,
         unobservable: Flags,
         zone: Zone | None = None,
-        doubtful: Flags | None = None,
+        unobservable_branches: Flags | None = None,
     ) -> Figure:
-        """`unobservable` marks unobservable buses, and `doubtful` unobservable branches."""
+        """`unobservable` marks buses, and `unobservable_branches` the branches with an unknown flow."""
         points, routes, drawn = self._geometry
         canvas, on = Canvas(points[:, 1].max()), self.topology.branch_on
         dot = float(np.clip(95 / np.sqrt(len(points)), 8.5, 15))
@@ -127,17 +127,25 @@ class Map:
             spots = points[nodes[nodes >= 0], None] + np.array([[-0.5, 0], [0, 0], [0.5, 0]])
             band = np.vstack([routes[branches], spots])
             canvas.lines(band, zone.name, solid=False, color=ZONE, lw=2.2 * dot, zorder=0)
-        doubtful = np.zeros_like(on) if doubtful is None else doubtful
-        canvas.lines(routes[drawn & on & ~doubtful], color=WIRE, lw=1.2, zorder=1)
+        unobservable_branches = np.zeros_like(on) if unobservable_branches is None else unobservable_branches
+        canvas.lines(routes[drawn & on & ~unobservable_branches], color=WIRE, lw=1.2, zorder=1)
         canvas.lines(routes[drawn & ~on], "out of service", color=WIRE, lw=1, ls=(0, (3, 3)), zorder=1)
         canvas.lines(
-            routes[drawn & doubtful], "flow unobservable", color=CAUTION, lw=2, ls=(0, (2, 2)), zorder=1
+            routes[drawn & unobservable_branches],
+            "flow unobservable",
+            color=CAUTION,
+            lw=2,
+            ls=(0, (2, 2)),
+            zorder=1,
         )
         canvas.lines(self._stubs(), "to the rest", color=FAINT, lw=1.2, zorder=1)
         if colouring and colouring.of_branch is not None:
-            loud = drawn & (colouring.of_branch >= colouring.scale.norm.boundaries[1])  # type: ignore[attr-defined]
+            significant = drawn & (colouring.of_branch >= colouring.scale.norm.boundaries[1])  # type: ignore[attr-defined]
             canvas.lines(
-                routes[loud], color=colouring.scale.to_rgba(colouring.of_branch[loud]), lw=3.5, zorder=2
+                routes[significant],
+                color=colouring.scale.to_rgba(colouring.of_branch[significant]),
+                lw=3.5,
+                zorder=2,
             )
         self._draw_nodes(canvas, colouring, unobservable, dot)
 
@@ -173,8 +181,8 @@ class Map:
     ) -> None:
         points, own, size = self._geometry[0], self._names.own("bus"), self.topology.size
         value = colouring.of_bus if colouring else np.full(size, np.nan)
-        telling = value if colouring is None or colouring.telling is None else colouring.telling
-        order = np.lexsort([~own, ~self.topology.live, -np.nan_to_num(telling, nan=-np.inf), ~unobservable])
+        priority = value if colouring is None or colouring.priority is None else colouring.priority
+        order = np.lexsort([~own, ~self.topology.live, -np.nan_to_num(priority, nan=-np.inf), ~unobservable])
         bus = first_of_each(self.station, order)[self.shown]
         sections = np.bincount(self.station, own).clip(1)[self.shown]
 

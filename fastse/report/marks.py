@@ -15,7 +15,7 @@ MOST_MARKS = 10
 
 @dataclass(frozen=True)
 class Mark:
-    """A bus, or `share` of the way along a branch from its from end. `number` is that in the page's list."""
+    """A bus, or a point `share` of the way along a branch. `number` is its place in the page's list."""
 
     number: int
     bus: int
@@ -25,7 +25,7 @@ class Mark:
 
 @dataclass(frozen=True)
 class Zone:
-    """Places to set on a coloured band."""
+    """Places that are highlighted by a coloured band."""
 
     name: str
     spots: Sequence[Mark]

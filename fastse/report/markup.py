@@ -106,7 +106,7 @@ def _table(table: Listing) -> str:
 
 
 def _svg(plot: Plot) -> str:
-    """To stand inline, where the browser can search its text and show its tips."""
+    """The plot as inline SVG, in which the browser can search the text and show the tooltips."""
     file = io.StringIO()
     with styled({"svg.hashsalt": plot.name}):
         plot.draw().savefig(file, format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))

@@ -50,7 +50,7 @@ def _verdict(analysis: ObservabilityAnalysis) -> tuple[Tone, str, str]:
 
 
 def _additions(analysis: ObservabilityAnalysis) -> tuple[str, list[str], list[Mark]]:
-    """What was asked to be placed, or else what is missing: in a sentence, one by one, and on the map."""
+    """The requested placement, or else the missing meters: as a sentence, as steps and as marks."""
     network, placement, meters = analysis.network, analysis.placement, analysis.missing_meters
     names = ElementNames(network)
     advice = f"{counting(len(meters), 'more meter')} would make it observable." * bool(len(meters))
@@ -99,7 +99,8 @@ def _map(analysis: ObservabilityAnalysis, marks: list[Mark]) -> Section:
         zone = Zone(name, [meter_mark(analysis.network, meters.scan, meters.element, row) for row in rows])
     chart = Map(analysis.plan.topology, marks, np.array([spot.bus for spot in zone.spots[:3]], int))
 
-    # Islands are numbered by size. The largest is pale, the next take turns, and a lone bus is white.
+    # Islands are numbered by size. The largest is pale, the others cycle through the colours, and an island
+    # of one bus is white.
     sizes = np.array([len(buses) for buses in islands.members], int)
     number = np.append(np.argsort(np.argsort(-sizes, kind="stable")), np.nan)[islands.of_bus]
     shade = np.where(number == 0, 0, (number - 1) % (len(_COLOURS) - 1) + 1)
@@ -118,7 +119,7 @@ def _map(analysis: ObservabilityAnalysis, marks: list[Mark]) -> Section:
     look: dict[str, Any] = {
         "unobservable": islands.unobservable_buses,
         "zone": zone,
-        "doubtful": islands.unobservable_branches,
+        "unobservable_branches": islands.unobservable_branches,
     }
     return Section(
         "Network", [Plot("islands", caption, partial(chart.draw, Colouring("", scale, shade, tip), **look))]
@@ -156,7 +157,7 @@ def _weak_points(analysis: ObservabilityAnalysis) -> Iterator[Section]:
     groups = analysis.group_table
     if groups["id"].size:
         names = ElementNames(analysis.network)
-        blinding = [
+        critical_groups = [
             (name, f"{count:,}", names.listed("bus", names.find("bus", buses), 20))
             for name, count, buses in zip(
                 groups["id"], groups["meters"], groups["blinded_buses"], strict=True
@@ -164,9 +165,11 @@ def _weak_points(analysis: ObservabilityAnalysis) -> Iterator[Section]:
             if buses
         ]
         table = Listing(
-            ("Group", ">Meters", "Buses lost with it"), blinding[:_LISTED], omitted=len(blinding) - _LISTED
+            ("Group", ">Meters", "Buses lost with it"),
+            critical_groups[:_LISTED],
+            omitted=len(critical_groups) - _LISTED,
         )
-        yield Section("Groups of meters", [table if blinding else "Any one group can be lost."])
+        yield Section("Groups of meters", [table if critical_groups else "Any one group can be lost."])
 
 
 def _draw_tuples(analysis: ObservabilityAnalysis) -> Figure:

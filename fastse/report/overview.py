@@ -23,7 +23,7 @@ class Recurrence:
 
 
 class Overview:
-    """Its voltages are magnitudes, or in the DC model angles."""
+    """Its voltages are magnitudes. In the DC model they are angles."""
 
     def __init__(self, plan: Plan) -> None:
         self.plan, self.count = plan, 0

@@ -21,17 +21,17 @@ class Plot:
     name: str  # as `fastse.plot` takes it
     caption: str
     draw: Callable[[], Figure]
-    folded: str = ""  # if given, it opens on a click at this text
+    folded: str = ""  # if given, the plot is hidden until this text is clicked
 
 
 @dataclass(frozen=True)
 class Listing:
-    """A table. A heading that starts with ">" sets its column to the right, for figures."""
+    """A table. A heading that starts with ">" aligns its column to the right."""
 
     headings: Sequence[str]
     rows: Sequence[Sequence[object]]
     marked: Sequence[bool] = ()
-    omitted: int = 0  # rows beyond these
+    omitted: int = 0  # the number of rows that are not shown
     folded: str = ""
 
 

@@ -24,7 +24,11 @@ _QUANTITIES |= {"ip": "Active current", "iq": "Reactive current"}
 
 
 class Residuals:
-    """Of a diagnosis, those before its corrections. A meter that was left out keeps the one that it had."""
+    """The normalized residuals to show.
+
+    For a diagnosis, they are those before its corrections. A meter that was removed keeps the one that it
+    had.
+    """
 
     def __init__(self, result: Result) -> None:
         assessment = assessment_of(result)
@@ -49,7 +53,7 @@ class Residuals:
 
     @cached_property
     def colouring(self) -> Colouring:
-        """The worst at each bus, its zero injection and switches included, and on each branch."""
+        """Colour each branch and bus by its largest residual. A bus includes its constraints and switches."""
         plan, network = self._shown.plan, self._result.network
         sizes = np.abs(self._shown.solution.normalized)
         sizes[plan.rows.of_meter] = np.abs(self.of_meter)
@@ -83,7 +87,7 @@ class Residuals:
         return Listing(headings, rows, (status[self.largest] == "bad").tolist())
 
     def _quantity(self, meter: int) -> str:
-        """Such as "P from 4 to 7"."""
+        """What a meter measures, such as "P from 4 to 7"."""
         scan, network = self._meters.scan, self._result.network
         name, bus = _QUANTITIES[scan.kind[meter]], self._meters.bus[meter]
         if network.buses.origin.labels:

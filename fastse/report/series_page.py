@@ -49,7 +49,7 @@ def compose(overview: Overview) -> Page:
 
 
 def _beyond_chance(overview: Overview) -> list[Recurrence]:
-    """Noise gives a finding in up to one scan of a hundred. These are too strong or too frequent."""
+    """The findings that are too strong or too frequent for noise, which gives one in 1% of scans."""
     limit = critical_value(len(overview.plan.meters.scan) * overview.count)
     often = max(3, FALSE_ALARM * overview.count)
     found = [s for s in overview.recurrences.values() if s.strongest.statistic > limit or s.count >= often]
@@ -83,7 +83,7 @@ def _sections(
     chart = Map(plan.topology, marks, np.argsort(lowest)[:1])
     scale = graded(lowest[chart.buses] if np.isfinite(lowest[chart.buses]).any() else lowest, 0.005)
     colouring = Colouring(
-        f"Lowest {quantity}", scale, lowest, lambda bus: fixed(lowest[bus], 4), telling=-lowest
+        f"Lowest {quantity}", scale, lowest, lambda bus: fixed(lowest[bus], 4), priority=-lowest
     )
     draw = partial(chart.draw, colouring, unobservable=plan.topology.live & np.isnan(lowest))
     extent = chart.extent("the findings" if marks else "the lowest")

@@ -25,7 +25,7 @@ def status_words(closed: Floats) -> list[str]:
 
 
 class SingleLine:
-    """`numbers` are those of the findings, by switch. Names that have no room are left to the tips."""
+    """`numbers` gives the number of each switch's finding. A name that does not fit is only a tooltip."""
 
     def __init__(
         self,
@@ -73,7 +73,7 @@ class SingleLine:
         return canvas.finished(columns=7)
 
     def _draw_switches(self, canvas: Canvas, routes: Floats, words: list[str]) -> Floats:
-        """Gives the places of their symbols."""
+        """Returns the positions of the switches' symbols."""
         symbols, status = routes[:, 2:].mean(1), np.array(words)
         canvas.lines(routes[status == "closed"], color=INK, lw=1.5, zorder=1)
         canvas.lines(routes[status != "closed"], color=WIRE, lw=1.2, ls=(0, (2, 2)), zorder=1)
@@ -107,7 +107,7 @@ class SingleLine:
 
 
 def _leads(network: Network, sections: Indices) -> dict[int, str]:
-    """What hangs on each section, by position. Other substations are named as on the maps."""
+    """A label for what is connected to each section. Other substations are named as on the maps."""
     buses, leads = network.buses, {}
     station = components(len(buses), network.switch_ends)
     names, first = ElementNames(network), first_of_each(station, np.arange(station.size))[station]

@@ -1,4 +1,4 @@
-"""Suspect substations, switch by switch: as reported, and as the scan has it."""
+"""Suspect substations, with each switch's reported and estimated status."""
 
 import numpy as np
 
@@ -29,14 +29,14 @@ def section(assessment: Assessment, tables: Tables) -> Section | None:
         for number, finding in enumerate(assessment.findings, 1)
         if finding.element_type == "switch"
     }
-    rivals = [
+    alternatives = [
         other.element
         for f in assessment.findings
         for other in f.alternatives
         if other.element_type == "switch"
     ]
     contradicted = [k for k in np.argsort(review.evidence).tolist() if review.verdict[k] is None]
-    suspects = np.array([*numbers, *locate(switches.id, rivals), *contradicted[:1]], int)
+    suspects = np.array([*numbers, *locate(switches.id, alternatives), *contradicted[:1]], int)
     if not suspects.size:
         return None
     station = components(len(network.buses), network.switch_ends)

@@ -39,11 +39,11 @@ class Voltages:
             graded(self.values[shown] if shown[self.known].any() else self.values, 0.005),
             self.values,
             tip,
-            telling=-self.values,
+            priority=-self.values,
         )
 
     def table(self) -> Listing:
-        """Of a large network, the extremes."""
+        """Every bus or, in a large network, those with the lowest and the highest voltages."""
         buses, half = np.flatnonzero(self._names.own("bus")), _LISTED // 2
         folded = "Every bus" if buses.size <= _LISTED else f"The {half} lowest and the {half} highest"
         if buses.size > _LISTED:
@@ -65,7 +65,7 @@ class Voltages:
         return Listing(("Bus", *shown, "Status"), rows, folded=folded)
 
     def _injections(self) -> Columns:
-        """With those of the appliances that have moved from a bus to inner ones behind it."""
+        """Each bus's injection, including the appliances that a converter moved to inner buses behind it."""
         network, host, own = self._plan.network, self._names.host, self._names.own("bus")
         counted = own | ~flags(own.size, network.branch_ends)
         return {

@@ -20,7 +20,7 @@ _SMALLEST_READING = 1e-5  # pu; below this a relative deviation stops shrinking
 
 
 def gains(meters: Measurements, gain_std: float, random: Generator) -> Floats:
-    """A factor on each meter's readings, which is 1 but for the voltmeters."""
+    """A factor on each meter's readings. It is 1 except for the voltmeters."""
     return 1 + gain_std * random.standard_normal(len(meters)) * (meters.kind == "vm")
 
 
@@ -37,7 +37,7 @@ def deviations(meters: Meters, reading: Floats, power_std_share: float | None) -
 def pick(
     wanted: int | Sequence[Id], ids: Ids, candidates: Indices, element_type: str, random: Generator
 ) -> Indices:
-    """Where to plant errors: at the ids named, or at so many of the candidates."""
+    """The positions at which to plant errors: the ids that are named, or that many random candidates."""
     if not isinstance(wanted, Integral):
         return np.unique(find(ids, wanted, element_type))
     if not 0 <= int(wanted) <= candidates.size:

@@ -20,10 +20,10 @@ class Flows:
     def __init__(self, network: Network, model: str, time: Times, factors: Floats, turn: Floats) -> None:
         self._rated = power_flow(network, "dc" if model == "dc" else "ac")
         self._network, self._plan = network, self._rated.setup.plan
-        self._states = self._following(factors, time)  # (scans, variables, 2)
+        self._states = self._solve_scans(factors, time)  # (scans, variables, 2)
         self._states[:, : len(network.buses), 0] += turn[:, None]
 
-    def _following(self, factors: Floats, time: Times) -> Floats:
+    def _solve_scans(self, factors: Floats, time: Times) -> Floats:
         rated, meters, buses = self._rated, self._plan.meters, self._network.buses
         load = np.where(meters.scan.kind == "p", buses.load_mw[meters.bus], buses.load_mvar[meters.bus])
         load *= meters.is_injection
@@ -53,7 +53,7 @@ class Flows:
         return exact / meters.scale
 
     def voltages(self, count: int) -> tuple[Floats, Floats]:
-        """Of the first so many buses, (scans, buses) in pu and in degrees."""
+        """The magnitudes in pu and angles in degrees of the first `count` buses, (scans, buses)."""
         unknown = np.isnan(readout.voltages(self._rated)[:count])
         angle, magnitude = np.where(unknown, np.nan, self._states[:, :count]).transpose(2, 0, 1)
         return magnitude, np.degrees(angle if self._plan.dc else readout.wrapped(angle))
@@ -63,7 +63,7 @@ class Flows:
         return self._at(self._plan.places.switch_end[:, 0]).transpose(2, 0, 1) * self._network.base_mva
 
     def _at(self, places: Indices, current: Flags | bool = False) -> Floats:
-        """(scans, places, 2) in per unit. Nothing flows at a dead bus, and DC has no second of a pair."""
+        """(scans, places, 2) in per unit. Nothing flows at a dead bus. DC has no reactive powers."""
         plan, grid = self._plan, self._rated.problem.grid
         sites = plan.places.sites(places, current)
         values = np.array([evaluate_sites(grid, sites, state)[0] for state in self._states])

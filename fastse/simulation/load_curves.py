@@ -5,14 +5,15 @@ import numpy as np
 from fastse.base.columns import Floats
 from fastse.simulation.times import Times
 
-# Each kind's night load, its humps as (hour, height, width in hours), and what a weekend leaves of the humps.
+# For each kind: its base load, its peaks as (hour, height, width in hours), and the factor on the peaks at
+# weekends.
 _CUSTOMERS = {
     "household": (0.30, [(7.5, 0.25, 1.2), (13.0, 0.20, 3.0), (20.0, 0.68, 2.2)], 1.05),
     "small household": (0.25, [(6.0, 0.20, 1.0), (12.0, 0.10, 2.0), (19.0, 0.75, 1.4)], 1.0),
     "business": (0.25, [(10.0, 0.62, 2.0), (15.0, 0.70, 2.4)], 0.45),
 }
-_WEATHER = 0.05, 24.0  # the spread that all customers share, and the hours that it lasts
-_HABIT = 0.10, 1.0  # the same for each customer alone
+_COMMON_DRIFT = 0.05, 24.0  # the spread that all customers share, and its correlation time in hours
+_OWN_DRIFT = 0.10, 1.0  # the same for each customer alone
 
 
 def load_factors(time: Times, count: int, random: np.random.Generator) -> Floats:
@@ -20,12 +21,12 @@ def load_factors(time: Times, count: int, random: np.random.Generator) -> Floats
     day = time.astype("datetime64[D]")
     hour, weekend = (time - day) / np.timedelta64(1, "h"), ~np.is_busday(day)
 
-    def hump(peak: float, height: float, width: float) -> Floats:
+    def bell(peak: float, height: float, width: float) -> Floats:
         return height * np.exp(-0.5 * (((hour - peak + 12) % 24 - 12) / width) ** 2)
 
     curves = [
-        night + np.where(weekend, at_weekend, 1) * sum(hump(*own) for own in humps)
-        for night, humps, at_weekend in _CUSTOMERS.values()
+        night + np.where(weekend, at_weekend, 1) * sum(bell(*own) for own in peaks)
+        for night, peaks, at_weekend in _CUSTOMERS.values()
     ]
     step = float((time[1] - time[0]) / np.timedelta64(1, "h")) if time.size > 1 else 1.0
 
@@ -36,4 +37,4 @@ def load_factors(time: Times, count: int, random: np.random.Generator) -> Floats
         return spread * level
 
     kind = random.integers(len(curves), size=count)
-    return np.array(curves).T[:, kind] * np.exp(drift(*_WEATHER, 1) + drift(*_HABIT, count))
+    return np.array(curves).T[:, kind] * np.exp(drift(*_COMMON_DRIFT, 1) + drift(*_OWN_DRIFT, count))

@@ -32,10 +32,11 @@ class Theft:
 
 
 class Thefts:
-    """All that are planted, and the loads that go with them. `stealing` marks the scans that have them.
+    """The planted thefts, and the loads that go with them. `stealing` marks the scans that have them.
 
-    `load_factors` (scans, buses + branches) has a customer in waiting for every line, so that planting one
-    leaves the other loads as they were. `factors` keeps those of the buses of `connections.network`.
+    `load_factors` (scans, buses + branches) has a column for every line, whether or not it has a connection,
+    so that planting one leaves the other loads as they were. `factors` keeps the columns of the buses of
+    `connections.network`.
     """
 
     def __init__(
@@ -127,7 +128,7 @@ class Connections:
         return network.replace(buses=concatenated(buses, taps), branches=concatenated(first, second))
 
     def moved(self, meters: Measurements) -> Measurements:
-        """The meters on `network`: one at the to end of a cut line is now on its second part."""
+        """The meters on `network`. A meter at the to end of a cut line moves to the line's second part."""
         if not self.lines.size:
             return meters
         element, cut = meters.element.astype(str), self._given.branches.id[self.lines].astype(str)

@@ -48,7 +48,7 @@ class TakingTurns(Executor):
         self.memories, self.calls, self.monkeypatch = [{} for _ in range(count)], [], monkeypatch
 
     def submit(self, function, *arguments):
-        self.monkeypatch.setattr(workers, "_kept", self.memories[len(self.calls) % len(self.memories)])
+        self.monkeypatch.setattr(workers, "_cache", self.memories[len(self.calls) % len(self.memories)])
         self.calls.append(pickle.dumps(arguments))
         future = Future()
         future.set_result(function(*pickle.loads(self.calls[-1])))
@@ -74,7 +74,7 @@ def test_a_worker_that_missed_the_network_asks_for_it(estimator, values, expecte
 def test_only_a_few_chunks_are_in_flight(estimator, values):
     drawn = []
     work = (drawn.append(1) or chunk for chunk in Scans.given(values, None, 80).chunks())
-    with workers.engaged(prepared_of(estimator), 2) as pool:
+    with workers.worker_pool(prepared_of(estimator), 2) as pool:
         ahead = [len(drawn) - done for done, _ in enumerate(pool.map(chunks.estimates, work))]
     assert (len(ahead), max(ahead)) == (10, 6)
 
