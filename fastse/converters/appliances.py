@@ -7,14 +7,14 @@ from fastse.base.arrays import flags
 from fastse.base.columns import Floats, Indices, Texts
 from fastse.base.ids import locate
 from fastse.base.table import Origin
-from fastse.converters.assembly import Growing, Label
+from fastse.converters.assembly import GrowingTable, Label
 from fastse.engine.topology import Topology
 from fastse.model.network import Generators, Network
 
 LOAD, GENERATOR, SHUNT = range(3)
 
 
-class Appliances(Growing):
+class Appliances(GrowingTable):
     """Several rows may share a `label`, as the parts of one element.
 
     `power` is in MVA: drawn by a load, drawn at 1 pu by a shunt, and supplied by a generator. A generator
@@ -51,18 +51,21 @@ class Appliances(Growing):
         return locate(self.label, labels)
 
     def label_of(self, rows: Indices, *, numbered: bool) -> Label:
-        """Where a source numbers each kind of element, a label is like "load:0". Elsewhere it is the id."""
+        """The kind and id of these rows.
+
+        If the source numbers each kind separately, labels are like "load:0".
+        """
         labels = self.label[rows]
         if not (numbered and labels.size):
             return {"kind": np.array(["load", "generator", "shunt"])[self.role[rows]], "own_id": labels}
         kind, _, own_id = np.char.partition(labels, ":").T
         return {"kind": kind, "own_id": own_id}
 
-    def installed_in(self, skeleton: Network) -> Network:
-        buses, size = skeleton.buses, len(skeleton.buses)
+    def installed_in(self, bare_network: Network) -> Network:
+        buses, size = bare_network.buses, len(bare_network.buses)
         is_generator = self.role == GENERATOR
         sources = Generators(buses.id[self.bus[self.on & self.energises]])
-        supplied = Topology(skeleton.replace(generators=sources)).live[self.bus]
+        supplied = Topology(bare_network.replace(generators=sources)).live[self.bus]
         # A generator that cannot run alone must not make its island look alive.
         stranded = self.on & is_generator & ~supplied
         loads = (self.on & (self.role == LOAD)) | stranded
@@ -75,7 +78,7 @@ class Appliances(Growing):
         references = np.flatnonzero(self.on & ~np.isnan(self.va))[::-1]
         va_deg = buses.va_deg.copy()
         va_deg[self.bus[references]] = self.va[references]
-        return skeleton.replace(
+        return bare_network.replace(
             buses=buses.replace(
                 load_mw=total(loads, drawn.real),
                 load_mvar=total(loads, drawn.imag),
@@ -91,6 +94,6 @@ class Appliances(Growing):
                 q_mvar=self.power[is_generator].imag,
                 vm_pu=self.vm[is_generator],
                 in_service=(self.on & ~stranded)[is_generator],
-                origin=Origin(f"{skeleton.name} generators"),
+                origin=Origin(f"{bare_network.name} generators"),
             ),
         )

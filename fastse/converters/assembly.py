@@ -1,4 +1,4 @@
-"""A network in the making. Each converter adds its elements, and the assembly supplies the inner buses."""
+"""A network under construction. Each converter adds its elements, and the assembly adds the inner buses."""
 
 from types import SimpleNamespace
 from typing import Any
@@ -15,12 +15,12 @@ from fastse.converters.records import Records
 from fastse.engine.grid import PiSections, Values
 from fastse.model.network import Branches, Buses, Network, Switches
 
-_NO_IMPEDANCE = 1e-8j  # pu; stands in for none at all
+_NO_IMPEDANCE = 1e-8j  # in pu; replaces an impedance of zero
 
 Label = dict[str, Any]  # some columns of `Labels`
 
 
-class Growing(SimpleNamespace):
+class GrowingTable(SimpleNamespace):
     """Columns that rows are added to. The constructor gives each one's type and default."""
 
     def __init__(self, **defaults: Any) -> None:
@@ -28,7 +28,7 @@ class Growing(SimpleNamespace):
         self._defaults, self.size = defaults, 0
 
     def add(self, **columns: Any) -> Indices:
-        """The new rows' positions. The first column given says how many there are."""
+        """Append rows, and return their positions. The first column given sets their number."""
         count = len(next(iter(columns.values())))
         for name, values in (self._defaults | columns).items() if count else ():
             setattr(self, name, np.concatenate([getattr(self, name), np.broadcast_to(values, count)]))
@@ -36,8 +36,8 @@ class Growing(SimpleNamespace):
         return np.arange(self.size - count, self.size)
 
 
-class Labelled(Growing):
-    """With the columns of `Labels`, as far as the table has a use for them."""
+class LabelledTable(GrowingTable):
+    """A table that also has the named columns of `Labels`."""
 
     def __init__(self, labels: str = "", **defaults: Any) -> None:
         super().__init__(**defaults, **{name: PLAIN[name] for name in labels.split()})
@@ -68,19 +68,20 @@ def sections_of(
 class Assembly:
     """Elements refer to buses by position. Branch k has the ends 2k (from) and 2k + 1 (to).
 
-    What the source has no id for is numbered on from `highest_id`, or without one is named after its element.
+    An element without an id in the source is numbered on from `highest_id`. If that is None, it is named
+    after the element that it belongs to.
     """
 
     def __init__(self, name: str, base_mva: float, highest_id: int | None = None) -> None:
         self.name, self.base_mva, self._highest_id = name, base_mva, highest_id
-        self.buses = Labelled("kind own_id part inner", id="", kv=0.0, on=True, vm=np.nan, va=np.nan)
-        self.branches = Labelled(
+        self.buses = LabelledTable("kind own_id part inner", id="", kv=0.0, on=True, vm=np.nan, va=np.nan)
+        self.branches = LabelledTable(
             "kind own_id part branch from_side to_side",
             id="",
             on=True,
             **dict.fromkeys(PiSections._fields, 0j),
         )
-        self.switches = Labelled(
+        self.switches = LabelledTable(
             "kind own_id part inner branch", id="", start=0, end=0, closed=True, confidence=np.nan
         )
         self.ends: Indices = np.zeros(0, int)
@@ -99,7 +100,7 @@ class Assembly:
         return self.buses.add(id=self.new_ids(names), kv=kv, on=on, inner=True, **label)
 
     def per_unit(self, ohmic: PiSections, start: Indices, end: Indices) -> PiSections:
-        """From ohms and siemens on the to side, and a `tap` that is the ratio of the voltages in kV."""
+        """Convert from ohms and siemens on the to side, and from a `tap` that is a ratio of kV."""
         kv = self.buses.kv
         base = kv[end] ** 2 / self.base_mva
         return ohmic._replace(
@@ -127,13 +128,13 @@ class Assembly:
         impedance = np.where(sections.impedance == 0, _NO_IMPEDANCE, sections.impedance)
         label = part_of(records, part) | {"from_side": sides[0], "to_side": sides[1]}
         if self.is_numbered and np.asarray(ids).dtype.kind == "i" and part:
-            label["branch"] = label["own_id"]  # a number that was made up for a part would tell nothing
+            label["branch"] = label["own_id"]  # a number that was made up would mean nothing to the user
         rows = self.branches.add(id=ids, on=on, **sections._replace(impedance=impedance)._asdict(), **label)
         self.ends = np.append(self.ends, np.column_stack([start, end]))
         return 2 * rows + np.arange(2)[:, None]
 
     def detach(self, ends: Indices) -> tuple[Indices, Indices]:
-        """Move branch ends to buses of their own. Gives the buses that they were at, and are at now.
+        """Move branch ends to new inner buses. Returns their old buses and their new ones.
 
         An end that is listed twice moves twice, so that switches put in the gaps are in series.
         """
@@ -158,7 +159,10 @@ class Assembly:
         return {"kind": branches.kind[k], "own_id": branches.own_id[k], "part": side}
 
     def disconnect(self, ends: Indices, connected: Flags) -> None:
-        """Given each element's ends, (ends, elements): an open switch at some, out of service at all."""
+        """Put an open switch at each disconnected end. If all its ends are, the element goes out of service.
+
+        Both arguments have the shape (ends, elements).
+        """
         self.branches.on[ends[:, ~connected.any(0)] // 2] = False
         loose = ends[~connected & connected.any(0)]
         start, end = self.detach(loose)
@@ -171,14 +175,14 @@ class Assembly:
     def add_sections(
         self, names: Texts, buses: Indices, label: Label, on: ArrayLike = True
     ) -> tuple[Indices, Indices]:
-        """Inner buses, and for each a switch to one of `buses` that is closed for certain."""
+        """Add inner buses, each joined to one of `buses` by a switch that is certainly closed."""
         sections = self.add_inner_buses(names, self.buses.kv[buses], label, on)
         switches = self.switches.add(
             id=self.new_ids(names), start=sections, end=buses, confidence=1.0, inner=True, **label
         )
         return sections, switches
 
-    def part_loops(self) -> None:
+    def split_self_loops(self) -> None:
         """Give a second bus to each branch or switch that has both ends at one."""
         ends = 2 * np.flatnonzero(self.ends[::2] == self.ends[1::2]) + 1
         self.ends[ends] = self.add_sections(self._end_names(ends), self.ends[ends], self._end_label(ends))[0]
@@ -187,7 +191,7 @@ class Assembly:
         label = {"kind": "switch", "own_id": ids, "part": "to end"}
         self.switches.end[loops] = self.add_sections(ids + ":to", self.switches.end[loops], label)[0]
 
-    def skeleton(self) -> Network:
+    def bare_network(self) -> Network:
         """The network without loads, generators and shunts."""
         buses, branches, switches, ids = self.buses, self.branches, self.switches, as_ids(self.buses.id)
         if not ids.size:

@@ -74,19 +74,19 @@ class Readback:
         return Terminals(power, np.where(power == 0, 0.0, current), vm, va)
 
     def supplied(self) -> Floats:
-        """By each bus's appliances together, shunts included."""
+        """The power that all appliances of each bus supply together, shunts included."""
         network, added = self.network, self._added
         shunt = np.column_stack([network.buses.shunt_mw, -network.buses.shunt_mvar])
         inward = _power(self.result.buses) - np.where(shunt == 0, 0.0, shunt * self._magnitude[:, None] ** 2)
         np.subtract.at(inward, network.switch_ends[added], self._into_switch[added])
-        # How the power divides among those may be unknown, while its sum is not.
+        # The appliances' separate powers may be unobservable while the flow out of their bus is known.
         outward = np.zeros_like(inward)
         np.add.at(outward, network.branch_ends, self._into_branch)
         np.add.at(outward, network.switch_ends[~added], self._into_switch[~added])
         return np.where(np.isnan(inward), outward, inward)[self._buses]
 
     def behind_meters(self, meter_ids: Ids, bus: Indices) -> Floats:
-        """Supplied by the appliance that each meter reads at that `bus`; NaN unless it was set apart."""
+        """The power supplied by the appliance that each meter reads. NaN unless it has its own section."""
         scan = assessment_of(self.result).plan.meters.scan
         read = np.where(scan.element_type == "switch", locate(self.network.switches.id, scan.element), -1)
         switch = np.append(read, -1)[locate(scan.id, meter_ids)]

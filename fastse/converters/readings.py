@@ -10,13 +10,13 @@ from numpy.typing import ArrayLike
 from fastse.base.arrays import flags
 from fastse.base.columns import Flags, Indices
 from fastse.converters.appliances import LOAD, SHUNT, Appliances
-from fastse.converters.assembly import Assembly, Labelled
+from fastse.converters.assembly import Assembly, LabelledTable
 from fastse.converters.records import Records
 from fastse.model.measurements import Measurements
 from fastse.model.network import Network
 
 
-class Readings(Labelled):
+class Readings(LabelledTable):
     """`place` is the position of a bus, a branch end, an appliance or a switch, as `on` says.
 
     At a bus or an appliance, power and current are positive for generation. `opposite` marks those that the
@@ -57,9 +57,12 @@ class Readings(Labelled):
 def finish(
     assembly: Assembly, appliances: Appliances, readings: Readings, *, bare_is_zero: bool = False
 ) -> tuple[Network, Measurements]:
-    """With `bare_is_zero`, a bus without appliances injects nothing even if it has a meter."""
-    assembly.part_loops()
-    # The places are named before any moves to an inner bus or switch.
+    """Build the network and its measurements.
+
+    With `bare_is_zero`, a bus without appliances injects nothing even if it has a meter.
+    """
+    assembly.split_self_loops()
+    # Name the metered places now, before any meter moves to an inner bus or switch.
     at_appliance, metered = readings.on == "appliance", np.full(readings.size, "", object)
     label = appliances.label_of(readings.place[at_appliance], numbered=assembly.is_numbered)
     metered[at_appliance] = label["kind"] + " " + label["own_id"]
@@ -75,7 +78,7 @@ def finish(
         element[readings.on == on] = ids[readings.place[readings.on == on] // per_element]
     at_to_end = (readings.on == "branch") & (readings.place % 2 == 1)
     of_sensor = readings.sensor != ""
-    return appliances.installed_in(assembly.skeleton()), Measurements(
+    return appliances.installed_in(assembly.bare_network()), Measurements(
         readings.kind,
         readings.on,
         element.astype(str),
@@ -101,15 +104,15 @@ def _place(assembly: Assembly, appliances: Appliances, readings: Readings, bare_
     injects = on & (appliances.role != SHUNT)
     sharers = np.bincount(bus[injects], minlength=size)
 
-    # A bus's meter reads the bus's injection if it sees all that injects there, and nothing else.
+    # A bus's meter measures the bus injection only if it covers exactly the appliances that inject there.
     gathers = has_meter & (flags(size, bus[on & (injects != seen)]) | (bare_is_zero & (sharers == 0)))
-    # So does an element's meter, if the element is just that. Any other is set apart.
+    # So does an element's meter, if nothing else injects at its bus. Other elements get their own section.
     parts, injecting = np.bincount(element), np.bincount(element, injects)
     alone = (injecting == parts) & (injecting == sharers[bus[first]]) & ~gathers[bus[first]]
     apart = flags(names.size, read) & ~alone
     gathers |= has_meter & flags(size, bus[on & seen & apart[element]])
 
-    # Elsewhere, what the bus's meter sees gathers on a section behind it.
+    # At the other buses, the appliances that the meter covers move to one section behind a switch.
     hub, hub_switch = np.arange(size), np.full(size, -1)
     hub[gathers], hub_switch[gathers] = assembly.add_sections(
         assembly.buses.id[gathers] + ":meter",
@@ -134,7 +137,8 @@ def _place(assembly: Assembly, appliances: Appliances, readings: Readings, bare_
         at_element, np.where(by_switch, "switch", "bus"), np.where(by_switch, switch[read], home[read])
     )
 
-    # A ward is metered whole, but the bus's meter sees only its load. The rest cancels behind that meter.
+    # A ward's own meter covers all of it, but the bus's meter covers only its load. So the rest is cancelled
+    # behind the bus's meter, and added again at the bus.
     unseen = np.flatnonzero(on & ~seen & (apart & behind)[element] & gathers[bus])
     for place, sign in ((hub[bus[unseen]], -1), (bus[unseen], 1)):
         appliances.add(bus=place, role=appliances.role[unseen], power=sign * appliances.power[unseen])

@@ -59,7 +59,7 @@ class Records:
 
     @property
     def labels(self) -> Texts:
-        """Such as "line:7", which tells an element from those of other kinds."""
+        """Labels such as "line:7", which tell an element from those of other kinds."""
         return self.kind + ":" + self.id.astype(str)
 
     def select(self, rows: Flags | Indices) -> Records:
@@ -89,7 +89,7 @@ class Records:
         return self._columns[name] if name in self else np.full(len(self), np.nan)
 
     def numbers(self, name: str, default: ArrayLike | None = None) -> Floats:
-        """Without a `default` for those that are missing, every element in service needs a finite one."""
+        """The column as floats. Without a `default`, every element in service needs a finite value."""
         column = self.column(name)
         self.refuse(np.full(len(self), column.ndim > 1), f"{name} must be one number")
         try:
@@ -102,7 +102,7 @@ class Records:
             raise
         if default is None:
             if "in_service" in self and name != "in_service" and np.isnan(values).any():
-                # It carries nothing, and its tool never looks at its parameters.
+                # An element out of service carries nothing, so its own tool ignores its parameters.
                 values[np.isnan(values) & ~self.flags("in_service")] = 1.0
             self.refuse(~np.isfinite(values), f"{name} is missing, or not finite")
             return values
@@ -136,7 +136,7 @@ class Records:
         return values == 1
 
     def texts(self, name: str) -> Texts:
-        """Empty where missing."""
+        """The column as texts, which are empty where a value is missing."""
         column = self.column(name)
         return np.array(["" if value is None or value != value else str(value) for value in column], str)
 

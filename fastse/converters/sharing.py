@@ -8,15 +8,15 @@ from fastse.converters.appliances import GENERATOR, SHUNT, Appliances
 from fastse.converters.readback import Readback
 from fastse.engine.grid import Values
 
-FIXED = -1  # the rank of what takes no share
+FIXED = -1  # the rank of an element that takes no share
 
 
 class Shares:
     """One row for each element, with columns for MW and Mvar.
 
-    Each supplies what is `expected` of it. What is then left of its bus's estimate goes to those of the
+    Each element supplies what is `expected` of it. The rest of its bus's estimate goes to the elements of the
     highest `rank` there, in proportion to their `weight`. If those have no weight, they supply equal parts.
-    To begin with all ranks are 0, but for shunts, and the weights are the apparent powers.
+    At first shunts are FIXED, all other ranks are 0, and the weights are the apparent powers.
     """
 
     def __init__(self, values: Readback, appliances: Appliances) -> None:
@@ -39,7 +39,7 @@ class Shares:
         return locate(self.labels, labels)
 
     def supplied(self, meter_ids: Ids, metered: Indices) -> Floats:
-        """Given the meters on single elements, and the row of each one's element."""
+        """The power that each element supplies. `metered` gives the row that each of these meters reads."""
         values, bus = self._values, self.bus
         own = np.full(self.expected.shape, np.nan)
         np.fmax.at(own, metered, values.behind_meters(meter_ids, bus[metered]))  # any that is not NaN
@@ -61,7 +61,7 @@ class Shares:
         weight = np.where(takes, np.where(weightless, 1.0, self.weight), 0.0)
         share = weight / np.where(takes, at_bus(weight), 1.0)
         given, base = np.where(takes, 0.0, expected), np.where(takes & ~weightless, expected, 0.0)
-        # In this order, an element that takes it all loses no digits to a large expectation.
+        # This order of operations avoids cancellation when one element with a large expectation takes all.
         supplied = np.where(
             takes, share * (total[bus] - at_bus(given)) + (base - share * at_bus(base)), given
         )

@@ -40,7 +40,7 @@ def unpacked(path: Path, suffixes: Sequence[str]) -> list[File]:
 
 
 class _Unpacker:
-    """Counts all that it unpacks against what it has read from the disk."""
+    """It limits the bytes that it unpacks, in proportion to those that it has read from the disk."""
 
     def __init__(self, path: Path, suffixes: Sequence[str]) -> None:
         self._path, self._suffixes = path, (*suffixes, *SUFFIXES)
@@ -117,7 +117,10 @@ class _Unpacker:
 
 
 def require_bounded_zstd(source: object, content: bytes) -> None:
-    """For a file that another library unpacks. No block grows beyond 128 KiB, so counting them will do."""
+    """Bound the size of a zstd file that another library unpacks.
+
+    No block grows beyond 128 KiB, so it is enough to count the blocks.
+    """
     at = size = 0
     while content.startswith(_ZSTD, at):
         descriptor, last = content[at + 4], False
@@ -126,7 +129,8 @@ def require_bounded_zstd(source: object, content: bytes) -> None:
         while not last and at < len(content):
             header = int.from_bytes(content[at : at + 3], "little")
             last, kind, length = bool(header & 1), header >> 1 & 3, header >> 3
-            size += max(length, 1) if kind < 2 else _ZSTD_BLOCK  # stored or one byte repeated; packed
+            # Raw and run-length blocks state their size. A compressed block may reach the maximum.
+            size += max(length, 1) if kind < 2 else _ZSTD_BLOCK
             at += 3 + (1 if kind == 1 else length)
             limits.require_unpackable(source, len(content), size)
         at += descriptor & 4  # the checksum

@@ -1,4 +1,4 @@
-"""JSON and XML from a stranger: checked for nesting and entities before anything is built from them."""
+"""Checks untrusted JSON and XML for deep nesting and entities, before anything is built from them."""
 
 import json
 import re
@@ -39,7 +39,7 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 
 def require_plain_xml(source: object, content: bytes) -> None:
-    """Well formed, shallow, and without a DOCTYPE, whose entities can name other files or expand for ever."""
+    """Require well-formed, shallow XML without a DOCTYPE, whose entities can name files or never end."""
     depth = 0
 
     def enter(*_: object) -> None:

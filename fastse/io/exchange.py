@@ -30,7 +30,8 @@ from fastse.model.network import Network
 
 _XML, _BINARY = (".xiidm", ".iidm", ".xml"), (".biidm", ".bin")
 _USUAL = (*_XML, ".jiidm", ".rawx", ".raw", ".uct")
-# In a folder or an archive, these count only without the usual ones: they may be notes or other exports.
+# In a folder or an archive, these files may be notes or other exports. They are read only if there is none of
+# the usual ones.
 _RARE = (*_BINARY, ".dgs", ".cdf", ".txt", ".json", ".mat")
 SUFFIXES = (*_USUAL, *_BINARY, ".dgs", ".cdf", *archives.SUFFIXES)
 _FORMATS = "CGMES, PSS/E RAW, XIIDM, UCTE, IEEE CDF or DGS"
@@ -48,7 +49,7 @@ class _Import(NamedTuple):
 
     files: list[File]
     supplement: Callable[[Parts], None] | None = None
-    oddity: Callable[[], str] = str
+    parse_hint: Callable[[], str] = str
 
 
 def read_exchange(path: Path) -> tuple[Network, Measurements | None]:
@@ -70,7 +71,7 @@ def is_exchange_text(file: File) -> bool:
 
 
 def _head(file: File) -> bytes:
-    return file.content[:_HEAD_BYTES].replace(b"\0", b"")  # which makes ASCII of UTF-16
+    return file.content[:_HEAD_BYTES].replace(b"\0", b"")  # so that UTF-16 reads as ASCII
 
 
 def _is_profile(file: File) -> bool:
@@ -82,7 +83,7 @@ def _source(path: Path, file: File) -> str:
 
 
 def _plain_xml(path: Path, file: File) -> File:
-    """Checked, and in UTF-8 if it declares a code page."""
+    """Check the XML, and convert it to UTF-8 if it declares a code page."""
     source, content = _source(path, file), file.content
     declared = _ENCODING.match(content)
     if declared and not declared[1].lower().startswith(b"utf"):
@@ -114,7 +115,7 @@ def _one_network(path: Path) -> list[File]:
 
 
 def _prepared(path: Path, files: list[File]) -> _Import:
-    """Text becomes UTF-8, which is all that pypowsybl is sure to read."""
+    """Prepare the files for pypowsybl. Text is converted to UTF-8, the one encoding that it surely reads."""
     file, source = files[0], _source(path, files[0])
     if file.suffix in _XML:
         contents = [profile.content for profile in files]
@@ -128,10 +129,12 @@ def _prepared(path: Path, files: list[File]) -> _Import:
     if file.suffix in (".raw", ".rawx"):
         case = (RawCase if file.suffix == ".raw" else RawxCase)(source, content.decode(errors="replace"))
         psse.amend(case)
-        return _Import([File(file.name, case.dumped().encode())], partial(psse.complete, case), case.oddity)
+        return _Import(
+            [File(file.name, case.as_text().encode())], partial(psse.complete, case), case.parse_hint
+        )
     if file.suffix in (".cdf", ".txt"):
         cards = CdfCase(source, content.decode(errors="replace"))
-        return _Import([File("network.txt", cards.dumped().encode())], cards.add_skipped)
+        return _Import([File("network.txt", cards.as_text().encode())], cards.add_skipped)
     return _Import([File(file.name, content)])
 
 
@@ -141,7 +144,7 @@ def _loaded(path: Path, job: _Import) -> Model:
         try:
             network = powsybl.load_from_binary_buffer(_repacked(job.files))
         except Exception as error:  # its own message seldom says where, or why
-            causes = [str(error), *log.errors(), job.oddity() if "Parsing" in str(error) else ""]
+            causes = [str(error), *log.errors(), job.parse_hint() if "Parsing" in str(error) else ""]
             if "not found for BaseVoltage" in str(error):
                 causes.append("the boundary set that defines it must be with the other profiles")
             raise ValueError(listing(filter(None, dict.fromkeys(causes)), 4)) from error

@@ -49,7 +49,7 @@ def read_bytes(path: Path, most: int = limits.FILE_BYTES) -> bytes:
 
 
 def _read_stream(file: BinaryIO, path: Path, most: int) -> bytes:
-    """A pipe has no size, and may have no end."""
+    """Read a pipe, which has no size and may never end."""
     content = bytearray()
     while block := file.read(1 << 20):
         content += block
@@ -74,12 +74,15 @@ def not_text(path: Path) -> InputError:
 
 
 def as_utf8(content: bytes, source: object, encoding: str | None = None) -> bytes:
-    """With "\\n" for line ends, and no byte-order mark. Without `encoding`, a code page's bytes stay."""
+    """Convert to UTF-8, with "\\n" for line ends and no byte-order mark.
+
+    Without `encoding`, the bytes of a legacy code page are left as they are.
+    """
     encoding = _wide_encoding(content) or encoding
     try:
         if encoding:
             "".encode(encoding)  # which checks the name
-            # A code page may be meant for another file of the same call, and never passes for UTF-8.
+            # The code page may be meant for another file of the same call, so valid UTF-8 is kept.
             if _wide_encoding(content) or content.decode(errors="ignore").encode() != content:
                 content = content.decode(encoding).encode()
     except LookupError:
@@ -107,7 +110,7 @@ def _wide_encoding(content: bytes) -> str | None:
 
 @contextmanager
 def decoding(path: Path, description: str) -> Iterator[None]:
-    """Blame the file for whatever a library raises on it: damage surfaces as errors of any type."""
+    """Report any exception of a library as a damaged file, since damage can raise errors of any type."""
     try:
         yield
     except (InputError, UserWarning):  # a warning is raised only if the user has asked for that

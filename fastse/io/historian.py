@@ -1,4 +1,4 @@
-"""Readings as a historian exports them, which a plan of the meters makes into measurements."""
+"""Readings as a historian exports them. A plan of the meters turns them into measurements."""
 
 from __future__ import annotations
 
@@ -31,7 +31,7 @@ Positions = dict[str, int]  # of columns, under the names that `Cells` knows the
 def read_export(
     source: TableSource, plan: Measurements, encoding: str | None, date_order: str | None
 ) -> Measurements:
-    """Wide, with a column a meter; or long, with a row a reading."""
+    """Read a wide table, with one column a meter, or a long one, with one row a reading."""
     if np.unique(plan.time).size > 1:
         raise InputError(f"{plan.origin.name}: a plan has one row a meter, but this is a series")
     table = read_raw(source, ["time", *plan.id.astype(str), "value", *_ID_NAMES, *_TIME_NAMES[1:]], encoding)
@@ -43,7 +43,7 @@ def read_export(
 
 
 def _find(table: RawTable, **spellings: tuple[str, ...]) -> Positions:
-    """Each column that the table has, by the first of its spellings."""
+    """The position of each of these columns that the table has, under the first spelling that matches."""
     found: Positions = {}
     for name, options in spellings.items():
         if present := [option for option in options if option in table.names]:
@@ -69,7 +69,7 @@ def _long(table: RawTable, plan: Measurements, positions: Positions, date_order:
 
 
 def _require_planned_units(cells: Cells, plan: Measurements, meter: Indices) -> None:
-    """The plan's unit goes with its deviation. Units that fastse does not know cannot be compared."""
+    """A stated unit must be the plan's, as the deviation is in that. Unknown units are not compared."""
     stated, known = cells.texts("unit"), np.strings.lower(WORDS["unit"])
     given = locate(known, np.strings.lower(stated.labels))[stated.codes]
     refuse_rows(
@@ -89,9 +89,9 @@ def _wide(table: RawTable, plan: Measurements, clock: Positions, date_order: str
     others = np.delete(np.arange(meter.size), list(clock.values()))
     columns, unplanned = others[meter[others] >= 0], others[meter[others] < 0].tolist()
     named = (k for k in unplanned if headings[k] and table.names[k] != _PANDAS_INDEX)
-    if strangers := [str(headings[k]) for k in named if _has_numbers(table.column(k))]:
+    if unknown := [str(headings[k]) for k in named if _has_numbers(table.column(k))]:
         raise InputError(
-            f"{source}: the plan, {plan.origin.name}, has no meter for the columns {listing(strangers, 20)} "
+            f"{source}: the plan, {plan.origin.name}, has no meter for the columns {listing(unknown, 20)} "
             f"({describe_ids(plan.id)}); add them to it, or delete them"
         )
     if not columns.size:
@@ -108,7 +108,7 @@ def _wide(table: RawTable, plan: Measurements, clock: Positions, date_order: str
     if not clock and len(cells) > 1:
         raise InputError(f"{source}: there is no column time, which several rows of readings need")
     times = cells.times(date_order)
-    rows = _rows_of_their_own_time(times, cells.origin) if clock else np.zeros(1, np.int32)
+    rows = _uniquely_timed_rows(times, cells.origin) if clock else np.zeros(1, np.int32)
     values = np.full((len(cells), len(plan)), np.nan)
     values[:, meter[columns]] = cells.numbers("value")[0]
     meters = np.tile(np.arange(len(plan), dtype=np.int32), rows.size)
@@ -127,7 +127,7 @@ def _headings(table: RawTable) -> Texts:
 
 
 def _has_numbers(cells: NDArray[Any]) -> bool:
-    """Unlike a column of remarks, which may be ignored."""
+    """Whether a column holds any number. One that does not is taken for remarks, and is ignored."""
     if cells.dtype.kind != "S":
         return cells.dtype.kind != "M" and not np.isnan(cells).all()
     return any(re.fullmatch(rb"[-+ ]*\d[-+\d.,eE ]*", cell) for cell in cells.tolist())
@@ -140,8 +140,8 @@ def _cells(table: RawTable, columns: dict[str, NDArray[Any]], meters: list[str] 
     return cells
 
 
-def _rows_of_their_own_time(times: NDArray[np.datetime64], origin: Origin) -> Indices:
-    """The others are refused."""
+def _uniquely_timed_rows(times: NDArray[np.datetime64], origin: Origin) -> Indices:
+    """The rows that have a time which no earlier row has. The others are refused."""
     _, first, same = np.unique(times, return_index=True, return_inverse=True)
     untimed = np.isnat(times)
     repeated = (first[same] != np.arange(times.size)) & ~untimed
@@ -173,7 +173,7 @@ def _measurements(
     times: NDArray[np.datetime64],
     origin: Origin,
 ) -> Measurements:
-    """From each reading's row in the plan and in the file."""
+    """Build the table. `meter` and `row` give each reading's row in the plan and in the file."""
     origin, infinite = origin.of_rows(row), np.isinf(value)
     refuse_rows(
         infinite,

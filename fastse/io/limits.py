@@ -3,7 +3,8 @@
 from fastse.base.errors import InputError
 
 FILE_BYTES = 2_000_000_000  # also once unpacked
-CASE_BYTES = 500_000_000  # MATPOWER or JSON. The largest public case, of 82,000 buses, takes a twentieth
+# This is for MATPOWER and JSON. The largest public case, of 82,000 buses, takes a twentieth of it.
+CASE_BYTES = 500_000_000
 ROWS = 30_000_000
 COLUMNS = 1_000_000
 CELLS = 300_000_000
@@ -14,7 +15,7 @@ CELL_BYTES = 4 * CELL_LENGTH  # as a character takes up to four
 # NumPy gives every cell of a text column the room of the longest.
 COLUMN_CHARACTERS = 1_000_000_000
 
-# Sheets of measurements pack by a factor of 10 to 20; only a small file may do much better.
+# Sheets of measurements compress by a factor of 10 to 20. Only a small file may compress far more.
 _PACKING, _SMALL_BYTES = 100, 50_000_000
 
 

@@ -152,7 +152,7 @@ def _buses(bus: _CaseTable) -> Buses:
 
 
 def _branches(branch: _CaseTable) -> Branches:
-    """A negative ratio is a positive one and half a turn."""
+    """A negative ratio is read as a positive one with a phase shift of 180°."""
     return Branches(
         branch.bus_numbers("F_BUS"),
         branch.bus_numbers("T_BUS"),

@@ -107,12 +107,12 @@ def _read(
         if name in cells:
             columns[name] = cells.texts(name)
     if "from_bus" in cells:
-        # Rows without an element are named by their buses; with only one, they are at that bus.
+        # A row without an element names its branch by its two buses. With one bus, it is at that bus.
         element = np.asarray(columns["element"])
         start, end = (np.asarray(cells.texts(name)) for name in _ENDS)
         columns["element"] = np.select([element != "", end == ""], [element, start], start + " -> " + end)
     origin = cells.origin
-    del cells  # before the columns are built at full size
+    del cells  # frees memory before the columns are built at full size
     return table_of(Measurements, origin, columns)
 
 

@@ -67,7 +67,7 @@ def from_document(path: Path, document: dict[str, Any]) -> Network:
 
 
 def _refuse_unknown(entries: dict[str, Any], known: Container[str], place: str) -> None:
-    """What a later release added may change the network, so it cannot be skipped."""
+    """Refuse keys that a later release added. They may change the network, so they cannot be skipped."""
     if unknown := [key for key in entries if key not in known]:
         raise InputError(
             f"{place}: unknown {listing(map(repr, unknown))}; misspelled, or from a newer fastse?"

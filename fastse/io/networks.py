@@ -96,7 +96,7 @@ def _read(path: Path) -> tuple[Network, Measurements | None]:
 def _read_json(path: Path) -> tuple[Network, Measurements | None]:
     parse = partial(parse_json, path)
     text = read_text(path)
-    # A letter of some code pages ends in the byte of a backslash.
+    # In some code pages a letter ends in the byte of a backslash, which breaks the JSON.
     with decoding(path, "JSON in UTF-8" if UNDECODED in text else "JSON"):
         document = parse(text)
     del text

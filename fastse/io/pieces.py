@@ -27,13 +27,13 @@ _REREAD_BYTES = 100_000_000  # a faulty file up to this size is read whole, whic
 
 
 class ReadWholeInstead(Exception):
-    """The file is no series in order of time, or there is nothing to gain. Never reaches the user."""
+    """The file is not a series in order of time, or is too small to split. Users never see this error."""
 
 
 def read_pieces(
     source: FilePath, *, plan: FilePath | None, encoding: str | None, **how: Any
 ) -> Generator[Measurements, None, None]:
-    """Whole scans, in order. The first piece has several, unless the file is one scan.
+    """Yield pieces of whole scans, in order. The first piece has several, unless the file is one scan.
 
     The options are those of `read_measurements`.
     """
@@ -77,11 +77,11 @@ class _Window(Piece):
 
     @abstractmethod
     def extend(self) -> bool:
-        """Fetch a piece, or as much again as is held if that is more. False at the end of the file."""
+        """Fetch another piece, or double what is held if that is more. Returns False at the file's end."""
 
     @abstractmethod
     def drop_before(self, origin: Origin, position: int) -> None:
-        """By a row of the measurements that were read from the window."""
+        """Drop the rows before this `position` in the measurements that were read from the window."""
 
 
 def _opened(path: Path, encoding: str | None, stack: ExitStack) -> _Window:
@@ -119,7 +119,7 @@ class _Text(_Window):
     def drop_before(self, origin: Origin, position: int) -> None:
         assert origin.lines is not None
         first, kept = int(origin.lines[0]), int(origin.lines[position])
-        # Of each line from the second on. The header and any title stay.
+        # These are the starts of the lines from the second on. The header and any title are kept.
         starts = np.flatnonzero(np.frombuffer(self._text, np.uint8) == ord("\n")) + 1
         self._text = self._text[: starts[first - 2]] + self._text[starts[kept - 2] :]
         self.dropped += kept - first

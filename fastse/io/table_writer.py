@@ -24,7 +24,7 @@ Append: TypeAlias = Callable[[Columns], None]
 
 SUFFIXES = (".csv", ".xlsx", ".parquet")
 _EXTRAS = {".xlsx": ("openpyxl", "excel"), ".parquet": ("pyarrow", "parquet")}
-_BLOCK_ROWS = 50_000  # of CSV, that are Python objects at once
+_BLOCK_ROWS = 50_000  # of CSV, that are converted to Python objects at a time
 _GROUP_ROWS = 100_000  # Parquet packs small groups of rows poorly
 
 
@@ -58,7 +58,7 @@ def _length(columns: Columns) -> int:
 
 
 def _has_fractions(column: NDArray[Any]) -> bool:
-    """Of a second."""
+    """Whether any time in the column has a fraction of a second."""
     return column.dtype.kind == "M" and bool((column > column.astype("datetime64[s]")).any())
 
 
@@ -84,7 +84,7 @@ def _csv(path: Path) -> Iterator[Append]:
             nonlocal fractions
             if not file.tell():
                 writer.writerow(map(guarded, columns))
-            # Once a time has had a fraction all do, as some readers want one form throughout.
+            # After the first time with a fraction, all get one, as some readers need a single format.
             fractions = fractions or any(map(_has_fractions, columns.values()))
             for start in range(0, _length(columns), _BLOCK_ROWS):
                 block = (safe_cells(column[start : start + _BLOCK_ROWS]) for column in columns.values())
@@ -150,7 +150,7 @@ def _write_sheet(columns: Columns, path: Path) -> None:
             raise InputError(f"{path}: Excel cannot hold the control character in {text!r}")
 
     def typed(value: Any) -> Any:
-        """Left to itself, openpyxl takes "=1+1" for a formula and rounds numbers to 16 digits."""
+        """Set the cell's type, or openpyxl takes "=1+1" for a formula and rounds numbers to 16 digits."""
         if value is None or value == "":
             return None
         if isinstance(value, bool):
@@ -168,5 +168,5 @@ def _write_sheet(columns: Columns, path: Path) -> None:
 
 
 def _fits_excel(value: object) -> bool:
-    """As a number. Excel has no infinity, and would round a longer integer."""
+    """Whether Excel can hold the value as a number. It has no infinity, and rounds long integers."""
     return math.isfinite(value) if isinstance(value, float) else isinstance(value, int) and abs(value) < 1e15

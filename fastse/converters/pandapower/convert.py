@@ -55,7 +55,7 @@ def convert(net: Net, bus_meters: str = "auto") -> tuple[Network, Measurements]:
     if not (appliances.role[~appliances.energises] != SHUNT).any():
         # A net built for estimation alone often lists no loads, and so says nothing of where they are.
         appliances.add_loads(buses.labels, own, 0j, True)
-    injections.settle_xwards(net, assembly, appliances, parts["xward source"])
+    injections.solve_xward_sources(net, assembly, appliances, parts["xward source"])
     readings = read_meters(net, ends, appliances)
     scope_bus_meters(net, appliances, parts, readings, bus_meters)
     return finish(assembly, appliances, readings)

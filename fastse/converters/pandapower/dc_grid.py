@@ -12,7 +12,7 @@ CONVERTERS = ("vsc", "vsc_stacked", "b2b_vsc", "vsc_bipolar")  # b2b_vsc is an e
 
 
 def add_converters(net: Net, appliances: Appliances) -> None:
-    """Each is a generator. Its set points are what the last power flow gave it, or else its targets."""
+    """Add each converter as a generator, at its last power flow result or else at its control targets."""
     for kind in CONVERTERS:
         table = net[kind]
         mode, target = table.texts("control_mode_ac"), table.numbers("control_value_ac", 0.0)
@@ -22,7 +22,7 @@ def add_converters(net: Net, appliances: Appliances) -> None:
         p, q = np.where(np.isnan(last), targets, last).T
         forms_grid = mode == "slack"
         if forms_grid.any():
-            forms_grid &= _fed(net)[_poles(net, table)].all(0)
+            forms_grid &= _energised_dc_buses(net)[_poles(net, table)].all(0)
         appliances.add_generators(
             table.labels,
             table.positions("bus", net["bus"]),
@@ -47,7 +47,7 @@ def _poles(net: Net, table: Records) -> Indices:
     return np.array([table.positions(name, net["bus_dc"]) for name in names])
 
 
-def _fed(net: Net) -> Flags:
+def _energised_dc_buses(net: Net) -> Flags:
     """The DC buses that are joined to something that holds their voltage."""
     buses, lines = net["bus_dc"], net["line_dc"]
     on = buses.flags("in_service")

@@ -14,13 +14,13 @@ from fastse.converters.sharing import Shares, pairs
 from fastse.engine.grid import Values
 
 _P, _Q = 0, 1
-# Ranks above that of a set point: what follows the state of the grid, and what takes up any balance.
+# These rank above a fixed set point: devices that follow the grid's state, and those that balance it.
 _FOLLOWING, _BALANCING = 1, 2
 _NO_LIMIT = 1e9  # Mvar, as pandapower takes a missing one
 _ELECTRONIC = ("svc", "ssc", *CONVERTERS)
 
 
-@np.errstate(all="ignore")  # of dead buses
+@np.errstate(all="ignore")  # dead buses have no voltage
 def appliance_tables(net: Net, values: Readback) -> dict[str, Columns]:
     appliances = Appliances()
     add_injections(net, appliances)
@@ -60,7 +60,7 @@ def appliance_tables(net: Net, values: Readback) -> dict[str, Columns]:
 
 
 def _expect_at_voltage(net: Net, shares: Shares, dc: bool) -> None:
-    """Loads that depend on the voltage, and the sources of extended wards."""
+    """Correct the expected powers of voltage-dependent loads and of the sources of extended wards."""
     if dc:
         return
     loads, rows = net["load"], shares.rows(net["load"].labels)
@@ -95,7 +95,8 @@ def _rank(net: Net, shares: Shares, appliances: Appliances) -> None:
         )
         shares.rank[rows[takes], _P], shares.weight[rows[takes], _P] = _BALANCING, weight[takes]
 
-    # Those that hold a voltage stand at the same point of their reactive ranges. An ext_grid has no range.
+    # Generators that hold a voltage all run at the same share of their reactive ranges. An ext_grid has no
+    # range.
     for kind, side in (("gen", ""), ("dcline", "from"), ("dcline", "to")):
         rows, end = shares.rows(net[kind].labels + (side and f":{side}")), side and f"_{side}"
         least = net[kind].numbers(f"min_q{end}_mvar", -_NO_LIMIT).clip(-_NO_LIMIT, _NO_LIMIT)

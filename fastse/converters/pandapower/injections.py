@@ -106,7 +106,7 @@ def _add_dc_terminals(net: Net, appliances: Appliances) -> Indices:
     )
 
 
-def settle_xwards(net: Net, assembly: Assembly, appliances: Appliances, sources: Indices) -> None:
+def solve_xward_sources(net: Net, assembly: Assembly, appliances: Appliances, sources: Indices) -> None:
     """Set each extended ward's source to what it supplies in the power flow.
 
     To an estimate the source is an unknown injection, and the bus behind its impedance is seldom observable.
@@ -120,10 +120,10 @@ def settle_xwards(net: Net, assembly: Assembly, appliances: Appliances, sources:
     sections = assembly.per_unit(sections_of(wards.complexes("r_ohm", "x_ohm")), bus, bus)
     ends, _ = assembly.add_branches(wards, wards.labels, bus, inner, sections, on)
     whole.bus[sources], whole.vm[sources] = inner, wards.numbers("vm_pu")
-    assembly.part_loops()
+    assembly.split_self_loops()
     try:
-        flow = power_flow(whole.installed_in(assembly.skeleton()), "ac")
+        flow = power_flow(whole.installed_in(assembly.bare_network()), "ac")
     except PowerFlowError:
-        return  # a simulation will say so itself
+        return  # a simulation will report the failure itself
     p, q = np.nan_to_num(readout.values(flow, flow.setup.plan.places.branch_end.ravel()[ends])).T
     appliances.power[sources] = -(p + 1j * q) * assembly.base_mva

@@ -58,12 +58,13 @@ def read_meters(net: Net, ends: Ends, appliances: Appliances) -> Readings:
 
 
 def _signed(net: Net, table: Records, kind: Texts, element_type: Texts) -> tuple[Floats, Flags]:
-    """The values, positive for generation at a bus or an appliance; and which were for consumption."""
+    """The values, made positive for generation; and which of them were given as consumption."""
     value, is_power = table.numbers("value", np.nan), np.isin(kind, ("p", "q"))
     drawn = ~np.isin(element_type, (*SIDES, *GENERATING))
     if net.version < (2, 4):  # until then, generation was positive at a bus
         drawn &= element_type != "bus"
-    # What is imported from CGMES flows into its equipment, even into a generator; an ammeter may get a sign.
+    # Values imported from CGMES are positive into their equipment, even into a generator. The import may also
+    # give a current's magnitude a sign.
     imported = table.texts("origin_class") == "AnalogValue"
     drawn |= imported & np.isin(element_type, GENERATING)
     signed = np.select(
@@ -82,10 +83,11 @@ def on_appliances(net: Net) -> tuple[Ids, Texts]:
 
 
 def scope_bus_meters(net: Net, appliances: Appliances, parts: Parts, readings: Readings, scope: str) -> None:
-    """Settle which parts a bus's P and Q include.
+    """Decide which parts the P and Q measured at a bus include.
 
-    pandapower's estimator wants them without shunts, but `res_bus`, which they are often copied from,
-    includes shunts and omits DC lines. The net's last power flow tells which, if the readings are of it.
+    pandapower's estimator expects them without shunts. But they are often copied from `res_bus`, which
+    includes shunts and omits DC lines. If the readings come from the net's last power flow, that tells which
+    it is.
     """
     as_res_bus = {name: name != "dcline" for name in parts}
     usual = {name: bool(appliances.at_bus_meter[rows].all()) for name, rows in parts.items()}
@@ -122,17 +124,19 @@ def _best_fit(
         np.add.at(total, appliances.bus[parts[name]][on], np.nan_to_num(drawn[on]))
         shares[name] = as_read(total)
     gap = as_read(net.last_power("bus")) + readings.value[rows] / np.maximum(readings.std_dev[rows], 1e-9)
-    telling = np.isfinite(gap) & np.any(list(shares.values()), axis=0)
+    informative = np.isfinite(gap) & np.any(list(shares.values()), axis=0)
 
     def misfit(included: dict[str, bool]) -> float:
         left = gap + sum((included[name] - in_res_bus[name]) * share for name, share in shares.items())
-        return float(np.sum(left[telling] ** 2))
+        return float(np.sum(left[informative] ** 2))
 
     options = [[usual[name], not usual[name]] for name in parts]
     best = min((dict(zip(parts, choice, strict=True)) for choice in product(*options)), key=misfit)
     # Readings without noise need no test of significance, whatever their stated deviations.
     exact = misfit(best) < 1e-9 * misfit(usual)
-    clear = misfit(best) <= chi2_limit(int(telling.sum())) and misfit(usual) - misfit(best) > chi2_limit(1)
+    clear = misfit(best) <= chi2_limit(int(informative.sum())) and misfit(usual) - misfit(best) > chi2_limit(
+        1
+    )
     return best if exact or clear else usual
 
 

@@ -16,7 +16,7 @@ _TABLE = ("DataFrame", "split")
 
 
 def is_document(entries: Mapping[str, Any]) -> bool:
-    """Whether this is the parsed JSON of a net. Before pandapower 2, nothing was wrapped round the tables."""
+    """Whether this is the parsed JSON of a net. Before pandapower 2, the tables were at the top level."""
     unwrapped = all(isinstance(entries.get(kind), dict) for kind in ("bus", "line", "ext_grid"))
     return unwrapped or entries.get("_class") == "pandapowerNet"
 
@@ -102,7 +102,7 @@ class Net:
         return value
 
     def last_result(self, kind: str, column: str) -> Floats:
-        """For each element, from pandapower's last power flow, or NaN."""
+        """A column of pandapower's last power flow results for each element, or NaN."""
         results = self[f"res_{kind}"]
         return np.append(results.numbers(column, np.nan), np.nan)[locate(results.id, self[kind].id)]
 
@@ -111,7 +111,7 @@ class Net:
         return np.column_stack([self.last_result(kind, name) for name in (f"p{side}_mw", f"q{side}_mvar")])
 
     def described(self, cell: Any) -> tuple[str, Mapping[str, Any]]:
-        """The class name and attributes of an object in a table. One in a file stays mere data."""
+        """The class name and attributes of an object in a table. One from a file is never instantiated."""
         if not isinstance(cell, dict):
             return type(cell).__name__, getattr(cell, "__dict__", {})
         state = cell["_object"]
@@ -129,7 +129,7 @@ class Net:
 
 
 def _plain(entry: Any) -> Any:
-    """Without the wrappers that NumPy's values and tuples have in a file."""
+    """The value without the wrappers that NumPy's values and tuples have in a file."""
     if isinstance(entry, list):
         return [_plain(item) for item in entry]
     if not isinstance(entry, dict):

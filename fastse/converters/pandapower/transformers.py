@@ -109,7 +109,7 @@ def add_three_winding(net: Net, assembly: Assembly, appliances: Appliances) -> I
 
 
 def stated_angles(net: Net, table: Records, name: str) -> Floats:
-    """Of vector groups and external grids, which pandapower can be told to take for zero."""
+    """The angles of vector groups or external grids. They are zero if the net's options ignore them."""
     return table.numbers(name, 0.0) * bool(net.options.get("calculate_voltage_angles", True))
 
 

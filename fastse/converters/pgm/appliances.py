@@ -32,7 +32,7 @@ def read_appliances(data: Dataset) -> Appliances:
 
 
 def _held_voltages(data: Dataset, generators: Records) -> Floats:
-    """NaN without a regulator that is on."""
+    """The voltage that each appliance holds, or NaN if it has no regulator that is on."""
     regulators = data["voltage_regulator"]
     regulators = regulators.select(regulators.flags("status"))
     regulator = locate(regulators.references("regulated_object"), generators.id)

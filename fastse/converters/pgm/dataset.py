@@ -95,7 +95,7 @@ def _plain(key: Any) -> str:
 
 
 def _with_nan(values: NDArray[Any]) -> NDArray[Any]:
-    """The lowest integer stands for a missing one."""
+    """Replace the lowest integer, which marks a missing value, by NaN."""
     if values.dtype.kind == "i":
         return np.where(values == np.iinfo(values.dtype).min, np.nan, values)
     return values

@@ -11,7 +11,7 @@ _CONDUCTORS = "abcn"
 
 
 def balanced(table: Records) -> Records:
-    """With the attributes of the symmetric kind. Any other table is left as it is."""
+    """Give an asymmetric component the attributes of its symmetric kind. Other tables are unchanged."""
     reduce = _REDUCTIONS.get(table.kind)
     return table.with_columns(reduce(table)) if reduce and len(table) else table
 
@@ -30,12 +30,12 @@ def _power_sensors(table: Records) -> dict[str, Floats]:
 
 
 def _tripled(sigma: Floats) -> Floats:
-    """Three times the root mean square. A negative one stays so, to be refused."""
+    """Three times the root mean square. It is negative if any phase is, so that it is refused later."""
     return np.where((sigma < 0).any(1), -1, 3) * np.sqrt(np.mean(sigma**2, 1))
 
 
 def _voltage_sensors(table: Records) -> dict[str, Floats]:
-    """Their volts are to ground."""
+    """Convert the phases' line-to-ground voltages to one line-to-line voltage."""
     size = table.phases("u_measured")
     phasor = np.mean(size * np.exp(1j * table.phases("u_angle_measured")) * _FORWARD, 1)
     return {
@@ -49,8 +49,9 @@ def _current_sensors(table: Records) -> dict[str, Floats]:
     size = table.phases("i_measured")
     phasors = size * np.exp(1j * table.phases("i_angle_measured"))
     sequence, mean = np.mean(phasors * _FORWARD, 1), phasors.mean(1)
-    # Local angles are each from their own phase's voltage, and so alike. Yet power-grid-model's symmetric
-    # calculation wants them a third of a turn apart. Either way, the wrong sum all but cancels.
+    # A local angle is measured from its own phase's voltage, so the three should be about equal. Yet
+    # power-grid-model's symmetric calculation expects them 120° apart. Both are accepted: the wrong sum
+    # nearly cancels, so the larger one is taken.
     alike = ~table.flags("angle_measurement_type") & (np.abs(mean) > np.abs(sequence))
     phasor = np.where(alike, mean, sequence)
     return {

@@ -67,7 +67,7 @@ def _nodes_and_appliances(data: Dataset, values: Readback) -> dict[str, Columns]
 
 
 def _shares(data: Dataset, values: Readback) -> Shares:
-    """Equal, unless the specified powers were the estimate's own guess."""
+    """Appliances share equally, unless the estimate used their specified powers as forecasts."""
     shares = Shares(values, read_appliances(data))
     if not values.has_forecasts:
         shares.weight[:] = 0.0
@@ -81,7 +81,7 @@ def _shares(data: Dataset, values: Readback) -> Shares:
 
 
 def _ratio(above: Floats, below: Floats) -> Floats:
-    """Nothing over anything is 0, as power-grid-model has it."""
+    """The quotient, which is 0 wherever the numerator is, as in power-grid-model."""
     return np.divide(above, below, out=np.zeros_like(above), where=above != 0)
 
 

@@ -89,7 +89,7 @@ def _add_currents(readings: Readings, sensors: Records, ends: Indices) -> None:
         variance += across**2 * angle_sigma**2 * (size**2 + size_sigma**2)
         return size * along, np.sqrt(variance)
 
-    # A local angle is the one by which the current lags the voltage. Without it, there is the magnitude.
+    # A local angle is that by which the current lags the voltage. Without it, only the magnitude is used.
     local = ~sensors.flags("angle_measurement_type")
     resolved = local & np.isfinite(angle + angle_sigma + size_sigma)
     for kind, rows, (value, sigma) in (

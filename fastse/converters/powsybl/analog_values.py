@@ -13,7 +13,7 @@ _NOT_TELEMETERED = ("estimator", "powerflow", "calculated", "forecasted", "alloc
 
 
 class Value(NamedTuple):
-    """Of two, the better is the greater."""
+    """One value of an Analog. The fields are ordered so that the better of two values compares greater."""
 
     valid: bool
     telemetered: bool
@@ -25,7 +25,7 @@ class Value(NamedTuple):
 
 
 def values_by_analog(cim: Cim) -> dict[str, list[Value]]:
-    """The newest from each source, the best first."""
+    """For each Analog, the newest value from each source, with the best first."""
     qualities = {cim[name].get("MeasurementValue"): name for name in cim.all("MeasurementValueQuality")}
     newest: dict[str, dict[str, Value]] = defaultdict(dict)
     for name in cim.all("AnalogValue"):
@@ -33,8 +33,8 @@ def values_by_analog(cim: Cim) -> dict[str, list[Value]]:
         source, others = own.get("MeasurementValueSource", ""), newest[own.get("Analog", "")]
         quality = cim[own.get("MeasurementValueQuality") or qualities.get(name, "")]
         value = _value(own, quality, cim[source].get("name", ""))
-        rival = others.get(source, value)
-        others[source] = max(rival, value, key=lambda one: (one.time, one[:3]))
+        earlier = others.get(source, value)
+        others[source] = max(earlier, value, key=lambda one: (one.time, one[:3]))
     return {
         name: sorted(values.values(), key=lambda one: one[:4], reverse=True)
         for name, values in newest.items()
@@ -60,7 +60,7 @@ def _value(own: dict[str, str], quality: dict[str, str], source: str) -> Value:
 
 
 def _error_limit(percent: float) -> float:
-    """CIM defines the limit of error, yet many exports write what is left of 100%. 0 and 100 are fillers."""
+    """The limit of error, as a share. Many exports write 100% less the limit, and 0 or 100 for unknown."""
     return min(percent, 100 - percent) / 100 if 0 < percent < 100 else float("nan")
 
 

@@ -41,12 +41,12 @@ _POWERS = {
 _USUAL = {"p": ("M", "W"), "q": ("M", "var"), "vm": ("k", "V"), "va": ("none", "deg"), "im": ("none", "A")}
 _ERROR_LIMITS = {"p": 0.03, "q": 0.03, "im": 0.03, "vm": 0.01, "va": 0.01}  # without a sensorAccuracy
 _LEAST_AMPERES = 100.0  # full scale of a small current transformer, so that a reading of 0 is not exact
-_SIGMAS = 3.0  # in a limit of error
-_SUSPECT = 3.0  # times the deviation
+_SIGMAS = 3.0  # standard deviations in a limit of error
+_SUSPECT = 3.0  # the factor on a suspect value's deviation
 
 
 class _UnusableError(Exception):
-    """Says why, in words that follow "since"."""
+    """An Analog cannot be used. The message gives the reason, in words that follow "since"."""
 
 
 class _Reading(NamedTuple):
@@ -60,11 +60,11 @@ class _Reading(NamedTuple):
 
 
 def add_cgmes(profiles: list[bytes], parts: Parts) -> None:
-    """The Analogs, and first the equipment that pypowsybl has skipped, since some may be on that."""
+    """Add the equipment that pypowsybl has skipped, and then the Analogs, some of which may be on it."""
     cim = Cim(profiles)
     terminals = Terminals(cim, parts)
     terminals.add_skipped()
-    terminals.heed_service()
+    terminals.apply_in_service()
     analogs = _Analogs(cim, terminals, parts)
     if readings := analogs.read():
         ids, kind, unit, value, std_dev, places, opposite = zip(*readings, strict=True)
@@ -128,7 +128,7 @@ class _Analogs:
         return _Reading(name, kind, unit, reading, std_dev / to_usual * to_unit, place, factor < 0)
 
     def _best(self, name: str, values: list[Value]) -> Value:
-        """Without a usable value the row stays, empty, as the place for a later scan's."""
+        """The best value. If none is usable, the row is kept with NaN, so that a later scan can fill it."""
         best = values[0] if values else Value(False, True, True, 0.0, nan, nan, stated=False)
         if not best.valid:
             cause = "its value is flagged as bad" if not isnan(best.value) else "its value is not a number"
@@ -141,9 +141,11 @@ class _Analogs:
         return best
 
     def _place(self, own: dict[str, str], kind: str) -> tuple[Place, bool]:
-        """And whether what flows into the Analog's resource flows into the place."""
+        """The Analog's place, and whether a flow into its resource is also a flow into that place."""
         resource = self._resource(own.get("PowerSystemResource", ""))
-        terminal = own.get("Terminal") or self._cim[resource].get("Terminal") or self._only(resource, kind)
+        terminal = (
+            own.get("Terminal") or self._cim[resource].get("Terminal") or self._sole_terminal(resource, kind)
+        )
         place = self._terminals.place(terminal) if terminal else self._terminals.at_node(resource)
         if place is None:
             raise _UnusableError("its terminal or resource is at no bus of the network")
@@ -158,8 +160,8 @@ class _Analogs:
         machines = self._machines.get(name, [])
         return machines[0] if len(machines) == 1 else self._cim[name].get("PowerElectronicsConnection", name)
 
-    def _only(self, resource: str, kind: str) -> str:
-        """The terminal, where the resource leaves no doubt of it."""
+    def _sole_terminal(self, resource: str, kind: str) -> str:
+        """The terminal of a resource that has only one. For a current in a switch, either will do."""
         terminals = self._terminals.of.get(resource, [""])
         place = self._terminals.place(terminals[0])
         if len(terminals) > 1 and not (kind == "im" and place and place.on == "switch"):
@@ -167,7 +169,10 @@ class _Analogs:
         return terminals[0]
 
     def _is_inward(self, terminal: str, resource: str) -> bool:
-        """A feeder's meter may be at the terminal of its breaker, on either side."""
+        """Whether a flow into the terminal enters the resource.
+
+        A feeder's meter may be at a terminal of its breaker, on either side.
+        """
         terminals, equipment = self._terminals, self._terminals.equipment(terminal)
         if resource == equipment or resource not in terminals.of:
             return True
@@ -179,7 +184,7 @@ class _Analogs:
 
 
 def _kind(own: dict[str, str]) -> tuple[str, bool]:
-    """And whether it is a voltage to ground."""
+    """The kind of measurement, and whether it is a voltage to ground."""
     stated = own.get("measurementType", "")
     name, symbol = re.sub("[^a-z]", "", stated.lower()), member(own.get("unitSymbol", "")).lower()
     kind = _KINDS.get(name) if name else _SYMBOLS.get(symbol)
@@ -195,7 +200,10 @@ def _kind(own: dict[str, str]) -> tuple[str, bool]:
 
 
 def _unit(own: dict[str, str], kind: str) -> tuple[str, float, float]:
-    """The row's unit, which is the Analog's where fastse has it, and the factors to it and to the usual."""
+    """The row's unit, the factor to it, and the factor to CGMES's usual unit.
+
+    The row keeps the Analog's own unit if fastse knows it.
+    """
     usual, symbol = _USUAL[kind]
     stated, multiplier = (member(own.get(name, "")) for name in ("unitSymbol", "unitMultiplier"))
     if stated not in ("", "none") and _SYMBOLS.get(stated.lower()) != kind:
@@ -216,7 +224,7 @@ def _unit(own: dict[str, str], kind: str) -> tuple[str, float, float]:
 
 
 def _full_scale(kind: str, value: float, limits: list[float], kv: float) -> float:
-    """In the usual unit. An angle's error counts in radians, as in a total vector error."""
+    """The meter's range in the usual unit. For an angle it is 1 rad, as in a total vector error."""
     if kind == "va":
         return degrees(1)
     if stated := [limit for limit in limits if limit > 0]:

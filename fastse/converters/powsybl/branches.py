@@ -76,7 +76,7 @@ def add_branches(model: Model, nodes: Nodes, assembly: Assembly, appliances: App
 
 
 def _singular(table: Records) -> Records:
-    """Its ids under the name of one element, such as "transformer"."""
+    """The table's ids, with the kind in the singular, such as "transformer"."""
     kind = table.kind.removesuffix("s")
     return Records(table.source, "transformer" if kind.endswith("transformer") else kind, table.id, {})
 

@@ -50,7 +50,7 @@ class Nodes:
         self._spread_voltages(assembly)
 
     def named(self, buses: Records) -> Indices:
-        """For the buses of pypowsybl's bus-breaker view."""
+        """The positions of the buses of pypowsybl's bus-breaker view."""
         return self._bus[locate(self._names, buses.id)]
 
     def called(self, names: ArrayLike) -> Indices:

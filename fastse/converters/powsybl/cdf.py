@@ -36,8 +36,8 @@ class CdfCase:
             where = f"{self._source} line {k + 1}"
             raise InputError(f"{where}: columns {first} to {last} hold {cell!r}, not a number") from None
 
-    def dumped(self) -> str:
-        """pypowsybl heeds a branch's angle only in a phase shifter, type 4, and needs a ratio with it."""
+    def as_text(self) -> str:
+        """The text for pypowsybl, which reads a branch's angle only if it has type 4 and a ratio."""
         lines = list(self._lines)
         for k in self._section("BRANCH DATA"):
             if self._number(k, 84, 90):
@@ -46,7 +46,7 @@ class CdfCase:
         return "\n".join(lines)
 
     def add_skipped(self, parts: Parts) -> None:
-        """Shunt conductances, and the generation at load buses, type 0."""
+        """Add the shunt conductances, and the generation at load buses, which have type 0."""
         columns = ((1, 4), (25, 26), (60, 67), (68, 75), (107, 114))
         rows = [[self._number(k, *column) for column in columns] for k in self._section("BUS DATA")]
         number, kind, p, q, conductance = np.reshape(rows, (-1, 5)).T

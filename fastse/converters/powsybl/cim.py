@@ -1,4 +1,4 @@
-"""The little of a CGMES model that is read here and not by pypowsybl: terminals and measurements."""
+"""The parts of a CGMES model that are read here and not by pypowsybl: terminals and measurements."""
 
 from collections.abc import Iterable
 from urllib.parse import unquote_plus
@@ -79,12 +79,12 @@ def is_true(text: str) -> bool:
 
 
 def member(reference: str) -> str:
-    """Of an enumeration: "M" from "UnitMultiplier.M"."""
+    """The member of an enumeration: "M" from "UnitMultiplier.M"."""
     return reference.rpartition(".")[2]
 
 
 def number(text: str) -> float:
-    """NaN unless it is a finite one."""
+    """The text as a finite number, or else NaN."""
     try:
         value = float(text)
     except ValueError:

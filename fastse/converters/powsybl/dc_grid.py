@@ -30,7 +30,7 @@ def add_converters(model: Model, nodes: Nodes, appliances: Appliances) -> None:
 
 
 def _ac_buses(model: Model, nodes: Nodes, name: str) -> Indices:
-    """Where only the terminal's electrical bus is to be had, each of the buses that switches join there."""
+    """A converter's AC buses. If only its electrical bus is known, they are all the buses within that."""
     if (in_detail := nodes.holding(name)).size:
         return in_detail
     table = model["voltage_source_converters"]

@@ -91,7 +91,10 @@ def _from_dc_line(model: Model, stations: Records) -> Floats:
 
 
 def _choose_references(model: Model, assembly: Assembly, appliances: Appliances, rows: Indices) -> None:
-    """The largest generator at each slack bus. The bus bar itself would cease to be a zero injection."""
+    """Make the largest generator at each slack bus the reference.
+
+    If the busbar itself were the reference, it would no longer be a zero injection.
+    """
     bus_id = model["generators"].texts("bus_id")
     bus = np.unique(bus_id, return_inverse=True)[1]
     at_slack = np.flatnonzero(

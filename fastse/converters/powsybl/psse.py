@@ -1,6 +1,7 @@
-"""What pypowsybl would skip or misread in a PSS/E case, all of it without a word.
+"""Corrects what pypowsybl would silently skip or misread in a PSS/E case.
 
-`amend` rewrites such records, before the import, in terms that it reads rightly. `complete` comes after.
+Before the import, `amend` rewrites such records in a form that pypowsybl reads correctly. After it,
+`complete` adds what is still missing.
 """
 
 import re
@@ -58,14 +59,14 @@ def _amend_load(load: Row) -> None:
 
 
 def _hold_at_setting(shunt: Row) -> None:
-    """One step of BINIT. pypowsybl would take the nearest of the steps, though BINIT need not be at one."""
+    """Give the shunt one step of size BINIT. pypowsybl would round BINIT to the nearest step."""
     if setting := shunt.number("binit"):
         others = [f"{name}{k}" for name in "nb" for k in range(2, 9)]
         shunt.edits |= {name: 0 for name in others if shunt.number(name)} | {"s1": 1, "n1": 1, "b1": setting}
 
 
 def _as_branch(switch: Row) -> Row:
-    """A system switching device. Status 2 is stuck closed."""
+    """Rewrite a system switching device as a branch. Its status 2 means stuck closed."""
     buses = {name: abs(switch.whole(name)) for name in ("ibus", "jbus")}
     series = {"rpu": 0.0, "xpu": switch.number("xpu", 1e-4), "stat": min(switch.whole("stat", 1), 1)}
     return Row(switch.where, (), [], buses | series | {"ckt": switch.text("ckt", "1"), "name": ""})
@@ -73,12 +74,12 @@ def _as_branch(switch: Row) -> Row:
 
 def complete(case: Case, parts: Parts) -> None:
     if case["subterm"]:
-        _heed_statuses(case, parts)
+        _apply_statuses(case, parts)
     _add_skipped(case, parts)
 
 
-def _heed_statuses(case: Case, parts: Parts) -> None:
-    """In a substation pypowsybl goes by the switches alone. What they leave connected may still be off."""
+def _apply_statuses(case: Case, parts: Parts) -> None:
+    """Apply the records' statuses in substations, where pypowsybl looks only at the switches."""
     idle = [
         f"B{row.whole('ibus')}-{letters}{row.text(key, '1')}"
         for section, letters, key in _APPLIANCES
@@ -94,18 +95,18 @@ def _heed_statuses(case: Case, parts: Parts) -> None:
     has_switches = (levels.texts("topology_kind") == "NODE_BREAKER")[
         terminals.positions("voltage_level_id", levels)
     ]
-    cut_off = _squeezed(terminals.id[has_switches & ~terminals.flags("connected")])
+    cut_off = _without_blanks(terminals.id[has_switches & ~terminals.flags("connected")])
     for table, ids in (
         (parts.appliances, parts.appliances.label),
         (parts.assembly.branches, parts.assembly.branches.id),
     ):
-        names = _squeezed(ids)
+        names = _without_blanks(ids)
         elements = np.array([name.partition(":")[0] for name in names.tolist()], str)
-        table.on &= ~np.isin(names, _squeezed(idle)) | np.isin(elements, cut_off)
+        table.on &= ~np.isin(names, _without_blanks(idle)) | np.isin(elements, cut_off)
 
 
-def _squeezed(ids: ArrayLike) -> Texts:
-    """pypowsybl keeps the blanks that pad an id in the file."""
+def _without_blanks(ids: ArrayLike) -> Texts:
+    """The ids without the blanks that pad them in the file, which pypowsybl keeps."""
     return np.array([str(name).replace(" ", "") for name in np.asarray(ids).tolist()], str)
 
 
@@ -135,7 +136,7 @@ def _skipped(case: Case) -> Iterator[_Skipped]:
 
 
 def _add_skipped(case: Case, parts: Parts) -> None:
-    """As loads, so that their buses are not taken for zero injections."""
+    """Add the unsupported devices as loads, so that their buses are not taken for zero injections."""
     if not (skipped := list(_skipped(case))):
         return
     levels = parts.model["voltage_levels"].id.astype(str)  # named after their buses, as VL4-7

@@ -52,7 +52,7 @@ class Row:
     edits: dict[str, Any] = field(default_factory=dict)
 
     def cell(self, name: str) -> Any:
-        """None where the file leaves it to its default."""
+        """The cell's value, or None if the file leaves it to its default."""
         if name in self.edits:
             return self.edits[name]
         known = self.cells[self.names.index(name) :][:1] if name in self.names else []
@@ -92,7 +92,7 @@ def _version(heading: Row) -> int:
 
 
 def _cells(line: str) -> list[str]:
-    """Blanks or a comma part the fields, and two commas in a row leave one empty."""
+    """Split a line at blanks or commas. Two commas in a row leave an empty field."""
     cells, after_comma = [], True
     for token in _TOKEN.findall(line):
         if token.startswith("/"):
@@ -104,7 +104,7 @@ def _cells(line: str) -> list[str]:
 
 
 class RawCase:
-    """Sections are told by their order, as the comments that name them are optional."""
+    """A RAW file. Sections are identified by their order, as the comments that name them are optional."""
 
     def __init__(self, source: str, text: str) -> None:
         self.source, self._tables = source, dict[str, list[Row]]()
@@ -118,7 +118,10 @@ class RawCase:
         self.ends_before = self._split(lines, names)
 
     def _split(self, lines: Iterator[Line], names: list[str]) -> str:
-        """Gives the first section of equipment that is neither there nor ruled out by a Q."""
+        """Sort the lines into sections.
+
+        If the file ends early without Q, returns the first missing section.
+        """
         section, unfinished = 0, 0
         for number, line in lines:
             if _DATA_END.match(line) or section == len(names):
@@ -140,7 +143,7 @@ class RawCase:
         return Row(f"{self.source} line {line[0]}", names, _cells(line[1]))
 
     def __getitem__(self, name: str) -> list[Row]:
-        """`dumped` follows edits to the rows, and a list that is appended to or cleared."""
+        """A section's rows. `as_text` reflects edits to them, and rows that are appended or cleared."""
         if name in _FIELDS:
             if name not in self._tables:
                 names = self._names(name)
@@ -192,7 +195,7 @@ class RawCase:
             if ended % 3 == 2 and line[1] != "0":
                 yield self._row(line, ("ibus", "inode", "type"))
 
-    def dumped(self) -> str:
+    def as_text(self) -> str:
         lines = list(self._head)
         for name, section in self._sections.items():
             if name in self._tables:
@@ -211,8 +214,8 @@ class RawCase:
                 cells[names.index(name)] = repr(value)
         return self._delimiter.join(cells)
 
-    def oddity(self) -> str:
-        """Where a case that pypowsybl cannot parse may be at fault, as its own error does not say."""
+    def parse_hint(self) -> str:
+        """A likely reason why pypowsybl cannot parse the case, as its own error gives none."""
         for name, section in self._sections.items():
             for number, line in section if name != "system" else []:
                 for cell in filter(None, _cells(line)):
@@ -239,7 +242,7 @@ class RawxCase:
             ]
         return self._tables[name]
 
-    def dumped(self) -> str:
+    def as_text(self) -> str:
         for name, rows in self._tables.items():
             if not rows:
                 self._document["network"].pop(name, None)
@@ -250,7 +253,7 @@ class RawxCase:
                 self._document["network"][name] = {"fields": names, "data": data}
         return json.dumps(self._document)
 
-    def oddity(self) -> str:
+    def parse_hint(self) -> str:
         return ""
 
 

@@ -24,5 +24,5 @@ class Model:
 
 
 def attached(elements: Records, side: str = "") -> Flags:
-    """In node-breaker detail a terminal always is: what disconnects it there is an open switch."""
+    """Which terminals are connected. In node-breaker detail all are, as open switches disconnect there."""
     return elements.flags(f"connected{side}") | (elements.numbers(f"node{side}", -1) >= 0)

@@ -63,7 +63,7 @@ class Terminals:
         return None if bus is None else Place("bus", bus, bus)
 
     def _imported(self) -> dict[str, Place]:
-        """pypowsybl keeps each terminal's id as an alias of its equipment."""
+        """The place of each imported terminal. pypowsybl keeps its id as an alias of its equipment."""
         model, nodes, ends, assembly, appliances, *_ = self._parts
         sides: dict[str, list[Place]] = {}
         for ids, positions in ends:
@@ -96,7 +96,7 @@ class Terminals:
         return places
 
     def add_skipped(self) -> None:
-        """Whatever has a terminal should be in the network, or its bus may pass for a zero injection."""
+        """Add the equipment that pypowsybl has skipped, so that its bus is not taken for a zero injection."""
         model, classes = self._parts.model, self._cim.classes
         ids = [*model["identifiables"].id.astype(str), *model["aliases"].texts("alias")]
         known = {name.lstrip("_") for name in ids}
@@ -137,8 +137,8 @@ class Terminals:
             self._places[terminal] = Place("appliance", int(row[0]), place.bus)
         return bool(places)
 
-    def heed_service(self) -> None:
-        """pypowsybl reads whether a terminal is connected, but not whether its equipment is in service."""
+    def apply_in_service(self) -> None:
+        """Take out the equipment that is not in service. pypowsybl reads only its terminals' status."""
         assembly, appliances = self._parts.assembly, self._parts.appliances
         for terminal, place in self._places.items():
             if is_true(self._cim[self.equipment(terminal)].get("inService", "true")):

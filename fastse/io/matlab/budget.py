@@ -7,7 +7,7 @@ from fastse.io.matlab.tokens import MatlabError
 
 MOST_HELD = 2 * MOST_ELEMENTS
 MOST_COMPUTED = 1_000_000_000  # hundreds of edits to the largest table of a 70,000-bus case
-_SMALL = 1_000  # elements; only the work counts for these
+_SMALL = 1_000  # elements; a smaller matrix counts as work, but not as memory
 
 
 class OverBudgetError(MatlabError):

@@ -1,7 +1,7 @@
 """Follows the statements of a MATLAB case file to the values it returns, without running anything.
 
-An assignment that is not understood spoils only its target, and whatever is later computed from that.
-So an exotic cost table does no harm, while a doubt about the network always surfaces, with its line.
+An assignment that is not understood invalidates only its target, and whatever is later computed from that. So
+an unusual cost table does no harm, while an unknown value in the network is always reported, with its line.
 """
 
 from __future__ import annotations
@@ -96,9 +96,9 @@ class _Script:
         elif word in _OTHER_BLOCKS:
             doubt = MatlabError(f"'{word}' is not supported", line)
             self._blocks.append(_Block(line, running=True, finished=True, doubt=doubt))
-            self._spoil_targets(tokens)
+            self._invalidate_targets(tokens)
         elif word in _BLOCK_PARTS and self._blocks:
-            self._spoil_targets(tokens)
+            self._invalidate_targets(tokens)
         elif self._running and word == "return" and not rest:
             if self._doubt:
                 raise self._doubt
@@ -113,7 +113,7 @@ class _Script:
         if tokens[0].text == "else":
             block.finished = True
             return self._step(rest) if rest else True
-        # Without a comma after the condition, a statement on the same line hides in it.
+        # Without a comma after the condition, a statement on the same line would be read as part of it.
         if any(token.text in ("=", "return") for token in rest):
             raise MatlabError("put a comma or a new line after the condition", tokens[0].line)
         # In a loop, a condition that is false now may be true on a later pass.
@@ -125,8 +125,8 @@ class _Script:
                 block.running = block.finished = bool(condition.size and condition.all())
         return True
 
-    def _spoil_targets(self, header: list[Token]) -> None:
-        """In a loop's header, spoil the counter, and the target of any statement on the same line."""
+    def _invalidate_targets(self, header: list[Token]) -> None:
+        """Mark as unknown a loop's counter, and the target of any statement on the same line."""
         if self._running and self._doubt and any(token.text == "=" for token in header):
             last = max(position for position, token in enumerate(header) if token.text == "=")
             names = [token.text for token in header[1:last] if token.kind == "name"]

@@ -18,14 +18,14 @@ from fastse.io.tables import dates, numerals
 from fastse.io.tables.raw import RawTable
 from fastse.io.tables.texts import cell_text, decoded, printable
 
-_HARMLESS = 0.75  # as a reading, a deviation or a confidence
+_PLACEHOLDER = 0.75  # is valid as a reading, a deviation and a confidence
 _SHOWN = 40  # characters of a cell, in a message
 
 
 class Cells:
-    """A table's columns, less the empty rows. Each method converts one, and refuses the cells that it cannot.
+    """A table's columns, without its empty rows. Each method converts a column, and refuses its bad cells.
 
-    Within `all_faults` such a cell gets a harmless value, so that the checks can go on.
+    Within `all_faults` a bad cell gets a placeholder, so that the checks can go on.
     """
 
     def __init__(self, table: RawTable, columns: dict[str, NDArray[Any]], meters: Sequence[str] = ()) -> None:
@@ -61,7 +61,7 @@ class Cells:
         return len(next(iter(self._columns.values())))
 
     def _refuse(self, name: str, cells: Coded, causes: Mapping[int, str], *, once: bool = False) -> None:
-        """`causes` are by label. With `once`, they count as one fault, which is shown at its first cell."""
+        """`causes` is keyed by label. With `once`, only the first faulty cell is reported."""
         if not causes:
             return
 
@@ -81,7 +81,7 @@ class Cells:
         refuse_rows(faulty, message)
 
     def texts(self, name: str) -> Coded:
-        """Decoded, and without outer spaces."""
+        """The column as decoded texts, without outer spaces."""
         texts, causes = self._texts(name)
         self._refuse(name, texts, causes)
         return texts
@@ -119,7 +119,7 @@ class Cells:
         meanings = numerals.spelled(list(columns.values()), self._delimiter)
         for (name, texts), own in zip(columns.items(), meanings, strict=True):
             self._refuse(name, texts, {k: cause for k, cause in enumerate(own) if isinstance(cause, str)})
-            values = np.array([_HARMLESS if isinstance(value, str) else value for value in own])
+            values = np.array([_PLACEHOLDER if isinstance(value, str) else value for value in own])
             found[name] = values[texts.codes].reshape(self._columns[name].shape)
         return found
 
@@ -137,7 +137,7 @@ class Cells:
         times, causes, doubts = dates.read_column(texts.labels.tolist(), date_order)
         self._refuse("time", texts, causes)
         self._refuse("time", texts, doubts, once=True)
-        # Faulty cells get times of their own, so that they pass neither for empty nor for repeats.
+        # Each faulty cell gets a distinct time, so that it is not also reported as empty or repeated.
         times[list(causes)] = np.datetime64("0001") + np.array(list(causes), "timedelta64[us]")
         return times[texts.codes]
 

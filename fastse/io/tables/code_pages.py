@@ -1,4 +1,4 @@
-"""Text that is not UTF-8. A code page is taken only if no other would make different sense of it."""
+"""Text that is not UTF-8. A code page is accepted only if no other gives a different plausible text."""
 
 import re
 import unicodedata
@@ -12,7 +12,7 @@ _ENOUGH = 1000  # cells to judge by
 
 
 def meanings(cells: Sequence[bytes]) -> dict[str, list[str]]:
-    """The distinct ways to read these cells as words, by the first code page that gives each."""
+    """The distinct plausible decodings of these cells, each under the first code page that gives it."""
     found: dict[str, list[str]] = {}
     for code_page in (*_ONE_BYTE, *_TWO_BYTE):
         with suppress(UnicodeDecodeError):
@@ -27,7 +27,8 @@ def _makes_sense(cell: bytes, text: str, code_page: str) -> bool:
     if any(unicodedata.category(character).startswith("C") for character in text if not character.isascii()):
         return False
     if code_page in _TWO_BYTE:
-        # Read so, an accent swallows the Latin letter after it, and two stand amid a word.
+        # Latin text that is misread as a two-byte code shows in two ways: an accented letter absorbs the
+        # letter after it, or two accented letters become one character inside a word.
         swallowed = len(re.findall(rb"[\0-\x7f]", cell)) != len(re.findall(r"[\0-\x7f]", text))
         return not re.search("[A-Za-z]" if swallowed else r"[A-Za-z][^\0-\x7f][a-z]|[｡-ﾟ]", text)
     if re.search(r"[^\W\d_][^\w\s\0-\x7f–’]+[^\W\d_]", text):  # a symbol within a word

@@ -26,7 +26,7 @@ _SPELLED = re.compile(
     """,
     re.VERBOSE,
 )
-# Python's own reader is quick, but passes over some letters, such as a PM before an offset.
+# Python's parser is quick but skips some letters, such as PM before an offset. It gets only what matches.
 _ISO = re.compile(r"\d{4}-?(W\d\d(-?\d)?|\d\d-?\d\d)([T _][-+\d:., ]+Z?)?")
 _SPREADSHEET_EPOCH, _UNIX_EPOCH = datetime(1899, 12, 30), datetime(1970, 1, 1)
 
@@ -68,7 +68,7 @@ def _meanings(cell: str) -> dict[str, datetime]:
     """The time that a cell means under each order of day, month and year that can read it."""
     with suppress(ValueError, OverflowError):
         if re.fullmatch(r"\d+([.,]\d+)?", cell):
-            return dict.fromkeys(ORDERS, _counted(cell.replace(",", ".")))
+            return dict.fromkeys(ORDERS, _from_digits(cell.replace(",", ".")))
         if _ISO.fullmatch(cell.upper()):
             return dict.fromkeys(ORDERS, _in_utc(datetime.fromisoformat(cell.upper())))
     if not (match := _SPELLED.fullmatch(cell.lower())):
@@ -85,7 +85,7 @@ def _meanings(cell: str) -> dict[str, datetime]:
 
 
 def _best_orders(cells: Sequence[str], meanings: Sequence[dict[str, datetime]]) -> list[str]:
-    """The orders that read the most cells. Of those that read them alike, only the first is given."""
+    """The orders that can read the most cells. If several give the same times, only the first is kept."""
     counts = {order: sum(order in meant for meant in meanings) for order in ORDERS}
     best = [order for order in ORDERS if counts[order] == max(counts.values())]
     doubtful = (cell for cell, meant in zip(cells, meanings, strict=True) if _varies(meant, ORDERS))
@@ -101,8 +101,8 @@ def _varies(meant: dict[str, datetime], orders: Iterable[str]) -> bool:
     return len({meant.get(order) for order in orders}) > 1
 
 
-def _counted(cell: str) -> datetime:
-    """Digits alone: a compact date, Unix seconds or milliseconds, or a spreadsheet's days."""
+def _from_digits(cell: str) -> datetime:
+    """Read a plain number: a compact date, Unix seconds or milliseconds, or a spreadsheet's days."""
     digits, _, decimals = cell.partition(".")
     if len(digits) in (8, 12, 14) and not decimals:
         return datetime.fromisoformat(f"{digits[:8]}T{digits[8:] or '00'}")
@@ -110,7 +110,7 @@ def _counted(cell: str) -> datetime:
         return _UNIX_EPOCH + timedelta(seconds=float(cell) / (1000 if len(digits) == 13 else 1))
     if not 36_526 <= float(cell) < 73_051:  # the years 2000 to 2099
         raise ValueError(cell)
-    places = 3 if len(decimals) > 8 else 0  # fewer decimals of a day cannot tell a millisecond
+    places = 3 if len(decimals) > 8 else 0  # fewer decimals of a day cannot resolve a millisecond
     return _SPREADSHEET_EPOCH + timedelta(seconds=round(float(cell) * 86_400, places))
 
 

@@ -21,13 +21,13 @@ from fastse.io.tables import raw
 
 TEXT_SUFFIXES = (".csv", ".tsv", ".txt")
 _DELIMITERS = ",;\t|"
-_HEADER_BYTES = 20_000  # of a line, which are enough to know it by
+_HEADER_BYTES = 20_000  # of a line, which are enough to recognise the header
 _BLOCK_BYTES = 1 << 21
 _QUOTE, _NEWLINE = b'"\n'
 
 
 def split_text(text: bytes, path: Path, names: Sequence[str]) -> raw.RawTable:
-    """The header, and with it the delimiter, is the one that shows the most of these names."""
+    """Split a text into cells. The line and delimiter that show the most of `names` give the header."""
     limits.require(path, text.count(b"\n"), limits.ROWS + raw.MOST_TITLE_ROWS, "rows")
     # Each line is tried alone, so that a stray quote in a title cannot swallow the header.
     spans = [line.span() for line in islice(re.finditer(rb"(?m)^.*", text), raw.MOST_TITLE_ROWS)]
@@ -58,7 +58,10 @@ def _decoded(text: bytes) -> str:
 
 
 def _split_plain(text: bytes, start: int, delimiter: int, width: int) -> tuple[Indices, Indices] | None:
-    """The fast path: each row's bounds and line number, if rows are even and quotes only wrap plain cells."""
+    """The fast path: the bounds of each row's cells, and its line number.
+
+    It is None unless all rows have the same length, and quotes only wrap cells that need none.
+    """
     bounds, numbers, line = [], [], 1
     while start < len(text):
         stop = text.find(b"\n", start + _BLOCK_BYTES) + 1 or len(text)

@@ -51,7 +51,10 @@ def of_columns(headings: list[str], column: Callable[[int], pd.Series[Any]], sou
 
 
 def _typed(column: pd.Series[Any]) -> NDArray[Any] | None:
-    """Numbers, or times in UTC. Integers with gaps are left to be text, as floats would round long ones."""
+    """The column as numbers or as times in UTC, or else None.
+
+    Integers with gaps are left to be read as text, because floats would round long ones.
+    """
     import pandas as pd
 
     if column.dtype.kind == "f":

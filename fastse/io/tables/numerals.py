@@ -37,7 +37,8 @@ def plain(columns: Sequence[NDArray[np.bytes_]], delimiter: str) -> list[Floats]
 
 
 def _floats(cells: NDArray[np.bytes_], has_commas: bool) -> Floats:
-    if cells.size > _BLOCK and len(set(cells[:_BLOCK].tolist())) < _BLOCK / 10:  # as deviations repeat
+    # Deviations often repeat, so each distinct text is converted only once.
+    if cells.size > _BLOCK and len(set(cells[:_BLOCK].tolist())) < _BLOCK / 10:
         distinct = Coded.of(cells)
         if distinct.labels.size < cells.size / 2:
             return _floats(distinct.labels, has_commas)[distinct.codes]
@@ -52,7 +53,7 @@ def _floats(cells: NDArray[np.bytes_], has_commas: bool) -> Floats:
 
 
 def _may_group(mark: str, delimiter: str) -> bool:
-    """Semicolons come from the places where a point groups thousands."""
+    """Whether the mark may group thousands. A point does so only where semicolons are the delimiter."""
     return mark == "," or delimiter == ";"
 
 
@@ -81,13 +82,13 @@ def spelled(columns: Sequence[Coded], delimiter: str) -> list[list[float | str]]
 
 
 def _tidied(cell: str) -> str:
-    """With plain digits and signs, and no spaces or apostrophes between thousands."""
+    """The cell with ASCII digits and signs, and without spaces or apostrophes between thousands."""
     text = unicodedata.normalize("NFKC", cell).strip().replace("\N{MINUS SIGN}", "-")
     return re.sub("[ '’]", "", text) if _SPACED.fullmatch(text) else text
 
 
 def _marks(counted: Iterable[tuple[str, int]]) -> tuple[dict[str, int], set[str]]:
-    """How many cells prove each mark to be the decimal one, and the marks that any proves to group."""
+    """For each mark, the number of cells in which it must be decimal; and the marks that surely group."""
     votes, grouping = dict.fromkeys(".,", 0), set()
     for text, count in counted:
         for mark, other in _OTHER.items():

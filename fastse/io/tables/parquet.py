@@ -20,8 +20,9 @@ from fastse.io.files import decoding, read_bytes
 from fastse.io.tables import frames
 from fastse.io.tables.raw import RawTable
 
-_DELTA_ROWS = 256  # read at once, of text that cannot be read as a dictionary
-_BAND_BYTES, _BAND_COLUMNS = 1 << 24, 16  # columns are read side by side if either bounds them
+_DELTA_ROWS = 256  # at a time, for text that cannot be read as a dictionary
+# Columns are read together in bands, which hold this many bytes or this many columns, whichever is more.
+_BAND_BYTES, _BAND_COLUMNS = 1 << 24, 16
 
 
 def read_parquet(path: Path) -> RawTable:
@@ -34,14 +35,14 @@ def read_parquet(path: Path) -> RawTable:
 
 
 class ParquetFile:
-    """Text is read as a dictionary, or else in small batches, so that repeats of a long one cannot swell."""
+    """Text is read as a dictionary or in small batches, so that a long repeated text cannot fill memory."""
 
     def __init__(self, path: Path, stream: Any) -> None:
         import pyarrow.parquet as pq
 
         self._path, self.rows = path, 0
         self.group_bytes: list[tuple[int, int]] = []  # of each group of rows, packed and unpacked
-        self._deltas: set[str] = set()  # columns whose texts are stored by how they differ
+        self._deltas: set[str] = set()  # columns of delta-encoded text
         texts = set()
         with self.decoding():
             metadata = pq.read_metadata(stream)
@@ -66,7 +67,7 @@ class ParquetFile:
         return decoding(self._path, "a Parquet file")
 
     def raw_table(self, column: Callable[[int], Any]) -> RawTable:
-        """Of some or all of the file's rows, given as an Arrow array for each position."""
+        """A table of some or all of the file's rows. `column` gives the Arrow array at each position."""
         from pyarrow.types import is_floating
 
         general = frames.of_columns(
@@ -75,7 +76,7 @@ class ParquetFile:
 
         def take(positions: Sequence[int]) -> NDArray[Any]:
             with self.decoding():
-                if all(is_floating(self._types[k]) for k in positions):  # thousands, in a wide file
+                if all(is_floating(self._types[k]) for k in positions):  # a wide file has thousands
                     return np.stack([column(k).to_numpy() for k in positions], axis=1, dtype=float)
                 return general.take(positions)
 
@@ -115,9 +116,10 @@ class ParquetFile:
                 yield from self._by_bands(rows, group, width)
 
     def _by_bands(self, rows: int, group: int, width: int) -> Iterator[Any]:
-        """Arrow holds a megabyte or two of each column that it is reading, which is all of most wide files.
+        """Read a band of columns at a time into a scratch file, and put the rows together from there.
 
-        So it reads a band of columns at a time into a scratch file, from which the rows are put together.
+        Arrow buffers a megabyte or two of each column that it reads. For most wide files, that is the whole
+        file.
         """
         import pyarrow as pa
 

@@ -22,7 +22,7 @@ from fastse.io import limits
 from fastse.io.tables.texts import as_bytes
 
 MOST_TITLE_ROWS = 100
-_CONCLUSIVE = 5  # known names, which no title has in separate cells
+_CONCLUSIVE = 5  # a row with this many known names is the header, and not a title
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,7 @@ def column_name(heading: object) -> str:
 
 
 def find_header(rows: Iterable[Iterable[str]], names: Sequence[str]) -> tuple[int, int]:
-    """The most of these names in any of the first rows, and the position of the first such row."""
+    """The highest count of these names in any of the first rows, and the first row with that count."""
     wanted, best = set(map(column_name, names)), (0, 0)
     for position, row in enumerate(islice(rows, MOST_TITLE_ROWS)):
         if (count := len(wanted.intersection(map(column_name, row)))) > best[0]:
@@ -86,7 +86,10 @@ def require_room(origin: Origin, lengths: Indices, heading: str) -> None:
 def packed(
     headings: list[str], text: bytes, bounds: Indices, origin: Origin, delimiter: str, *, quoted: bool = False
 ) -> RawTable:
-    """Cells that lie in one text, each between two `bounds` of its row. No Python object is made for any."""
+    """A table whose cells lie in one text, each between two `bounds`.
+
+    It makes no Python object for a cell.
+    """
     data = np.frombuffer(text, np.uint8)
 
     def take(positions: Sequence[int]) -> NDArray[np.bytes_]:
@@ -97,13 +100,13 @@ def packed(
             in_quotes = data.take(starts, mode="clip") == ord('"')
             starts, lengths = starts + in_quotes, lengths - 2 * in_quotes
         require_room(origin, lengths, column_name(headings[columns[0]]) if columns.size == 1 else "a cell")
-        return _stretches(data, starts, lengths)
+        return _slices(data, starts, lengths)
 
     return RawTable(headings, take, origin, delimiter)
 
 
-def _stretches(data: NDArray[np.uint8], starts: Indices, lengths: Indices) -> NDArray[np.bytes_]:
-    """Each is copied at the width of the longest, and what lies beyond its end is then zeroed."""
+def _slices(data: NDArray[np.uint8], starts: Indices, lengths: Indices) -> NDArray[np.bytes_]:
+    """Copy each slice at the width of the longest, and then zero what lies beyond its end."""
     width = int(lengths.max(initial=1))
     last = data.size - width  # where the last whole window starts
     cells = sliding_window_view(data, width)[np.minimum(starts, last)]

@@ -1,4 +1,4 @@
-"""The text of a cell: to bytes and back, and kept from passing for a formula."""
+"""Converts a cell's text to bytes and back, and keeps a spreadsheet from taking it for a formula."""
 
 import re
 
@@ -10,7 +10,7 @@ from fastse.base.ids import as_seen
 from fastse.io.tables import code_pages
 
 # A spreadsheet would run such a cell of a CSV file as a formula, so it gets an apostrophe in front. A text
-# that only looks guarded gets one more, and so reads back as it was.
+# that is a formula behind apostrophes gets one more, so that it reads back unchanged.
 _FORMULA = re.compile(r"'*(?:[=+@]|-(?!\d+\Z))")
 _BLANKS = " \t\n\N{ZERO WIDTH NO-BREAK SPACE}\N{ZERO WIDTH SPACE}"
 
@@ -24,14 +24,14 @@ def _unguarded(text: str) -> str:
 
 
 def cell_text(value: object) -> str:
-    """Python writes a float exactly. A whole one loses its ".0": a gap makes floats of a column of ids."""
+    """A value as exact text. A whole float loses its ".0", as a gap turns a column of ids into floats."""
     if isinstance(value, float):
         return "" if value != value else str(value).removesuffix(".0")
     return "" if value is None else str(value)
 
 
 def as_bytes(text: str) -> bytes:
-    """In UTF-8. Bytes that could not be decoded return as they were."""
+    """Encode as UTF-8. Bytes that could not be decoded are restored."""
     try:
         return text.encode(errors="surrogateescape")
     except UnicodeEncodeError:
@@ -39,7 +39,7 @@ def as_bytes(text: str) -> bytes:
 
 
 def printable(text: str) -> str:
-    """With a mark for each byte that was not UTF-8."""
+    """The text with a replacement character for each byte that was not UTF-8."""
     return as_bytes(text).decode(errors="replace")
 
 

@@ -66,7 +66,7 @@ def _stored_rows(content: bytes, path: Path, *, computed: bool) -> Iterator[tupl
     cells = 0
     for sheet in load_workbook(io.BytesIO(content), read_only=True, data_only=computed).worksheets:
         sheet.reset_dimensions()  # some programs record too small a size
-        # Gaps come as empty rows and cells, so one far cell could stand for billions.
+        # openpyxl fills gaps with empty rows and cells, so one distant cell could yield billions.
         for number, row in enumerate(sheet.iter_rows(values_only=not computed), 1):
             cells += max(len(row), 1)
             limits.require(path, number, limits.SHEET_ROWS, "rows in a sheet")
