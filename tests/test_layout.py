@@ -52,7 +52,8 @@ def test_none_of_our_modules_is_imported_only_for_typing(modules):
 
 
 def test_no_package_uses_what_is_private_to_another(modules):
-    assert private_accesses(modules) == []
+    found = private_accesses(modules)
+    assert not found, "\n".join(found)
 
 
 @pytest.mark.parametrize(
