@@ -16,10 +16,18 @@ from fastse.cli import analyses, compile, estimate, losses, observe, profile, si
 from fastse.cli.arguments import Run
 from fastse.cli.output import BAD_INPUT, DONE, NO_ESTIMATE, tell
 
+_COMPILING = (
+    "compiling kernels that are not cached yet, which can take a minute or more. "
+    "'fastse compile' caches those of every command at once."
+)
+
 
 def run() -> int:
-    """`main` as a whole process. Collecting what the imports and Numba have made, during the job and again
-    at the exit, would take a large part of a small one."""
+    """Run `main` as a whole process.
+
+    Garbage collection of what the imports and Numba have allocated, during the job and again at exit, would
+    take much of a small job's time. So those objects are frozen.
+    """
     gc.freeze()
     try:
         return main()
@@ -37,7 +45,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except fastse.FastSEError as error:
         tell(error)
         return NO_ESTIMATE if isinstance(error, fastse.PowerFlowError) else BAD_INPUT
-    except BrokenPipeError:  # the reader, such as `head`, has had enough
+    except BrokenPipeError:  # the reader, such as `head`, has closed the pipe
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return DONE
     return status
@@ -80,7 +88,7 @@ def _announcing_compilation() -> Iterator[None]:
 
         def on_start(self, _: object) -> None:
             if not self.announced:
-                tell("compiling kernels. This takes about a minute, and only once.")
+                tell(_COMPILING)
             self.announced = True
 
         def on_end(self, _: object) -> None:

@@ -11,7 +11,7 @@ from fastse.cli.output import refuse_overwriting
 from fastse.engine import options
 from fastse.io import read_plan, read_switches
 from fastse.io.tables import dates
-from fastse.observability.result import no_measurements
+from fastse.observability import no_measurements
 
 Run = Callable[[argparse.Namespace], int]
 NewCommand = Callable[[str, Run, str], argparse.ArgumentParser]  # from its name, function and job
@@ -34,7 +34,7 @@ def add_network_arguments(parser: argparse.ArgumentParser) -> Callable[..., obje
 def add_scan_arguments(
     parser: argparse.ArgumentParser, *, optional: bool = False, judging: bool = True
 ) -> Callable[..., object]:
-    """A command that is not `judging` the scan has no threshold and no report."""
+    """A command that is not `judging` the scan takes neither --threshold nor --report."""
     add = add_network_arguments(parser)
     add(
         "measurements",

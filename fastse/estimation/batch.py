@@ -15,9 +15,11 @@ from fastse.base.errors import InputError
 from fastse.base.progress import progress_bar
 from fastse.base.result_tables import Columns, frame
 from fastse.base.text import counting
+from fastse.engine.plan import Plan
 from fastse.estimation import chunks, tally
 from fastse.estimation.chunks import Scans
-from fastse.estimation.workers import engaged
+from fastse.estimation.prepared import PreparedEstimator
+from fastse.estimation.workers import worker_pool
 from fastse.hypotheses.findings import Finding
 from fastse.model.measurements import Measurements
 from fastse.model.network import Network
@@ -26,9 +28,7 @@ from fastse.results.result import Result
 if TYPE_CHECKING:
     import pandas as pd
 
-    from fastse.estimation.estimator import Estimator
-
-_COPIED_READINGS = 1 << 20  # a larger input is only referred to, and checked when it is read again
+_COPIED_READINGS = 1 << 20  # a larger input is not copied; checksums detect a change to it
 
 
 class Batch:
@@ -38,7 +38,9 @@ class Batch:
     voltages, and its `messages` say why.
     """
 
-    def __init__(self, estimator: Estimator, scans: Scans, kept: Columns, workers: int | None) -> None:
+    def __init__(
+        self, estimator: PreparedEstimator, scans: Scans, kept: Columns, workers: int | None
+    ) -> None:
         self._estimator, self._scans, self._kept, self._workers = estimator, scans, kept, workers
 
     def _column(self, name: str) -> NDArray[Any]:
@@ -46,16 +48,16 @@ class Batch:
 
     @property
     def network(self) -> Network:
-        return self._estimator._plan.network
+        return self._estimator.plan.network
 
     @property
     def meters(self) -> Measurements:
         """The meter plan: one row for each column of the values and of `normalized_residuals`."""
-        return self._estimator._plan.meters.scan
+        return self._estimator.plan.meters.scan
 
     @property
     def time(self) -> NDArray[np.datetime64]:
-        """NaT unless the scans came from a series."""
+        """The time of each scan, or NaT if the scans did not come from a series."""
         return self._column("time")
 
     @property
@@ -92,20 +94,20 @@ class Batch:
 
     @cached_property
     def messages(self) -> tuple[tuple[str, ...], ...]:
-        """For each scan that is not complete or that fails the χ² test, why; nothing for the others."""
+        """For each scan, why it is incomplete or fails the χ² test. It is empty for a sound scan."""
         return tuple(self._kept["messages"])
 
     @cached_property
     def findings(self) -> tuple[tuple[Finding, ...], ...]:
-        """Those of each scan that fails the χ² test or had bad data set aside; none for the others."""
+        """For each scan that fails the χ² test or had bad data removed, its findings. Others have none."""
         return tuple(self._kept["findings"])
 
     @property
     def normalized_residuals(self) -> Floats:
-        """Computed on first use, by estimating the scans again in this process."""
+        """They are computed on first use, by estimating the scans again in this process."""
         if "normalized" not in self._kept:
             found = {"normalized": np.empty(self._scans.value.shape), "checksum": np.empty(len(self), int)}
-            with engaged(self._estimator, self._workers) as workers:
+            with worker_pool(self._estimator, self._workers) as workers:
                 _gather(workers.map(chunks.normalized_residuals, self._scans.chunks()), found)
             self._require_unchanged(found["checksum"], 0)
             self._kept["normalized"] = found["normalized"]
@@ -129,30 +131,30 @@ class Batch:
 
     @property
     def scans(self) -> pd.DataFrame:
-        """A row a scan."""
+        """A table with one row for each scan."""
         return frame(tally.scan_table(self._kept))
 
     @property
     def buses(self) -> pd.DataFrame:
-        """A row for each bus in each scan."""
-        return frame(tally.bus_table(self._estimator._plan, self._kept))
+        """A table with one row for each bus in each scan."""
+        return frame(tally.bus_table(self._estimator.plan, self._kept))
 
     @cached_property
     def _tally(self) -> tally.Tally:
-        totals = tally.Tally(self._estimator._plan)
+        totals = tally.Tally(self._estimator.plan)
         totals.add(self._kept)
         return totals
 
     def to_dict(self) -> dict[str, Any]:
         """The object that `--json` prints."""
-        return self._tally.to_dict() | {"scans": list(tally.scan_records(self._estimator._plan, self._kept))}
+        return self._tally.to_dict() | {"scans": list(tally.scan_records(self._estimator.plan, self._kept))}
 
     def summary(self) -> str:
         """A few lines for a person."""
         return self._tally.summary()
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_tally"}
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Batch, (self._estimator, self._scans, self._kept, self._workers)
 
     def __len__(self) -> int:
         return len(self._scans)
@@ -161,13 +163,23 @@ class Batch:
         return f"<Batch: {counting(len(self), 'scan')}, {self.converged.sum():,} converged>"
 
 
+def plan_of(batch: Batch) -> Plan:
+    """For fastse's other packages. It is a function so that it is no part of the public class."""
+    return batch._estimator.plan
+
+
+def columns_of(batch: Batch) -> Columns:
+    """What the batch keeps of each scan, in the form that `chunks.estimates` gives."""
+    return batch._kept
+
+
 def estimate_many(
-    estimator: Estimator, scans: Scans, workers: int | None, executor: Any, progress: bool
+    estimator: PreparedEstimator, scans: Scans, workers: int | None, executor: Any, progress: bool
 ) -> Batch:
     if scans.value.size <= _COPIED_READINGS:
         scans = scans.part(0, len(scans))
-    with engaged(estimator, workers, executor) as pool:
-        kept = chunks.blank(len(scans), len(estimator._plan.network.buses))
+    with worker_pool(estimator, workers, executor) as pool:
+        kept = chunks.empty_columns(len(scans), len(estimator.plan.network.buses))
         _gather(pool.map(chunks.estimates, scans.chunks()), kept, progress)
     return Batch(estimator, scans, kept, workers if executor is None else None)
 

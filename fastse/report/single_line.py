@@ -10,12 +10,12 @@ from fastse.base.arrays import components, first_of_each
 from fastse.base.columns import Flags, Floats, Indices
 from fastse.base.ids import listing
 from fastse.base.text import capital
+from fastse.hypotheses.verdicts import Review
 from fastse.model.element_names import ElementNames
 from fastse.model.network import Network
 from fastse.report.bays import Bays
 from fastse.report.canvas import FULL_WIDTH, Canvas
 from fastse.report.style import CALM, CAUTION, FAULT, INK, SOFT, WIRE, label
-from fastse.results.result import Result, assessment_of
 
 _LETTER = 5.5  # points across
 
@@ -25,12 +25,17 @@ def status_words(closed: Floats) -> list[str]:
 
 
 class SingleLine:
-    """`numbers` are those of the findings, by switch. Names that have no room are left to the tips."""
+    """`numbers` gives the number of each switch's finding. A name that does not fit is only a tooltip."""
 
     def __init__(
-        self, result: Result, sections: Indices, switches: Indices, suspect: Flags, numbers: Mapping[int, int]
+        self,
+        network: Network,
+        review: Review,
+        sections: Indices,
+        switches: Indices,
+        suspect: Flags,
+        numbers: Mapping[int, int],
     ) -> None:
-        network, review = result.network, assessment_of(result).review
         self._network, self._sections, self._suspect = network, sections, suspect[switches]
         self._known = known = ElementNames(network)
         named = known.own("switch") | suspect
@@ -68,7 +73,7 @@ class SingleLine:
         return canvas.finished(columns=7)
 
     def _draw_switches(self, canvas: Canvas, routes: Floats, words: list[str]) -> Floats:
-        """Gives the places of their symbols."""
+        """Returns the positions of the switches' symbols."""
         symbols, status = routes[:, 2:].mean(1), np.array(words)
         canvas.lines(routes[status == "closed"], color=INK, lw=1.5, zorder=1)
         canvas.lines(routes[status != "closed"], color=WIRE, lw=1.2, ls=(0, (2, 2)), zorder=1)
@@ -102,7 +107,7 @@ class SingleLine:
 
 
 def _leads(network: Network, sections: Indices) -> dict[int, str]:
-    """What hangs on each section, by position. Other substations are named as on the maps."""
+    """A label for what is connected to each section. Other substations are named as on the maps."""
     buses, leads = network.buses, {}
     station = components(len(buses), network.switch_ends)
     names, first = ElementNames(network), first_of_each(station, np.arange(station.size))[station]
