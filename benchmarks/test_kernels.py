@@ -22,7 +22,7 @@ def test_kernels_beside_their_limits(report):
     problem, solver = solution.problem, solution.setup.tableau.new_solver()
     work, pattern, sites, slots = solver.work, solver.layout.pattern, problem.sites, problem.slots
     work.state[:], work.multiplier[:] = solution.state, solution.multiplier
-    tableau.split_rows(work.split, problem.variance, problem.support)
+    tableau.split_rows(work.split, problem.variance, problem.fold_limit)
     length, entries = np.diff(pattern.column_start).astype(int), sites.term.size
     products, inverse = (length * (length + 1) // 2).sum(), np.zeros_like(work.blocks)
     column = np.zeros((length.max(), 4, 4))

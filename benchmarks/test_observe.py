@@ -10,6 +10,7 @@ import pytest
 import fastse
 from benchmarks.process import in_plain_estimates, peak_bytes, python
 from fastse.observability.matrices import null_vectors, restricted
+from fastse.observability.result import analysis_of
 from tests.engine.builders import case
 from tests.observability.plans import thinned
 
@@ -37,7 +38,7 @@ def test_against_plain_estimates(what, goal, name, meters, timed, report):
 
 def seconds_for_every_subset(found, k):
     """Our own sparse rank test, timed on a sample. P and Q are apart, so only subsets of one are counted."""
-    structure, random = found._structure, np.random.default_rng(0)
+    structure, random = analysis_of(found).structure, np.random.default_rng(0)
     halves = [np.flatnonzero(structure.counted[part::2]) for part in range(2)]
     matrix = structure.anchored[2 * halves[0]][:, ::2]
     columns, start = np.ones(matrix.shape[1], bool), perf_counter()

@@ -11,6 +11,7 @@ from fastse.converters import (
     power_grid_model_results,
 )
 from fastse.diagnosis import diagnose
+from fastse.diagnosis.result import Diagnosis
 from fastse.estimation.batch import Batch
 from fastse.estimation.estimator import Estimator, estimate
 from fastse.hypotheses.findings import Finding

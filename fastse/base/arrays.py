@@ -9,7 +9,7 @@ from fastse.base.columns import Flags, Floats, Indices
 from fastse_kernels import graphs, jit
 
 
-def narrow(indices: ArrayLike) -> jit.Indices:
+def as_int32(indices: ArrayLike) -> jit.Indices:
     """Indices as the kernels take them."""
     return np.array(indices, dtype=np.int32, order="C")
 
@@ -31,7 +31,7 @@ def where(marked: Flags | Floats) -> Indices:
     return marked.nonzero()[0]
 
 
-def or_else(numbers: Floats, default: float) -> Floats:
+def fill_nan(numbers: Floats, default: float) -> Floats:
     """With the default for each NaN."""
     return np.where(np.isnan(numbers), default, numbers)
 
@@ -72,7 +72,7 @@ def first_of_each(group: Indices, candidates: Indices) -> Indices:
 
 def trees(size: int, edges: Indices, roots: Indices) -> tuple[Indices, Indices]:
     """A tree from the first of `roots` in each component: each node's root, and the edge towards it or -1."""
-    root, entered, _ = graphs.search(narrow(edges).ravel(), narrow(roots), int(size), False)
+    root, entered, _ = graphs.search(as_int32(edges).ravel(), as_int32(roots), int(size), False)
     return root.astype(int), entered >> 1
 
 
@@ -84,8 +84,8 @@ def components(size: int, edges: Indices) -> Indices:
 
 def spanning_forest(size: int, edges: Indices, roots: Indices) -> tuple[Indices, Indices]:
     """Breadth-first trees: each node's parent and the edge to it, or (itself, -1) if it has none."""
-    ends = narrow(edges).ravel()
-    entered = graphs.search(ends, narrow(roots), int(size), True)[1]
+    ends = as_int32(edges).ravel()
+    entered = graphs.search(ends, as_int32(roots), int(size), True)[1]
     parent = np.arange(size)
     parent[entered >= 0] = ends[entered[entered >= 0] ^ 1]
     return parent, entered >> 1
@@ -93,7 +93,7 @@ def spanning_forest(size: int, edges: Indices, roots: Indices) -> tuple[Indices,
 
 def stable_order(key: Indices, size: int) -> jit.Indices:
     """The argsort of whole numbers below `size`, in linear time."""
-    return graphs.group_by(narrow(key), int(size))[1]
+    return graphs.group_by(as_int32(key), int(size))[1]
 
 
 def largest(values: Floats, most: int, least: float = 0.0) -> Indices:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fastse.base.arrays import components, flags, narrow
+from fastse.base.arrays import as_int32, components, flags
 from fastse.base.columns import Flags, Floats, Indices
 from fastse.base.significance import CLEAR
 from fastse.coestimation.case import StatusCase
@@ -76,9 +76,9 @@ class Released:
         order = np.argsort(-np.append(alone[:count].max(1), np.full(meters.size, 10 * case.meter_penalty)))
         parts, joins = self._parts(switches)
         choices = beam.Choices(
-            narrow(rows[order]),
+            as_int32(rows[order]),
             penalty[order],
-            narrow(np.pad(joins, ((0, meters.size), (0, 0)))[order]),
+            as_int32(np.pad(joins, ((0, meters.size), (0, 0)))[order]),
             np.append(0.0, self._cost_if_dead[parts]),
             np.append(0.0, self._cost_if_live[parts]),
         )

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastse.base.arrays import narrow
+from fastse.base.arrays import as_int32
 from fastse.base.columns import Floats
 from fastse.engine.solver import Solver
 from fastse_kernels import interior_point
@@ -31,7 +31,7 @@ def minimize_linearized(
     rows = np.flatnonzero(np.isfinite(bound) & np.isfinite(problem.variance))
     slack, aim, part_step = np.empty((3, rows.size, 2))
     barrier = interior_point.Barrier(
-        row=narrow(rows),
+        row=as_int32(rows),
         bound=bound[rows],
         part=np.repeat(_STARTING_GAP / bound[rows, None], 2, axis=1),
         slack=slack,

@@ -68,4 +68,4 @@ def _moves_to_mirrors(solution: Solution, ammeters: Flags) -> Iterator[Floats]:
     )
     cost = np.divide(4 * flow * expected, variance, out=np.full(place.size, np.inf), where=variance > 0)
     for k in np.argsort(cost)[: min(np.count_nonzero(cost < _MAX_MIRROR_COST), _MOST_MIRRORS)].tolist():
-        yield others.pulled(plan.places.sites(place[k : k + 1]), -2 * flow[k] / variance[k] * axis[k])
+        yield others.state_response(plan.places.sites(place[k : k + 1]), -2 * flow[k] / variance[k] * axis[k])

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from fastse.base.arrays import narrow
-from fastse.base.columns import Floats
+from fastse.base.arrays import as_int32
+from fastse.base.columns import Floats, Indices
 from fastse.base.errors import import_extra
 from fastse.engine.layout import Layout
 from fastse.engine.places import site_of_entry
@@ -33,7 +33,7 @@ class CholmodSolver(Solver):
         row = 4 * layout.pattern.row[source >> 4] + (source >> 2 & 3)
         column = 4 * layout.column[source >> 4] + (source & 3)
         lower = row >= column
-        places = (narrow(row[lower]), narrow(column[lower]))
+        places = (as_int32(row[lower]), as_int32(column[lower]))
         self._matrix = sparse.csc_matrix((source[lower] + 1.0, places), shape=(size, size))
         self._source = self._matrix.data.astype(np.int64) - 1
         self._factor = require_cholmod().analyze(self._matrix, mode="simplicial", ordering_method="natural")
@@ -60,6 +60,10 @@ class CholmodSolver(Solver):
             super().substitute(vector)
         else:
             vector[:] = self._factor.solve_A(vector)
+
+    def column_lengths(self) -> Indices:
+        """The entries in each column of the latest factor."""
+        return np.diff(self._factor.LD().indptr)
 
     def block_factor(self) -> Floats:
         """CHOLMOD's L and diagonal d in blocks. Each column is decoupled by T = L_jj⁻¹, and holds L d."""

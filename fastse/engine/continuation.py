@@ -10,7 +10,7 @@ from fastse.engine import ammeters
 from fastse.engine.covariance import Covariance
 from fastse.engine.descent import Descent
 from fastse.engine.newton import Penalty
-from fastse.engine.nominal import VAGUE
+from fastse.engine.nominal import NOMINAL_VM_STD
 from fastse.engine.setup import Setup
 from fastse.engine.solution import Solution
 from fastse.engine.start import linear_start
@@ -30,7 +30,7 @@ def find_start(descent: Descent, problem: Problem, easier: Problem, penalty_stds
     If not, the magnitudes are penalized towards nominal, with each of the `penalty_stds` in turn.
     """
     setup, solver, limit = descent.setup, descent.solver, problem.max_iterations
-    linear_start(setup, easier, solver, VAGUE)
+    linear_start(setup, easier, solver, NOMINAL_VM_STD)
     descent.iterations += 1
     near = easier._replace(tolerance=_NEAR, max_iterations=min(FEW_STEPS, limit))
     if descent.gauss_newton(near) == CONVERGED and descent.is_plausible():
@@ -39,11 +39,11 @@ def find_start(descent: Descent, problem: Problem, easier: Problem, penalty_stds
     descent.iterations += 1
     for std in penalty_stds:
         descent.newton(_roughly(easier), descent.magnitude_penalty(problem.measured, std))
-    anchored = descent.state.copy()
+    penalized = descent.state.copy()
     if descent.newton(near) != CONVERGED or not descent.is_plausible():
-        descent.state[:] = anchored
+        descent.state[:] = penalized
         own = reweighted(problem, magnitude_only_currents(setup), np.inf)
-        descent.newton(_roughly(own), descent.magnitude_penalty(problem.measured, VAGUE))
+        descent.newton(_roughly(own), descent.magnitude_penalty(problem.measured, NOMINAL_VM_STD))
     return False
 
 
@@ -68,14 +68,14 @@ def _with_weak_buses_penalized(descent: Descent, problem: Problem, start: Floats
     """
     covariance = Covariance(descent.setup, problem, start, np.zeros(problem.measured.size))
     for share in (1.0, 1 / 3):  # further from the start, a bus may be weaker than it seemed
-        if not (weak := covariance.vague(share)).any():
+        if not (weak := covariance.barely_determined(share)).any():
             continue
         penalty = _penalty(descent.setup, start, weak)
         descent.state[:] = start
         descent.state[: len(weak), 0] = penalty.state[: len(weak), 0]
         solution = descent.as_measured(descent.solution(problem, descent.newton(problem, penalty)), penalty)
         if solution.acceptable:
-            return replace(solution, anchored=weak[:, 0] | weak[:, 1])
+            return replace(solution, penalized=weak[:, 0] | weak[:, 1])
     return None
 
 
@@ -95,5 +95,5 @@ def refit_without_suspects(descent: Descent, problem: Problem, solution: Solutio
     size = np.nan_to_num(np.abs(solution.normalized)) * flags(rows.count, rows.of_meter)
     descent.state[:] = solution.state
     loosened = reweighted(problem, (size > _SUSPECT) & ~problem.is_constraint, problem.variance * _LOOSENING)
-    descent.newton(_roughly(loosened), descent.magnitude_penalty(problem.measured, VAGUE))
+    descent.newton(_roughly(loosened), descent.magnitude_penalty(problem.measured, NOMINAL_VM_STD))
     return fit_from_start(descent, problem)

@@ -5,7 +5,7 @@ from threading import Lock
 
 import numpy as np
 
-from fastse.base.arrays import expand, flags, narrow, offsets
+from fastse.base.arrays import as_int32, expand, flags, offsets
 from fastse.base.columns import Flags, Floats, Indices
 from fastse.engine.places import evaluate_sites, site_of_entry
 from fastse.engine.setup import Setup
@@ -36,12 +36,12 @@ class Covariance:
         self._work = work = solver.work
         self._lock = Lock()
         work.state[:] = state
-        tableau.split_rows(work.split, problem.variance, problem.support)
+        tableau.split_rows(work.split, problem.variance, problem.fold_limit)
         linearize(problem, work)
         tableau.assemble(
             problem.sites, problem.slots, work.split, work.jacobian, problem.diagonal, work.blocks
         )
-        self._regular = solver.factorize() if setup.memory.trusted else solver.factorize_checked(problem)
+        self._regular = solver.factorize() if setup.cache.trusted else solver.factorize_checked(problem)
         # One more step removes from the multipliers the error that the tolerance left in the residuals.
         defect = work.residual - work.split.variance * multiplier
         row_step, multiplier_step = self._respond(multiplier, defect)
@@ -86,10 +86,12 @@ class Covariance:
         with self._lock:
             return self._respond(np.zeros(residual.size), residual)[1]
 
-    def pulled(self, site: Sites, pull: Floats) -> Floats:
-        """Σ hᵀ pull for the two rows of any one site: how the state (variables, 2) gives way to it."""
+    def state_response(self, site: Sites, force: Floats) -> Floats:
+        """Σ hᵀ force for the two rows of any one site: how the state (variables, 2) gives way to it."""
         places, vector = self._problem.slots.variable[:, None] + np.arange(2), np.zeros_like(self._last_step)
-        np.add.at(vector, places[site.variable], self._linearize(site)[1] @ pull)
+        np.add.at(vector, places[site.variable], self._linearize(site)[1] @ force)
+        if not self._regular:
+            return np.full(places.shape, np.nan)
         self._solver.substitute(vector)
         return vector[places]
 
@@ -116,7 +118,7 @@ class Covariance:
 
     def _quadratic_form(self, position: Indices, column: Indices, value: Floats, size: int) -> Floats:
         form, pattern = np.zeros((size, size)), self._solver.layout.pattern
-        ldl.quadratic_form(pattern, self._factor, narrow(position), narrow(column), value, form)
+        ldl.quadratic_form(pattern, self._factor, as_int32(position), as_int32(column), value, form)
         return (form + form.T) / 2
 
     def joint(self, sites: Sites) -> tuple[Floats, Floats]:
@@ -134,8 +136,8 @@ class Covariance:
         owner, entry = expand(sites.start[rows // 2], counts)
         position = self._problem.slots.variable[sites.variable[entry], None] + np.arange(2)
         columns = (
-            narrow(2 * offsets(counts)),
-            narrow(position).ravel(),
+            as_int32(2 * offsets(counts)),
+            as_int32(position).ravel(),
             jacobian[entry, :, rows[owner] % 2].ravel(),
         )
         return ldl.quadratic_diagonal(self._solver.layout.pattern, self._factor, *columns)
@@ -236,12 +238,14 @@ class Covariance:
         jacobian[self.setup.analysis.held[sites.variable]] = 0.0
         return value, jacobian
 
-    def vague(self, share: float = 1.0) -> Flags:
+    def barely_determined(self, share: float = 1.0) -> Flags:
         """The angles and magnitudes (buses, 2) whose deviation exceeds this share of the nominal `spread`."""
         setup, slots = self.setup, self._problem.slots
         places = slots.variable[: setup.estimated.size, None] + np.arange(2)
-        vague = self._inverse.reshape(-1)[slots.diagonal[places]] > (share * setup.plan.nominal.spread) ** 2
-        return vague & setup.estimated[:, None] & ~setup.analysis.held[: len(vague)]
+        barely_determined = (
+            self._inverse.reshape(-1)[slots.diagonal[places]] > (share * setup.plan.nominal.spread) ** 2
+        )
+        return barely_determined & setup.estimated[:, None] & ~setup.analysis.held[: len(barely_determined)]
 
     def of_sites(self, sites: Sites) -> Floats:
         """Each site's own covariance, (sites, 2, 2), for sites that lie on one bus, branch or switch."""

@@ -41,11 +41,11 @@ class Descent:
         The last step is the residual of the optimality conditions, solved with the factor. So a short one
         proves the optimum if the factor is accurate. Otherwise Newton's method finishes the fit.
         """
-        outcome, memory = self.gauss_newton(problem, tracking=tracking), self.setup.memory
+        outcome, cache = self.gauss_newton(problem, tracking=tracking), self.setup.cache
         linear = problem.grid.linear
         if outcome == CONVERGED and (linear or not problem.always_refactor):
-            memory.trusted = memory.trusted or self.solver.error_of_a_solve(problem) < _DIGITS_TO_SPARE
-            if memory.trusted:
+            cache.trusted = cache.trusted or self.solver.error_of_a_solve(problem) < _DIGITS_TO_SPARE
+            if cache.trusted:
                 return self.solution(problem, outcome)
         if linear and not np.isfinite(self.state).all():
             self.state[:] = no_load_state(self.setup, problem.measured)

@@ -9,7 +9,7 @@ from fastse.base.columns import Floats
 from fastse.base.significance import ABOUT_AS_WELL, chi2_limit
 from fastse.engine.continuation import FEW_STEPS, find_start, fit_from_start, refit_without_suspects
 from fastse.engine.descent import Descent
-from fastse.engine.nominal import VAGUE
+from fastse.engine.nominal import NOMINAL_VM_STD
 from fastse.engine.phasors import as_polar, rectangular_problem
 from fastse.engine.setup import Setup
 from fastse.engine.solution import Solution
@@ -28,13 +28,13 @@ def solve(setup: Setup, measured: Floats, start: Floats | None = None, *, thorou
     Unless `thorough`, only one cold start is tried. That suits trial hypotheses, most of which cannot fit. A
     thorough solve also falls back on the other method if its pivots prove unsafe.
     """
-    solution, safe = solve_as_planned(setup.memory.fallback or setup, measured, start, thorough)
-    if safe or setup.memory.fallback or not (thorough and solution.problem.always_refactor):
+    solution, safe = solve_as_planned(setup.cache.fallback or setup, measured, start, thorough)
+    if safe or setup.cache.fallback or not (thorough and solution.problem.always_refactor):
         return solution
     other, safe = solve_as_planned(Setup(setup.plan.with_other_method(), setup.present), measured, start)
     if safe and other.converged:
-        setup.memory.fallback = other.setup
-    best = other if setup.memory.fallback else better(solution, other)
+        setup.cache.fallback = other.setup
+    best = other if setup.cache.fallback else better(solution, other)
     return replace(best, iterations=solution.iterations + other.iterations)
 
 
@@ -60,7 +60,7 @@ def better(one: Solution, other: Solution) -> Solution:
     """The better solution. The other's state is noted in it as an alternative if it fits about as well."""
     best, worse = sorted((one, other), key=lambda fit: (fit.failed_checks, fit.objective))
     if worse.acceptable and worse.objective < best.objective + ABOUT_AS_WELL:
-        return replace(best, rivals=(*best.rivals, worse.state))
+        return replace(best, alternative_states=(*best.alternative_states, worse.state))
     return best
 
 
@@ -84,10 +84,10 @@ def _fits(descent: Descent, problem: Problem, start: Floats | None, thorough: bo
     """Yield a fit from each start in turn, the cheapest first."""
     setup, measured = descent.setup, problem.measured
     thorough &= setup.any_estimated and not setup.plan.pmu
-    hurried = setup.plan.settings.hurried
+    fail_fast = setup.plan.settings.fail_fast
     if start is not None and _adopt(setup, start, no_load_state(setup, measured), descent.state):
         yield (warm := descent.as_measured(descent.verified(problem, tracking=True))), False
-        if thorough and setup.thin and not (hurried or warm.acceptable):
+        if thorough and setup.low_redundancy and not (fail_fast or warm.acceptable):
             _adopt(setup, start, no_load_state(setup, measured), descent.state)
             yield fit_from_start(descent, problem), False
 
@@ -95,24 +95,32 @@ def _fits(descent: Descent, problem: Problem, start: Floats | None, thorough: bo
     if not (thorough and setup.needs_continuation):
         descent.iterations += cold_start(setup, measured, descent.solver)
         direct = descent.as_measured(descent.verified(problem))
-        yield direct, setup.thin and descent.solver.iterations > FEW_STEPS
-        if not thorough or (hurried and not direct.converged):
+        yield direct, setup.low_redundancy and descent.solver.iterations > FEW_STEPS
+        if not thorough or (fail_fast and not direct.converged):
             return
 
     easy = find_start(
-        descent, problem, proportionally_weighted(setup, problem), penalty_stds=(VAGUE / 10, VAGUE)
+        descent,
+        problem,
+        proportionally_weighted(setup, problem),
+        penalty_stds=(NOMINAL_VM_STD / 10, NOMINAL_VM_STD),
     )
-    if easy and direct and direct.acceptable and not setup.thin:  # most likely there is only bad data
+    if (
+        easy and direct and direct.acceptable and not setup.low_redundancy
+    ):  # most likely there is only bad data
         yield descent.verified(problem), False
         return
     first = fit_from_start(descent, problem)
-    yield first, not easy and (first.anchored is not None or first.objective > chi2_limit(setup.dof))
-    if hurried or (direct and easy):
+    yield first, not easy and (first.penalized is not None or first.objective > chi2_limit(setup.dof))
+    if fail_fast or (direct and easy):
         return
 
     # The scan's own weights give a better start where its imprecise readings are far off.
     find_start(
-        descent, problem, reweighted(problem, magnitude_only_currents(setup), np.inf), penalty_stds=(VAGUE,)
+        descent,
+        problem,
+        reweighted(problem, magnitude_only_currents(setup), np.inf),
+        penalty_stds=(NOMINAL_VM_STD,),
     )
     best = better(first, second := fit_from_start(descent, problem))
     yield second, (misfits := best.converged and best.objective > chi2_limit(setup.dof)) and not easy

@@ -4,7 +4,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from fastse.base.arrays import flags, narrow
+from fastse.base.arrays import as_int32, flags
 from fastse.base.columns import Floats, Indices
 from fastse.engine.covariance import Covariance
 from fastse.engine.fitting import solve
@@ -59,11 +59,11 @@ class ReferenceFrame:
             angle_variance,
             magnitude_variance,
             used.astype(float),
-            narrow(island),
+            as_int32(island),
             problem.near_zero_sigmas,
         )
         frames.divide_by_magnitudes(self._reference)
-        self._voltages = narrow(np.flatnonzero(problem.sites.quantity == RECTANGULAR_VOLTAGE))
+        self._voltages = as_int32(np.flatnonzero(problem.sites.quantity == RECTANGULAR_VOLTAGE))
         self._islands = int(plan.topology.island.max()) + 1
         self._island = plan.topology.island[plan.places.home[plan.places.of_variable]]
         self.no_multiplier = np.zeros(measured.size)

@@ -7,7 +7,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from fastse.base.arrays import narrow
+from fastse.base.arrays import as_int32
 from fastse.base.columns import Flags, Indices
 from fastse_kernels.equations import CURRENT, Sites
 from fastse_kernels.jit import Integers
@@ -34,7 +34,7 @@ def generic_jacobian(sites: Sites, rank: Indices) -> Matrix:
     column, value = np.empty((2, (4 if has_currents else 2) * sites.term.size), np.int32)
     admittance = random_residues(_ADMITTANCES, int(sites.term.max(initial=0)) // 2 + 1)
     mixture = random_residues(_MIXTURES, 4 * count * has_currents)
-    fill_generic(sites, narrow(rank), admittance, mixture, Matrix(start, column, value))
+    fill_generic(sites, as_int32(rank), admittance, mixture, Matrix(start, column, value))
     return Matrix(start, column[: start[-1]], value[: start[-1]])
 
 

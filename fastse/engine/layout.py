@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from fastse.base.arrays import narrow, stable_order, where
+from fastse.base.arrays import as_int32, stable_order, where
 from fastse.base.columns import Flags, Floats, Indices
 from fastse.engine.schedule import NEVER, Schedule
 from fastse_kernels import jit
@@ -52,7 +52,7 @@ class Layout:
         """Where the elements of these positions are in the flattened blocks of the lower triangle."""
         one, other = np.broadcast_arrays(one, other)
         found = np.empty(one.shape, np.int32)
-        find_elements(self.pattern, narrow(one).ravel(), narrow(other).ravel(), found.ravel())
+        find_elements(self.pattern, as_int32(one).ravel(), as_int32(other).ravel(), found.ravel())
         return found
 
     def products(self, sites: Sites) -> Products:

@@ -24,8 +24,8 @@ from fastse_kernels.equations import CURRENT, NO_CURRENT
 from fastse_kernels.gauss_newton import BACKTRACK, MERIT_ROUNDING, MIN_STEP_LENGTH
 from fastse_kernels.problem import (
     CONVERGED,
-    EXHAUSTED,
     IMPLAUSIBLE,
+    ITERATION_LIMIT,
     SINGULAR,
     STALLED,
     Problem,
@@ -112,12 +112,12 @@ class Newton:
                 if damping > _MOST_DAMPING or problem.grid.linear:
                     return STALLED if regular else SINGULAR
                 damping = max(damping * (10 if length else 1000), _LEAST_DAMPING)
-        return EXHAUSTED
+        return ITERATION_LIMIT
 
     def _factorize(self, damping: float) -> bool:
         problem, work, buses = self._problem, self._work, self._buses
         variance, self._defect = _with_cones_rounded(problem, work.residual, self._cones)
-        tableau.split_rows(work.split, variance, problem.support)
+        tableau.split_rows(work.split, variance, problem.fold_limit)
         diagonal = problem.diagonal.copy()
         diagonal[self._places] += self._penalty_weight
         diagonal[self._places[:buses]] += damping * self._moving[:buses]

@@ -11,7 +11,7 @@ from fastse_kernels.scans import count_outside
 LOWEST, HIGHEST = 0.5, 1.5  # of a bus's nominal magnitude; no network is run outside these
 # How far a voltage may well be from nominal, in pu and radians. An estimate with a larger standard deviation
 # says no more than the nominal value does.
-VAGUE, VAGUE_ANGLE = 0.1, 0.35
+NOMINAL_VM_STD, NOMINAL_VA_STD = 0.1, 0.35
 _TAP_RANGE = 1.25  # a greater ratio is beyond any tap changer
 
 
@@ -42,7 +42,9 @@ class NominalVoltages:
     @property
     def spread(self) -> Floats:
         """How far each angle and magnitude (buses, 2) may well be from its nominal value."""
-        return np.column_stack([np.full(self.magnitude.size, VAGUE_ANGLE), VAGUE * self.magnitude])
+        return np.column_stack(
+            [np.full(self.magnitude.size, NOMINAL_VA_STD), NOMINAL_VM_STD * self.magnitude]
+        )
 
     def are_plausible(
         self, state: Floats, buses: Flags, lowest: float = LOWEST, highest: float = HIGHEST

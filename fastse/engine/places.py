@@ -6,7 +6,7 @@ each switch. A site is one use of a place, so two meters of one quantity make tw
 
 import numpy as np
 
-from fastse.base.arrays import narrow, numbered
+from fastse.base.arrays import as_int32, numbered
 from fastse.base.columns import Flags, Floats, Indices
 from fastse.engine.topology import Topology
 from fastse_kernels.equations import (
@@ -52,7 +52,7 @@ class Places:
             [live, live, on_branch, (at_from | at_to).repeat(2), at_from, on_branch]
         )
 
-        bus, home_term = narrow(np.concatenate(homes[2:4])), np.zeros(size, np.int32)
+        bus, home_term = as_int32(np.concatenate(homes[2:4])), np.zeros(size, np.int32)
         home_term[topology.lines] = HOME
         home_term[np.logical_or(network.buses.shunt_mw, network.buses.shunt_mvar)] = SHUNT
         self._wiring = Wiring(bus, *group_by(bus, size), topology.branch_on, home_term)

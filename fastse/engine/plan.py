@@ -44,7 +44,7 @@ class Settings:
     stand_in_reference: int | None = None  # a bus that replaces its island's reference; see `Topology`
 
     @property
-    def hurried(self) -> bool:
+    def fail_fast(self) -> bool:
         """Whether to try no further starts. A lowered iteration limit asks for a quick answer or none."""
         return self.max_iterations < Settings.max_iterations
 
@@ -95,7 +95,9 @@ class Plan:
         self._tableaus: list[Tableau] = []
 
     def for_meters(self, scan: Measurements) -> "Plan":
-        return Plan(self.network, scan, self.settings)
+        return Plan(
+            self.network, scan, self.settings, self.topology.in_doubt if self.topology.provisional else None
+        )
 
     def with_other_method(self) -> "Plan":
         """The same rows under the other method. The normal equations fold a share of each kept row into the

@@ -14,7 +14,7 @@ from fastse.engine.solution import Solution
 from fastse.engine.solver import Solver
 from fastse.engine.start import linear_problem, make_plausible, no_load_state
 from fastse.model.prior import PriorStates
-from fastse_kernels.problem import CONVERGED, EXHAUSTED, SINGULAR, Problem, linearize
+from fastse_kernels.problem import CONVERGED, ITERATION_LIMIT, SINGULAR, Problem, linearize
 
 HUBER_BREAK = 1.5  # standard deviations, beyond which a residual costs in proportion to its size
 _EXACT_FIT = 1e-3  # an objective below this means readings without noise
@@ -28,7 +28,7 @@ def solve_robustly(setup: Setup, measured: Floats, estimator: str) -> Solution:
     The solution carries the least squares problem, which gives its objective and covariances.
     """
     solution = _from(setup, measured, estimator, None)
-    reliable = solution.acceptable and not (setup.thin or solution.problem.always_refactor)
+    reliable = solution.acceptable and not (setup.low_redundancy or solution.problem.always_refactor)
     if reliable or setup.plan.dc or not setup.any_estimated:
         return solution
     # The linear model's start may have led to a wrong local minimum. Least squares tries more starts.
@@ -48,16 +48,16 @@ def solve_robustly(setup: Setup, measured: Floats, estimator: str) -> Solution:
 def _from_least_squares(start: Solution, estimator: str) -> Solution:
     """Weak buses that needed a penalty are held by a temporary prior, whose rows are then dropped."""
     setup, measured, plan = start.setup, start.problem.measured, start.setup.plan
-    if start.anchored is None or plan.settings.prior is not None:
+    if start.penalized is None or plan.settings.prior is not None:
         return _from(setup, measured, estimator, start.state)
     variance = np.full_like(start.state, np.inf)
-    variance[where(start.anchored)] = plan.nominal.spread[start.anchored] ** 2
+    variance[where(start.penalized)] = plan.nominal.spread[start.penalized] ** 2
     held = Plan(plan.network, plan.meters, replace(plan.settings, prior=PriorStates(start.state, variance)))
     count = measured.size  # a prior's rows come last
     setup_held = Setup(held, np.append(setup.present, held.rows.usable[count:]))
     fit = _from(setup_held, np.append(measured, held.rows.fixed_values[count:]), estimator, start.state)
     fit = replace(
-        fit, residual=fit.residual[:count], multiplier=fit.multiplier[:count], anchored=start.anchored
+        fit, residual=fit.residual[:count], multiplier=fit.multiplier[:count], penalized=start.penalized
     )
     return replace(fit, setup=setup, problem=setup.problem(plan.grid, measured))
 
@@ -135,4 +135,4 @@ class _Loss:
             if gained > 0:
                 base, residual = work.state.copy(), work.residual.copy()
             work.state[:] = base
-        return EXHAUSTED, problem.max_iterations
+        return ITERATION_LIMIT, problem.max_iterations

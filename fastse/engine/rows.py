@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from fastse.base.arrays import flags, middle, numbered, or_else, where
+from fastse.base.arrays import fill_nan, flags, middle, numbered, where
 from fastse.base.caching import forget
 from fastse.base.columns import Flags, Floats, Indices
 from fastse.engine.grid import STIFF
@@ -89,9 +89,9 @@ class Rows:
         self.fixed_values, self.variance = np.zeros(self.count), np.zeros(self.count)
         self.variance[: 2 * meter_places.size] = np.inf
         with np.errstate(over="ignore"):  # a deviation of 1e300 is as good as infinite
-            self.variance[self.of_meter] = or_else((meters.scan.std_dev * meters.scale) ** 2, np.inf)
+            self.variance[self.of_meter] = fill_nan((meters.scan.std_dev * meters.scale) ** 2, np.inf)
         if prior:
-            self.fixed_values[both_rows(prior_sites)] = or_else(prior.mean[informed], 0.0)
+            self.fixed_values[both_rows(prior_sites)] = fill_nan(prior.mean[informed], 0.0)
             self.variance[both_rows(prior_sites)] = prior.variance[informed]
 
         self.on_dead_part: Flags = ~places.alive[meters.place] | ~places.alive[meters.power_place]
@@ -143,7 +143,7 @@ class Rows:
     def measured(self, values: Floats) -> Floats:
         """Every row's value in per unit, from one value a meter in its own unit."""
         measured = self.fixed_values.copy()
-        measured[self.of_meter] = or_else(values * self.meters.scale, 0.0)
+        measured[self.of_meter] = fill_nan(values * self.meters.scale, 0.0)
         return measured
 
     def present(self, values: Floats) -> Flags:

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from fastse.base.arrays import flags, narrow, where
+from fastse.base.arrays import as_int32, flags, where
 from fastse.base.caching import forget
 from fastse.base.columns import Flags, Floats, Indices
 from fastse.engine.grid import build_grid
@@ -36,8 +36,8 @@ class SolveCache:
     problem: Problem | None = None  # the cold start's linear problem
     factor: Floats | None = None  # of that problem
     fallback: "Setup | None" = None  # the same rows under the other method, if this one's pivots failed
-    reference_judged: bool = False  # whether the next field has been worked out
-    beyond_corner: "Setup | None" = None  # used if no meter ties the reference to the rest
+    reference_checked: bool = False  # whether the next field has been worked out
+    with_stand_in_reference: "Setup | None" = None  # used if no meter ties the reference to the rest
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return SolveCache, ()  # all of it can be found again, and CHOLMOD's factors cannot be pickled
@@ -60,8 +60,8 @@ class Setup:
         self.observable = self.estimated  # `without` narrows only `estimated`
         self.dof = int(np.count_nonzero(analysis.used) - np.count_nonzero(~analysis.held))
         self.any_estimated = bool(self.estimated.any())
-        self.thin = self.dof < 2 * int(np.count_nonzero(self.estimated))  # under two rows a state
-        self.memory = SolveCache()
+        self.low_redundancy = self.dof < 2 * int(np.count_nonzero(self.estimated))  # under two rows a state
+        self.cache = SolveCache()
 
     def with_parameters(self, network: Network) -> "Setup":
         """The same for a network that differs only in its branches' parameters, without planning again.
@@ -91,7 +91,7 @@ class Setup:
         """A copy for a plan with the same structure and other values."""
         _ = self.tableau, self.angle_anchors, self.phasors  # found once, for all copies
         setup = copy(self)
-        setup.plan, setup.memory = plan, SolveCache()
+        setup.plan, setup.cache = plan, SolveCache()
         forget(setup, Setup._template, Setup.unequal_weights)
         return setup
 
@@ -158,7 +158,7 @@ class Setup:
         plan, analysis, layout = self.plan, self.analysis, self.tableau.layout
         rows, schedule = plan.rows, analysis.schedule
         variance = np.where(analysis.used, rows.variance, np.inf)
-        support = np.where(schedule.time != NEVER, rows.usual_weight[::2] * schedule.folded, np.inf)
+        fold_limit = np.where(schedule.time != NEVER, rows.usual_weight[::2] * schedule.folded, np.inf)
         problem = Problem(
             grid=plan.grid,
             sites=rows.sites,
@@ -166,10 +166,10 @@ class Setup:
             slots=layout.slots,
             measured=np.zeros(0),
             variance=variance,
-            support=support.repeat(2),
+            fold_limit=fold_limit.repeat(2),
             weight=np.divide(1, variance, out=rows.usual_weight * analysis.used, where=~rows.is_constraint),
             is_constraint=rows.is_constraint & analysis.used,
-            held_derivatives=narrow(where(analysis.held.take(rows.sites.variable, axis=0).ravel())),
+            held_derivatives=as_int32(where(analysis.held.take(rows.sites.variable, axis=0).ravel())),
             diagonal=layout.diagonal(analysis.held),
             near_zero_sigmas=_MAY_BE_ZERO * plan.pmu,
             always_refactor=self.needs_continuation or bool((rows.stiff & schedule.folded).any()),

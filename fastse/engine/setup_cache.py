@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastse.base.arrays import narrow, or_else
+from fastse.base.arrays import as_int32, fill_nan
 from fastse.base.columns import Floats
 from fastse.engine.changes import same_elements, same_structure
 from fastse.engine.plan import Plan
@@ -24,8 +24,8 @@ class SetupCache:
     """Keeps the setups for the latest few sets of missing meters."""
 
     def __init__(self, plan: Plan) -> None:
-        self.plan, self._row = plan, narrow(plan.rows.of_meter)
-        self._scale = or_else(plan.meters.scale, 0.0)
+        self.plan, self._row = plan, as_int32(plan.rows.of_meter)
+        self._scale = fill_nan(plan.meters.scale, 0.0)
         self._recent: list[_Entry] = []
 
     def on(self, network: Network) -> "SetupCache | None":

@@ -33,9 +33,9 @@ class Solution:
     residual: Floats
     multiplier: Floats  # of the rows kept in the tableau
     robust: bool = False  # not the least squares optimum
-    anchored: Flags | None = None  # the weak buses, if a `Penalty` had to hold them near nominal
+    penalized: Flags | None = None  # the weak buses, if a `Penalty` had to hold them near nominal
     refused: Flags | None = None  # the buses that `without_implausible` has rejected
-    rivals: tuple[Floats, ...] = ()  # the states from other starts that fit about as well
+    alternative_states: tuple[Floats, ...] = ()  # the states from other starts that fit about as well
 
     @classmethod
     def from_solver(
@@ -68,7 +68,7 @@ class Solution:
             return True
         in_range = setup.plan.nominal.are_plausible(self.state, setup.estimated)
         return (
-            in_range and not (setup.thin and self._over_right_angle().any())
+            in_range and not (setup.low_redundancy and self._over_right_angle().any())
         ) or not self.implausible_buses.any()
 
     @property
@@ -89,9 +89,9 @@ class Solution:
         if least < LOWEST and self.objective < chi2_limit(setup.dof):
             lowest *= least
         buses = setup.estimated & setup.plan.nominal.outside(self.state, lowest)
-        if setup.thin and self.converged and (over := self._over_right_angle()).any():
+        if setup.low_redundancy and self.converged and (over := self._over_right_angle()).any():
             # Such an angle is believed where it is well determined.
-            buses |= over & self.covariance.vague()[:, 0]
+            buses |= over & self.covariance.barely_determined()[:, 0]
         return buses
 
     def _over_right_angle(self) -> Flags:
@@ -102,7 +102,7 @@ class Solution:
         over = ends[(np.cos(across) < 0) & plan.topology.branch_on]
         return flags(estimated.size, over[estimated[over].all(1)])
 
-    def vetted(self) -> "Solution":
+    def without_implausible(self) -> "Solution":
         """The solution to give a user: implausible voltages are no estimate, however well they fit.
 
         Their whole island loses its estimate, unless they are few and the χ² test passes.

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fastse.base.arrays import or_else
+from fastse.base.arrays import fill_nan
 from fastse.base.columns import Floats, frozen
 from fastse.engine.grid import linear_near
 from fastse.engine.places import evaluate_sites, terms_of
@@ -21,24 +21,24 @@ _HUGE_VARIANCE = 1e6
 
 def cold_start(setup: Setup, measured: Floats, solver: Solver) -> int:
     """Leave a start for the AC model in the solver's state, and return the number of linear solves."""
-    memory, state = setup.memory, solver.work.state
+    cache, state = setup.cache, solver.work.state
     cold = no_load_state(setup, measured)
     # From the second start on it pays to keep the factor, unless it depends on the readings.
-    memory.cold_starts += 1
-    keeping = memory.cold_starts == 2 and solver.BLOCK_PIVOTS and not (setup.plan.pmu or setup.currents.size)
-    if memory.problem:
-        problem = memory.problem._replace(measured=measured)
+    cache.cold_starts += 1
+    keeping = cache.cold_starts == 2 and solver.BLOCK_PIVOTS and not (setup.plan.pmu or setup.currents.size)
+    if cache.problem:
+        problem = cache.problem._replace(measured=measured)
     else:
         problem = setup.problem(setup.plan.grid, measured)
         problem = problem if setup.plan.pmu else evenly_weighted(setup, problem)
         problem = _linear_step(setup, problem, cold, None if keeping else solver.work.jacobian)
     state[:] = cold
-    outcome = solver.run(gauss_newton, problem, solver.history_with(memory.factor))
+    outcome = solver.run(gauss_newton, problem, solver.history_with(cache.factor))
     if keeping and outcome != SINGULAR:
         factor = aligned_blocks(len(solver.work.factor))
         factor[:] = solver.work.factor
-        memory.factor = factor  # only once it is complete, as other threads read it
-        memory.problem = None if memory.state is None else problem._replace(measured=measured[:0])
+        cache.factor = factor  # only once it is complete, as other threads read it
+        cache.problem = None if cache.state is None else problem._replace(measured=measured[:0])
     make_plausible(setup, measured, state)
     return solver.iterations
 
@@ -59,17 +59,17 @@ def _linear_step(setup: Setup, weighted: Problem, cold: Floats, jacobian: Floats
 
 def no_load_state(setup: Setup, measured: Floats) -> Floats:
     """The flat start: nominal magnitudes, at angles from the references, angle meters and phase shifts."""
-    if setup.memory.state is not None:
-        return setup.memory.state
+    if setup.cache.state is not None:
+        return setup.cache.state
     plan, (angle_meters, anchor, shift) = setup.plan, setup.angle_anchors
     references = plan.topology.references
     angle = np.zeros(plan.topology.size)
-    angle[references] = or_else(np.radians(plan.network.buses.va_deg[references]), 0.0)
+    angle[references] = fill_nan(np.radians(plan.network.buses.va_deg[references]), 0.0)
     angle[plan.meters.bus[angle_meters]] = measured[plan.rows.of_meter[angle_meters]]
     state = np.zeros((plan.places.variable_count, 2))
     state[: angle.size, 0], state[: angle.size, 1] = angle[anchor] + shift, setup.plan.nominal.magnitude
     if not angle_meters.size:
-        setup.memory.state = frozen(state)
+        setup.cache.state = frozen(state)
     return state
 
 

@@ -41,7 +41,7 @@ def proportionally_weighted(setup: Setup, problem: Problem) -> Problem:
     variance[magnitude_only_currents(setup)] = np.inf
     scale = 1 / (std.min() ** 2 * rows.power_weight)  # a kept row's folded share must match the new weights
     problem = problem._replace(
-        support=problem.support * scale,
+        fold_limit=problem.fold_limit * scale,
         weight=np.where(problem.is_constraint, problem.weight * scale, problem.weight),
         always_refactor=bool(setup.phasors.size),
     )

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fastse.base.arrays import components, first_of_each, flags, narrow, trees, where
+from fastse.base.arrays import as_int32, components, first_of_each, flags, trees, where
 from fastse.base.columns import Flags, Floats, Indices
 from fastse.model.network import Network
 from fastse_kernels import graphs
@@ -75,9 +75,9 @@ class Topology:
         """Each bus's nearest one of `anchors`, and its angle from there by the branches' `shifts` alone."""
         if anchors.size == 1 and not (shifts.any() or self.island.any()):
             return anchors.repeat(self.size), np.zeros(self.size)
-        ends, shift = narrow(self._links).ravel(), np.zeros(len(self._links))
+        ends, shift = as_int32(self._links).ravel(), np.zeros(len(self._links))
         shift[: len(self.lines)] = shifts[self.branch_on]
-        anchor, entered, order = graphs.search(ends, narrow(anchors), self.size, True)
+        anchor, entered, order = graphs.search(ends, as_int32(anchors), self.size, True)
         angle = np.zeros(self.size)
         graphs.sum_paths(ends, entered, order, shift, angle)
         return np.where(anchor >= 0, anchor, np.arange(self.size)), angle

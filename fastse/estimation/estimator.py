@@ -168,7 +168,7 @@ class Estimator:
         if self._estimator == "wls":
             assessment = Assessment(solution, readings, self._threshold)
             return Result(assessment.without_bad_data() if self._remove_bad_data else assessment)
-        outliers = bad_data.outliers(solution.vetted(), self._threshold)
+        outliers = bad_data.outliers(solution.without_implausible(), self._threshold)
         if self._remove_bad_data and outliers and (misreadings := find_misreadings(solution, readings)):
             return Result(Assessment(solution, readings, self._threshold, [], misreadings=misreadings))
         if self._remove_bad_data and outliers:

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from fastse.base.arrays import expand, flags, narrow, offsets, stable_order
+from fastse.base.arrays import as_int32, expand, flags, offsets, stable_order
 from fastse.base.columns import Floats, Indices
 from fastse.base.table import table_of_checked
 from fastse.engine.covariance import Covariance
@@ -107,10 +107,10 @@ class BranchTerminals(Terminals):
         ends = self._plan.network.branch_ends[self.elements].ravel()
         each = np.arange(ends.size)
         return Sites(
-            start=narrow(np.arange(0, 2 * each.size + 1, 2)),
-            variable=narrow(np.column_stack([ends, ends[each ^ 1]]).ravel()),
-            term=narrow(np.column_stack([np.full(each.size, HOME), each]).ravel()),
-            quantity=narrow(np.full(each.size, POWER)),
+            start=as_int32(np.arange(0, 2 * each.size + 1, 2)),
+            variable=as_int32(np.column_stack([ends, ends[each ^ 1]]).ravel()),
+            term=as_int32(np.column_stack([np.full(each.size, HOME), each]).ravel()),
+            quantity=as_int32(np.full(each.size, POWER)),
         )
 
     def _evaluate(self, changed: dict[str, Floats]) -> tuple[Floats, Floats]:

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from fastse.base.arrays import or_else, quotient
+from fastse.base.arrays import fill_nan, quotient
 from fastse.base.columns import Floats
 from fastse.engine.covariance import Covariance
 
@@ -86,7 +86,7 @@ class Evidence:
 
     @property
     def whitened(self) -> Floats:
-        return np.einsum("...ij,...j->...i", self.root, or_else(self.score, 0.0))
+        return np.einsum("...ij,...j->...i", self.root, fill_nan(self.score, 0.0))
 
     @property
     def reduction(self) -> Floats:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastse.base.arrays import largest, or_else
+from fastse.base.arrays import fill_nan, largest
 from fastse.base.columns import Floats, Indices
 from fastse.engine.covariance import Covariance
 from fastse.engine.rows import both_rows
@@ -74,7 +74,9 @@ def _quick_statistics(estimate: CorrectedEstimate) -> tuple[Floats, Floats, Floa
         of_buses[:, rows.zero_buses] += own[:, both_rows(rows.zero_sites)]
 
     of_branches[1] += RANK_TOLERANCE * plan.rows.power_weight  # for a branch that nothing checks
-    by_part = (or_else(Evidence.of_each(*each).reduction, 0.0) for each in (of_branches, of_buses, of_meters))
+    by_part = (
+        fill_nan(Evidence.of_each(*each).reduction, 0.0) for each in (of_branches, of_buses, of_meters)
+    )
     through, at_bus, alone = by_part
     return (through[:, ::2] + through[:, 1::2]).max(0), at_bus[:, 0] + at_bus[:, 1], alone
 

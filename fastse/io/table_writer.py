@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import csv
+import json
 import math
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
@@ -67,7 +68,9 @@ def _cells(column: NDArray[Any], fractions: bool) -> list[Any]:
         times = Coded.of(column)
         texts = np.datetime_as_string(times.labels, "us" if fractions else "s")
         return np.where(texts == "NaT", np.array(None), texts)[times.codes].tolist()
-    return [None if cell != cell else cell for cell in column.tolist()]
+    cells = [None if cell != cell else cell for cell in column.tolist()]
+    has_lists = column.dtype.kind == "O" and bool(cells) and isinstance(cells[0], list)
+    return [json.dumps(cell) for cell in cells] if has_lists else cells
 
 
 @contextmanager

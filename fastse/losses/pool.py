@@ -13,7 +13,7 @@ from fastse.base.columns import Flags, Floats, Indices
 from fastse.base.significance import GROSS, plain_deviations, robust_spread
 from fastse.engine.covariance import Covariance
 from fastse.engine.fitting import solve
-from fastse.engine.nominal import VAGUE
+from fastse.engine.nominal import NOMINAL_VM_STD
 from fastse.engine.places import evaluate_sites
 from fastse.engine.plan import Plan, Settings
 from fastse.engine.setup import Setup, prepare
@@ -199,7 +199,7 @@ def _gross_error(solution: Solution) -> list[BadRow]:
         reading = solution.problem.measured[worst.row]
         gross = worst.statistic > GROSS and abs(reading) > 2 * abs(reading - worst.size)
         if solution.setup.plan.rows.quantity[worst.row] == VOLTAGE:
-            gross = abs(worst.size) > VAGUE
+            gross = abs(worst.size) > NOMINAL_VM_STD
         if gross or not solution.converged:
             return [worst]
     return []

@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from fastse.base.arrays import narrow
+from fastse.base.arrays import as_int32
 from fastse.base.columns import Flags, Indices, Texts
 from fastse.base.ids import Id, Ids, listing, locate
 from fastse.base.labels import STAR_POINT
@@ -120,9 +120,9 @@ class ElementNames:
         reached = self.own("bus")
         for ends in (network.switch_ends, np.concatenate([network.switch_ends, network.branch_ends])):
             if not reached.all():
-                root = graphs.search(narrow(ends).ravel(), narrow(np.flatnonzero(reached)), host.size, True)[
-                    0
-                ]
+                root = graphs.search(
+                    as_int32(ends).ravel(), as_int32(np.flatnonzero(reached)), host.size, True
+                )[0]
                 reached = root >= 0
                 host = np.where(reached, host[root], host)
         return host

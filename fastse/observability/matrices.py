@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from fastse.base.arrays import narrow
+from fastse.base.arrays import as_int32
 from fastse.base.columns import Flags, Indices
 from fastse.engine.generic import OTHER_SEEDS, random_residues
 from fastse_kernels.rank import PRIME, Echelon, Matrix, Part, eliminate
@@ -15,7 +15,7 @@ def as_sparse(matrix: Matrix, columns: int) -> sparse.csr_array:
 
 
 def compressed(matrix: sparse.csr_array | sparse.csc_array) -> Matrix:
-    return Matrix(narrow(matrix.indptr), narrow(matrix.indices), narrow(matrix.data))
+    return Matrix(as_int32(matrix.indptr), as_int32(matrix.indices), as_int32(matrix.data))
 
 
 def restricted(matrix: sparse.csr_array, rows: Flags, columns: Flags) -> sparse.csr_array:

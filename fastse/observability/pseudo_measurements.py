@@ -85,12 +85,12 @@ def with_scheduled_start(cold: Solution, metered: Setup, values: Floats) -> Solu
     forecasts then give the right direction. They serve only as the start, and have no part in the estimate.
     """
     setup = cold.setup
-    if not (cold.iterations > FEW_STEPS + 1 and setup.thin and metered.analysis.unobservable.any()):
+    if not (cold.iterations > FEW_STEPS + 1 and setup.low_redundancy and metered.analysis.unobservable.any()):
         return cold
-    if setup.plan.settings.model != "ac" or setup.plan.settings.hurried or not setup.any_estimated:
+    if setup.plan.settings.model != "ac" or setup.plan.settings.fail_fast or not setup.any_estimated:
         return cold
     whole, values = Restorer(FORECAST_STD).restore(metered, values)
-    forecast = solve(whole, whole.plan.rows.measured(values)).vetted()
+    forecast = solve(whole, whole.plan.rows.measured(values)).without_implausible()
     if (start := forecast.state_for(setup.plan)) is None:
         return cold
     other = solve(setup, cold.problem.measured, start)

@@ -51,8 +51,8 @@ def with_better_reference(setup: Setup, unobservable: Flags) -> Setup | None:
 
 def with_usable_reference(setup: Setup) -> Setup:
     """The same setup, or one with another reference if its own makes almost nothing observable."""
-    memory, settings = setup.memory, setup.plan.settings
-    if not memory.reference_judged:
+    cache, settings = setup.cache, setup.plan.settings
+    if not cache.reference_checked:
         seen = max(int(np.count_nonzero(setup.estimated)), 1)
         # A prior's angles are in the frame of the real reference.
         framed = settings.prior is not None and np.isfinite(settings.prior.variance[:, 0]).any()
@@ -62,8 +62,8 @@ def with_usable_reference(setup: Setup) -> Setup:
             and seen <= _NEGLIGIBLE_SHARE * np.count_nonzero(setup.analysis.unobservable)
         ):
             better = with_better_reference(setup, setup.plan.topology.live & ~setup.estimated)
-            memory.beyond_corner = (
+            cache.with_stand_in_reference = (
                 better if better and seen <= _NEGLIGIBLE_SHARE * better.estimated.sum() else None
             )
-        memory.reference_judged = True
-    return memory.beyond_corner or setup
+        cache.reference_checked = True
+    return cache.with_stand_in_reference or setup

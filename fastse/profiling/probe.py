@@ -102,7 +102,7 @@ class Probe:
         linearize(problem, work)
         lap("linearize")
         rows = problem.sites, problem.slots, work.split, work.jacobian
-        tableau.split_rows(work.split, problem.variance, problem.support)
+        tableau.split_rows(work.split, problem.variance, problem.fold_limit)
         tableau.assemble(*rows, problem.diagonal, work.blocks)
         tableau.load_right_side(*rows, self._no_multipliers, self._defect, work.vector)
         lap("assemble")
@@ -143,7 +143,7 @@ class Probe:
     def factor_cost(self) -> FactorCost:
         """The cost of the latest factorization, which must have succeeded."""
         if isinstance(self._solver, CholmodSolver):
-            length = np.diff(self._solver._factor.LD().indptr).astype(np.int64)
+            length = self._solver.column_lengths().astype(np.int64)
             return FactorCost(int(length.sum()), int((length**2 - 1).sum()), int(12 * length.sum()))
         length = np.diff(self._layout.pattern.column_start).astype(np.int64)
         # A product of two blocks takes 128 operations, and so does the inverse of one.

@@ -10,9 +10,9 @@ from fastse.base.result_tables import Columns
 from fastse.base.rounding import decimals_for, fixed, kilowatts
 from fastse.base.significance import ABOUT_AS_WELL
 from fastse.base.text import counting
+from fastse.hypotheses.findings import claim_of
 from fastse.losses.result import LossAssessment, Losses, loss_assessment_of
 from fastse.losses.wording import Loss
-from fastse.hypotheses.findings import claim_of
 from fastse.model.element_names import ElementNames
 from fastse.model.network import Network
 from fastse.report import estimate_page

@@ -30,7 +30,7 @@ class Assessment:
         review: Review | None = None,
         misreadings: tuple[Misreading, ...] | None = None,
     ) -> None:
-        self.solution = solution = solution.vetted()
+        self.solution = solution = solution.without_implausible()
         self.setup, self.plan = solution.setup, solution.setup.plan
         self.values, self.threshold = values, threshold
         self._bad_data, self._review, self._misreadings = bad_data, review, misreadings

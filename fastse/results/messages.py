@@ -9,13 +9,13 @@ from fastse.base.ids import listing
 from fastse.base.text import capital, counting
 from fastse.engine import readout
 from fastse.engine.consistency import unmet
-from fastse.engine.nominal import HIGHEST, LOWEST, VAGUE, VAGUE_ANGLE
+from fastse.engine.nominal import HIGHEST, LOWEST, NOMINAL_VA_STD, NOMINAL_VM_STD
 from fastse.engine.plan import Plan
 from fastse.engine.solution import Solution
 from fastse.hypotheses.units.misreadings import Misreading, describe
 from fastse.model.element_names import ElementNames
 from fastse.observability.coverage import coverage, not_phasors
-from fastse_kernels.problem import EXHAUSTED, IMPLAUSIBLE, STALLED
+from fastse_kernels.problem import IMPLAUSIBLE, ITERATION_LIMIT, STALLED
 
 _BEYOND_THE_TABLEAU = 2e9  # pu of admittance
 _CLEARLY_APART = 4.0  # standard deviations
@@ -77,7 +77,7 @@ def _live_readings_on_dead_parts(solution: Solution, values: Floats) -> list[str
 
 def _failure(solution: Solution) -> str:
     cause = {
-        EXHAUSTED: f"the steps had not settled after {solution.iterations} iterations",
+        ITERATION_LIMIT: f"the steps had not settled after {solution.iterations} iterations",
         STALLED: "no step improves the fit",
         IMPLAUSIBLE: "the readings lead to voltages that no network is run at",
     }.get(solution.outcome, "the equations are singular at these impedances")
@@ -96,35 +96,37 @@ def _absurd(solution: Solution) -> list[str]:
 
 
 def _barely_determined(solution: Solution) -> list[str]:
-    setup, anchored = solution.setup, solution.anchored
+    setup, penalized = solution.setup, solution.penalized
     if setup.plan.dc or not setup.any_estimated:
         return []
     names, notes = ElementNames(setup.plan.network), []
-    angle, magnitude = solution.best_covariance.vague().T
+    angle, magnitude = solution.best_covariance.barely_determined().T
     if magnitude.any():
         notes.append(
-            f"Barely determined, with a magnitude uncertain by over {VAGUE} pu: "
+            f"Barely determined, with a magnitude uncertain by over {NOMINAL_VM_STD} pu: "
             f"{names.several('bus', magnitude)}. Add a voltmeter there."
         )
     if angle.any():
         notes.append(
-            f"Barely determined, with an angle uncertain by over {np.degrees(VAGUE_ANGLE):.0f}°: "
+            f"Barely determined, with an angle uncertain by over {np.degrees(NOMINAL_VA_STD):.0f}°: "
             f"{names.several('bus', angle)}. Add a meter of the active power that flows there."
         )
-    if anchored is not None:
+    if penalized is not None:
         notes.append(
             f"Held near the nominal voltage, as the meters alone gave no plausible one: "
-            f"{names.several('bus', anchored)}. This counts in neither the objective nor the deviations."
+            f"{names.several('bus', penalized)}. This counts in neither the objective nor the deviations."
         )
     return notes
 
 
 def _ambiguous(solution: Solution) -> list[str]:
-    if not (solution.rivals and solution.converged):
+    if not (solution.alternative_states and solution.converged):
         return []
     plan = solution.setup.plan
     deviations = readout.deviations(solution, plan.places.voltage)
-    gaps = np.abs(readout.wrapped(np.array(solution.rivals) - solution.state))[:, : len(deviations)].max(0)
+    gaps = np.abs(readout.wrapped(np.array(solution.alternative_states) - solution.state))[
+        :, : len(deviations)
+    ].max(0)
     if not (differing := (gaps > _CLEARLY_APART * deviations + 100 * plan.settings.tolerance).any(1)).any():
         return []
     return [

@@ -14,8 +14,8 @@ from fastse_kernels.jit import Floats, as_int64, index, kernel, summing_kernel, 
 from fastse_kernels.pivots import decouple_and_invert
 from fastse_kernels.problem import (
     CONVERGED,
-    EXHAUSTED,
     FACTOR,
+    ITERATION_LIMIT,
     SINGULAR,
     SOLVE,
     STALLED,
@@ -85,7 +85,7 @@ def _request_factor(problem: Problem, work: Work, history: History) -> int:
             curved = True
     assemble(sites, problem.slots, split, work.jacobian, problem.diagonal, work.blocks)
     if curved:
-        split_rows(split, problem.variance, problem.support)
+        split_rows(split, problem.variance, problem.fold_limit)
     return FACTOR
 
 
@@ -128,7 +128,7 @@ def begin(problem: Problem, work: Work, history: History) -> int:
     progress.always_refactor = problem.always_refactor
     for row in range(work.multiplier.size):
         work.multiplier[row] = 0.0
-    split_rows(work.split, problem.variance, problem.support)
+    split_rows(work.split, problem.variance, problem.fold_limit)
     progress.merit = load_step(problem, work)
     return SOLVE if history.inherited.size else _request_factor(problem, work, history)
 
@@ -196,7 +196,7 @@ def advance(problem: Problem, work: Work, history: History) -> int:
             for i in range(state.size):
                 state[i] = base[i] + length * step[i]
         if linear and not converged and progress.iterations >= problem.max_iterations:
-            return EXHAUSTED  # a start needs no residuals
+            return ITERATION_LIMIT  # a start needs no residuals
         if converged:
             find_residuals(problem, work)
             return CONVERGED
@@ -211,7 +211,7 @@ def advance(problem: Problem, work: Work, history: History) -> int:
         accelerated = False
 
     if progress.iterations >= problem.max_iterations:
-        return EXHAUSTED
+        return ITERATION_LIMIT
     progress.remembered = progress.remembered + 1 if size < SMALL_STEP else 0
     progress.size, progress.move, progress.drift = size, move, progress.drift + move
     progress.always_refactor |= rate > 2.0 * STALL_RATE and not fresh

@@ -17,8 +17,8 @@ import numpy as np
 from fastse_kernels.jit import Floats, Indices, kernel
 from fastse_kernels.problem import (
     CONVERGED,
-    EXHAUSTED,
     FACTOR,
+    ITERATION_LIMIT,
     SINGULAR,
     SOLVE,
     Problem,
@@ -66,7 +66,9 @@ def _load(problem: Problem, work: Work, barrier: Barrier, predicting: bool) -> i
     for k, row in enumerate(barrier.row):
         if predicting:
             variance = problem.variance[row] + part[k, 0] / slack[k, 0] + part[k, 1] / slack[k, 1]
-            split_row(split, row, max(variance, LEAST_VARIANCE / problem.weight[row]), problem.support[row])
+            split_row(
+                split, row, max(variance, LEAST_VARIANCE / problem.weight[row]), problem.fold_limit[row]
+            )
             aim[k, 0] = aim[k, 1] = 0.0
         work.defect[row] -= aim[k, 0] / slack[k, 0] - aim[k, 1] / slack[k, 1]
     sites, slots = problem.sites, problem.slots
@@ -111,7 +113,7 @@ def _mean_gap(barrier: Barrier, length: float) -> float:
 def begin(problem: Problem, work: Work, barrier: Barrier) -> int:
     progress = barrier.progress[0]
     progress.iterations, progress.gap, progress.infeasibility = 0, np.inf, 1.0
-    split_rows(work.split, problem.variance, problem.support)
+    split_rows(work.split, problem.variance, problem.fold_limit)
     linearize(problem, work)
     for row in range(work.multiplier.size):
         work.multiplier[row] = 0.0
@@ -166,7 +168,7 @@ def advance(problem: Problem, work: Work, barrier: Barrier) -> int:
     if (converged or blocked) and progress.infeasibility < 1e-6:
         return CONVERGED
     if progress.iterations >= problem.max_iterations:
-        return EXHAUSTED
+        return ITERATION_LIMIT
     return _load(problem, work, barrier, progress.correcting)
 
 

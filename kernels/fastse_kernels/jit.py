@@ -28,7 +28,8 @@ _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
 _SOURCES = hashlib.sha256(
     b"".join(p.read_bytes() for p in sorted(Path(__file__).parent.glob("*.py")))
 ).digest()
-_UNUSABLE = (OSError, EOFError, pickle.UnpicklingError)
+# The last two come from an older version's index, which may name a class that is gone.
+_UNUSABLE = (OSError, EOFError, pickle.UnpicklingError, AttributeError, ImportError)
 
 
 def _writable(folder: Path) -> bool:

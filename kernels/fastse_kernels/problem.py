@@ -31,7 +31,7 @@ from fastse_kernels.symbolic import Pattern
 from fastse_kernels.tableau import Slots, Split, begin_right_side, load_right_side, weighted_residual
 
 FACTOR, SOLVE = 0, 1  # requests; FACTOR implies SOLVE
-CONVERGED, EXHAUSTED, STALLED, SINGULAR = 2, 3, 4, 5  # outcomes
+CONVERGED, ITERATION_LIMIT, STALLED, SINGULAR = 2, 3, 4, 5  # outcomes
 IMPLAUSIBLE = 6  # set only by the engine: no network could have these voltages
 
 
@@ -44,7 +44,7 @@ class Problem(NamedTuple):
     slots: Slots
     measured: Floats  # (rows) z
     variance: Floats  # (rows) R: 0 for an exact row, infinite for an absent one
-    support: Floats  # (rows) the largest weight to fold into the gain; see `split_row`
+    fold_limit: Floats  # (rows) the largest weight to fold into the gain; see `split_row`
     weight: Floats  # (rows) 1 / R; for a constraint, the usual weight of its kind of row
     is_constraint: Flags  # (rows) exact, or nearly so
     held_derivatives: Indices  # 2·entry + part of each derivative by a state that is held fixed

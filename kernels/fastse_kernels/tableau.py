@@ -52,22 +52,22 @@ class Split(NamedTuple):
 
 
 @inlined
-def split_row(split: Split, row: int, variance: float, support: float) -> None:
+def split_row(split: Split, row: int, variance: float, fold_limit: float) -> None:
     """Set a row's ρ, κ and R. An infinite variance makes it absent.
 
     An infinite `fold_limit` folds the whole row. Otherwise ρ = min(fold_limit, 1/2R).
     """
-    absent, fold_all, weight = variance > 1e300, support > 1e300, 1.0 / variance
-    fold = weight if fold_all else support if support * variance < 0.5 else 0.5 * weight
+    absent, fold_all, weight = variance > 1e300, fold_limit > 1e300, 1.0 / variance
+    fold = weight if fold_all else fold_limit if fold_limit * variance < 0.5 else 0.5 * weight
     split.fold[row] = 0.0 if absent else fold
     split.keep[row] = 0.0 if absent | fold_all else 1.0 - fold * variance
     split.variance[row] = 0.0 if absent else variance
 
 
 @kernel
-def split_rows(split: Split, variance: Floats, support: Floats) -> None:
+def split_rows(split: Split, variance: Floats, fold_limit: Floats) -> None:
     for row in range(variance.size):
-        split_row(split, row, variance[row], support[row])
+        split_row(split, row, variance[row], fold_limit[row])
 
 
 @kernel

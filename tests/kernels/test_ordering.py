@@ -4,7 +4,7 @@ from hypothesis import given
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from fastse.base.arrays import narrow
+from fastse.base.arrays import as_int32
 from fastse_kernels.graphs import adjacency
 from fastse_kernels.ordering import minimum_fill
 from fastse_kernels.symbolic import elimination_tree, factor_pattern
@@ -12,11 +12,11 @@ from tests.engine.builders import case, seeded, seeds
 
 
 def ranks(size, edges):
-    return minimum_fill(*adjacency(narrow(edges).ravel(), narrow(np.arange(size)), size, False))
+    return minimum_fill(*adjacency(as_int32(edges).ravel(), as_int32(np.arange(size)), size, False))
 
 
 def entries_in_factor(edges, rank):
-    graph = adjacency(narrow(edges).ravel(), narrow(rank), rank.size, True)
+    graph = adjacency(as_int32(edges).ravel(), as_int32(rank), rank.size, True)
     return factor_pattern(*graph, elimination_tree(*graph)).row.size
 
 

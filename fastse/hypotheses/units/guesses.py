@@ -12,7 +12,7 @@ import numpy as np
 from fastse.base.arrays import middle
 from fastse.base.columns import Flags, Floats
 from fastse.base.significance import CLEAR, critical_value
-from fastse.engine.nominal import VAGUE
+from fastse.engine.nominal import NOMINAL_VM_STD
 from fastse.hypotheses.units.misreadings import Misreading
 from fastse.hypotheses.units.rereading import Rereading, corrected, could_run
 
@@ -112,7 +112,7 @@ class Guesses:
             [np.isfinite(share), classes.voltages, classes.angles],
             [
                 np.abs(corrected(share, guesses)),
-                (_VOLTAGE_STD + outlying * (outlying > VAGUE)) / scale,
+                (_VOLTAGE_STD + outlying * (outlying > NOMINAL_VM_STD)) / scale,
                 _VOLTAGE_STD / scale,
             ],
             self._scan.std_dev,

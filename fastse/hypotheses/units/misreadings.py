@@ -9,7 +9,7 @@ import numpy as np
 
 from fastse.base.arrays import flags
 from fastse.base.columns import Flags, Floats
-from fastse.engine.nominal import VAGUE
+from fastse.engine.nominal import NOMINAL_VM_STD
 from fastse.engine.plan import Plan
 from fastse.model.element_names import ElementNames, opposite
 from fastse.model.measurements import SIZES, WORDS, Measurements, rows_with, word_codes
@@ -90,9 +90,9 @@ class Classes:
                 for way, extra in ways.items():
                     factor = extra * size / self._scale
                     # A line voltage at 1.05 pu is likelier than a phase voltage that happens to give 1.00.
-                    off = np.median(np.abs(np.nan_to_num(readings * factor[meters]) - 1)) + VAGUE / 2 * bool(
-                        way
-                    )
+                    off = np.median(
+                        np.abs(np.nan_to_num(readings * factor[meters]) - 1)
+                    ) + NOMINAL_VM_STD / 2 * bool(way)
                     guesses.append((off, Misreading(meters, factor, "voltages", stated, f"in {unit}{way}")))
             best = min(guesses, key=lambda guess: guess[0])[1]
             if not _mostly_unusual(readings * best.factors[meters]):
