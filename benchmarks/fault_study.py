@@ -15,6 +15,8 @@ from tests.references.fault_scenarios import FAULTS, Faults
 
 SCANS = {"ieee118": 100, "case1354pegase": 50}  # of each kind, and twice as many clean
 FIRST_SEED = 2000
+# IEEE 118 has too few transformers and shunts for three faults on them to lie far apart.
+MIXED = [name for name, kind in FAULTS.items() if kind not in ("phase_shift", "shunt")]
 
 
 @cache
@@ -24,9 +26,8 @@ def faults_in(name):
 
 def run(job):
     name, row, seed = job
-    names = {"clean": [], "three faults": np.random.default_rng(seed).choice(list(FAULTS), 3).tolist()}.get(
-        row, [row]
-    )
+    three = np.random.default_rng(seed).choice(MIXED, 3).tolist()
+    names = {"clean": [], "three faults": three}.get(row, [row])
     planted, network, scan = [], case(name), fastse.simulate(case(name), seed=seed)
     if names:
         planted, network, scan = faults_in(name).scenario(names, seed)

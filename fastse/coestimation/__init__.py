@@ -37,34 +37,19 @@ def coestimate(
     The other options are those of `Estimator`.
     """
     settings = options.settings(
-        network,
-        measurements,
-        model=model,
-        method=method,
-        backend=backend,
-        tolerance=tolerance,
-        max_iterations=max_iterations,
-        zero_injection=zero_injection,
+        network, measurements, model, zero_injection, method, backend, tolerance, max_iterations
     )
     options.choice("identify", identify, tuple(IDENTIFICATIONS))
     threshold = options.checked_threshold(threshold)
     solution, review = identify_statuses(StatusCase(network, measurements, settings, threshold), identify)
     require_consistent(solution)
-    assessment = Assessment(solution, measurements.value, threshold, review=review, misreadings=())
+    values = measurements.value
+    assessment = Assessment(solution, values, threshold, review=review, misreadings=())
     # A wrong unit can pass for many wrong statuses that cut buses off, so it is sought in the scan as given.
     if not fits(solution) or (len(review.findings) >= FEWEST and not solution.setup.estimated.all()):
-        as_given = assessment.plan.network is network
-        given = (
-            solution
-            if as_given
-            else solve(*prepare(Plan(network, measurements, settings), measurements.value))
-        )
-        if misreadings := find_misreadings(given, measurements.value):
-            return Result(
-                Assessment(
-                    given, measurements.value, threshold, [], unreviewed(network.switches), misreadings
-                )
-            )
-    return Result(
-        assessment if identify == "published" and assessment.chi2_passed else assessment.without_bad_data()
-    )
+        if solution.setup.plan.network is not network:
+            solution = solve(*prepare(Plan(network, measurements, settings), values))
+        if found := find_misreadings(solution, values):
+            return Result(Assessment(solution, values, threshold, [], unreviewed(network.switches), found))
+    keeps_all = identify == "published" and assessment.chi2_passed
+    return Result(assessment if keeps_all else assessment.without_bad_data())

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 from scipy import special
@@ -21,7 +22,8 @@ from fastse.hypotheses.bad_data import BadRow, bad_rows
 from fastse.hypotheses.corrected import Case, CorrectedEstimate, Hypothesis
 from fastse.hypotheses.kinds.bad_measurement import BadMeters
 from fastse.hypotheses.kinds.switch_status import WrongSwitchStatus
-from fastse.hypotheses.search import SEVERAL, SHORTLIST, search
+from fastse.hypotheses.limits import SEVERAL, SHORTLIST
+from fastse.hypotheses.search import search
 from fastse.hypotheses.switch_evidence import FLOW_VARIANCE, status_evidence, status_limit
 from fastse.model.measurements import Measurements, rows_with
 from fastse.model.network import Network
@@ -30,6 +32,8 @@ from fastse.model.prior import PriorStates
 _USUAL_CONFIDENCE = 0.99  # that a reported status is right
 _NEARLY_EXACT = 1e-4  # pu; no real meter is more precise
 _MOST_OF_THE_MISFIT = 0.8  # so that what is left is under half of these errors, in size
+
+Variances = tuple[float, float]  # of a prior, on each angle and each magnitude
 
 
 class StatusCase(Case):
@@ -46,9 +50,8 @@ class StatusCase(Case):
         switches = network.switches
         self.unknown: Flags = np.isnan(switches.closed)
         self.reported: Flags = switches.closed == 1
-        super().__init__(
-            self.with_statuses(self.reported) if self.unknown.any() else network, [scan], settings, threshold
-        )
+        as_reported = self.with_statuses(self.reported) if self.unknown.any() else network
+        super().__init__(as_reported, [scan], settings, threshold)
         plan, meters = self.plan, self.plan.meters
         self.meters, self.power_deviation = meters, float(1 / np.sqrt(plan.rows.power_weight))
         self.may_change: Flags = plan.topology.operable & (switches.confidence != 1)
@@ -63,20 +66,16 @@ class StatusCase(Case):
         self.false_zero_penalty = 2 * self.meter_penalty
         self.on_switch: Flags = read & ~is_vm & rows_with(scan, "element_type", "switch")
         # A current phasor near zero has no angle to be judged by.
-        self.near_zero_phasor = self.whole(
-            read & meters.is_current & (self.against_zero < self.idle**2) & plan.pmu
-        )
+        near_zero = read & meters.is_current & (self.against_zero < self.idle**2)
+        self.near_zero_phasor = self.whole(near_zero & plan.pmu)
         # On a live bus a free injection takes up the noise of two meters. A dead one gets that credit too.
         powers = np.flatnonzero(read & ~is_vm & ~plan.topology.passive[meters.bus])
-        self.misfit_if_dead = self.against_zero - flags(
-            len(scan), first_of_each(2 * meters.bus + meters.part, powers)
-        )
+        credited = first_of_each(2 * meters.bus + meters.part, powers)
+        self.misfit_if_dead = self.against_zero - flags(len(scan), credited)
 
         # Rejecting a report costs what makes a false alarm rare, adjusted by the odds that it is right.
         stated = self.may_change & ~np.isnan(switches.confidence) & ~self.unknown
-        odds = special.logit(np.where(stated, switches.confidence, _USUAL_CONFIDENCE)) - special.logit(
-            _USUAL_CONFIDENCE
-        )
+        odds = np.where(stated, special.logit(switches.confidence) - special.logit(_USUAL_CONFIDENCE), 0)
         self.status_limit = status_limit(plan, threshold)
         self.status_penalty: Floats = np.maximum(self.status_limit + 2 * odds, 1.0)
         # A switch with meters is a breaker, and likelier to have moved than a disconnector.
@@ -86,19 +85,11 @@ class StatusCase(Case):
         return self.given.replace(switches=self.given.switches.replace(closed=closed))
 
     def provisional(
-        self,
-        closed: Flags | Floats,
-        in_doubt: Flags,
-        left_out: Flags,
-        variance: tuple[float, float],
-        mean: Floats | None = None,
+        self, closed: Flags | Floats, in_doubt: Flags, left_out: Flags, mean: Floats, variance: Variances
     ) -> tuple[Setup, Floats]:
-        """A setup and its values, in which a prior holds up whatever the statuses leave unconnected.
-
-        `variance` is that of each angle and each magnitude.
-        """
+        """A setup and its values, in which a prior holds up whatever the statuses leave unconnected."""
         spread = np.repeat([variance, [FLOW_VARIANCE] * 2], [len(self.network.buses), closed.size], axis=0)
-        prior = PriorStates(np.zeros_like(spread) if mean is None else mean, spread)
+        prior = PriorStates(np.broadcast_to(mean, spread.shape), spread)
         plan = Plan(self.with_statuses(closed), self.meters, replace(self.settings, prior=prior), in_doubt)
         present = plan.rows.present(self.meters.scan.value)
         present[plan.rows.of_meter[left_out | self.unread]] = False
@@ -113,10 +104,7 @@ class StatusCase(Case):
 def _without_stopped_units(network: Network, scan: Measurements, settings: Settings) -> Network:
     """A generator energises nothing if, behind its switches, every voltmeter and power meter reads zero."""
     plain = plain_deviations(len(scan))
-    if (
-        settings.model == "dc"
-        or not (rows_with(scan, "kind", "vm") & (scan.value < plain * scan.std_dev)).any()
-    ):
+    if settings.model == "dc" or not (scan.value < plain * scan.std_dev)[rows_with(scan, "kind", "vm")].any():
         return network
     topology = Topology(network)
     meters, part = Meters(network, scan, Places(topology)), components(topology.size, topology.lines)
@@ -127,27 +115,22 @@ def _without_stopped_units(network: Network, scan: Measurements, settings: Setti
 
 
 class StatusEstimate(CorrectedEstimate):
-    """Under some statuses and without some meters; by default as reported, and with all."""
+    """Under some statuses and without some meters."""
 
     case: StatusCase
 
     def __init__(
-        self,
-        case: StatusCase,
-        closed: Flags | None = None,
-        left_out: Flags | None = None,
-        near: StatusEstimate | None = None,
+        self, case: StatusCase, closed: Flags, left_out: Flags | None = None, near: Self | None = None
     ) -> None:
-        self.closed = case.reported if closed is None else closed
+        self.closed = closed
         corrections: list[Hypothesis] = []
         if switches := np.flatnonzero(self.closed != case.reported).tolist():
             penalty = float(case.status_penalty[switches].sum())
             corrections.append(WrongSwitchStatus(switches[0], penalty, switches=tuple(switches)))
         if left_out is not None and (meters := np.flatnonzero(case.whole(left_out)).tolist()):
             corrections.append(BadMeters(meters[0], case.meter_penalty * len(meters), tuple(meters)))
-        super().__init__(
-            case, tuple(corrections), near if near and np.array_equal(near.closed, self.closed) else None
-        )
+        near = near if near and np.array_equal(near.closed, closed) else None
+        super().__init__(case, tuple(corrections), near)
 
     @cached_property
     def unused_misfit(self) -> Floats:

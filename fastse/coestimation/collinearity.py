@@ -31,9 +31,8 @@ def identify(reported: StatusEstimate) -> Outcome:
         if last.clean:
             return
         wrong, critical_sets = _CollinearityTest(last).run()
-        if wrong.size and improves(
-            new := StatusEstimate(last.case, _reversed(last, wrong), last.left_out), last
-        ):
+        closed = _reversed(last, wrong)
+        if wrong.size and improves(new := StatusEstimate(last.case, closed, last.left_out), last):
             rivals.extend(critical_sets)
             yield new.without_evident_bad_meters()
 
@@ -53,9 +52,8 @@ class _CollinearityTest:
         self._alone = alone[self._switches]
         chosen = both_rows(rows.status_sites[np.searchsorted(rows.known_switches, self._switches)]).ravel()
         checked = np.isfinite(covariance.multiplier_variance[chosen])
-        self._evidence = Evidence(
-            covariance.multiplier[chosen], covariance.submatrix(chosen) * checked * checked[:, None]
-        )
+        information = covariance.submatrix(chosen) * checked * checked[:, None]
+        self._evidence = Evidence(covariance.multiplier[chosen], information)
         self._objective, self._dof = covariance.objective, covariance.setup.dof
         self._against_reversal: Floats = -self._alone
         if estimate.solution.converged:

@@ -16,7 +16,7 @@ from fastse.engine.fitting import solve
 from fastse.engine.nominal import LOWEST
 from fastse.engine.readout import wrapped
 from fastse.hypotheses.evidence import EXACT_VARIANCE
-from fastse.hypotheses.search import FEW, SHORTLIST
+from fastse.hypotheses.limits import FEW, SHORTLIST
 from fastse.hypotheses.switch_evidence import FLOW_VARIANCE
 from fastse_kernels import beam
 
@@ -48,7 +48,7 @@ class Released:
         network, size = case.network, len(case.network.buses)
         mean, statuses = near.copy(), np.where(switches, np.nan, closed)
         mean[:size, 1] = 1.0
-        setup, measured = case.provisional(statuses, np.zeros_like(closed), left_out, PRIOR_VARIANCE, mean)
+        setup, measured = case.provisional(statuses, np.zeros_like(closed), left_out, mean, PRIOR_VARIANCE)
         self._solution, plan = solve(setup, measured, near), setup.plan
         topology = plan.topology
         self._part = components(size, np.concatenate([topology.lines, network.switch_ends[topology.closed]]))

@@ -22,7 +22,7 @@ IDENTIFICATIONS = {
 
 def identify_statuses(case: StatusCase, identify: str) -> tuple[Solution, Review]:
     """The estimate from every meter on the statuses that were found, and the verdicts on those."""
-    reported = StatusEstimate(case)
+    reported = StatusEstimate(case, case.reported)
     outcome = IDENTIFICATIONS[identify](reported)
     if (outcome.estimate.closed != case.reported).any() and not outcome.estimate.is_credible(reported):
         message = "No statuses make sense of this scan, so none was changed."
@@ -36,9 +36,8 @@ def _with_every_meter(chosen: StatusEstimate, unresolved: Flags) -> Solution:
     """With exact meters exact again, and assuming nothing of an unknown status that stays unknown."""
     case, plan = chosen.case, chosen.plan
     if unresolved.any() or case.has_exact_meters:
-        plan = Plan(
-            case.with_statuses(np.where(unresolved, np.nan, chosen.closed)), case.measurements, case.settings
-        )
+        network = case.with_statuses(np.where(unresolved, np.nan, chosen.closed))
+        plan = Plan(network, case.measurements, case.settings)
     elif not (chosen.left_out | case.unread).any():
         return chosen.solution
     return solve(*prepare(plan, case.meters.scan.value), chosen.solution.state_for(plan))

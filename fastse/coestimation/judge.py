@@ -13,7 +13,7 @@ from fastse.engine.solution import Solution
 from fastse.hypotheses.evidence import EXACT_VARIANCE
 from fastse.hypotheses.findings import Alternative, Finding, Size, with_alternatives
 from fastse.hypotheses.kinds.bad_measurement import meter_finding
-from fastse.hypotheses.kinds.switch_status import switch_status_finding
+from fastse.hypotheses.kinds.switch_status import switch_finding
 from fastse.hypotheses.search import is_tie
 from fastse.hypotheses.switch_evidence import free_quantity, isolating, reversal_evidence
 from fastse.hypotheses.verdicts import Review
@@ -25,13 +25,8 @@ class Judge:
     even in a tie, as best we can. A slight one is corrected only if it has no alternative."""
 
     def __init__(self, outcome: Outcome) -> None:
-        self._outcome, self._estimate, self._case = outcome, outcome.estimate, outcome.estimate.case
-        case, closed, solution, count = (
-            self._case,
-            self._estimate.closed,
-            self._estimate.solution,
-            self._case.reported.size,
-        )
+        self._outcome, self._estimate, self._case = outcome, outcome.estimate, (case := outcome.estimate.case)
+        closed, solution, count = outcome.estimate.closed, outcome.estimate.solution, case.reported.size
         self._changed = changed = closed != case.reported
         self._value, self._spread = np.full((count, 2), np.nan), np.full((count, 2, 2), np.nan)
         self._alone, self._supported = np.full(count, np.nan), np.zeros(count, bool)
@@ -98,26 +93,19 @@ class Judge:
         least = self._case.power_deviation / CLEAR if closed else np.sqrt(EXACT_VARIANCE)
         strength = np.nan_to_num(np.abs(value) / np.maximum(deviation, least))
         part = int(strength[0] < self._case.idle and strength[1] > max(strength[0], CLEAR))
-        units = (
-            {"MW": network.base_mva, "Mvar": network.base_mva} if closed else {"deg": np.degrees(1), "pu": 1}
-        )
-        unit, scale = list(units.items())[part]
+        unit = (("deg", "pu"), ("MW", "Mvar"))[closed][part]
+        scale = network.base_mva if closed else (np.degrees(1), 1)[part]
         size = Size(float(value[part] * scale), float(deviation[part] * scale + 0 * value[part]), unit)
         statistic = float(np.fmax(self._alone[k], self._evidence[k]))
-        own = switch_status_finding(
-            network, k, closed, size, statistic, clear=strength[part] >= CLEAR, withheld=self._withheld[k]
-        )
-        return with_alternatives(
-            own, [self._alternative(rival, statistic) for rival in self._rivals.get(k, ())]
-        )
+        certainty = "withheld" if self._withheld[k] else "clear" if strength[part] >= CLEAR else "indirect"
+        rivals = [self._alternative(rival, statistic) for rival in self._rivals.get(k, ())]
+        return with_alternatives(switch_finding(network, k, closed, size, statistic, certainty), rivals)
 
     def _alternative(self, rival: Rival, statistic: float) -> Alternative:
         """With the errors that the rival claims and the chosen explanation does not."""
         case, statistic, unsized = self._case, statistic - rival.extra_cost, Size(np.nan, np.nan, "MW")
-        switches = (k for k in rival.switches if not self._changed[k])
-        found = [
-            switch_status_finding(case.network, k, not case.reported[k], unsized, statistic) for k in switches
-        ]
+        switches = ((k, not case.reported[k]) for k in rival.switches if not self._changed[k])
+        found = [switch_finding(case.network, *one, unsized, statistic, "indirect") for one in switches]
         meters = (meter for meter in rival.meters if not self._estimate.left_out[meter])
         found += [meter_finding(case.plan, meter, np.nan, np.nan, statistic) for meter in meters]
         return Alternative(tuple(found), is_tie(rival.extra_cost))

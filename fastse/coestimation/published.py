@@ -8,7 +8,7 @@ from fastse.coestimation.case import StatusCase, StatusEstimate
 from fastse.coestimation.relaxation import Coestimation, Relaxation
 from fastse.coestimation.rivals import Outcome
 from fastse.hypotheses.bad_data import remove_bad_data
-from fastse.hypotheses.search import SEVERAL
+from fastse.hypotheses.limits import SEVERAL
 
 _WEIGHT_FACTOR = 0.005  # the paper's k_w
 
@@ -38,9 +38,8 @@ def identify(reported: StatusEstimate) -> Outcome:
             estimate = StatusEstimate(case, closed, left_out)
             solution = estimate.solution
             passes = solution.converged and solution.objective <= chi2_limit(solution.setup.dof)
-            if passes or not (
-                bad := [b.row for b in remove_bad_data(solution, case.threshold)[1] if b.removed]
-            ):
+            bad = [] if passes else [b.row for b in remove_bad_data(solution, case.threshold)[1] if b.removed]
+            if not bad:
                 return Outcome(estimate, iterations=iterations, tested=False)
             left_out = left_out | np.isin(estimate.plan.rows.of_meter, bad)
     return Outcome(StatusEstimate(case, closed, left_out), settled=False, iterations=iterations, tested=False)

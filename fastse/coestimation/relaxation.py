@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from fastse.base.columns import Flags, Floats
-from fastse.coestimation.case import StatusCase
+from fastse.coestimation.case import StatusCase, Variances
 from fastse.engine.absolute import minimize_linearized
 from fastse.engine.nominal import HIGHEST, LOWEST
 from fastse.engine.readout import wrapped
 from fastse.engine.rows import both_rows
 from fastse.engine.start import linear_problem, no_load_state
-from fastse.hypotheses.search import SEVERAL
+from fastse.hypotheses.limits import SEVERAL
 from fastse_kernels.problem import Problem
 
 # The cost of a unit of residual on each switch's rows, given the flows found so far, if any.
@@ -28,13 +28,13 @@ class Relaxation:
 
 
 class Coestimation:
-    """The problem for one set of presumed statuses. `variance` is the prior's, for angles and magnitudes."""
+    """The problem for one set of presumed statuses."""
 
-    def __init__(
-        self, case: StatusCase, closed: Flags, left_out: Flags, variance: tuple[float, float]
-    ) -> None:
+    def __init__(self, case: StatusCase, closed: Flags, left_out: Flags, variance: Variances) -> None:
         self._case = case
-        self.setup, self._measured = case.provisional(closed, case.may_change, left_out, variance)
+        self.setup, self._measured = case.provisional(
+            closed, case.may_change, left_out, np.zeros(2), variance
+        )
         self.no_load = no_load_state(self.setup, self._measured)
         self._measured[self.setup.plan.rows.is_prior] = self.no_load.ravel()
 

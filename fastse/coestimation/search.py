@@ -14,7 +14,8 @@ from fastse.coestimation.rivals import Outcome, Rival
 from fastse.engine.places import evaluate_sites
 from fastse.engine.readout import wrapped
 from fastse.engine.rows import any_row
-from fastse.hypotheses.search import FEW, SEVERAL, extra_cost, improves, is_tie, search
+from fastse.hypotheses.limits import FEW, SEVERAL
+from fastse.hypotheses.search import extra_cost, improves, is_tie, search
 from fastse.hypotheses.switch_evidence import reversal_evidence
 
 _BRANCHES_IN_A_LOOP = 4
@@ -45,16 +46,14 @@ def identify(reported: StatusEstimate) -> Outcome:
 
     best, settled = search(first, best_combination, rounds=SEVERAL)
     best, reversals_settled = search(best, single_reversals, rounds=FEW)
-    outcome = Outcome(
-        best, settled, iterations=tuple(n for e in examinations for n in e.relaxation.iterations)
-    )
+    iterations = tuple(n for examination in examinations for n in examination.relaxation.iterations)
+    outcome = Outcome(best, settled, iterations=iterations)
     for ranked in (ranked for examination in examinations for ranked in examination.ranked):
         outcome.read(ranked)
     for switch, other in tried.items() if reversals_settled else ():
         if is_tie(extra := extra_cost(other, best)):
-            outcome.rivals.append(
-                Rival((switch,), tuple(np.flatnonzero(other.left_out != best.left_out).tolist()), extra)
-            )
+            meters = np.flatnonzero(other.left_out != best.left_out).tolist()
+            outcome.rivals.append(Rival((switch,), tuple(meters), extra))
     return outcome
 
 
@@ -92,10 +91,9 @@ class _Examination:
 
     def _weights(self, flow: Floats | None) -> Floats:
         """A switch that carries flow is closed, and the more it carries, the more firmly it is held so."""
-        carried = (
-            np.nan_to_num(self._estimate.metered_flow) if flow is None else flow / self._case.power_deviation
-        )
-        firmness = np.where(carried > self._case.idle, np.minimum(carried, self._case.idle**2), 1.0)
+        idle, deviation = self._case.idle, self._case.power_deviation
+        carried = self._estimate.metered_flow if flow is None else flow / deviation
+        firmness = np.where(carried > idle, np.minimum(carried, idle**2), 1.0)
         return np.where(self._estimate.closed, self._drop_weight * firmness, self._flow_weight)
 
     def _regions(self) -> Indices:
@@ -156,9 +154,8 @@ class _Examination:
         case, state, rows = self._case, self.relaxation.state, self._coestimation.setup.plan.rows
         problem = self._coestimation.problem(state)
         gap = (problem.measured - evaluate_sites(problem.grid, rows.sites, state)[0])[rows.of_meter]
-        misfit = quotient(
-            np.where(case.meters.is_angle, wrapped(gap), gap) ** 2, problem.variance[rows.of_meter]
-        )
+        gap = np.where(case.meters.is_angle, wrapped(gap), gap)
+        misfit = quotient(gap**2, problem.variance[rows.of_meter])
         misfit += case.meter_penalty * self._misfitting[self._estimate.plan.rows.of_meter]
         worst = np.flatnonzero((misfit > case.meter_penalty) & ~case.near_zero_phasor)
         worst = worst[np.lexsort((-misfit[worst], self._of_meter[worst]))]
@@ -168,9 +165,7 @@ class _Examination:
     def _groups(self, switches: Flags, meters: Flags) -> Iterator[tuple[Indices, Indices]]:
         """All together if they are few, and otherwise region by region."""
         apart = switches.sum() + meters.sum() > JOINTLY
-        of_switch, of_meter = self._of_switch * apart, self._of_meter * apart
+        of_switch = np.where(switches, self._of_switch * apart, -1)
+        of_meter = np.where(meters, self._of_meter * apart, -1)
         for region in np.union1d(of_switch[switches], of_meter[meters]):
-            yield (
-                np.flatnonzero(switches & (of_switch == region)),
-                np.flatnonzero(meters & (of_meter == region)),
-            )
+            yield np.flatnonzero(of_switch == region), np.flatnonzero(of_meter == region)

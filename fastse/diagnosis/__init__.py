@@ -46,14 +46,7 @@ def diagnose(
     "hypotheses" or "collinearity", as in `coestimate`. The other options are those of `Estimator`.
     """
     settings = options.settings(
-        network,
-        measurements,
-        model=model,
-        method=method,
-        backend=backend,
-        tolerance=tolerance,
-        max_iterations=max_iterations,
-        zero_injection=zero_injection,
+        network, measurements, model, zero_injection, method, backend, tolerance, max_iterations
     )
     options.choice("identify", identify, IDENTIFICATIONS)
     measurements = bind(network, measurements)[0]  # a split would move the buses that name a branch

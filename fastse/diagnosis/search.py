@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -10,11 +11,10 @@ from fastse.diagnosis.substations import SubstationSearch
 from fastse.hypotheses.corrected import CorrectedEstimate, Hypothesis
 from fastse.hypotheses.findings import Alternative, Finding, with_alternatives
 from fastse.hypotheses.kinds import KINDS
+from fastse.hypotheses.limits import MOST_ROUNDS, SEVERAL
 from fastse.hypotheses.parameters import WrongParameter
 from fastse.hypotheses.screen import Lead, significant_leads
 from fastse.hypotheses.search import (
-    MOST_ROUNDS,
-    SEVERAL,
     Found,
     by_cost,
     extra_cost,
@@ -57,13 +57,9 @@ class Conclusion:
 def find_corrections(first: CorrectedEstimate, identify: str) -> Found[Conclusion]:
     """In a scan that is off everywhere, some correction always gains. So one is kept only if it, or a later
     one, stands out."""
-    substations, start = SubstationSearch(identify), Conclusion(first, {})
-    best, settled = search(
-        start,
-        lambda last: _corrected(last, substations),
-        accept=lambda new, _: new.stands_out,
-        patience=2,
-    )
+    start = Conclusion(first, {})
+    propose = partial(_corrected, substations=SubstationSearch(identify))
+    best, settled = search(start, propose, accept=lambda new, _: new.stands_out, patience=2)
     if best is start or not best.estimate.is_credible(first):
         return Found(start, settled)
     earlier = dict.fromkeys(best.estimate.corrections[:-1] if settled else ())
@@ -100,7 +96,7 @@ def _stands_out(before: CorrectedEstimate, after: CorrectedEstimate) -> bool:
 
 def _confirmed(estimate: CorrectedEstimate, substations: SubstationSearch) -> Iterator[CorrectedEstimate]:
     """Estimates for any wrong switch statuses, and for the best lead and those that explain the same."""
-    leads, screen = significant_leads(estimate, KINDS)
+    leads, explain_the_same = significant_leads(estimate, KINDS)
     if best := substations.corrected(estimate, suspicious=bool(leads)):
         yield best
     leader: Lead | None = None
@@ -110,9 +106,7 @@ def _confirmed(estimate: CorrectedEstimate, substations: SubstationSearch) -> It
         hypothesis, place = lead.hypothesis, (lead.hypothesis.kind, lead.hypothesis.element)
         if len(tried) == SEVERAL or hypothesis in tried or place in ruled_out:
             continue
-        if leader and not (
-            lead.promise > _least_gain(leader) and screen and screen.explain_the_same(leader, lead)
-        ):
+        if leader and not (lead.promise > _least_gain(leader) and explain_the_same(leader, lead)):
             continue
         tried.add(hypothesis)
         if (confirmed := hypothesis.confirm(estimate)) is None:

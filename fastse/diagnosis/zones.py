@@ -1,8 +1,8 @@
 """Stage one of Coelho's method (UFPR, 2007): where in a bus-branch network the anomaly is."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,7 +19,7 @@ from fastse.engine.setup import prepare
 from fastse.engine.solution import Solution
 from fastse.hypotheses.columns import THROUGH, to_rows
 from fastse.hypotheses.evidence import Evidence, row_evidence
-from fastse.hypotheses.search import SHORTLIST
+from fastse.hypotheses.limits import SHORTLIST
 from fastse.model.measurements import Measurements
 from fastse.model.network import Network
 
@@ -52,13 +52,11 @@ class Zone:
         }
 
 
-@dataclass(frozen=True)
-class Anomaly:
+class Anomaly(NamedTuple):
     """One anomaly zone, by positions and rows."""
 
     symptomatic: Indices  # rows
-    sensitive: dict[int, Indices]  # for each branch with a symptom, its most sensitive rows
-    index: dict[int, float]  # and its correlation index
+    by_branch: dict[int, tuple[float, Indices]]  # the correlation index and the most sensitive rows
     branches: Indices
     buses: Indices
     paths: list[list[int]]  # that close radial boundary buses
@@ -83,8 +81,8 @@ def _zone(view: Solution, anomaly: Anomaly) -> Zone:
         branches=tuple(branches[anomaly.branches].tolist()),
         buses=tuple(buses[anomaly.buses].tolist()),
         symptomatic=names(anomaly.symptomatic),
-        sensitive={branches[k].item(): names(rows) for k, rows in anomaly.sensitive.items()},
-        correlation_indices={branches[k].item(): index for k, index in anomaly.index.items()},
+        sensitive={branches[k].item(): names(rows) for k, (_, rows) in anomaly.by_branch.items()},
+        correlation_indices={branches[k].item(): index for k, (index, _) in anomaly.by_branch.items()},
         paths=tuple(tuple(buses[path].tolist()) for path in anomaly.paths),
         spurs=tuple(buses[anomaly.spurs].tolist()),
         network=network,
@@ -103,57 +101,40 @@ def find_anomalies(solution: Solution, threshold: float | None) -> tuple[Solutio
             roots = np.setdiff1d(plan.topology.root, plan.topology.root[~held])
             settings = replace(settings, zero_injection=locate(view.buses.id, plan.network.buses.id[roots]))
         solution = solve(*prepare(Plan(view, scan, settings), scan.value))
-    return solution, _anomalies(solution.best_covariance, threshold)
+    return solution, list(_anomalies(solution.best_covariance, threshold))
 
 
-def _anomalies(covariance: Covariance, threshold: float | None) -> list[Anomaly]:
-    plan = covariance.setup.plan
-    symptomatic = _symptomatic(covariance, threshold)
-    index, sensitive = _correlation_indices(covariance, symptomatic)
+def _anomalies(covariance: Covariance, threshold: float | None) -> Iterator[Anomaly]:
+    plan, symptomatic = covariance.setup.plan, _symptomatic(covariance, threshold)
+    found = _correlation_indices(covariance, symptomatic)
     ends, size = plan.network.branch_ends, plan.topology.size
-    cluster = components(size, ends[list(index)])
-    cluster_of_symptom = cluster[plan.places.home[plan.rows.place[symptomatic // 2]]]
-    anomalies = []
-    for label in dict.fromkeys(cluster_of_symptom.tolist()):
-        members = sorted((k for k in index if cluster[ends[k, 0]] == label), key=lambda k: -index[k])
-        if not members or index[members[0]] == 0:
-            continue
-        zone = np.array([k for k in members if index[k] == index[members[0]]])
-        buses = np.unique(ends[zone])
-        anomalies.append(
-            Anomaly(
-                symptomatic[cluster_of_symptom == label],
-                {k: sensitive[k] for k in members},
-                {k: index[k] for k in members},
-                zone,
-                buses,
-                *_surroundings(plan.topology.lines, flags(size, buses)),
-            )
-        )
-    return anomalies
+    cluster = components(size, ends[list(found)])
+    of_symptom = cluster[plan.places.home[plan.rows.place[symptomatic // 2]]]
+    for label in dict.fromkeys(of_symptom.tolist()):
+        members = sorted((k for k in found if cluster[ends[k, 0]] == label), key=lambda k: -found[k][0])
+        if members and (top := found[members[0]][0]):
+            zone = np.array([k for k in members if found[k][0] == top])
+            by_branch = {k: found[k] for k in members}
+            around = _surroundings(plan.topology.lines, flags(size, buses := np.unique(ends[zone])))
+            yield Anomaly(symptomatic[of_symptom == label], by_branch, zone, buses, *around)
 
 
-def _correlation_indices(
-    covariance: Covariance, symptomatic: Indices
-) -> tuple[dict[int, float], dict[int, Indices]]:
+def _correlation_indices(covariance: Covariance, symptomatic: Indices) -> dict[int, tuple[float, Indices]]:
     """For each branch with a symptom, the share of its most sensitive rows that have one; and those rows."""
-    setup, rows = covariance.setup, covariance.setup.plan.rows
+    setup, rows, found = covariance.setup, covariance.setup.plan.rows, dict[int, tuple[float, Indices]]()
     is_symptom = flags(rows.count, symptomatic)
     related = to_rows(setup, "branch", np.arange(len(setup.plan.network.branches)))
     # A constraint has no variance, and would never be sensitive; it counts as an ordinary meter here.
-    variance = np.where(
-        rows.is_constraint, 1 / rows.usual_weight, np.where(setup.analysis.used, rows.variance, 0)
-    )
-    index: dict[int, float] = {}
-    sensitive: dict[int, Indices] = {}
+    variance = np.where(setup.analysis.used, rows.variance, 0)
+    variance[rows.is_constraint] = 1 / rows.usual_weight[rows.is_constraint]
     for k in np.unique(related.tocsr()[symptomatic].indices // 4).tolist():
         for incidence in (related[:, 4 * k : 4 * k + 4] @ THROUGH).T:  # by P, then by Q
             if count := np.count_nonzero(incidence):
-                sensitivity = np.abs(variance * covariance.times(incidence))
-                top = np.argsort(-sensitivity.astype(np.float32), kind="stable")[:count]  # equals stay equal
-                if (share := float(is_symptom[top].mean())) > index.get(k, -1):
-                    index[k], sensitive[k] = share, top
-    return index, sensitive
+                sensitivity = np.abs(variance * covariance.times(incidence)).astype(np.float32)  # keeps ties
+                top = np.argsort(-sensitivity, kind="stable")[:count]
+                if k not in found or is_symptom[top].mean() > found[k][0]:
+                    found[k] = float(is_symptom[top].mean()), top
+    return found
 
 
 def _symptomatic(covariance: Covariance, threshold: float | None) -> Indices:

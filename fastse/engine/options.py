@@ -62,7 +62,6 @@ def _shares(name: str, shares: ArrayLike, count: int) -> Floats:
 def settings(
     network: Network,
     measurements: Measurements,
-    *,
     model: str,
     zero_injection: ZeroInjection,
     method: str = Settings.method,

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -17,7 +18,8 @@ from fastse.engine.solution import Solution, linear_fit
 from fastse.engine.start_weights import LARGEST_READING
 from fastse.hypotheses.corrected import start_from
 from fastse.hypotheses.evidence import row_evidence
-from fastse.hypotheses.search import MOST_ROUNDS, search
+from fastse.hypotheses.limits import MOST_ROUNDS
+from fastse.hypotheses.search import search
 
 _PER_ROUND = 100  # each takes a solve, so by then a new estimate costs little more
 _ALIKE = 0.9  # the correlation from which two residuals may be those of a critical set
@@ -127,16 +129,16 @@ class Cleaned:
     def cost(self) -> float:
         return self.solution.misfit + self.penalty * len(self.left_out)
 
-    def without(self, more: Iterable[BadRow]) -> Cleaned:
+    def without(self, more: Iterable[BadRow]) -> Self:
         left_out, before = (*self.left_out, *more), self.solution
         setup, start = leaving_out(before.setup, left_out), start_from(before, before.setup.plan)
         solution = solve(setup, before.problem.measured, start, thorough=self.thorough)
         return replace(self, solution=solution, left_out=left_out)
 
-    def further(self, choose: Callable[[Solution], list[BadRow]], rounds: int) -> Cleaned:
+    def further(self, choose: Callable[[Solution], list[BadRow]], rounds: int) -> Self:
         """Leave out the chosen meters and estimate again, until none is chosen."""
 
-        def propose(last: Cleaned) -> list[Cleaned]:
+        def propose(last: Self) -> list[Self]:
             return [last.without(found)] if (found := choose(last.solution)) else []
 
         return search(self, propose, patience=MOST_ROUNDS, rounds=rounds).best

@@ -94,9 +94,8 @@ class CorrectedEstimate:
         for index, scan in enumerate(case.scans):
             self._setups.append(setup := self._setup(network, index, near))
             start = start_from(near.solutions[index], setup.plan) if near else None
-            self.solutions.append(
-                solve(setup, setup.plan.rows.measured(scan.value), start).without_implausible()
-            )
+            solution = solve(setup, setup.plan.rows.measured(scan.value), start)
+            self.solutions.append(solution.without_implausible())
         self.solution = self.solutions[-1]
         self.plan, self.network = self.solution.setup.plan, self.solution.setup.plan.network
         self.converged = all(solution.converged for solution in self.solutions)

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastse.base.ids import Id
+from fastse.base.rounding import plus_minus
 from fastse.base.text import capital, in_series
 from fastse.model.element_names import ElementNames
 
@@ -66,6 +67,11 @@ class Size(NamedTuple):
     size: float
     size_std: float
     unit: str
+
+    @property
+    def amount(self) -> str:
+        """Without its sign."""
+        return plus_minus(abs(self.size), self.size_std, self.unit)
 
 
 def stated(claim: Claim, kind: str, element_type: str, element: Any, size: Size, statistic: float) -> Finding:

@@ -14,8 +14,9 @@ from fastse.hypotheses.columns import TERMINALS, Terminals, to_rows
 from fastse.hypotheses.corrected import CorrectedEstimate, Hypothesis
 from fastse.hypotheses.evidence import Evidence
 from fastse.hypotheses.findings import Claim, Finding, Size, stated
+from fastse.hypotheses.limits import SEVERAL
 from fastse.hypotheses.screen import Lead, Screen
-from fastse.hypotheses.search import NEGLIGIBLE, SEVERAL
+from fastse.hypotheses.search import NEGLIGIBLE
 from fastse.model.element_names import ElementNames
 from fastse.model.elements import table_named, with_values
 from fastse.model.network import Network

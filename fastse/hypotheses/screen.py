@@ -9,7 +9,7 @@ from scipy import sparse
 from fastse.base.columns import Floats
 from fastse.base.significance import ABOUT_AS_WELL
 from fastse.engine.covariance import Covariance
-from fastse.hypotheses.columns import BranchTerminals, BusTerminals, Terminals, to_rows
+from fastse.hypotheses.columns import BranchTerminals, BusTerminals, to_rows
 from fastse.hypotheses.corrected import CorrectedEstimate, Hypothesis
 from fastse.hypotheses.evidence import Evidence
 from fastse.hypotheses.shortlist import Shortlist, shortlist
@@ -37,10 +37,7 @@ class Screen:
     def __init__(self, estimate: CorrectedEstimate, listed: Shortlist, covariance: Covariance) -> None:
         self.estimate, self.listed, self.case, setup = estimate, listed, estimate.case, covariance.setup
         self.branches = BranchTerminals(covariance, listed.branches)
-        self.terminals: dict[str, Terminals] = {
-            "branch": self.branches,
-            "bus": BusTerminals(covariance, listed.buses),
-        }
+        self.terminals = {"branch": self.branches, "bus": BusTerminals(covariance, listed.buses)}
         rows = setup.plan.rows.of_meter[listed.meters]
         entries = setup.analysis.used[rows] * 1.0, (rows, np.arange(rows.size))
         parts = [to_rows(setup, name, own.elements, covariance) for name, own in self.terminals.items()]
@@ -67,11 +64,13 @@ class Screen:
 Kind = Callable[[Screen], Iterator[Lead]]  # must give the same hypotheses, in turn, for each scan of a series
 
 
-def significant_leads(estimate: CorrectedEstimate, kinds: Iterable[Kind]) -> tuple[list[Lead], Screen | None]:
-    """The most promising first, with their evidence pooled over the scans; and the last scan's screen."""
+def significant_leads(
+    estimate: CorrectedEstimate, kinds: Iterable[Kind]
+) -> tuple[list[Lead], Callable[[Lead, Lead], bool]]:
+    """The most promising first, with their evidence pooled over the scans; and `explain_the_same`."""
     listed, evidence = shortlist(estimate), []
     if not (any(each.size for each in listed) or estimate.has_idle_readings):
-        return [], None
+        return [], lambda *_: True
     for covariance in estimate.covariances():
         screen = Screen(estimate, listed, covariance)
         leads = [lead for kind in kinds for lead in kind(screen)]
@@ -80,4 +79,4 @@ def significant_leads(estimate: CorrectedEstimate, kinds: Iterable[Kind]) -> tup
     reductions = iter(Evidence.pooled(evidence).reduction.tolist())
     leads = [lead if lead.basis is None else lead._replace(reduction=next(reductions)) for lead in leads]
     leads = [lead for lead in leads if lead.reduction > lead.hypothesis.penalty and lead.promise > 0]
-    return sorted(leads, key=lambda lead: -lead.promise), screen
+    return sorted(leads, key=lambda lead: -lead.promise), screen.explain_the_same

@@ -9,13 +9,7 @@ from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 import numpy as np
 
 from fastse.base.significance import ABOUT_AS_WELL, DECISIVE_ODDS
-
-# These bound the work. They decide what is tried, and never what is believed.
-MOST_ROUNDS = 25
-SHORTLIST = 20  # of the best by a quick test, which get an exact one
-SEVERAL = 10  # of what takes an estimate each
-FEW = 4  # of what takes a search of its own each
-SAMPLE = 64  # elements or scans that stand for all; their median is good to a sixth of their spread
+from fastse.hypotheses.limits import MOST_ROUNDS
 
 NEGLIGIBLE = 1 / DECISIVE_ODDS  # a gain in cost that changes the odds by under 3%
 
@@ -35,11 +29,6 @@ Part = TypeVar("Part")
 class Found(NamedTuple, Generic[AnyExplanation]):
     best: AnyExplanation
     settled: bool  # False if the search was cut short
-
-
-def sampled(count: int) -> slice:
-    """Evenly spaced positions among so many."""
-    return slice(None, None, count // SAMPLE or 1)
 
 
 def extra_cost(one: Explanation, other: Explanation) -> float:

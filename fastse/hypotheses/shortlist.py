@@ -5,14 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastse.base.arrays import fill_nan, largest
+from fastse.base.arrays import largest
 from fastse.base.columns import Floats, Indices
 from fastse.engine.covariance import Covariance
 from fastse.engine.rows import both_rows
 from fastse.hypotheses.columns import BranchTerminals, ThroughFlows
 from fastse.hypotheses.corrected import CorrectedEstimate
 from fastse.hypotheses.evidence import RANK_TOLERANCE, Evidence
-from fastse.hypotheses.search import SEVERAL, SHORTLIST
+from fastse.hypotheses.limits import SEVERAL, SHORTLIST
 from fastse.model.element_names import ElementNames
 
 # Random vectors, in all scans together, from which the variances are estimated. With so many, a true
@@ -30,18 +30,18 @@ class Shortlist(NamedTuple):
 def shortlist(estimate: CorrectedEstimate) -> Shortlist:
     """Each quick statistic must reach half the critical value, and a tenth of the largest."""
     plan, case, site = estimate.plan, estimate.case, estimate.plan.rows.of_meter // 2
-    of_branches, of_buses, of_meters = statistics = _quick_statistics(estimate)
+    by_branch, by_bus, by_meter = statistics = _quick_statistics(estimate)
     least = max(case.critical(1) / 2, *(each.max(initial=0) / 10 for each in statistics))
-    branches = largest(of_branches, SHORTLIST, least)
-    meters = np.flatnonzero(np.isin(site, site[largest(of_meters, SEVERAL, least)]) & (of_meters > 0))
+    branches = largest(by_branch, SHORTLIST, least)
+    meters = np.flatnonzero(np.isin(site, site[largest(by_meter, SEVERAL, least)]) & (by_meter > 0))
     metered = plan.meters.bus[meters[plan.meters.is_injection[meters]]]
-    buses = np.union1d(largest(of_buses, SEVERAL, least), metered)
-    if case.is_series or of_branches.max(initial=0) <= case.critical(2):
+    buses = np.union1d(largest(by_bus, SEVERAL, least), metered)
+    if case.is_series or by_branch.max(initial=0) <= case.critical(2):
         return Shortlist(branches, buses, meters, np.zeros(0, int))
 
     # A split shows on several of its bus's branches. Where there are switches, they stand for it.
     ends, size = plan.network.branch_ends, plan.topology.size
-    total = np.bincount(ends[branches].ravel(), of_branches[branches].repeat(2), size).astype(float)
+    total = np.bincount(ends[branches].ravel(), by_branch[branches].repeat(2), size).astype(float)
     total[np.bincount(plan.topology.lines.ravel(), minlength=size) <= 2] = 0
     total[plan.network.switch_ends] = 0
     junctions = largest(total * ElementNames(plan.network).own("bus"), SEVERAL)  # no star points
@@ -57,27 +57,24 @@ def _quick_statistics(estimate: CorrectedEstimate) -> tuple[Floats, Floats, Floa
     plan, is_series, random = estimate.plan, estimate.case.is_series, np.random.default_rng(0)
     branches, samples = np.arange(len(plan.network.branches)), -(-_SAMPLES // len(estimate.solutions))
     shapes = np.ones((1 + is_series, branches.size), complex)
-    of_branches = np.zeros((2, len(shapes), 2 * branches.size))  # the score and the information
-    of_buses, of_meters = np.zeros((2, plan.topology.size, 2)), np.zeros((2, len(plan.meters.scan)))
+    by_branch = np.zeros((2, len(shapes), 2 * branches.size))  # the score and the information
+    by_bus, by_meter = np.zeros((2, plan.topology.size, 2)), np.zeros((2, len(plan.meters.scan)))
     for covariance in estimate.covariances():
         if is_series:
             shapes[1] = BranchTerminals(covariance, branches).powers()[:, :2] @ [1, -1j]
         flows = ThroughFlows(covariance)
-        of_branches[0] += (shapes * flows.scores(covariance.multiplier)).view(float)
+        by_branch[0] += (shapes * flows.scores(covariance.multiplier)).view(float)
         for multiplier in _multipliers_of_noise(covariance, samples, random):
-            of_branches[1] += (shapes * flows.scores(multiplier)).view(float) ** 2 / samples
+            by_branch[1] += (shapes * flows.scores(multiplier)).view(float) ** 2 / samples
 
         rows, critical = covariance.setup.plan.rows, covariance.setup.analysis.critical
         checked = ~critical & np.isfinite(covariance.multiplier_variance)
         own = np.where(checked, [covariance.multiplier, covariance.multiplier_variance], 0)
-        of_meters += own.take(rows.of_meter, axis=1) * (rows.variance[rows.of_meter] > 0)
-        of_buses[:, rows.zero_buses] += own[:, both_rows(rows.zero_sites)]
+        by_meter += own.take(rows.of_meter, axis=1) * (rows.variance[rows.of_meter] > 0)
+        by_bus[:, rows.zero_buses] += own[:, both_rows(rows.zero_sites)]
 
-    of_branches[1] += RANK_TOLERANCE * plan.rows.power_weight  # for a branch that nothing checks
-    by_part = (
-        fill_nan(Evidence.of_each(*each).reduction, 0.0) for each in (of_branches, of_buses, of_meters)
-    )
-    through, at_bus, alone = by_part
+    by_branch[1] += RANK_TOLERANCE * plan.rows.power_weight  # for a branch that nothing checks
+    through, at_bus, alone = (Evidence.of_each(*each).reduction for each in (by_branch, by_bus, by_meter))
     return (through[:, ::2] + through[:, 1::2]).max(0), at_bus[:, 0] + at_bus[:, 1], alone
 
 

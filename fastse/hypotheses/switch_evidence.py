@@ -78,10 +78,8 @@ def flow_and_drop_against_zero(solution: Solution, switches: Indices) -> Floats:
 
 def _against_zero(value: Floats, covariance: Floats) -> Floats:
     """yᵀΣ⁻¹y over the parts that are determined."""
-    known = ~np.isnan(value)
-    return Evidence(
-        value, (covariance + EXACT_VARIANCE * np.eye(2)) * known[..., None] * known[:, None]
-    ).reduction
+    known = ~np.isnan(value[..., None] + value[:, None])
+    return Evidence(value, (covariance + EXACT_VARIANCE * np.eye(2)) * known).reduction
 
 
 def isolating(solution: Solution, reads_dead: Flags) -> Flags:

@@ -61,9 +61,8 @@ def review_reported(solution: Solution, threshold: float | None) -> Review:
                 advice = "It is given as certain, so coestimation would keep it."
                 if switches.confidence[worst] != 1:
                     advice = "Coestimate before blaming any meter."
-                messages.append(
-                    f"The scan fits better with the other status of {names.one('switch', worst)}. {advice}"
-                )
+                switch = names.one("switch", worst)
+                messages.append(f"The scan fits better with the other status of {switch}. {advice}")
     nothing = np.zeros(len(switches), bool)
     return Review(switches.closed, closed, verdict, evidence, nothing, messages=tuple(messages))
 

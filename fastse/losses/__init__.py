@@ -17,7 +17,7 @@ from fastse.engine import options
 from fastse.io import read_measurements
 from fastse.losses.forecast import Forecasts
 from fastse.losses.investigation import Investigation
-from fastse.losses.nuisance import StatedGains
+from fastse.losses.nuisance import Stated
 from fastse.losses.pool import Pool
 from fastse.losses.result import LossAssessment, Losses
 from fastse.model.measurements import Measurements
@@ -58,7 +58,7 @@ def find_losses(
     ):
         if not isinstance(spread, Real) or not 0 <= float(spread) < 1:
             raise InputError(f"{name} must be a share from 0 to below 1, such as 0.001, not {spread!r}")
-    threshold = options.checked_threshold(threshold)
+    stated = Stated(gain_std, power_gain_std, options.checked_threshold(threshold))
     pool = Pool(network, Series(measurements), settings)
     if not isinstance(forecast, Measurements | None):
         forecast = read_measurements(forecast)
@@ -73,8 +73,6 @@ def find_losses(
 
             first = pool.estimate(tick)
             if first.converged.any():
-                found = Investigation(
-                    pool, first, forecasts, StatedGains(gain_std, power_gain_std), threshold, tick
-                )
+                found = Investigation(pool, first, forecasts, stated, tick)
                 found.run()
-    return Losses(LossAssessment(pool, forecasts, found, threshold))
+    return Losses(LossAssessment(pool, forecasts, found, stated))

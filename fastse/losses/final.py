@@ -11,7 +11,7 @@ from fastse.engine.fitting import solve
 from fastse.engine.setup import Setup
 from fastse.engine.solution import Solution
 from fastse.hypotheses.bad_data import BadRow, leaving_out
-from fastse.losses.hypotheses import Kind
+from fastse.losses.hypotheses import METER_FAULTS, Kind
 from fastse.losses.investigation import Investigation
 from fastse.losses.pool import Pool
 
@@ -44,9 +44,7 @@ def final_estimate(pool: Pool, found: Investigation | None) -> Final:
         renumbered = np.arange(rows.count)
         renumbered[pool.plan.rows.of_meter] = rows.of_meter
         correction[renumbered[found.rows.of_plan]] = found.correction.readings[:, scan]
-        blamed = [
-            s for s in found.suspects if found.test.kind(s) not in (Kind.CONNECTION, Kind.IMPEDANCE, Kind.TIE)
-        ]
+        blamed = [s for s in found.suspects if found.test.kind(s) in (Kind.UNDER_METERING, *METER_FAULTS)]
         meters = np.unique(np.concatenate([np.zeros(0, int), *map(found.meters_of, blamed)]))
         faulty = np.append(faulty, meters)
         fitted = found.unknowns(found.suspects) if lone else 0

@@ -35,18 +35,15 @@ def _qualified(
 ) -> Finding:
     """With its alternatives, or else with a warning if the other suspects alone fit about as well."""
     ranker, named = found.ranker, {(finding.kind, finding.element)}
+    accused = set(ranker.places(found.suspects))
     stories: dict[frozenset[int], list[Finding]] = {}  # by the places of one rival, or two that go together
     for rival, companions in rivals:
         other = Wording(found, rival, companions).finding()
         if (other.kind, other.element) not in named:
             named.add((other.kind, other.element))
-            partners = set(ranker.places(companions * (len(companions) > len(beside)))) - set(
-                ranker.places(found.suspects)
-            )
+            partners = set(ranker.places(companions)) - accused if len(companions) > len(beside) else set()
             stories.setdefault(frozenset({*ranker.places((rival,)), *partners}), []).append(other)
-    finding = with_alternatives(
-        finding, [Alternative(tuple(story), is_tie=True) for story in stories.values()]
-    )
+    finding = with_alternatives(finding, [Alternative(tuple(story), True) for story in stories.values()])
     if stories and any(isinstance(one, Loss) for one in (finding, *finding.alternatives)):
         return replace(finding, text=in_doubt([[finding], *stories.values()]))
     if isinstance(finding, Loss) and is_tie(ranker.gain(found.suspects) - ranker.gain(beside)):
@@ -58,19 +55,13 @@ def _is_noise(found: Investigation, index: int, finding: Finding) -> bool:
     """What is found beside a closed tie, a voltmeter that is merely the worst of many, a theft that explains
     less than is left, or a small one that may only mend the fitted shape of a large one."""
     test, suspects, kinds = found.test, found.suspects, found.pool.plan.meters.scan.kind
-    suspect, sizes = suspects[index], test.sizes(suspects)
+    kind, element, sizes = test.kind(suspects[index]), test.element(suspects[index]), test.sizes(suspects)
     if found.has_closed_tie:
-        return test.kind(suspect) != Kind.TIE
-    if (
-        test.kind(suspect) in METER_FAULTS
-        and kinds[test.element(suspect)] == "vm"
-        and test.pattern(suspect).on.all()
-    ):
+        return kind != Kind.TIE
+    if kind in METER_FAULTS and kinds[element] == "vm" and test.pattern(suspects[index]).on.all():
         return bool(abs(sizes[index]) < plain_deviations(1) * test.gain_std)
-    if isinstance(finding, Loss) and found.misfit > max(
-        2 * chi2_limit(max(found.dof, 1)), 2 * finding.statistic
-    ):
+    if isinstance(finding, Loss) and found.misfit > 2 * max(chi2_limit(found.dof or 1), finding.statistic):
         return True
     shaped = [test.kind(other) in THEFTS and test.pattern(other).profile is not None for other in suspects]
     beside_large = test.correlation(suspects)[index, shaped & (sizes > DWARFED * sizes[index])] > TANGLED
-    return test.kind(suspect) in THEFTS and bool(beside_large.any())
+    return kind in THEFTS and bool(beside_large.any())

@@ -12,7 +12,7 @@ from fastse.base.ids import locate
 from fastse.base.significance import CLEAR, UNUSUAL, robust_spread
 from fastse.engine.meters import Meters
 from fastse.hypotheses.evidence import EXACT_VARIANCE
-from fastse.hypotheses.search import FEW
+from fastse.hypotheses.limits import FEW
 from fastse.losses.gaps import DWARFED, ENOUGH_FOR_A_MEDIAN, LASTING
 from fastse.losses.hypotheses import ForecastPrior, Hypotheses, Kind, Pattern
 from fastse.losses.pool import Pool
@@ -40,9 +40,8 @@ class Forecasts:
         loads = first_of_each(meters.bus, np.flatnonzero(drawing & pool.used[pool.plan.rows.of_meter]))
         self.buses: Indices = meters.bus[loads]
         self._deviation = series.std_dev[:, loads] * meters.scale[loads]
-        self._read = np.where(
-            np.isfinite(self._deviation), -series.value[:, loads] * meters.scale[loads], np.nan
-        )
+        consumption = -series.value[:, loads] * meters.scale[loads]
+        self._read = np.where(np.isfinite(self._deviation), consumption, np.nan)
         self._time = series.time
         self._given = None if forecast is None else self._aligned(pool, forecast)
         self.kept: Flags = np.ones(len(series), bool)
@@ -109,9 +108,8 @@ class Forecasts:
         level, short = _mean(expected.value, valid), _mean(expected.value - self._read, valid)
         variance = _mean(expected.std_dev**2 + self._deviation**2, valid)
         deviation = np.sqrt(variance * (1 + 1 / valid.sum(0).clip(1)) / 2 + EXACT_VARIANCE**2)
-        if (
-            known := level > 0
-        ).sum() >= 2 * ENOUGH_FOR_A_MEDIAN:  # the weather moves all loads, and σ may be hopeful
+        # The weather moves all loads, and a stated deviation may be too small.
+        if (known := level > 0).sum() >= 2 * ENOUGH_FOR_A_MEDIAN:
             short = short - level * np.median(short[known] / level[known])
             deviation = deviation * max(float(robust_spread((short / deviation)[known])), 1)
         return short, deviation

@@ -6,7 +6,7 @@ from fastse.base.arrays import quotient
 from fastse.base.columns import Flags, Floats, Indices
 from fastse.base.significance import CLEAR
 from fastse.hypotheses.evidence import RANK_TOLERANCE
-from fastse.hypotheses.search import sampled
+from fastse.hypotheses.limits import sampled
 from fastse.losses.shapes import COMPONENTS
 
 _KINDS = 10  # of loading; each takes a dense covariance
@@ -39,13 +39,11 @@ def _kinds_of_loading(powers: Floats) -> list[Indices]:
     usual = np.median(size[sampled(len(size) // 2)], axis=0)
     loads = np.log(quotient(size, usual, 1).clip(0.1, 10))
     loads -= loads.mean(0)
-    coordinates = loads @ np.linalg.eigh(loads.T @ loads)[1][:, -COMPONENTS:]
+    along = loads @ np.linalg.eigh(loads.T @ loads)[1][:, -COMPONENTS:]
     kinds: list[Indices] = [np.arange(len(size))]
     while len(kinds) < _KINDS:
-        widest = kinds.pop(
-            int(np.argmax([(coordinates[k].var(0).max() + RANK_TOLERANCE) * k.size for k in kinds]))
-        )
-        order = np.argsort(coordinates[widest, coordinates[widest].var(0).argmax()], kind="stable")
+        widest = kinds.pop(int(np.argmax([(along[k].var(0).max() + RANK_TOLERANCE) * k.size for k in kinds])))
+        order = np.argsort(along[widest, along[widest].var(0).argmax()], kind="stable")
         kinds += np.array_split(widest[order], 2)
     return kinds
 
@@ -61,7 +59,5 @@ def _outages(unread: Flags) -> Indices:
     scans, meters = gaps.shape
     variances, sets = np.linalg.eigh(gaps.T @ gaps / scans)
     by_chance = gaps.var(0).max(initial=0) * (1 + np.sqrt(meters / scans)) ** 2  # Marchenko and Pastur
-    coordinates = gaps @ sets[:, variances > by_chance * (1 + CLEAR / np.sqrt(scans))][:, -2:]
-    return (coordinates > (coordinates.min(0) + coordinates.max(0)) / 2) @ 2 ** np.arange(
-        coordinates.shape[1]
-    )
+    along = gaps @ sets[:, variances > by_chance * (1 + CLEAR / np.sqrt(scans))][:, -2:]
+    return (along > (along.min(0) + along.max(0)) / 2) @ 2 ** np.arange(along.shape[1])

@@ -24,6 +24,7 @@ SLOTS = 4
 Kind = IntEnum("Kind", "UNDER_METERING CONNECTION GAIN OFFSET IMPEDANCE TIE")
 THEFTS, METER_FAULTS = (Kind.UNDER_METERING, Kind.CONNECTION), (Kind.GAIN, Kind.OFFSET)
 _UNLIKELY, _RARE = 2 * UNUSUAL, 3 * UNUSUAL  # prior odds of 1 to 4, and 1 to 8
+_NONE = np.zeros(0, int)
 
 
 class Pattern(NamedTuple):
@@ -137,43 +138,39 @@ class _Builder:
         self._lines = listed.lines[((branches.tap == 1) & (branches.shift_deg == 0))[listed.lines]]
 
     def _add(self, kind: int, element: Indices, terms: list[Term], **traits: ArrayLike) -> Indices:
-        """A family of hypotheses, one for each element. A negative probe or shape stands for no term."""
+        """One hypothesis for each element, by default a plain theft. A negative probe or shape is no term."""
         numbers = self._count + np.arange(element.size)
         self._count += element.size
-        traits |= {"kind": kind, "element": element, "unknowns": 1 + any(term[0] % 2 for term in terms)}
+        traits = {"sign": 1, "usual": 1, "prior": 0, "kind": kind, "element": element, **traits}
+        traits["unknowns"] = 1 + any(term[0] % 2 for term in terms)
         self._traits.append(Traits(**{name: np.broadcast_to(v, element.shape) for name, v in traits.items()}))
         for slot, *rest in terms:
             columns = np.broadcast_arrays(SLOTS * numbers + slot, *rest)
             self._terms.append(tuple(column[(columns[1] >= 0) & (columns[2] >= 0)] for column in columns))
         return numbers
 
-    def finished(self, frauds: ArrayLike = (), voltmeters: ArrayLike = ()) -> Hypotheses:
+    def finished(self, frauds: Indices = _NONE, voltmeters: Indices = _NONE) -> Hypotheses:
         listed, shapes = self._listed, self._shapes
         parts = [sparse.eye_array(listed.of_plan.size), listed.at_buses, listed.at_ends]
         probes = sparse.hstack(parts, format="csc")
         slot, probe, shape, coefficient = map(np.concatenate, zip(*self._terms, strict=True))
         term, entry = expand(probes.indptr[probe], np.diff(probes.indptr)[probe])
         keys, index = np.unique(probes.indices[entry] * len(shapes) + shape[term], return_inverse=True)
-        slots = sparse.csc_array(
-            (1.0 * coefficient[term], (index, slot[term])), (keys.size, SLOTS * self._count)
-        )
+        entries = 1.0 * coefficient[term], (index, slot[term])
+        slots = sparse.csc_array(entries, (keys.size, SLOTS * self._count))
         traits = joined(self._traits)
         traits = traits._replace(prior=traits.prior + self._pattern.penalty)
         row, shape = np.divmod(keys, len(shapes))
-        return Hypotheses(
-            traits, self._pattern, slots, row, shape, shapes, np.array(frauds, int), np.array(voltmeters, int)
-        )
+        return Hypotheses(traits, self._pattern, slots, row, shape, shapes, frauds, voltmeters)
 
     def thefts_like_a_load(self) -> Indices:
         """A share of a metered load's P and Q, or of its P with any power factor. Gives the former."""
         listed, p = self._listed, self._listed.loads
         buses, q = listed.bus[p], listed.partner
-        at, traits = self._at_bus + 2 * buses, {"sign": 1, "usual": 1, "scale": -self._means[p]}
-        frauds = self._add(
-            Kind.UNDER_METERING, buses, [(0, at, p, -1), (0, at + 1, q[p], -1)], prior=0, **traits
-        )
+        at, scale = self._at_bus + 2 * buses, -self._means[p]
+        frauds = self._add(Kind.UNDER_METERING, buses, [(0, at, p, -1), (0, at + 1, q[p], -1)], scale=scale)
         if self.shapes_differ:
-            self._add(Kind.UNDER_METERING, buses, [(k, at + k, p, -1) for k in range(2)], prior=0, **traits)
+            self._add(Kind.UNDER_METERING, buses, [(k, at + k, p, -1) for k in range(2)], scale=scale)
             self._thefts_behind_generation()
 
         # A connection may follow a customer's load, but not also have a level of its own on top of that.
@@ -189,7 +186,7 @@ class _Builder:
         neighbour = load_at[self._network.branch_ends[self._lines]]
         lines, p = self._lines[np.nonzero(neighbour >= 0)[0]], neighbour[neighbour >= 0]
         at, prior = self._at_line + SLOTS * lines, _RARE if self.shapes_differ else UNUSUAL
-        traits = {"sign": 1, "usual": 1, "scale": -self._means[p], "prior": prior}
+        traits = {"scale": -self._means[p], "prior": prior}
         at_its_power_factor: list[Term] = [(k & 2, at + k, q[p] if k % 2 else p, -1) for k in range(SLOTS)]
         self._add(Kind.CONNECTION, lines, at_its_power_factor, **traits)
         if self.shapes_differ:
@@ -204,15 +201,7 @@ class _Builder:
         chosen = hidden & (network.buses.load_mw[buses] > 0) & (listed.mean[q] < 0) & ~listed.is_guess[q]
         buses, q = buses[chosen], q[chosen]
         terms: list[Term] = [(k, self._at_bus + 2 * buses + k, q, -1) for k in range(2)]
-        self._add(
-            Kind.UNDER_METERING,
-            buses,
-            terms,
-            sign=1,
-            usual=2,
-            scale=-self._means[q],
-            prior=0,
-        )
+        self._add(Kind.UNDER_METERING, buses, terms, usual=2, scale=-self._means[q])
 
     def thefts_of_shape(self, shape: int) -> None:
         """A load of its own with any power factor: bypassing a customer's meters, or tapped off a line."""
@@ -223,9 +212,9 @@ class _Builder:
         buses = buses[((self._network.buses.load_mw > 0) | self._network.buses.has_load | (load > 0))[buses]]
         terms: list[Term] = [(k, self._at_bus + 2 * buses + k, shape, 1) for k in range(2)]
         own = np.where(load * DWARFED > usual, load, usual)[buses]  # a bypassed meter reads next to nothing
-        self._add(Kind.UNDER_METERING, buses, terms, sign=1, usual=own, scale=scale, prior=UNUSUAL)
+        self._add(Kind.UNDER_METERING, buses, terms, usual=own, scale=scale, prior=UNUSUAL)
         terms = [(k, self._at_line + SLOTS * lines + k, shape, 1) for k in range(SLOTS)]
-        self._add(Kind.CONNECTION, lines, terms, sign=1, usual=usual, scale=scale, prior=0)
+        self._add(Kind.CONNECTION, lines, terms, usual=usual, scale=scale)
 
     def meter_faults(self, steady: int) -> Indices:
         """Offsets and gains. A load's meter that reads too little is under-metering, so not among them.
@@ -252,28 +241,24 @@ class _Builder:
     def gains(self, *together: Indices, prior: ArrayLike) -> Indices:
         """One share of their own shapes, for the meters of these rows."""
         listed, first = self._listed, together[0]
-        usual = np.where(
-            listed.drawing[first], 1, np.minimum(self._plain * listed.relative_deviation[first], 1)
-        )
-        traits = {"sign": 1.0 * listed.drawing[first], "usual": usual, "scale": self._means[first]}
-        return self._add(
-            Kind.GAIN, listed.meter[first], [(0, row, row, 1) for row in together], prior=prior, **traits
-        )
+        drawing, plain = listed.drawing[first], np.minimum(self._plain * listed.relative_deviation[first], 1)
+        traits = {"sign": 1.0 * drawing, "usual": np.where(drawing, 1, plain), "scale": self._means[first]}
+        terms: list[Term] = [(0, row, row, 1) for row in together]
+        return self._add(Kind.GAIN, listed.meter[first], terms, prior=prior, **traits)
 
     def impedances(self, first_flow: int) -> None:
         """A branch that is longer than its model carries that much less, at the same voltages."""
         lines = self._listed.lines
         flows = first_flow + SLOTS * np.arange(lines.size)
         terms: list[Term] = [(0, self._at_line + SLOTS * lines + k, flows + k, -1) for k in range(SLOTS)]
-        self._add(Kind.IMPEDANCE, lines, terms, sign=0, usual=1, scale=1, prior=_UNLIKELY)
+        self._add(Kind.IMPEDANCE, lines, terms, sign=0, scale=1, prior=_UNLIKELY)
 
     def ties(self, shape: int) -> None:
         """A branch or switch that the model has open carries power, which looks stolen at its sending end."""
         listed, network, topology = self._listed, self._network, self._listed.plan.topology
         ends = np.vstack([network.branch_ends, network.switch_ends])
-        ties = np.flatnonzero(
-            np.append(~topology.branch_on, topology.open) & np.isin(ends, listed.bus).all(1)
-        )
+        is_open = np.append(~topology.branch_on, topology.open)
+        ties = np.flatnonzero(is_open & np.isin(ends, listed.bus).all(1))
         at = self._at_bus + 2 * ends[ties]
         terms: list[Term] = [(k, at[:, end] + k, shape, 1 - 2 * end) for end in range(2) for k in range(2)]
         usual = middle(listed.magnitude[listed.drawing], 1.0)

@@ -8,12 +8,12 @@ import numpy as np
 
 from fastse.base.columns import Flags, Floats, Indices
 from fastse.base.significance import chi2_limit, critical_value
-from fastse.hypotheses.search import FEW, SHORTLIST
+from fastse.hypotheses.limits import FEW, SHORTLIST
 from fastse.losses.forecast import Forecasts
 from fastse.losses.gaps import LASTING
 from fastse.losses.hypotheses import SLOTS, Kind, Pattern, hypotheses
 from fastse.losses.joint_test import Correction, JointTest, Suspect, Suspects, hypotheses_of, without
-from fastse.losses.nuisance import Nuisance, StatedGains
+from fastse.losses.nuisance import Nuisance, Stated
 from fastse.losses.pool import Estimates, Pool, Tick
 from fastse.losses.pooled_evidence import Groups
 from fastse.losses.ranking import Ranker
@@ -33,16 +33,10 @@ class Investigation:
     """
 
     def __init__(
-        self,
-        pool: Pool,
-        first: Estimates,
-        forecasts: Forecasts,
-        stated: StatedGains,
-        threshold: float | None,
-        tick: Tick,
+        self, pool: Pool, first: Estimates, forecasts: Forecasts, stated: Stated, tick: Tick
     ) -> None:
         self.pool, self.forecasts, self.stated = pool, forecasts, stated
-        self._threshold, self._tick, self._lines_too = threshold, tick, False
+        self._tick, self._lines_too = tick, False
         covariances = pool.covariances(first)
         self.converged, self.region = first.converged, None
         self.kept: Flags = first.converged.copy()
@@ -72,7 +66,7 @@ class Investigation:
 
     def critical(self, unknowns: int) -> float:
         """The objective reduction that is significant."""
-        return critical_value(int(self.pool.setup.estimated.sum()), unknowns, self._threshold)
+        return critical_value(int(self.pool.setup.estimated.sum()), unknowns, self.stated.threshold)
 
     @property
     def has_closed_tie(self) -> bool:
@@ -80,9 +74,8 @@ class Investigation:
         ties = self.test.traits.kind == Kind.TIE
         for index in np.flatnonzero(ties[hypotheses_of(self.suspects)]).tolist():
             gain = self.ranker.rank(without(self.suspects, index)).gain
-            if gain[ties].max() - gain[~ties].max(initial=0) > 2 * self.critical(1) * self._excess_beside(
-                index
-            ):
+            lead = gain[ties].max() - gain[~ties].max(initial=0)
+            if lead > 2 * self.critical(1) * self._excess_beside(index):
                 return True
         return False
 
@@ -128,9 +121,8 @@ class Investigation:
         """The multipliers as each group's own V gives them, V R λ. They differ little from the scans' own,
         but an error that V calls invisible must have no score at all."""
         rows, multiplier = self.rows.of_plan, np.zeros(self.residual.shape[::-1])
-        for covariance, block, scans in zip(
-            self._covariances, self._covariance, self.test.groups.members, strict=True
-        ):
+        members = self.test.groups.members
+        for covariance, block, scans in zip(self._covariances, self._covariance, members, strict=True):
             variance = np.where(self.pool.used, covariance.setup.plan.rows.variance, 0)
             residual = self.estimates.multiplier[scans] * variance
             if not self.region:

@@ -163,14 +163,11 @@ class JointTest:
     def among_frauds(self, family: PooledEvidence, suspects: Suspects) -> tuple[Indices, Evidence]:
         """A family's plain frauds, and the evidence for them all together, beside these suspects."""
         frauds = self._start[self.families.index(family)] + family.hypotheses.frauds
-        shared, (own, between) = (
-            self._shared[:, SLOTS * frauds],
-            self._system(suspects, self._alone.score, self._row),
-        )
+        shared, score = self._shared[:, SLOTS * frauds], self._alone.score
         information = family.among_frauds + np.diag(self._extra[frauds, 0, 0]) - shared.T @ shared
-        return frauds, Evidence(self._alone.score[frauds, 0], information).given(
-            own, between[frauds, 0]
-        ) / self.dispersion
+        own, between = self._system(suspects, score, self._row)
+        alone = Evidence(score[frauds, 0], information)
+        return frauds, alone.given(own, between[frauds, 0]) / self.dispersion
 
     def fitted(self, suspects: Suspects) -> list[tuple[Suspect, Floats]]:
         """Each suspect with the amounts of its two unknowns."""

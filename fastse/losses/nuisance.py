@@ -22,11 +22,12 @@ _LENGTHS = (0.0, 0.003, 0.01, 0.03, 0.1)  # the same for lines, as a share
 _COMMON = 3.0  # times one line's spread, for all lines at once, as from the temperature
 
 
-class StatedGains(NamedTuple):
-    """The spreads of gain errors that the user knows."""
+class Stated(NamedTuple):
+    """What the user has stated: the spreads of gain errors, and the threshold of significance."""
 
     voltmeters: float | None
     powers: float
+    threshold: float | None
 
 
 class Spreads(NamedTuple):
@@ -39,7 +40,7 @@ class Spreads(NamedTuple):
 class Nuisance:
     """`count` effects: each voltmeter, the power meters that may be off, each line, and all lines at once."""
 
-    def __init__(self, listed: RegionRows, groups: Groups, stated: StatedGains, *, lines_too: bool) -> None:
+    def __init__(self, listed: RegionRows, groups: Groups, stated: Stated, *, lines_too: bool) -> None:
         self._stated, self._scans = stated.voltmeters, int(groups.kept.sum())
         self._lines_too = lines_too
         relative = listed.relative_deviation.clip(max=1)
@@ -47,22 +48,15 @@ class Nuisance:
         power = np.where(listed.is_guess, of_guesses, stated.powers) * listed.is_power
         voltmeters, powers = np.flatnonzero(listed.is_voltmeter), np.flatnonzero(power)
         lines = listed.lines.size * lines_too
-        self._family = PooledEvidence(
-            gains_and_lengths(listed, np.append(voltmeters, powers), lines_too), groups
-        )
+        hypotheses = gains_and_lengths(listed, np.append(voltmeters, powers), lines_too)
+        self._family = PooledEvidence(hypotheses, groups)
         self._counts = [voltmeters.size, powers.size, lines + 1]
         self.count = sum(self._counts)
-        self.voltmeter_unit: Floats = (
-            relative[voltmeters] if self._stated is None else np.ones(voltmeters.size)
-        )
+        self.voltmeter_unit = relative[voltmeters] if self._stated is None else np.ones(voltmeters.size)
         self._unit = np.concatenate([self.voltmeter_unit, power[powers], np.ones(lines), [_COMMON]])
         # Each effect is one of the family's hypotheses, but the last, which is the sum of the lines'.
-        self._effects = sparse.vstack(
-            [
-                sparse.eye_array(self._family.count),
-                np.repeat([[0.0, 1.0]], [self.count - lines - 1, lines], 1),
-            ]
-        ).tocsr()
+        all_lines = np.repeat([[0.0, 1.0]], [self.count - lines - 1, lines], 1)
+        self._effects = sparse.vstack([sparse.eye_array(self._family.count), all_lines]).tocsr()
         self._information = self._effects @ self.with_slots(self._family)[:, ::SLOTS].T
 
     def with_slots(self, family: PooledEvidence) -> Floats:

@@ -19,7 +19,7 @@ from fastse.engine.plan import Plan, Settings
 from fastse.engine.setup import Setup, prepare
 from fastse.engine.solution import Solution
 from fastse.hypotheses.bad_data import BadRow, Cleaned, next_bad_rows
-from fastse.hypotheses.search import SEVERAL, sampled
+from fastse.hypotheses.limits import SEVERAL, sampled
 from fastse.hypotheses.units.misreadings import Misreading
 from fastse.hypotheses.units.rereading import ROUGHLY, fits
 from fastse.hypotheses.units.search import find_misreadings
@@ -60,7 +60,7 @@ class Pool:
         self.bridged_value, self.bridged_variance = value, variance = fill_gaps(series)
         missing = ~np.isfinite(series.value + series.std_dev) & ~np.isnan(value)
         medians = series.plan.replace(value=np.median(value, axis=0))
-        self.observable: Flags = _have_enough_readings(network, medians, settings, missing)
+        self.observable: Flags = _have_enough(network, medians, settings, missing)
 
         # Voltmeters check one another, so a missing one needs no stand-in.
         unread = missing & (kind == "vm")
@@ -73,9 +73,7 @@ class Pool:
 
         shared = self._means(np.where(unread, series.std_dev**2, variance))
         usual = np.median(shared, axis=0)
-        shared = np.maximum(
-            shared, np.where(usual > 0, usual, shared.max(0)) / _UNREAD
-        )  # exact always or never
+        shared = shared.clip(np.where(usual > 0, usual, shared.max(0)) / _UNREAD)  # exact always or never
         self.plan = plan = Plan(network, medians.replace(std_dev=np.sqrt(shared.min(0))), settings)
         setup, measured = prepare(plan, medians.value)
         setup = setup.with_deviations(np.sqrt(np.median(shared, axis=0)))
@@ -112,14 +110,9 @@ class Pool:
     def _means(self, by_scan: Floats | Flags) -> Floats:
         return np.array([by_scan[members].mean(0) for members in self._members])
 
-    def estimate(
-        self, tick: Tick, start: Estimates | None = None, correction: Floats | None = None
-    ) -> Estimates:
-        """Estimate every scan, with `correction` (scans, rows) taken off its readings."""
-        count, measured = (
-            len(self.measured),
-            self.measured if correction is None else self.measured - correction,
-        )
+    def estimate(self, tick: Tick, start: Estimates | None = None, less: Floats | float = 0) -> Estimates:
+        """Estimate every scan, from its readings `less` a correction (scans, rows)."""
+        count, measured = len(self.measured), self.measured - less
         state = np.tile(self.typical.state, (count, 1, 1))
         found = Estimates(np.zeros(count, bool), state, *np.zeros((2, *measured.shape)))
         for setup, members, size in zip(self._setups, self._members, np.bincount(self.group), strict=True):
@@ -161,9 +154,8 @@ class Pool:
     def covariances(self, estimates: Estimates) -> list[Covariance]:
         """Of each group, at its median state. A voltmeter weighs by the share of scans that it reads in."""
         found, meters = [], self.plan.meters
-        for setup, members, unread in zip(
-            self._setups, self._members, self._means(self._unread), strict=True
-        ):
+        shares = self._means(self._unread)
+        for setup, members, unread in zip(self._setups, self._members, shares, strict=True):
             variance = setup.plan.rows.variance / np.maximum(1 - unread, 1 / _UNREAD)
             thinned = setup.with_deviations(np.sqrt(variance[self.plan.rows.of_meter]) / meters.scale)
             sample = members[sampled(members.size)]
@@ -205,9 +197,7 @@ def _gross_error(solution: Solution) -> list[BadRow]:
     return []
 
 
-def _have_enough_readings(
-    network: Network, meters: Measurements, settings: Settings, missing: Flags
-) -> Flags:
+def _have_enough(network: Network, meters: Measurements, settings: Settings, missing: Flags) -> Flags:
     """The scans that miss no more readings than the meters have to spare."""
     if not missing.any():
         return np.ones(len(missing), bool)

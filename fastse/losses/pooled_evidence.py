@@ -96,10 +96,8 @@ class PooledEvidence:
             for chosen in (self._shape[terms], other._shape[their_terms])
         )
         between = np.zeros((their_row.size, row.size))
-        for covariance, part, their_part in zip(
-            self._groups.covariance, self._parts, other._parts, strict=True
-        ):
-            gram = (their_part if its_slots is None else their_part[their_shapes]) @ part[shapes].T
+        for covariance, part, its in zip(self._groups.covariance, self._parts, other._parts, strict=True):
+            gram = (its if its_slots is None else its[their_shapes]) @ part[shapes].T
             between += covariance[:, row][their_row] * gram[:, shape][their_shape]
         return mine.T @ (theirs.T @ between).T
 

@@ -13,7 +13,7 @@ from fastse.base.arrays import quotient
 from fastse.base.columns import Floats, Indices
 from fastse.base.significance import ABOUT_AS_WELL, DECISIVE_ODDS, size_penalty
 from fastse.hypotheses.evidence import Evidence
-from fastse.hypotheses.search import FEW, SEVERAL, SHORTLIST
+from fastse.hypotheses.limits import FEW, SEVERAL, SHORTLIST
 from fastse.losses.hypotheses import Kind
 from fastse.losses.joint_test import JointTest, Suspect, Suspects, along, hypotheses_of
 
@@ -88,27 +88,17 @@ class Ranker:
 
     def examine(self, suspect: Suspect, beside: Suspects) -> Ranking:
         """One suspect's entry alone. A connection's deviation includes what the position leaves open."""
-        chosen, evidence, ranking = (
-            np.array([suspect.hypothesis]),
-            self.given(beside),
-            Ranking.blank(self.place.size),
-        )
-        (self._refine if self.test.kind(suspect) == Kind.CONNECTION else self._enter)(
-            ranking, chosen, evidence
-        )
+        chosen, evidence = np.array([suspect.hypothesis]), self.given(beside)
+        enter = self._refine if self.test.kind(suspect) == Kind.CONNECTION else self._enter
+        enter(ranking := Ranking.blank(self.place.size), chosen, evidence)
         at_ends = fit_at(evidence[chosen], np.column_stack([ranking.low, ranking.high])[chosen])[1]
         ranking.deviation[chosen] = np.hypot(ranking.deviation[chosen], np.ptp(at_ends) / 2 / _INTERVAL)
         return Ranking(*(column[suspect.hypothesis] for column in ranking))
 
     def _enter(self, ranking: Ranking, chosen: Indices, evidence: Evidence) -> None:
-        reduction, amount, deviation = (
-            f[:, 0] for f in fit_at(evidence[chosen], ranking.position[chosen, None])
-        )
-        ranking.reduction[chosen], ranking.amount[chosen], ranking.deviation[chosen] = (
-            reduction,
-            amount,
-            deviation,
-        )
+        reduction, amount, deviation = np.squeeze(fit_at(evidence[chosen], ranking.position[chosen, None]), 2)
+        ranking.reduction[chosen], ranking.amount[chosen] = reduction, amount
+        ranking.deviation[chosen] = deviation
         ranking.gain[chosen] = reduction - self.penalty(chosen, amount) - ranking.position_penalty[chosen]
 
     def _refine(self, ranking: Ranking, chosen: Indices, evidence: Evidence) -> None:

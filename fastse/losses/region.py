@@ -10,7 +10,7 @@ from fastse.base.columns import Flags, Floats
 from fastse.base.significance import robust_spread
 from fastse.engine.covariance import Covariance
 from fastse.hypotheses.evidence import EXACT_VARIANCE, Evidence, RemainingEvidence
-from fastse.hypotheses.search import SEVERAL
+from fastse.hypotheses.limits import SEVERAL
 from fastse.losses.pool import Estimates, Pool
 
 MOST_BUSES = 200  # the dense test takes time as the cube of their number
@@ -31,13 +31,8 @@ def find_region(pool: Pool, first: Estimates, kept: Flags, gain_std: float | Non
     plan, topology = pool.plan, pool.plan.topology
     factor = _allowance_for_gains(pool, first, kept, gain_std)
     pool.discount(factor)
-    remaining, injection = (
-        _site_evidence(pool, first, kept),
-        plan.rows.injection_sites(plan.places, pool.used),
-    )
-    deviation = np.sqrt(
-        quotient(injection >= 0, remaining.evidence.information[injection, 0, 0] * (injection >= 0), np.nan)
-    )
+    remaining, site = _site_evidence(pool, first, kept), plan.rows.injection_sites(plan.places, pool.used)
+    deviation = np.sqrt(quotient(1, remaining.evidence.information[site, 0, 0] * (site >= 0), np.nan))
 
     rank, statistic = np.full(topology.size, np.inf), remaining.evidence.reduction  # each bus's best
     for _ in range(spots := SEVERAL):  # the places of misfit that the region is shared among
@@ -83,10 +78,8 @@ def _site_evidence(pool: Pool, first: Estimates, kept: Flags) -> RemainingEviden
         whole = np.tensordot(members.sum(1) * levels**2, [part(own) for own in covariances], 1)
         return whole.reshape(-1, 2, 2) * checked[..., None] * checked[site, None]
 
-    scores = [
-        own.times(first.residual[scans].sum(0) * pool.used)
-        for own, scans in zip(covariances, members, strict=True)
-    ]
+    sums = members @ first.residual * pool.used
+    scores = [own.times(residual) for own, residual in zip(covariances, sums, strict=True)]
     return RemainingEvidence(
         Evidence((levels @ scores).reshape(-1, 2), pooled(lambda own: own.site_blocks, slice(None))),
         lambda k: pooled(lambda own: np.column_stack([own.column(2 * k), own.column(2 * k + 1)]), k),

@@ -33,11 +33,8 @@ class RegionRows:
         meter[rows.of_meter] = np.arange(rows.of_meter.size)
         self.meter: Indices = meter[self.of_plan]
 
-        each, part, power = (
-            np.arange(self.of_plan.size),
-            self.of_plan % 2,
-            rows.quantity[self.of_plan] == POWER,
-        )
+        each, part = np.arange(self.of_plan.size), self.of_plan % 2
+        power = rows.quantity[self.of_plan] == POWER
         injection = power & (rows.place[self.of_plan // 2] == places.injection[self.bus])
         self.at_buses, self.at_ends = (
             sparse.csc_array(to_rows(pool.setup, element_type, np.arange(len(table))).tocsr()[self.of_plan])
@@ -78,9 +75,8 @@ class RegionRows:
         paired = noisy[:-1] & noisy[self.partner]
         first = np.flatnonzero(noisy[:-1] & ~np.roll(paired, 1))
         pairs = np.column_stack([first, np.where(paired[first], first + 1, first)])
-        shapes, slope = denoised(
-            readings, noise, pairs, np.vstack([self.curves, self.feeder_curve]), self.kept
-        )
+        basis = np.vstack([self.curves, self.feeder_curve])
+        shapes, slope = denoised(readings, noise, pairs, basis, self.kept)
         slope[~paired[first], 1] = 0
         row, column = np.broadcast_arrays(pairs[:, :, None], pairs[:, None])
         entries = slope.ravel(), (row.ravel(), column.ravel())

@@ -1,4 +1,4 @@
-"""What was found, with the figures behind it."""
+"""The result of `find_losses`: what was found, with the figures behind it."""
 
 from __future__ import annotations
 
@@ -13,15 +13,16 @@ from fastse.base.columns import Floats, frozen
 from fastse.base.result_tables import Columns, frame
 from fastse.base.rounding import decimals_for, fixed, kilowatts
 from fastse.base.significance import chi2_limit
-from fastse.hypotheses.findings import Finding, in_own_ids
+from fastse.hypotheses.findings import in_own_ids
 from fastse.hypotheses.kinds.bad_measurement import bad_data_findings
-from fastse.hypotheses.search import SHORTLIST
+from fastse.hypotheses.limits import SHORTLIST
 from fastse.losses import tables
 from fastse.losses.balance import balance
 from fastse.losses.final import final_estimate
 from fastse.losses.findings import Reported, reported_suspects
 from fastse.losses.forecast import Forecasts
 from fastse.losses.investigation import Investigation
+from fastse.losses.nuisance import Stated
 from fastse.losses.pool import Pool
 from fastse.losses.wording import Loss
 from fastse.model.element_names import ElementNames
@@ -46,27 +47,21 @@ _LENIENCE = 1.25  # over a series, χ² would otherwise fail on deviations that 
 
 
 class LossAssessment(Assessment):
-    def __init__(
-        self, pool: Pool, forecasts: Forecasts, found: Investigation | None, threshold: float | None
-    ) -> None:
-        final = final_estimate(pool, found)
-        super().__init__(
-            final.solution, pool.series.value[final.scan], threshold, final.faulty, None, pool.misreadings
-        )
-        self._fitted = final.fitted
+    def __init__(self, pool: Pool, forecasts: Forecasts, found: Investigation | None, stated: Stated) -> None:
+        final, network = final_estimate(pool, found), pool.plan.network
+        values, self._fitted = pool.series.value[final.scan], final.fitted
+        super().__init__(final.solution, values, stated.threshold, final.faulty, None, pool.misreadings)
         reported = [Reported(finding) for finding in bad_data_findings(pool.plan, pool.left_out, {})]
         reported += reported_suspects(found) if found else []
         reported.sort(key=lambda one: -one.finding.statistic)
-        self._findings = tuple(one.finding for one in reported)
-        self.thefts = [finding for finding in self._findings if isinstance(finding, Loss)]
-        self.detectable = frozen(
-            tables.detectable(found) if found else np.full(len(pool.plan.network.buses), np.nan)
-        )
+        self.findings = tuple(one.finding for one in reported)  # with the faults that would pass for theft
+        self.thefts = [finding for finding in self.findings if isinstance(finding, Loss)]
+        self.detectable = frozen(tables.detectable(found) if found else np.full(len(network.buses), np.nan))
         self.tables = {
             "balance": balance(found, sum(theft.size for theft in self.thefts)),
             "along_lines": tables.along_lines(found, reported),
             "over_time": tables.over_time(found, reported),
-            "innovations": tables.innovations(pool.plan.network, forecasts),
+            "innovations": tables.innovations(network, forecasts),
         }
         self.forecasts = forecasts
         self.scans, self.scans_used = len(pool.series), int(found.kept.sum()) if found else 0
@@ -77,11 +72,6 @@ class LossAssessment(Assessment):
             self._notes += _notes(found, self.detectable, misfit=self.obstacle == "misfit")
         elif self.obstacle:
             self._notes.append(_NOT_SOUGHT[self.obstacle])
-
-    @cached_property
-    def findings(self) -> tuple[Finding, ...]:
-        """Thefts, and the honest faults that would otherwise pass for theft, strongest first."""
-        return self._findings
 
     @cached_property
     def messages(self) -> tuple[str, ...]:
@@ -171,43 +161,30 @@ class Losses(Result):
         return frozen(table)
 
     def to_dict(self) -> dict[str, Any]:
-        own = {
-            "scans": self._assessment.scans,
-            "scans_used": self._assessment.scans_used,
-            "gain_std": self.gain_std,
-        }
+        own = {name: getattr(self._assessment, name) for name in ("scans", "scans_used", "gain_std")}
         return super().to_dict() | own
 
     def summary(self) -> str:
-        lines = [super().summary()]
-        if self._assessment.scans > 1 and self._assessment.scans_used:
-            used = f"{self._assessment.scans_used:,} of {self._assessment.scans:,} scans"
+        lines, found = [super().summary()], self._assessment
+        if found.scans > 1 and found.scans_used:
+            used = f"{found.scans_used:,} of {found.scans:,} scans"
             lines.insert(0, f"Evidence from {used}. The estimate is that of one of them.")
-        if self._assessment.obstacle in _NOT_SOUGHT:
+        if found.obstacle in _NOT_SOUGHT:
             return "\n".join(lines)
-        if not np.isnan(self._assessment.detectable).all():
-            if not self._assessment.thefts:
-                lines.append("No theft was found.")
-            low, high = (
-                kilowatts(np.nanmin(self._assessment.detectable)),
-                kilowatts(np.nanmax(self._assessment.detectable)),
-            )
+        if not np.isnan(found.detectable).all():
+            lines += [] if found.thefts else ["No theft was found."]
+            low, high = kilowatts(np.nanmin(found.detectable)), kilowatts(np.nanmax(found.detectable))
             lines.append(f"The smallest theft that would show is {low} to {high} kW, by bus.")
-        return "\n".join([*lines, *self._balance_in_words()])
+        return "\n".join([*lines, *_balance_in_words(found.tables["balance"], is_series=found.scans > 1)])
 
-    def _balance_in_words(self) -> Iterator[str]:
-        table = self._assessment.tables["balance"]
-        amounts, unit = (
-            (table["energy_mwh"], "MWh") if self._assessment.scans > 1 else (table["power_mw"], "MW")
-        )
-        if not np.isnan(amounts).any():
-            decimals = decimals_for(abs(amounts[0]) / 1e3)
-            shown = (
-                f"{fixed(amount, decimals)} {item.replace('_', '-')}"
-                for item, amount in zip(table["item"], amounts, strict=True)
-                if item != "located" and (amount or item != "estimated")
-            )
-            yield f"Balance in {unit}: {', '.join(shown)}."
+
+def _balance_in_words(table: Columns, *, is_series: bool) -> Iterator[str]:
+    amounts, unit = (table["energy_mwh"], "MWh") if is_series else (table["power_mw"], "MW")
+    if not np.isnan(amounts).any():
+        items, decimals = zip(table["item"], amounts, strict=True), decimals_for(abs(amounts[0]) / 1e3)
+        shown = [(item, size) for item, size in items if item != "located" and (size or item != "estimated")]
+        words = (f"{fixed(size, decimals)} {item.replace('_', '-')}" for item, size in shown)
+        yield f"Balance in {unit}: {', '.join(words)}."
 
 
 def _obstacle(pool: Pool, found: Investigation | None) -> Obstacle | None:
@@ -217,17 +194,17 @@ def _obstacle(pool: Pool, found: Investigation | None) -> Obstacle | None:
         return "no estimate"
     if found.has_closed_tie:
         return "status"
-    critical = chi2_limit(found.dof) * (1 if len(pool.series) == 1 else _LENIENCE)
-    return "misfit" if found.dof and found.misfit > critical else None
+    limit = chi2_limit(found.dof) * (1 if len(pool.series) == 1 else _LENIENCE)
+    return "misfit" if found.dof and found.misfit > limit else None
 
 
 def _notes(found: Investigation, detectable: Floats, *, misfit: bool) -> Iterator[str]:
     pool = found.pool
     names = ElementNames(pool.plan.network)
-    unobservable = np.isnan(detectable) & pool.plan.topology.live & names.own("bus")
-    unobservable[names.host[pool.plan.topology.references]] = False
-    if unobservable.any():
-        yield f"No meter would show a theft at {names.several('bus', unobservable)}."
+    unseen = np.isnan(detectable) & pool.plan.topology.live & names.own("bus")
+    unseen[names.host[pool.plan.topology.references]] = False
+    if unseen.any():
+        yield f"No meter would show a theft at {names.several('bus', unseen)}."
     unusable = {
         "too few readings": ~pool.observable,
         "no estimate": pool.observable & ~found.converged,

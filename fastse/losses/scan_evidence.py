@@ -8,7 +8,7 @@ from fastse.base.arrays import quotient
 from fastse.base.columns import Flags, Floats, Indices
 from fastse.base.significance import chi2_limit
 from fastse.hypotheses.evidence import RANK_TOLERANCE
-from fastse.hypotheses.search import FEW, SAMPLE
+from fastse.hypotheses.limits import FEW, SAMPLE
 from fastse.losses.gaps import ENOUGH_FOR_A_SPREAD
 from fastse.losses.hypotheses import Pattern
 from fastse.losses.joint_test import JointTest, Suspect
@@ -76,9 +76,8 @@ def evidence_by_scan(
     (rows, own), groups = test.effect(suspect, amounts), test.groups
     column = own if shape is None else test.effect(suspect, amounts, shape)[1]
     fitted = groups.between(rows, column, own * test.pattern(suspect).on)
-    return ScanEvidence(
-        (column * residual[rows]).sum(0) + fitted, groups.between(rows, column, column)
-    ), fitted
+    score = (column * residual[rows]).sum(0) + fitted
+    return ScanEvidence(score, groups.between(rows, column, column)), fitted
 
 
 def switched(on: Flags) -> Pattern:

@@ -13,16 +13,8 @@ import numpy as np
 
 from fastse.base.arrays import first_of_each, largest
 from fastse.base.columns import Indices
-from fastse.hypotheses.search import (
-    FEW,
-    SAMPLE,
-    by_cost,
-    improves,
-    is_alternative,
-    is_tie,
-    prune,
-    search,
-)
+from fastse.hypotheses.limits import FEW, SAMPLE
+from fastse.hypotheses.search import by_cost, improves, is_alternative, is_tie, prune, search
 from fastse.losses.gaps import DWARFED
 from fastse.losses.hypotheses import Kind
 from fastse.losses.joint_test import Suspect, Suspects, without
@@ -46,9 +38,8 @@ class Search:
 
     def best(self, start: Suspects, most: int, *, thorough: bool) -> Suspects:
         def propose(last: Accused) -> Iterator[Accused]:
-            yield (
-                more := self._polished(self._extended(last.suspects)) if len(last.suspects) < most else last
-            )
+            more = self._polished(self._extended(last.suspects)) if len(last.suspects) < most else last
+            yield more
             if thorough and last.suspects and not improves(more, last):
                 yield self._polished(by_cost(map(self._accused, self._exchanges(last.suspects)))[0].suspects)
 
@@ -77,9 +68,8 @@ class Search:
             other = (*rest[:index], *self._extended(rest)[len(rest) :], *rest[index:])
             return [self._accused(rest), self._accused(other)]
 
-        return search(
-            self._accused(suspects), lambda last: [prune(last, last.suspects[fixed:], instead)]
-        ).best
+        start = self._accused(suspects)
+        return search(start, lambda last: [prune(last, last.suspects[fixed:], instead)]).best
 
     def _exchanges(self, suspects: Suspects) -> Iterator[Suspects]:
         correlation = self._test.correlation(suspects) - np.eye(len(suspects))
@@ -98,9 +88,8 @@ class Search:
     def _best_pairs(self, beside: Suspects, like: Suspect) -> list[Suspects]:
         """The best of all pairs of plain frauds, timed like the given suspect where that is possible."""
         family = self._test.locate(like.hypothesis)[0]
-        frauds, evidence = self._test.among_frauds(
-            family if family.hypotheses.frauds.size else self._test.families[0], beside
-        )
+        family = family if family.hypotheses.frauds.size else self._test.families[0]
+        frauds, evidence = self._test.among_frauds(family, beside)
         free = np.flatnonzero(~np.isin(self._ranker.place[frauds], self._ranker.places(beside)))
         both = evidence.among(pairs := free[np.column_stack(np.triu_indices(free.size, 1))])
         gain = both.reduction - self._ranker.penalty(frauds[pairs], both.size).sum(1)
@@ -125,9 +114,8 @@ class Search:
             new = [k for k, own in enumerate(places) if own not in accused]
             if not (gone and new):
                 continue
-            likeness = np.array(
-                [[self._test.correlation((suspects[g], rival[n]))[0, 1] for n in new] for g in gone]
-            )
+            pairs = [(suspects[g], rival[n]) for g in gone for n in new]
+            likeness = np.reshape([self._test.correlation(pair)[0, 1] for pair in pairs], (len(gone), -1))
             matched = (likeness == likeness.max(0)) | (likeness == likeness.max(1, keepdims=True))
             for g, n in zip(*np.nonzero(matched), strict=True):
                 found[gone[g]].setdefault(places[new[n]], (rival[new[n]], without(rival, new[n])))
@@ -136,26 +124,14 @@ class Search:
     def _frauds_at_both_ends(self, suspects: Suspects) -> Iterator[Suspects]:
         """A connection and frauds at both ends of its line can be the same to the meters. One culprit is
         likelier than two, but that is no ground to clear either."""
-        test, traits, chosen = self._test, self._test.traits, self._accused(suspects)
+        test, traits, least = self._test, self._test.traits, self._accused(suspects).cost
+        plain = (traits.kind == Kind.UNDER_METERING) & (traits.unknowns == 1)
         for index in (k for k, suspect in enumerate(suspects) if test.kind(suspect) == Kind.CONNECTION):
-            at_ends = traits.element == self._branch_ends[test.element(suspects[index]), :, None]
-            plain = (
-                np.flatnonzero(at & (traits.kind == Kind.UNDER_METERING) & (traits.unknowns == 1))
-                for at in at_ends
-            )
-            pairs = (
-                (*without(suspects, index), *map(Suspect, pair))
-                for pair in product(*map(np.ndarray.tolist, plain))
-            )
-            for both, cost, _ in by_cost(map(self._accused, pairs)):
-                sizes, lost = (
-                    test.sizes(both)[-2:],
-                    test.joint(suspects).reduction - test.joint(both).reduction,
-                )
-                if (
-                    cost < np.inf
-                    and is_alternative(cost - chosen.cost, lost)
-                    and DWARFED * sizes.min() > sizes.sum()
-                ):
+            ends, reduction = self._branch_ends[test.element(suspects[index])], test.joint(suspects).reduction
+            at_ends = (map(Suspect, np.flatnonzero(plain & (traits.element == k)).tolist()) for k in ends)
+            sets = (self._accused((*without(suspects, index), *pair)) for pair in product(*at_ends))
+            for both, cost, _ in by_cost(one for one in sets if one.cost < np.inf):
+                sizes, worse = test.sizes(both)[-2:], reduction - test.joint(both).reduction
+                if is_alternative(cost - least, worse) and DWARFED * sizes.min() > sizes.sum():
                     yield both
                     break

@@ -33,10 +33,8 @@ def detectable(found: Investigation) -> Floats:
     if found.region:
         least = found.region.deviation * (np.sqrt(found.critical(2) + ABOUT_AS_WELL) + _NINE_IN_TEN)
     first = test.families[0].hypotheses
-    lines = first_of_each(
-        first.traits.element,
-        np.flatnonzero((first.traits.kind == Kind.CONNECTION) & (first.traits.prior == 0)),
-    )
+    plain = (first.traits.kind == Kind.CONNECTION) & (first.traits.prior == 0)
+    lines = first_of_each(first.traits.element, np.flatnonzero(plain))
     ends = network.branch_ends[first.traits.element[lines]]
     evidence = ranker.given(())
     for chosen, position, buses in (

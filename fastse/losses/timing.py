@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from fastse.base.arrays import quotient
 from fastse.base.columns import Flags, Floats
 from fastse.base.significance import ABOUT_AS_WELL
-from fastse.hypotheses.search import FEW, SAMPLE, SEVERAL
+from fastse.hypotheses.limits import FEW, SAMPLE, SEVERAL
 from fastse.losses.gaps import DWARFED
 from fastse.losses.hypotheses import THEFTS, Kind, Pattern
 from fastse.losses.joint_test import JointTest, Suspect
@@ -62,9 +62,8 @@ class Timing:
         shapes = [(p, s) for p in known for s in ((1, self._curve) if p.profile is None else (p.profile,))]
         rivals = [(steady.reduction(shape * p.weight), p.penalty) for p, shape in shapes]
         span, profile = self._best_fit(steady, self._profiles, switched(now.on))
-        if _beats(
-            steady, profile * span.on, span.penalty, [*rivals, (present, now.penalty + self._critical(1))]
-        ):
+        rivals.append((present, now.penalty + self._critical(1)))
+        if _beats(steady, profile * span.on, span.penalty, rivals):
             better.append(span._replace(profile=profile))
         if not better and overdispersion > _UNRULY:
             course = _of_unit_size(fit + steady.step(fit, 1 / (overdispersion - 1)), now.on)
@@ -76,7 +75,7 @@ class Timing:
         """Other times for a suspect's own shape, and factors on it, where they beat the `known` ones."""
         better, span = [], switched(segment(own))
         rivals = [(own.reduction(pattern.on), switched(pattern.on).penalty) for pattern in known]
-        if _simple(span) and _beats(own, span.on, span.penalty, rivals, margin=1):
+        if _simple(span) and _beats(own, span.on, span.penalty, rivals, by=1):
             better.append(span)
         if now.profile is None and sum(pattern.level is not None for pattern in known) < FEW:
             span, level = self._best_fit(own, self._levels, now)
@@ -94,9 +93,8 @@ class Timing:
             for basis in (basis for basis in families if 1 < len(basis) <= self._scans / 2):
                 information = evidence.times(basis * on) @ (basis * on).T
                 shape = np.linalg.lstsq(information, basis @ (evidence.score * on))[0] @ basis
-                penalty = max(
-                    self._critical(len(basis) + 1) - self._critical(2), now.penalty - switched(now.on).penalty
-                )
+                of_shape = self._critical(len(basis) + 1) - self._critical(2)
+                penalty = max(of_shape, now.penalty - switched(now.on).penalty)
                 fits.append((Pattern(on, switched(on).penalty + penalty), _of_unit_size(shape, on)))
         return max(fits, key=lambda fit: evidence.reduction(fit[0].on * fit[1]) - fit[0].penalty)
 
@@ -117,18 +115,11 @@ def _simple(span: Pattern) -> bool:
 
 
 def _beats(
-    evidence: ScanEvidence,
-    shape: Floats | Flags,
-    penalty: float,
-    rivals: list[Rival],
-    margin: float = ABOUT_AS_WELL,
+    own: ScanEvidence, shape: Floats | Flags, penalty: float, rivals: list[Rival], by: float = ABOUT_AS_WELL
 ) -> bool:
     """What a shape leaves unexplained counts as noise, or an irregular theft would want ever more shapes."""
-    overdispersion = evidence.overdispersion(shape)
-    return all(
-        evidence.reduction(shape) - reduction > overdispersion * (penalty - its_penalty + margin)
-        for reduction, its_penalty in rivals
-    )
+    reduction, scale = own.reduction(shape), own.overdispersion(shape)
+    return all(reduction - its > scale * (penalty - its_penalty + by) for its, its_penalty in rivals)
 
 
 def _of_unit_size(shape: Floats, on: Flags) -> Floats:

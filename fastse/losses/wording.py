@@ -13,11 +13,11 @@ from fastse.base.significance import CLEAR
 from fastse.base.text import capital, in_series, naming
 from fastse.hypotheses.findings import Claim, Finding, Size, claim_of, stated
 from fastse.hypotheses.kinds.bad_measurement import meter_finding
-from fastse.hypotheses.kinds.branch_status import branch_status_finding
+from fastse.hypotheses.kinds.branch_status import branch_finding
 from fastse.hypotheses.kinds.impedance import WrongImpedance
-from fastse.hypotheses.kinds.switch_status import switch_status_finding
+from fastse.hypotheses.kinds.switch_status import switch_finding
 from fastse.losses.gaps import series_hours
-from fastse.losses.hypotheses import Kind
+from fastse.losses.hypotheses import METER_FAULTS, THEFTS, Kind
 from fastse.losses.investigation import Investigation
 from fastse.losses.joint_test import Suspect, Suspects
 from fastse.model.element_names import ElementNames
@@ -46,15 +46,12 @@ def in_doubt(explanations: list[list[Finding]]) -> str:
     """For a tie with a theft in it, which must accuse no one."""
     places = (" together with ".join(claim_of(one).cause for one in together) for together in explanations)
     findings = [one for together in explanations for one in together]
-    amount, candidates = (
-        _amount(next(f for f in findings if isinstance(f, Loss))),
-        in_series(places, "or", "; "),
-    )
+    amount = _amount(next(finding for finding in findings if isinstance(finding, Loss)))
     if all(isinstance(finding, Loss) for finding in findings):
         doubt = f"Unmetered consumption of {amount}. The data do not single out one place."
     else:
         doubt = f"Either an honest fault, or unmetered consumption of {amount}. The data cannot tell."
-    return f"{doubt} It may be {candidates}."
+    return f"{doubt} It may be {in_series(places, 'or', '; ')}."
 
 
 def too_weak(loss: Loss) -> str:
@@ -88,28 +85,19 @@ class Wording:
         self._power = Size(self._size * self._network.base_mva, self._std * self._network.base_mva, "MW")
 
     def finding(self) -> Finding:
-        network, kind, k = (
-            self._network,
-            self._found.test.kind(self._suspect),
-            self._found.test.element(self._suspect),
-        )
+        network, test = self._network, self._found.test
+        kind, k = test.kind(self._suspect), test.element(self._suspect)
+        if kind in THEFTS:
+            return self._fraud(k) if kind == Kind.UNDER_METERING else self._connection(k)
         if kind == Kind.IMPEDANCE:
             modelled = np.array([network.branches.x_pu[k], network.branches.r_pu[k]])
             fitted, std = modelled * (1 + self._size), np.abs(modelled) * self._std
             return WrongImpedance(k, 0).finding(network, fitted, std, self._statistic)
-        if kind == Kind.TIE and k < len(network.branches):
-            return branch_status_finding(network, k, self._power, self._statistic)
-        if kind == Kind.TIE:
-            return switch_status_finding(
-                network, k - len(network.branches), True, self._power, self._statistic, clear=True
-            )
-        return (
-            self._fraud(k)
-            if kind == Kind.UNDER_METERING
-            else self._connection(k)
-            if kind == Kind.CONNECTION
-            else self._meter_fault(k)
-        )
+        if kind in METER_FAULTS:
+            return self._meter_fault(k)
+        if k < len(network.branches):
+            return branch_finding(network, k, self._power, self._statistic)
+        return switch_finding(network, k - len(network.branches), True, self._power, self._statistic)
 
     def _loss(self, kind: str, element_type: str, element: Any, claim: Claim) -> Loss:
         series = self._found.pool.series
@@ -117,10 +105,9 @@ class Wording:
         if len(series) == 1:
             return loss
         (first, last), hours = np.flatnonzero(self._on)[[0, -1]], series_hours(series)
-        loss = replace(
-            loss, began=self._time(first), ended=self._time(last + 1) if last + 1 < len(series) else None
-        )
-        return replace(loss, energy_mwh=loss.size * hours, energy_std_mwh=loss.size_std * hours)
+        began, ended = self._time(first), self._time(last + 1) if last + 1 < len(series) else None
+        energy, std = loss.size * hours, loss.size_std * hours
+        return replace(loss, energy_mwh=energy, energy_std_mwh=std, began=began, ended=ended)
 
     def _time(self, scan: int) -> str:
         return str(np.datetime_as_string(self._found.pool.series.time[scan], "m"))
@@ -131,50 +118,32 @@ class Wording:
         # A meter that is within two of its deviations is within its class, and so inaccurate and no more.
         if self._size / self._on[self._found.kept].mean() < 2 * rows.deviation[row] and row in rows.loads:
             return self._meter_fault(int(rows.meter[row]))
-        loss = self._loss(
-            "under_metering", "bus", self._network.buses.id[bus], Claim(name, f"under-metering at {name}")
-        )
+        claim, read = Claim(name, f"under-metering at {name}"), -rows.mean[row] * self._network.base_mva
+        loss = self._loss("under_metering", "bus", self._network.buses.id[bus], claim)
         text = f"{capital(name)} draws more than its meters read: {_amount(loss)}."
-        if (
-            2 * test.forecast.information[self._suspect.hypothesis] * self._entry.deviation**2
-            > test.dispersion
-        ):
+        from_forecast = test.forecast.information[self._suspect.hypothesis] / test.dispersion
+        if from_forecast * self._entry.deviation**2 > 1 / 2:
             text += " This rests mainly on the forecast; a real fall in consumption would look much the same."
-        return replace(
-            loss, consumption_mw=loss.size - float(rows.mean[row]) * self._network.base_mva, text=text
-        )
+        return replace(loss, consumption_mw=float(read) + loss.size, text=text)
 
     def _connection(self, line: int) -> Finding:
-        name, (start, end), entry = self._names.one("branch", line), self._names.ends(line), self._entry
-        position, low, high = true_position(
-            self._found, line, np.array([entry.position, entry.low, entry.high])
-        ).tolist()
+        name, (start, end) = self._names.one("branch", line), self._names.ends(line)
+        shares = np.array([self._entry.position, self._entry.low, self._entry.high])
+        position, low, high = true_position(self._found, line, shares).tolist()
         where = f"{position:.0%} ({low:.0%} to {high:.0%}) of the way from {start} to {end}"
-        cause = f"a connection on {name}, {where}"
-        loss = self._loss("illegal_connection", "branch", self._network.branches.id[line], Claim(name, cause))
-        return replace(
-            loss,
-            position=position,
-            position_interval=(low, high),
-            text=f"{capital(cause)}, draws {_amount(loss)}.",
-        )
+        claim = Claim(name, f"a connection on {name}, {where}")
+        loss = self._loss("illegal_connection", "branch", self._network.branches.id[line], claim)
+        text = f"{capital(claim.cause)}, draws {_amount(loss)}."
+        return replace(loss, position=position, position_interval=(low, high), text=text)
 
     def _meter_fault(self, meter: int) -> Finding:
         plan, test, share = self._found.pool.plan, self._found.test, float(self._entry.amount)
-        ids, scale = (
-            plan.meters.scan.id[self._found.meters_of(self._suspect)],
-            float(plan.meters.scale[meter]),
-        )
+        scan, scale = plan.meters.scan, float(plan.meters.scale[meter])
         finding = meter_finding(plan, meter, self._size / scale, self._std / scale, self._statistic)
-        text, constant = finding.text, test.pattern(self._suspect).level is None
-        if (
-            test.kind(self._suspect) == Kind.GAIN
-            and constant
-            and abs(1 - share) > CLEAR * self._entry.deviation
-        ):
-            gain = (
-                1 + share if plan.meters.scan.kind[meter] == "vm" else 1 / (1 - share)
-            )  # a share of its shape
+        text, ids = finding.text, scan.id[self._found.meters_of(self._suspect)]
+        is_gain = test.kind(self._suspect) == Kind.GAIN and test.pattern(self._suspect).level is None
+        if is_gain and abs(1 - share) > CLEAR * self._entry.deviation:
+            gain = 1 + share if scan.kind[meter] == "vm" else 1 / (1 - share)  # a share of its shape
             text = f"{naming('Meter', ids)} read{'s' * (ids.size == 1)} {gain:.5g} times the true value."
         if not self._on.all():
             first, last = map(self._time, np.flatnonzero(self._on)[[0, -1]])

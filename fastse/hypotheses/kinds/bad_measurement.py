@@ -6,15 +6,14 @@ from dataclasses import replace
 import numpy as np
 
 from fastse.base.arrays import largest
-from fastse.base.rounding import plus_minus
 from fastse.base.significance import ABOUT_AS_WELL, CLEAR
 from fastse.base.text import capital
 from fastse.engine.plan import Plan
 from fastse.hypotheses.bad_data import BadRow
 from fastse.hypotheses.corrected import Case, CorrectedEstimate, Hypothesis
 from fastse.hypotheses.findings import Alternative, Claim, Finding, Size, stated, with_alternatives
+from fastse.hypotheses.limits import SEVERAL
 from fastse.hypotheses.screen import Lead, Screen
-from fastse.hypotheses.search import SEVERAL
 from fastse.model.element_names import ElementNames, meter_name, own_sign
 
 
@@ -30,10 +29,9 @@ class BadMeters(Hypothesis):
             yield Lead(cls(meter, penalty, (meter,)), basis)
             if row % 2 == 0 and row + 1 in rows:
                 # The second is singled out by the first, so it need only pass a single test, and decisively.
-                other, both = rows.index(row + 1), penalty + CLEAR**2 + ABOUT_AS_WELL
-                yield Lead(
-                    cls(meter, both, (meter, meters[other])), basis + screen.basis("meter", other, one, 1)
-                )
+                other = rows.index(row + 1)
+                both = cls(meter, penalty + CLEAR**2 + ABOUT_AS_WELL, (meter, meters[other]))
+                yield Lead(both, basis + screen.basis("meter", other, one, column=1))
         for meter in largest(estimate.idle_readings, SEVERAL).tolist():
             yield Lead(cls(meter, penalty, (meter,)), reduction=estimate.idle_readings[meter])
 
@@ -54,9 +52,8 @@ def _mean_error(corrected: CorrectedEstimate, meter: int) -> tuple[float, float]
             errors.append(scan.value[meter] if idle else solution.residual[row] / scale)
             spread = 0.0 if idle else solution.fresh_covariance().row_variance(row) / scale**2
             variances.append(scan.std_dev[meter] ** 2 + spread)
-    return (
-        (float(np.mean(errors)), float(np.sqrt(sum(variances)) / len(errors))) if errors else (np.nan, np.nan)
-    )
+    count = len(errors) or np.nan
+    return float(sum(errors) / count), float(np.sqrt(sum(variances)) / count)
 
 
 def meter_finding(
@@ -69,11 +66,9 @@ def meter_finding(
     scan = plan.meters.scan
     name = f"pseudo-measurement {scan.id[meter]}" if plan.is_pseudo[meter] else meter_name(scan, meter)
     place = ElementNames(plan.network).place_of(scan, meter, plan.meters.element[meter])
-    size, placed = (
-        Size(error * own_sign(scan, meter), std, str(scan.unit[meter])),
-        f"{name} ({scan.kind[meter]} at {place})",
-    )
-    amount = f"reads {plus_minus(abs(error), std, size.unit)} too {'high' if size.size > 0 else 'low'}"
+    size = Size(error * own_sign(scan, meter), std, str(scan.unit[meter]))
+    placed = f"{name} ({scan.kind[meter]} at {place})"
+    amount = f"reads {size.amount} too {'high' if size.size > 0 else 'low'}"
     statement = f"{placed} {'is wrong' if np.isnan(error) else amount}"
     claim = Claim(placed, f"an error in {name}", statement, "is wrong", treatment[1].format(capital(name)))
     finding = stated(claim, "bad_measurement", "measurement", scan.id[meter], size, statistic)
@@ -88,7 +83,7 @@ def bad_data_findings(
     meter_of_row[plan.rows.of_meter] = np.arange(plan.rows.of_meter.size)
 
     def finding(bad: BadRow) -> Finding:
-        meter, treatment = int(meter_of_row[bad.row]), ("", "")
+        meter, treatment = meter_of_row[bad.row], ("", "")
         if bad.removed:
             treatment = ", and was left out", "{} was left out."
         elif bad.in_critical_set:

@@ -6,15 +6,14 @@ import numpy as np
 
 from fastse.base.arrays import largest
 from fastse.base.columns import Floats
-from fastse.base.rounding import plus_minus
 from fastse.engine import readout
 from fastse.hypotheses.columns import THROUGH
 from fastse.hypotheses.corrected import CorrectedEstimate, Hypothesis
 from fastse.hypotheses.evidence import EXACT_VARIANCE
 from fastse.hypotheses.findings import Claim, Finding, Size, stated
 from fastse.hypotheses.kinds.impedance import WrongImpedance
+from fastse.hypotheses.limits import FEW
 from fastse.hypotheses.screen import Lead, Screen
-from fastse.hypotheses.search import FEW
 from fastse.model.element_names import ElementNames
 from fastse.model.elements import with_values
 from fastse.model.network import Network
@@ -26,24 +25,20 @@ class WrongBranchStatus(Hypothesis):
     @classmethod
     def leads(cls, screen: Screen) -> Iterator[Lead]:
         estimate, penalty, branches = screen.estimate, screen.case.critical(0), screen.listed.branches
-        # An open branch is also the limit of a growing impedance, whose columns have the losses in them.
-        series = WrongImpedance(0, 0, variant="both", unknowns=2).directions(
-            estimate.network, screen.branches
-        )
+        on, growing = estimate.plan.topology.branch_on, WrongImpedance(0, 0, variant="both", unknowns=2)
+        series = growing.directions(estimate.network, screen.branches)
         for index in np.flatnonzero(estimate.may_change_status[branches]).tolist():
-            for directions in [THROUGH, series[index]][
-                : 1 + estimate.plan.topology.branch_on[branches[index]]
-            ]:
-                yield Lead(cls(int(branches[index]), penalty), screen.basis("branch", index, directions))
+            yield Lead(one := cls(int(branches[index]), penalty), screen.basis("branch", index, THROUGH))
+            if on[one.element]:  # opening it is also the limit of a growing impedance, which has losses
+                yield Lead(one, screen.basis("branch", index, series[index]))
         if estimate.has_idle_readings:
-            gain = np.where(estimate.plan.topology.branch_on, _if_opened(estimate), _if_closed(estimate))
+            gain = np.where(on, _if_opened(estimate), _if_closed(estimate))
             for k in largest(gain * estimate.may_change_status, FEW).tolist():
                 yield Lead(cls(k, penalty), reduction=gain[k])
 
     def applied_to(self, network: Network) -> Network:
-        return with_values(
-            network, "branch", self.element, in_service=~network.branches.in_service[self.element]
-        )
+        in_service = ~network.branches.in_service[self.element]
+        return with_values(network, "branch", self.element, in_service=in_service)
 
     def findings(self, corrected: CorrectedEstimate, statistic: float) -> list[Finding]:
         solution, network, k = corrected.solution, corrected.network, self.element
@@ -53,19 +48,17 @@ class WrongBranchStatus(Hypothesis):
             size = Size(flow * network.base_mva, std * network.base_mva, "MW")
         else:
             size = Size(*readout.angle_between(solution, *network.branch_ends[k]), "deg")
-        return [branch_status_finding(corrected.case.network, k, size, statistic)]
+        return [branch_finding(corrected.case.network, k, size, statistic)]
 
 
-def branch_status_finding(network: Network, k: int, size: Size, statistic: float) -> Finding:
+def branch_finding(network: Network, k: int, size: Size, statistic: float) -> Finding:
     """`size` is its flow if the network has it open, and otherwise the angle across it."""
-    names, amount = ElementNames(network), plus_minus(abs(size.size), size.size_std, size.unit)
+    names, amount = ElementNames(network), size.amount
     predicate, fact = "is in service, though modelled open", f"is modelled open but carries {amount}"
     if network.branches.in_service[k]:
         across = "" if np.isnan(size.size) else f", with {amount} across it"
-        predicate, fact = (
-            "is open, though modelled in service",
-            f"is modelled in service but carries nothing{across}",
-        )
+        predicate = "is open, though modelled in service"
+        fact = f"is modelled in service but carries nothing{across}"
     subject = names.one("branch", k)
     claim = Claim(subject, f"a wrong status of {subject}", f"{names.in_full('branch', k)} {fact}", predicate)
     return stated(claim, "branch_status", "branch", network.branches.id[k], size, statistic)

@@ -6,8 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fastse.base.columns import Flags, Floats, Indices
-from fastse.base.ids import Id, listing
-from fastse.base.rounding import plus_minus
+from fastse.base.ids import listing
 from fastse.base.significance import UNUSUAL
 from fastse.base.table import concatenated
 from fastse.engine import readout
@@ -38,20 +37,16 @@ class BusSplit(Hypothesis):
             index, side = np.nonzero(at_bus)
             parting = zip(index.tolist(), screen.branches.parting[index, side], strict=True)
             bases = np.stack([screen.basis("branch", *each) for each in parting])
-            chosen, ends = (
-                _best_subset(screen.evidence.along(np.hstack(list(bases)))),
-                2 * branches[index] + side,
-            )
+            chosen = _best_subset(screen.evidence.along(np.hstack(list(bases))))
             # Each feeder could be on either bar, which halves the odds of any one split.
-            penalty = screen.case.critical(1) + UNUSUAL * min(ends.size, _EXHAUSTIVE)
-            yield Lead(cls(bus, penalty, feeders=tuple(ends[chosen].tolist())), bases[chosen].sum(0))
+            penalty = screen.case.critical(1) + UNUSUAL * min(index.size, _EXHAUSTIVE)
+            feeders = (2 * branches[index] + side)[chosen].tolist()
+            yield Lead(cls(bus, penalty, feeders=tuple(feeders)), bases[chosen].sum(0))
 
     def applied_to(self, network: Network) -> Network:
         buses, ends = network.buses, network.branch_ends.flatten()
         bus = ends[self.feeders[0]]  # `element` may be a bus that another split has made
-        label: Id = (
-            int(buses.id.max()) + 1 if buses.id.dtype.kind == "i" else f"{buses.id[bus]}/split{len(buses)}"
-        )
+        label = buses.id.max() + 1 if buses.id.dtype.kind == "i" else f"{buses.id[bus]}/split{len(buses)}"
         new = Buses([label], base_kv=buses.base_kv[bus], vm_pu=buses.vm_pu[bus], va_deg=buses.va_deg[bus])
         buses, generators = concatenated(buses, new), network.generators
         if self.shares_injection:  # an idle generator is what marks an injection as unknown
@@ -66,9 +61,7 @@ class BusSplit(Hypothesis):
         The new bus is taken as passive, so its feeders' flows must balance. Failing that, it shares the load.
         """
         plan, critical = estimate.plan, estimate.case.critical
-        injections = tuple(
-            np.flatnonzero(plan.meters.is_injection & (plan.meters.bus == self.element)).tolist()
-        )
+        injections = (*np.flatnonzero(plan.meters.is_injection & (plan.meters.bus == self.element)).tolist(),)
         penalty = self.penalty + 2 * (critical(3) - critical(1))
         shared = estimate.including(replace(self, shares_injection=True, meters=injections, penalty=penalty))
         if not shared.converged:
@@ -99,11 +92,7 @@ class BusSplit(Hypothesis):
         feeders = f"its branches to {listing(network.buses.id[network.branch_ends.ravel()[ends ^ 1]])}"
         if network.branches.origin.labels:  # their far ends may be inner buses
             feeders = names.several("branch", ends // 2)
-        apart = (
-            ""
-            if np.isnan(size.size)
-            else f", {plus_minus(abs(size.size), size.size_std, 'deg')} from the rest"
-        )
+        apart = "" if np.isnan(size.size) else f", {size.amount} from the rest"
         load, subject = ", with some of its injection" * self.shares_injection, names.one("bus", bus)
         statement = f"bus {network.buses.id[bus]} is split: {feeders} are on a bar of their own{load}{apart}"
         claim = Claim(subject, f"a split of {subject}", statement)

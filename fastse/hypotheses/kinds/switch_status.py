@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, field, replace
 
-from fastse.base.rounding import plus_minus
 from fastse.base.text import capital
 from fastse.hypotheses.corrected import CorrectedEstimate, Hypothesis
 from fastse.hypotheses.findings import Claim, Finding, Size, stated
@@ -32,25 +31,16 @@ class WrongSwitchStatus(Hypothesis):
         return [finding for finding in self.found if finding.element in changed]
 
 
-def switch_status_finding(
-    network: Network,
-    k: int,
-    closed: bool,
-    size: Size,
-    statistic: float,
-    *,
-    clear: bool = False,
-    withheld: bool = False,
+def switch_finding(
+    network: Network, k: int, closed: bool, size: Size, statistic: float, certainty: str = "clear"
 ) -> Finding:
-    """`size` is its flow if it is really `closed`, or else the voltage across it; `clear` if not zero."""
-    subject, amount = (
-        ElementNames(network).one("switch", k),
-        plus_minus(abs(size.size), size.size_std, size.unit),
-    )
+    """`size` is its flow if it is really `closed`, and otherwise the voltage across it. The `certainty` is
+    "clear", "indirect" if the size may be zero, or "withheld" if the status is left as reported."""
+    subject, withheld = ElementNames(network).one("switch", k), certainty == "withheld"
     actual, reported = ("closed", "open") if closed else ("open", "closed")
-    fact = f"carries {amount}" if closed else f"has {amount} across it"
+    fact = f"carries {size.amount}" if closed else f"has {size.amount} across it"
     statement, if_tied = f"{subject} is reported {reported} but {fact}", f", and it {fact}"
-    if withheld or not clear:
+    if certainty != "clear":
         statement, if_tied = f"{subject} is {actual}, though reported {reported}", ""
     if_tied = "They are left as reported." if withheld else f"In the estimate {subject} is {actual}{if_tied}."
     claim = Claim(subject, f"a wrong status of {subject}", statement, f"is {actual}", if_tied)

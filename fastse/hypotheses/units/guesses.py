@@ -47,9 +47,7 @@ class Guesses:
     ) -> list[Misreading]:
         """After the `first`, the best guess of any kind that has none yet, for as long as one helps."""
         found = list(first)
-        while best := best_of(
-            [guess for kind in kinds if set(kind).isdisjoint(found) for guess in kind], found
-        ):
+        while best := best_of([g for kind in kinds if set(kind).isdisjoint(found) for g in kind], found):
             found.append(best)
         if len(found) > 1:  # the first was chosen while the others still bent the estimate
             again = best_of(next(kind for kind in kinds if found[0] in kind), found[1:])
@@ -108,14 +106,8 @@ class Guesses:
         classes, scale = self._scan.classes, self._scan.plan.meters.scale
         values = corrected(self._scan.values, guesses)
         outlying = np.abs(values * scale - middle((values * scale)[classes.voltages], 1.0))
-        std_dev = np.select(
-            [np.isfinite(share), classes.voltages, classes.angles],
-            [
-                np.abs(corrected(share, guesses)),
-                (_VOLTAGE_STD + outlying * (outlying > NOMINAL_VM_STD)) / scale,
-                _VOLTAGE_STD / scale,
-            ],
-            self._scan.std_dev,
-        )
+        std_dev = np.where(np.isfinite(share), np.abs(corrected(share, guesses)), self._scan.std_dev)
+        outlying = np.where(classes.voltages & (outlying > NOMINAL_VM_STD), outlying, 0)  # has little say
+        std_dev = np.where(classes.voltages | classes.angles, (_VOLTAGE_STD + outlying) / scale, std_dev)
         solution = self._scan.estimate(np.where(unread, np.nan, values), std_dev)
         return solution.misfit + CLEAR**2 * classes.loads_generate(values) if could_run(solution) else np.inf

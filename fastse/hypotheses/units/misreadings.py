@@ -9,7 +9,6 @@ import numpy as np
 
 from fastse.base.arrays import flags
 from fastse.base.columns import Flags, Floats
-from fastse.engine.nominal import NOMINAL_VM_STD
 from fastse.engine.plan import Plan
 from fastse.model.element_names import ElementNames, opposite
 from fastse.model.measurements import SIZES, WORDS, Measurements, rows_with, word_codes
@@ -70,9 +69,8 @@ class Classes:
     @property
     def groups(self) -> list[Flags]:
         """The smallest classes: of one kind and unit, and either injections or not."""
-        key = (
-            word_codes(self._scan, "kind").astype(int) * len(WORDS["unit"]) + word_codes(self._scan, "unit")
-        ) * 2 + self._injections
+        kind, unit = (word_codes(self._scan, column).astype(int) for column in ("kind", "unit"))
+        key = (kind * len(WORDS["unit"]) + unit) * 2 + self._injections
         read = self.voltages | self.powers | self.currents | self.angles
         return [read & (key == each) for each in np.unique(key[read])]
 
@@ -90,9 +88,7 @@ class Classes:
                 for way, extra in ways.items():
                     factor = extra * size / self._scale
                     # A line voltage at 1.05 pu is likelier than a phase voltage that happens to give 1.00.
-                    off = np.median(
-                        np.abs(np.nan_to_num(readings * factor[meters]) - 1)
-                    ) + NOMINAL_VM_STD / 2 * bool(way)
+                    off = np.median(np.abs(np.nan_to_num(readings * factor[meters]) - 1)) + 0.05 * bool(way)
                     guesses.append((off, Misreading(meters, factor, "voltages", stated, f"in {unit}{way}")))
             best = min(guesses, key=lambda guess: guess[0])[1]
             if not _mostly_unusual(readings * best.factors[meters]):
@@ -102,9 +98,8 @@ class Classes:
                 yield Misreading(meters, 1 / float(np.median(readings)), "voltages", stated, actual)
 
     def of_power_units(self) -> Iterator[Misreading]:
-        units = {unit: (other, SIZES[unit]) for unit, other in _REACTIVE.items()} | {
-            "pu": ("pu", self._network.base_mva)
-        }
+        units = {unit: (other, SIZES[unit]) for unit, other in _REACTIVE.items()}
+        units["pu"] = "pu", self._network.base_mva
         for stated, (partner, size) in units.items():
             for name, meters in self._power_classes(rows_with(self._scan, "unit", stated, partner)):
                 for unit, (other, actual) in units.items():
@@ -152,9 +147,7 @@ class Classes:
     def of_angles(self) -> Iterator[Misreading]:
         of_voltage = rows_with(self._scan, "kind", "va")
         for stated, meters in self._by_unit(self.angles):
-            factor, actual = (
-                (np.degrees(1), "in radians") if stated == "deg" else (np.radians(1), "in degrees")
-            )
+            factor, actual = (180 / np.pi, "in radians") if stated == "deg" else (np.pi / 180, "in degrees")
             classes = {"angles": meters, "voltage angles": meters & of_voltage}
             for name, chosen in _distinct(classes | {"current angles": meters & ~of_voltage}):
                 yield Misreading(chosen, factor, name, stated, actual)

@@ -13,7 +13,7 @@ from fastse.engine.setup import Setup
 from fastse.engine.solution import Solution
 from fastse.engine.start_weights import LARGEST_READING
 from fastse.hypotheses.bad_data import BadRow, Cleaned, next_bad_rows
-from fastse.hypotheses.search import sampled
+from fastse.hypotheses.limits import sampled
 from fastse.hypotheses.units.misreadings import USUAL_VOLTAGE, Classes, Misreading
 
 _WIDESPREAD = 1 / 3  # the share of a class that is two deviations off; noise gives a twentieth
@@ -40,22 +40,27 @@ def fits(solution: Solution, lenience: float = 1.0) -> bool:
     return could_run(solution) and solution.objective <= lenience * chi2_limit(solution.setup.dof)
 
 
-def cleaned(solution: Solution, first: Sequence[BadRow] = ()) -> Cleaned:
+class Trial(Cleaned):
+    """The estimate under a guess. A state in which no network could run counts as none."""
+
+    @property
+    def cost(self) -> float:
+        return super().cost if could_run(self.solution) else np.inf
+
+    @property
+    def linear_misfit(self) -> float:
+        """What stands in for the objective where there is no estimate."""
+        return self.solution.best_covariance.objective if self.solution.setup.any_estimated else np.inf
+
+
+def cleaned(solution: Solution, first: Sequence[BadRow] = ()) -> Trial:
     """Without the `first` meters, and then without its few worst, one at a time."""
-    start = Cleaned(solution, (), critical_value(solution.setup.plan.rows.of_meter.size), thorough=False)
-    return (start.without(first) if first else start).further(
-        lambda last: [] if fits(last) or not last.setup.any_estimated else next_bad_rows(last, None)[:1],
-        _BAD_METERS,
-    )
+    start = Trial(solution, (), critical_value(solution.setup.plan.rows.of_meter.size), thorough=False)
+    return (start.without(first) if first else start).further(_worst_meter, _BAD_METERS)
 
 
-def cost_of(fit: Cleaned) -> float:
-    return fit.cost if could_run(fit.solution) else np.inf
-
-
-def linear_misfit(fit: Cleaned) -> float:
-    """What stands in for the objective where there is no estimate."""
-    return fit.solution.best_covariance.objective if fit.solution.setup.any_estimated else np.inf
+def _worst_meter(solution: Solution) -> list[BadRow]:
+    return [] if fits(solution) or not solution.setup.any_estimated else next_bad_rows(solution, None)[:1]
 
 
 class Rereading:

@@ -9,18 +9,9 @@ import numpy as np
 from fastse.base.columns import Floats
 from fastse.base.significance import CLEAR, SENSELESS, chi2_limit
 from fastse.engine.solution import Solution
-from fastse.hypotheses.bad_data import Cleaned
 from fastse.hypotheses.units.guesses import Guesses
 from fastse.hypotheses.units.misreadings import FEWEST, Misreading
-from fastse.hypotheses.units.rereading import (
-    ROUGHLY,
-    Rereading,
-    cleaned,
-    corrected,
-    cost_of,
-    fits,
-    linear_misfit,
-)
+from fastse.hypotheses.units.rereading import ROUGHLY, Rereading, Trial, cleaned, corrected, fits
 
 
 def find_misreadings(solution: Solution, values: Floats) -> tuple[Misreading, ...]:
@@ -62,25 +53,23 @@ class _Confirmation:
         if not guesses:
             return ()
         guesses, fit = self._with_deviations(guesses)
-        if cost_of(fit) == np.inf:
+        if fit.cost == np.inf:
             return ()
         is_good = fits(fit.solution, ROUGHLY) or not self._scan.is_widespread(fit.solution)
         for guess in guesses[::-1]:
             others = [other for other in guesses if other is not guess]
             rivals = self._without(guess, others, fit)
-            if not (
-                self._has_support(guess, others, fit)
-                and all(self._beats(fit, rival, guess, is_good=is_good) for rival in rivals)
-            ):
+            beats_all = (self._beats(fit, rival, guess, is_good=is_good) for rival in rivals)
+            if not (self._has_support(guess, others, fit) and all(beats_all)):
                 return self.of(others)
         for pair in combinations(guesses, 2):  # two that undo one another would each seem needed
             others = [other for other in guesses if other not in pair]
             rival = self._rival(corrected(self._scan.values, others), self._deviations(others), fit)
-            if cost_of(rival) < cost_of(fit) + fit.penalty:
+            if rival.cost < fit.cost + fit.penalty:
                 return self.of(others)
         return tuple(guesses)
 
-    def _has_support(self, guess: Misreading, others: list[Misreading], fit: Cleaned) -> bool:
+    def _has_support(self, guess: Misreading, others: list[Misreading], fit: Trial) -> bool:
         """Whether it clearly changes several of the readings that were kept, and most checks are left."""
         if (guess.meters & self._scan.classes.voltages).any():
             return True
@@ -89,18 +78,16 @@ class _Confirmation:
         moved &= ~self._scan.meters_of(fit.left_out)
         return bool(moved.sum() >= FEWEST and 2 * len(fit.left_out) <= fit.solution.setup.dof)
 
-    def _with_deviations(self, guesses: list[Misreading]) -> tuple[list[Misreading], Cleaned]:
+    def _with_deviations(self, guesses: list[Misreading]) -> tuple[list[Misreading], Trial]:
         """Settle whether each class's deviations share its mistake: the tightest choice that fits."""
-        choices = [
-            [guess] if guess.is_sign else [guess, replace(guess, with_deviations=True)] for guess in guesses
-        ]
-        best: tuple[float, list[Misreading], Cleaned] | None = None
+        choices = [[one] if one.is_sign else [one, replace(one, with_deviations=True)] for one in guesses]
+        best: tuple[float, list[Misreading], Trial] | None = None
         for choice in map(list, product(*choices)):
             std_dev = self._deviations(choice)
             fit = cleaned(self._scan.estimate(corrected(self._scan.values, choice), std_dev))
             # Twice the negative log likelihood, in which wider deviations have a price.
             widening = np.nansum(np.log(std_dev / self._scan.std_dev)[self._scan.std_dev > 0])
-            cost = cost_of(fit) + 2 * widening * fit.solution.setup.dof / std_dev.size
+            cost = fit.cost + 2 * widening * fit.solution.setup.dof / std_dev.size
             if best is None or cost < best[0]:
                 best = cost, choice, fit
         assert best is not None
@@ -109,7 +96,7 @@ class _Confirmation:
     def _deviations(self, guesses: list[Misreading]) -> Floats:
         return corrected(self._scan.std_dev, [guess for guess in guesses if guess.with_deviations])
 
-    def _without(self, guess: Misreading, others: list[Misreading], fit: Cleaned) -> Iterator[Cleaned]:
+    def _without(self, guess: Misreading, others: list[Misreading], fit: Trial) -> Iterator[Trial]:
         """The class as given. Any readings fit once they are shrunk far below their deviations, so a guess
         that shrinks them must also beat deviations that are widened as much."""
         values, std_dev = corrected(self._scan.values, others), self._deviations(others)
@@ -117,33 +104,27 @@ class _Confirmation:
         if not (guess.is_sign or guess.with_deviations) and (guess.factors < 1).any():
             yield self._rival(values, std_dev / guess.factors.clip(max=1), fit)
 
-    def _rival(self, values: Floats, std_dev: Floats, fit: Cleaned) -> Cleaned:
+    def _rival(self, values: Floats, std_dev: Floats, fit: Trial) -> Trial:
         """Without its own worst meters, those of `fit` or its wild ones, whichever is best."""
         whole = self._scan.estimate(values, std_dev)
         ways = [cleaned(whole), *([replace(fit, solution=whole).without(())] if fit.left_out else [])]
         if wild := self._scan.wild(values):
             ways.append(cleaned(whole, wild))
-        return min(ways, key=lambda way: (cost_of(way), linear_misfit(way)))
+        return min(ways, key=lambda way: (way.cost, way.linear_misfit))
 
-    def _beats(self, fit: Cleaned, rival: Cleaned, guess: Misreading, *, is_good: bool) -> bool:
+    def _beats(self, fit: Trial, rival: Trial, guess: Misreading, *, is_good: bool) -> bool:
         solution = fit.solution
         # As given, they are no voltages of a live network.
         if (guess.meters & self._scan.classes.voltages).any():
-            return is_good or cost_of(rival) > SENSELESS * cost_of(fit)
-        if cost_of(rival) < np.inf:
+            return is_good or rival.cost > SENSELESS * fit.cost
+        if rival.cost < np.inf:
             scatter = max(solution.objective / max(solution.setup.dof, 1), 1.0)
-            gain = cost_of(rival) - cost_of(fit)
-            return (
-                gain > (FEWEST - 1) * fit.penalty * scatter
-                if is_good
-                else cost_of(rival) > SENSELESS * cost_of(fit)
-            )
+            least = fit.cost + (FEWEST - 1) * fit.penalty * scatter if is_good else SENSELESS * fit.cost
+            return rival.cost > least
         # One wild reading that nothing checks also leaves no estimate, so there must be more to go by.
-        before, after = (
-            self._scan.oddness(guess.meters, self._scan.values * by) for by in (1.0, guess.factors)
-        )
+        values = self._scan.values
+        before, after = (self._scan.oddness(guess.meters, values * by) for by in (1.0, guess.factors))
         if abs(before - after) > CLEAR**2:
             return before > after and (is_good or after < CLEAR**2)
-        return is_good and linear_misfit(rival) > ROUGHLY * max(
-            cost_of(fit), chi2_limit(solution.setup.dof), fit.penalty
-        )
+        due = max(fit.cost, chi2_limit(solution.setup.dof), fit.penalty)
+        return is_good and rival.linear_misfit > ROUGHLY * due
