@@ -30,10 +30,10 @@ _WORST_LINEAR_ERROR = 0.3  # of a lead's reduction; one that misses by more has 
 
 @dataclass(frozen=True)
 class Conclusion:
-    """An estimate, and for each of its corrections the findings and their rivals when it was made."""
+    """An estimate, and for each correction the objective reduction and the rivals when it was made."""
 
     estimate: CorrectedEstimate
-    made: Mapping[Hypothesis, tuple[list[Finding], list[Alternative]]]
+    made: Mapping[Hypothesis, tuple[float, list[Alternative]]]
     stands_out: bool = True  # whether the last correction does
 
     @property
@@ -46,12 +46,11 @@ class Conclusion:
 
     @property
     def findings(self) -> Iterator[Finding]:
-        """Sized again, now that nothing else bends the estimate."""
+        """They are sized last, when nothing else bends the estimate."""
         for correction in self.estimate.corrections:
-            found, rivals = self.made[correction]
-            if len(self.estimate.corrections) > 1:
-                found = correction.findings(self.estimate, found[0].statistic)
-            yield from (with_alternatives(one, rivals * (not k)) for k, one in enumerate(found))
+            statistic, rivals = self.made[correction]
+            for k, finding in enumerate(correction.findings(self.estimate, statistic)):
+                yield with_alternatives(finding, [] if k else rivals)
 
 
 def find_corrections(first: CorrectedEstimate, identify: str) -> Found[Conclusion]:
@@ -71,18 +70,17 @@ def _corrected(last: Conclusion, substations: SubstationSearch) -> Iterator[Conc
     before = last.estimate
     if not (better := by_cost(one for one in _confirmed(before, substations) if improves(one, before))):
         return
-    best, rivals = better[0], dict[tuple[str, int], Alternative]()
-    correction = best.corrections[-1]
+    best, rivals = better[0], list[Alternative]()
+    listed = [correction := best.corrections[-1]]
     for other in better[1:]:
         rival, extra = other.corrections[-1], extra_cost(other, best)
-        is_new = (rival.kind, rival.element) not in [(correction.kind, correction.element), *rivals]
-        if is_new and is_alternative(extra, other.misfit - best.misfit):
+        if is_alternative(extra, other.misfit - best.misfit) and not any(map(rival.repeats, listed)):
+            listed.append(rival)
             found = rival.findings(other, before.misfit - other.misfit)
-            rivals[rival.kind, rival.element] = Alternative(tuple(found[:1]), is_tie(extra))
+            rivals.append(Alternative(tuple(found[:1]), is_tie(extra)))
     refitted = set(before.corrections) - set(best.corrections)
-    statistic = before.misfit - best.misfit + sum(last.made[old][0][0].statistic for old in refitted)
-    made = correction.findings(best, statistic), [*rivals.values()]
-    yield Conclusion(best, {**last.made, correction: made}, _stands_out(before, best))
+    statistic = before.misfit - best.misfit + sum(last.made[old][0] for old in refitted)
+    yield Conclusion(best, {**last.made, correction: (statistic, rivals)}, _stands_out(before, best))
 
 
 def _stands_out(before: CorrectedEstimate, after: CorrectedEstimate) -> bool:
@@ -101,21 +99,22 @@ def _confirmed(estimate: CorrectedEstimate, substations: SubstationSearch) -> It
         yield best
     leader: Lead | None = None
     tried: set[Hypothesis] = set()
-    ruled_out: set[tuple[str, int]] = set()
+    ruled_out: list[Hypothesis] = []
     for lead in leads:
-        hypothesis, place = lead.hypothesis, (lead.hypothesis.kind, lead.hypothesis.element)
-        if len(tried) == SEVERAL or hypothesis in tried or place in ruled_out:
+        hypothesis = lead.hypothesis
+        if len(tried) == SEVERAL or hypothesis in tried or any(map(hypothesis.repeats, ruled_out)):
             continue
         if leader and not (lead.promise > _least_gain(leader) and explain_the_same(leader, lead)):
             continue
         tried.add(hypothesis)
         if (confirmed := hypothesis.confirm(estimate)) is None:
-            ruled_out.add(place)
+            ruled_out.append(hypothesis)
             continue
         yield confirmed
-        covers_the_variants = isinstance(hypothesis, WrongParameter) and hypothesis.unknowns > 1
-        if best and covers_the_variants and confirmed.misfit > best.cost + ABOUT_AS_WELL:
-            ruled_out.add(place)
+        # A parameter's other variants are special cases of the one with most unknowns.
+        if best and isinstance(hypothesis, WrongParameter) and hypothesis.unknowns > 1:
+            behind = np.subtract([extra_cost(confirmed, best), confirmed.misfit - best.misfit], ABOUT_AS_WELL)
+            ruled_out += [] if is_alternative(*behind) else [hypothesis]
         # A lead sets the standard only if it does about what the linear test promised.
         if extra_cost(estimate, confirmed) > _least_gain(lead) and (not best or improves(confirmed, best)):
             leader, best = leader or lead, confirmed

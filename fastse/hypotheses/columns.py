@@ -19,7 +19,7 @@ from fastse.engine.places import evaluate_sites
 from fastse.engine.rows import both_rows
 from fastse.engine.setup import Setup
 from fastse.model.network import Branches
-from fastse_kernels.equations import CURRENT, HOME, POWER, Sites
+from fastse_kernels.equations import CURRENT, HOME, POWER, SHUNT, Sites
 
 THROUGH = np.vstack([np.eye(2), -np.eye(2)])  # any flow from end to end
 
@@ -95,7 +95,8 @@ class BusTerminals(Terminals):
         own = {name: getattr(network.buses, name)[self.elements] for name in ("shunt_mw", "shunt_mvar")}
         shunt = grid.shunt.copy()
         shunt[self.elements] = shunt_admittance(**own | changed, base_mva=network.base_mva)
-        sites = self._plan.places.sites(self._plan.places.injection[self.elements])
+        each = np.ones(self.elements.size, np.int32)
+        sites = Sites(as_int32(offsets(each)), as_int32(self.elements), SHUNT * each, POWER * each)
         return evaluate_sites(grid._replace(shunt=shunt), sites, self._covariance.state)[0].reshape(-1, 2)
 
 

@@ -28,7 +28,7 @@ class Hypothesis:
     """An error, and the correction that would remove it. Each of the `kinds` derives from this."""
 
     kind: ClassVar[str]
-    changes_topology: ClassVar[bool] = False
+    needs_new_plan: ClassVar[bool] = False
 
     element: int  # a position in the network or the scan
     penalty: float  # the objective reduction that it must bring to be believed
@@ -44,6 +44,11 @@ class Hypothesis:
 
     def findings(self, corrected: CorrectedEstimate, statistic: float) -> list[Finding]:
         raise NotImplementedError
+
+    def repeats(self, other: Hypothesis) -> bool:
+        """Whether it names the same element, or only adds to the other's meters."""
+        same = self.element == other.element or set(self.meters) >= set(other.meters) > set()
+        return self.kind == other.kind and same
 
     def simpler(self, case: Case) -> Sequence[Hypothesis]:
         """Those that may do in its place, once other errors are corrected."""
@@ -87,7 +92,7 @@ class CorrectedEstimate:
     ) -> None:
         self.case, self.corrections = case, corrections
         self.left_out = flags(case.unread.size, np.array([m for c in corrections for m in c.meters], int))
-        self._topology = [correction for correction in corrections if correction.changes_topology]
+        self._topology = [correction for correction in corrections if correction.needs_new_plan]
         network = reduce(lambda changed, one: one.applied_to(changed), corrections, case.network)
         self._setups: list[Setup] = []
         self.solutions: list[Solution] = []

@@ -103,7 +103,7 @@ class WrongParameter(Hypothesis):
 
     def confirm(self, estimate: CorrectedEstimate) -> CorrectedEstimate | None:
         """By Newton's method, with an estimate at each step. An earlier fit of the same figures gives way."""
-        others = [c for c in estimate.corrections if (c.kind, c.element) != (self.kind, self.element)]
+        others = [c for c in estimate.corrections if not self.repeats(c)]
         modelled, fit = self._values(estimate.case.network, self.element), estimate
         for _ in range(SEVERAL):
             evidence, values = self._evidence(fit), self._values(fit.network, self.element)

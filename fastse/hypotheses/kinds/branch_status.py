@@ -20,7 +20,7 @@ from fastse.model.network import Network
 
 
 class WrongBranchStatus(Hypothesis):
-    kind, changes_topology = "branch_status", True
+    kind, needs_new_plan = "branch_status", True
 
     @classmethod
     def leads(cls, screen: Screen) -> Iterator[Lead]:

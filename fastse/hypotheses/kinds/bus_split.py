@@ -24,7 +24,7 @@ _EXHAUSTIVE = 11  # feeders, up to which every subset is tried
 
 @dataclass(frozen=True)
 class BusSplit(Hypothesis):
-    kind, changes_topology = "bus_split", True
+    kind, needs_new_plan = "bus_split", True
 
     feeders: tuple[int, ...] = ()  # the branch ends that move to the new bus
     shares_injection: bool = False  # whether the new bus takes an unknown part of the load

@@ -5,9 +5,9 @@ from typing import ClassVar
 
 import numpy as np
 
-from fastse.base.arrays import flags, quotient
+from fastse.base.arrays import flags
 from fastse.base.columns import Flags, Floats
-from fastse.base.significance import UNUSUAL, size_penalty
+from fastse.base.significance import ABOUT_AS_WELL, UNUSUAL, size_penalty
 from fastse.hypotheses.corrected import CorrectedEstimate
 from fastse.hypotheses.parameters import Figure, WrongParameter
 from fastse.model.element_names import ElementNames
@@ -17,6 +17,7 @@ _MOVES = {"susceptance": np.eye(2)[:, :1], "conductance": np.eye(2)[:, 1:], "bot
 
 class WrongShunt(WrongParameter):
     kind, cause, element_type = "shunt", "a wrong shunt at", "bus"
+    needs_new_plan = True  # a plan has terms only for the shunts that there are
     figures: ClassVar = {
         "shunt_mvar": Figure("a shunt", "Mvar"),
         "shunt_mw": Figure("a shunt loss or unlisted load", "MW"),
@@ -38,6 +39,8 @@ class WrongShunt(WrongParameter):
 
     def prior_for(self, estimate: CorrectedEstimate, modelled: Floats, fitted: Floats, std: Floats) -> float:
         """A wrong shunt reads exactly like an error in its bus's injection meter. Banks are switched every
-        day, so the shunt is the likelier, unless its error is many times the bank in the model."""
-        ratio = quotient(np.hypot(*(fitted - modelled)), np.hypot(*modelled), np.inf)
-        return float(size_penalty(np.maximum(ratio, 1))) - UNUSUAL
+        day, so the shunt is the likelier, unless its error is many times the bank in the model. One
+        that the model lacks is decisively less likely."""
+        if not modelled.any():
+            return ABOUT_AS_WELL + UNUSUAL
+        return float(size_penalty(max(np.hypot(*(fitted - modelled)) / np.hypot(*modelled), 1))) - UNUSUAL
