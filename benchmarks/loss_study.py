@@ -23,6 +23,7 @@ from tests.references.loss_scenarios import (
 
 FEEDERS = ("feeder33", "feeder69", "feeder136")
 GAINS = (0.0, 0.001)
+OTHER_SHARES = (0.1, 0.3, 0.8, 0.9, 0.97)  # that a meter reads
 _MONTHS_PER_LOADS = 20  # that share their loads, and differ in their noise, gains and thefts
 
 
@@ -59,10 +60,10 @@ def theft_free(supply, count, gain_std):
     return counts
 
 
-def single_scans(scenario, seeds):
+def single_scans(scenario, seeds, share=0.6):
     counts = Counter()
     for seed in seeds:
-        network, scan = published_scan(scenario, seed=seed)
+        network, scan = published_scan(scenario, share, seed=seed)
         findings, thefts = fastse.find_losses(network, scan).findings, scan.truth.thefts
         listed = all(is_among(findings, theft.kind, theft.element) for theft in thefts)
         counts.update(scans=1, exact=named(findings) == named(thefts), listed=listed)
@@ -85,8 +86,13 @@ def main():
     parser.add_argument("--sized", type=int, default=8, help="months for each other size of theft")
     parser.add_argument("--scans", type=int, default=25, help="for each of the dissertation's scenarios")
     arguments = parser.parse_args()
-    for scenario in (*PUBLISHED, *LEFT_OPEN) if arguments.scans else ():
-        _show(scenario, single_scans(scenario, range(arguments.seed, arguments.seed + arguments.scans)))
+    seeds = range(arguments.seed, arguments.seed + arguments.scans)
+    for scenario in (*PUBLISHED, *LEFT_OPEN) if seeds else ():
+        _show(scenario, single_scans(scenario, seeds))
+    only_frauds = [scenario for scenario, (_, buses, _) in PUBLISHED.items() if buses]
+    for share in sorted((0.6, *OTHER_SHARES)) if seeds else ():
+        counts = sum((single_scans(scenario, seeds, share) for scenario in only_frauds), Counter())
+        _show(f"Single scans of frauds, reads {share:.0%}", counts)
     totals = defaultdict(Counter)
     for name in arguments.feeders:
         supply, buses = months(name, arguments.seed), above_median(fastse.read_network(name))
@@ -97,7 +103,7 @@ def main():
             counts = frauds(supply, buses * arguments.rounds, 0.6, gain_std)
             _show(f"{label}, reads 60%", counts)
             totals[0.6, gain_std].update(counts)
-        for gain_std, share in product(arguments.gains, (0.8, 0.9, 0.97)):
+        for gain_std, share in product(arguments.gains, OTHER_SHARES):
             counts = frauds(supply, sample, share, gain_std)
             _show(f"{name}, gains {gain_std:.1%}, reads {share:.0%}", counts)
             totals[share, gain_std].update(counts)

@@ -15,10 +15,12 @@ DECISIVE_ODDS = 20.0  # by which one explanation must beat another to exclude it
 ABOUT_AS_WELL = 2 * float(np.log(DECISIVE_ODDS))
 UNUSUAL = 2 * float(np.log(2))  # each unusual feature of an explanation halves its prior odds
 CLEAR = float(-special.ndtri(FALSE_ALARM / 2))  # the deviations that are significant in a single test
-# An objective of a thousand deviations. With meters of 1% that is ten times a flow, where nothing is linear.
-GROSS = 1e6
-# Times the due objective. No meter in working order is off by ten times its stated deviation.
-SENSELESS = 100.0
+FEWEST = 3  # readings or scans that make a pattern; two may agree by chance
+DOUBLED = 4.0  # times the due objective, when errors are twice their stated deviations
+SENSELESS = 100.0  # the same at ten times, which no meter in working order has
+# An error of a thousand deviations is ten times a flow for a meter of 1%, so there nothing is linear. The
+# second-order effect of an error of e deviations is then about e²/1000, which is one at the LINEAR limit.
+GROSS, LINEAR = 1e6, 1e3  # as objectives, e²
 
 
 @lru_cache

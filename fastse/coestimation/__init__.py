@@ -1,5 +1,6 @@
 """The `coestimate` command: the state and the switch statuses together."""
 
+from fastse.base.significance import FEWEST
 from fastse.coestimation.case import StatusCase
 from fastse.coestimation.identification import IDENTIFICATIONS, identify_statuses
 from fastse.engine import options
@@ -7,7 +8,6 @@ from fastse.engine.consistency import require_consistent
 from fastse.engine.fitting import solve
 from fastse.engine.plan import Plan
 from fastse.engine.setup import prepare
-from fastse.hypotheses.units.misreadings import FEWEST
 from fastse.hypotheses.units.rereading import fits
 from fastse.hypotheses.units.search import find_misreadings
 from fastse.hypotheses.verdicts import unreviewed

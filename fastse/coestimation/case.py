@@ -11,7 +11,7 @@ from scipy import special
 
 from fastse.base.arrays import components, first_of_each, flags
 from fastse.base.columns import Flags, Floats
-from fastse.base.significance import UNUSUAL, critical_value, plain_deviations
+from fastse.base.significance import DOUBLED, UNUSUAL, critical_value, plain_deviations
 from fastse.engine.meters import Meters
 from fastse.engine.places import Places
 from fastse.engine.plan import Plan, Settings
@@ -31,7 +31,6 @@ from fastse.model.prior import PriorStates
 
 _USUAL_CONFIDENCE = 0.99  # that a reported status is right
 _NEARLY_EXACT = 1e-4  # pu; no real meter is more precise
-_MOST_OF_THE_MISFIT = 0.8  # so that what is left is under half of these errors, in size
 
 Variances = tuple[float, float]  # of a prior, on each angle and each magnitude
 
@@ -177,7 +176,7 @@ class StatusEstimate(CorrectedEstimate):
         )
 
     def without_evident_bad_meters(self) -> StatusEstimate:
-        """Leave out meters that account for most of the misfit, where no status could do so too.
+        """Leave out meters whose errors are twice all the other misfit, where no status could do so too.
 
         A gross reading would otherwise drag the coestimation, and statuses would be bent to fit it.
         """
@@ -185,7 +184,8 @@ class StatusEstimate(CorrectedEstimate):
         def propose(last: StatusEstimate) -> list[StatusEstimate]:
             rows, excess = last.plan.rows, last.solution.best_covariance.objective - last.solution.setup.dof
             evident = [bad for bad in last.bad_rows if rows.variance[bad.row] > 0 and not bad.alternatives]
-            if not evident or sum(bad.statistic for bad in evident) < _MOST_OF_THE_MISFIT * excess:
+            explained = sum(bad.statistic for bad in evident)
+            if not evident or explained < DOUBLED * (excess - explained):
                 return []
             left_out = last.left_out | np.isin(rows.of_meter, [bad.row for bad in evident])
             return [StatusEstimate(self.case, self.closed, left_out, last)]

@@ -3,12 +3,12 @@
 from fastse.base.arrays import flags as flags
 from fastse.base.columns import Indices as Indices
 from fastse.base.ids import Id as Id
-from fastse.diagnosis.reduction import cut_out as cut_out
 from fastse.diagnosis.result import Diagnosis, DiagnosisAssessment
 from fastse.diagnosis.search import Conclusion, find_corrections
 from fastse.engine import options
 from fastse.engine.consistency import require_consistent
 from fastse.engine.names import row_names as row_names
+from fastse.engine.reduction import cut_out as cut_out
 from fastse.engine.solution import Solution as Solution
 from fastse.hypotheses.corrected import Case, CorrectedEstimate
 from fastse.hypotheses.findings import Finding as Finding

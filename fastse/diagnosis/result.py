@@ -99,5 +99,7 @@ class Diagnosis(Result):
         return super().to_dict() | {"zones": [zone.to_dict() for zone in self.zones]}
 
     def summary(self) -> str:
-        clean = self.chi2_passed and not (self.findings or self._assessment.misreadings)
-        return super().summary() + ("\nNothing was found wrong." if clean else "")
+        if self.findings:
+            return f"{super().summary()}\nThe estimate is made with these corrected."
+        clean = self.chi2_passed and not self._assessment.misreadings
+        return super().summary() + "\nNothing was found wrong." * clean

@@ -10,8 +10,8 @@ from fastse.base.ids import locate
 from fastse.base.significance import SENSELESS
 from fastse.coestimation.case import StatusCase
 from fastse.coestimation.identification import identify_statuses
-from fastse.diagnosis.reduction import cut_out
 from fastse.diagnosis.zones import find_anomalies
+from fastse.engine.reduction import cut_out
 from fastse.hypotheses.corrected import CorrectedEstimate
 from fastse.hypotheses.findings import strongest_first
 from fastse.hypotheses.kinds.switch_status import WrongSwitchStatus

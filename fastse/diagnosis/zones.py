@@ -10,11 +10,11 @@ from fastse.base.arrays import components, flags, largest, quotient, spanning_fo
 from fastse.base.columns import Flags, Indices
 from fastse.base.ids import Id, locate
 from fastse.base.significance import critical_value
-from fastse.diagnosis.reduction import cut_out, merged
 from fastse.engine.covariance import Covariance
 from fastse.engine.fitting import solve
 from fastse.engine.names import row_names
 from fastse.engine.plan import Plan
+from fastse.engine.reduction import cut_out, merged
 from fastse.engine.setup import prepare
 from fastse.engine.solution import Solution
 from fastse.hypotheses.columns import THROUGH, to_rows

@@ -10,7 +10,7 @@ import numpy as np
 
 from fastse.base.arrays import flags, largest, quotient
 from fastse.base.columns import Flags, Floats, Indices
-from fastse.base.significance import ABOUT_AS_WELL, GROSS, critical_value
+from fastse.base.significance import ABOUT_AS_WELL, GROSS, LINEAR, critical_value
 from fastse.engine.covariance import Covariance
 from fastse.engine.fitting import solve
 from fastse.engine.setup import Setup
@@ -48,9 +48,10 @@ def bad_rows(
     statistic = np.where(removable, np.nan_to_num(covariance.normalized**2), 0)
     critical = critical_value(int((statistic > 0).sum()), 1, threshold)
     watched = largest(statistic, MOST_ROUNDS * _PER_ROUND, max(critical - ABOUT_AS_WELL, 0))
-    remaining, first = row_evidence(covariance, watched), statistic[watched]
+    remaining = row_evidence(covariance, watched)
+    first = remaining.evidence.reduction
     # Beside a far larger error, a statistic may be only an effect of the linearization.
-    least, disturbed = max(critical, first.max(initial=0) / 1000), np.zeros(watched.size, bool)
+    least, disturbed = max(critical, first.max(initial=0) / LINEAR), np.zeros(watched.size, bool)
 
     found: list[BadRow] = []
     while watched.size and len(found) < most:

@@ -4,7 +4,6 @@ Whatever is wrong with an element shows as extra power at its terminals: (P, Q) 
 then (P, Q) to on a branch. So a hypothesis is a few directions in those, and `to_rows` carries them further.
 """
 
-from abc import ABC, abstractmethod
 from functools import cached_property
 
 import numpy as np
@@ -18,6 +17,7 @@ from fastse.engine.grid import PiSections, Values, grid_of, shunt_admittance
 from fastse.engine.places import evaluate_sites
 from fastse.engine.rows import both_rows
 from fastse.engine.setup import Setup
+from fastse.model.elements import table_named
 from fastse.model.network import Branches
 from fastse_kernels.equations import CURRENT, HOME, POWER, SHUNT, Sites
 
@@ -74,64 +74,44 @@ class ThroughFlows:
         return np.asarray(from_end + from_bus - to_end - to_bus)
 
 
-class Terminals(ABC):
-    """Some `elements` of one type, at the state that a covariance was taken at."""
+class Terminals:
+    """Some buses or branches, in service or not, at the state that a covariance was taken at."""
 
-    def __init__(self, covariance: Covariance, elements: Indices) -> None:
-        self.elements, self._covariance, self._plan = elements, covariance, covariance.setup.plan
+    def __init__(self, covariance: Covariance, element_type: str, elements: Indices) -> None:
+        self.elements, self._covariance, self._at_buses = elements, covariance, element_type == "bus"
+        network, each = covariance.setup.plan.network, np.arange(2 * elements.size)
+        self._table = table_named(network, element_type)
+        self._columns = {name: column[elements] for name, column in self._table.columns().items()}
+        variable, term = elements[:, None], np.full(elements.size, SHUNT)
+        if not self._at_buses:
+            ends = network.branch_ends[elements].ravel()
+            variable, term = np.c_[ends, ends[each ^ 1]], np.c_[np.full(each.size, HOME), each]
+        start, quantity = np.arange(0, variable.size + 1, variable.shape[1]), np.full(len(variable), POWER)
+        self._sites = Sites(*(as_int32(part).ravel() for part in (start, variable, term, quantity)))
 
-    @abstractmethod
+    def _evaluate(self, changed: dict[str, Floats]) -> tuple[Floats, Floats]:
+        own, plan, grid = self._columns | changed, self._covariance.setup.plan, self._covariance.grid
+        if self._at_buses:
+            grid = grid._replace(shunt=np.zeros_like(grid.shunt))
+            shunt = shunt_admittance(own["shunt_mw"], own["shunt_mvar"], plan.network.base_mva)
+            grid.shunt[self.elements] = shunt
+        else:
+            turns = (grid.shift - plan.grid.shift).reshape(-1, 2)[self.elements]  # as in the linear model
+            sections = PiSections.of(table_of_checked(Branches, self._table.origin, own))
+            local = grid_of(sections, grid.shunt, plan.settings.model)
+            grid = local._replace(linear=grid.linear, shift=local.shift + turns.ravel())
+        return evaluate_sites(grid, self._sites, self._covariance.state)
+
     def powers(self, **changed: Floats) -> Floats:
         """(elements, 2·terminals), by the engine's equations, with other values in some of their columns."""
+        return self._evaluate(changed)[0].reshape(-1, 2 if self._at_buses else len(THROUGH))
 
     @cached_property
     def as_modelled(self) -> Floats:
         return self.powers()
-
-
-class BusTerminals(Terminals):
-    def powers(self, **changed: Floats) -> Floats:
-        network, grid = self._plan.network, self._covariance.grid
-        own = {name: getattr(network.buses, name)[self.elements] for name in ("shunt_mw", "shunt_mvar")}
-        shunt = grid.shunt.copy()
-        shunt[self.elements] = shunt_admittance(**own | changed, base_mva=network.base_mva)
-        each = np.ones(self.elements.size, np.int32)
-        sites = Sites(as_int32(offsets(each)), as_int32(self.elements), SHUNT * each, POWER * each)
-        return evaluate_sites(grid._replace(shunt=shunt), sites, self._covariance.state)[0].reshape(-1, 2)
-
-
-class BranchTerminals(Terminals):
-    """The branches may be in service or not."""
-
-    @cached_property
-    def _sites(self) -> Sites:
-        ends = self._plan.network.branch_ends[self.elements].ravel()
-        each = np.arange(ends.size)
-        return Sites(
-            start=as_int32(np.arange(0, 2 * each.size + 1, 2)),
-            variable=as_int32(np.column_stack([ends, ends[each ^ 1]]).ravel()),
-            term=as_int32(np.column_stack([np.full(each.size, HOME), each]).ravel()),
-            quantity=as_int32(np.full(each.size, POWER)),
-        )
-
-    def _evaluate(self, changed: dict[str, Floats]) -> tuple[Floats, Floats]:
-        branches, whole = self._plan.network.branches, self._covariance.grid
-        own = {name: column[self.elements] for name, column in branches.columns().items()}
-        table = table_of_checked(Branches, branches.origin, own | changed)
-        grid = grid_of(PiSections.of(table), whole.shunt, self._plan.settings.model)
-        # The linear model has moved each shift by whole turns.
-        turns = (whole.shift - self._plan.grid.shift).reshape(-1, 2)[self.elements].ravel()
-        grid = grid._replace(linear=whole.linear, shift=grid.shift + turns)
-        return evaluate_sites(grid, self._sites, self._covariance.state)
-
-    def powers(self, **changed: Floats) -> Floats:
-        return self._evaluate(changed)[0].reshape(-1, 4)
 
     @cached_property
     def parting(self) -> Floats:
         """(branches, end, 4, 2): the response to a step in (θ, V) at one end alone, as if it had parted."""
         entries = self._evaluate({})[1].reshape(-1, 4, 2, 2)[:, [[0, 3], [1, 2]]]
         return entries.transpose(0, 1, 2, 4, 3).reshape(-1, 2, 4, 2)
-
-
-TERMINALS: dict[str, type[Terminals]] = {"bus": BusTerminals, "branch": BranchTerminals}

@@ -9,9 +9,10 @@ from typing import ClassVar
 
 import numpy as np
 
+from fastse.base import significance
 from fastse.base.arrays import flags
 from fastse.base.columns import Flags, Floats, Indices
-from fastse.base.significance import GROSS, SENSELESS, critical_value, plain_deviations, robust_spread
+from fastse.base.significance import DOUBLED, GROSS, SENSELESS, critical_value
 from fastse.engine.covariance import Covariance
 from fastse.engine.fitting import solve
 from fastse.engine.plan import Plan, Settings
@@ -64,10 +65,10 @@ class Case:
         self.network, self.scans, self.settings, self.threshold = network, scans, settings, threshold
         self.is_series, self.unread = len(scans) > 1, np.zeros(len(scans[0]), bool)
         self.plan = Plan(network, scans[0], settings)
-        self.plain = plain_deviations(len(scans[0]))
+        self.plain = significance.plain_deviations(len(scans[0]))
 
     def critical(self, unknowns: int) -> float:
-        """The significant reduction for a hypothesis with so many unknowns. One with none is the simplest."""
+        """The significant reduction for a hypothesis with so many unknowns; extrapolated for none."""
         if not unknowns:
             return max(2 * self.critical(1) - self.critical(2), self.critical(1) / 2)
         # A branch may have a wrong status, impedance or ratio.
@@ -92,7 +93,7 @@ class CorrectedEstimate:
     ) -> None:
         self.case, self.corrections = case, corrections
         self.left_out = flags(case.unread.size, np.array([m for c in corrections for m in c.meters], int))
-        self._topology = [correction for correction in corrections if correction.needs_new_plan]
+        self._planned = [correction for correction in corrections if correction.needs_new_plan]
         network = reduce(lambda changed, one: one.applied_to(changed), corrections, case.network)
         self._setups: list[Setup] = []
         self.solutions: list[Solution] = []
@@ -107,7 +108,7 @@ class CorrectedEstimate:
 
     def _setup(self, network: Network, index: int, near: CorrectedEstimate | None) -> Setup:
         scans, known = self.case.scans, None
-        if near and near._topology == self._topology:
+        if near and near._planned == self._planned:
             known = near._setups[index]
             same = network.branches is near.network.branches and network.buses is near.network.buses
             known = known if same else known.with_parameters(network)
@@ -186,8 +187,8 @@ class CorrectedEstimate:
         meters, dof = rows.of_meter[covariance.setup.analysis.used[rows.of_meter]], covariance.setup.dof
         if not (meters.size and dof):
             return 1.0
-        spread = robust_spread(covariance.multiplier[meters] * np.sqrt(rows.variance[meters]))
-        return scatter if (scatter := float(spread**2 * meters.size / dof)) > 4 else 1.0
+        spread = significance.robust_spread(covariance.multiplier[meters] * np.sqrt(rows.variance[meters]))
+        return scatter if (scatter := float(spread**2 * meters.size / dof)) > DOUBLED else 1.0
 
     def is_credible(self, uncorrected: CorrectedEstimate) -> bool:
         """Corrections that are bent to a scan which still makes no sense, as with wrong units, are not."""

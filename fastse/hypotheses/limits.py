@@ -7,6 +7,6 @@ FEW = 4  # of what takes a search of its own each
 SAMPLE = 64  # elements or scans that stand for all; their median is good to a sixth of their spread
 
 
-def sampled(count: int) -> slice:
+def sampled(count: int, at_least: int = SAMPLE) -> slice:
     """Evenly spaced positions among so many."""
-    return slice(None, None, count // SAMPLE or 1)
+    return slice(None, None, count // at_least or 1)

@@ -10,7 +10,7 @@ from fastse.base.arrays import quotient
 from fastse.base.columns import Flags, Floats, Indices
 from fastse.base.rounding import plus_minus
 from fastse.base.significance import CLEAR
-from fastse.hypotheses.columns import TERMINALS, Terminals, to_rows
+from fastse.hypotheses.columns import Terminals, to_rows
 from fastse.hypotheses.corrected import CorrectedEstimate, Hypothesis
 from fastse.hypotheses.evidence import Evidence
 from fastse.hypotheses.findings import Claim, Finding, Size, stated
@@ -89,7 +89,7 @@ class WrongParameter(Hypothesis):
         element, by_scan = np.array([self.element]), []
         for covariance in (solution.fresh_covariance() for solution in estimate.solutions):
             columns = to_rows(covariance.setup, self.element_type, element, covariance)
-            directions = self.directions(estimate.network, TERMINALS[self.element_type](covariance, element))
+            directions = self.directions(estimate.network, Terminals(covariance, self.element_type, element))
             by_scan.append(Evidence.of_columns(covariance, columns).along(directions[0]))
         return Evidence.pooled(by_scan)
 

@@ -1,7 +1,7 @@
 """The exact linear test of every hypothesis on the shortlist, without an estimate for any."""
 
 from collections.abc import Callable, Iterable, Iterator
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy import sparse
@@ -9,7 +9,7 @@ from scipy import sparse
 from fastse.base.columns import Floats
 from fastse.base.significance import ABOUT_AS_WELL
 from fastse.engine.covariance import Covariance
-from fastse.hypotheses.columns import BranchTerminals, BusTerminals, to_rows
+from fastse.hypotheses.columns import Terminals, to_rows
 from fastse.hypotheses.corrected import CorrectedEstimate, Hypothesis
 from fastse.hypotheses.evidence import Evidence
 from fastse.hypotheses.shortlist import Shortlist, shortlist
@@ -23,7 +23,7 @@ class Lead(NamedTuple):
     """
 
     hypothesis: Hypothesis
-    basis: Floats | None = None
+    basis: Floats = np.zeros((0, 2))
     reduction: float = 0.0
 
     @property
@@ -36,8 +36,8 @@ class Screen:
 
     def __init__(self, estimate: CorrectedEstimate, listed: Shortlist, covariance: Covariance) -> None:
         self.estimate, self.listed, self.case, setup = estimate, listed, estimate.case, covariance.setup
-        self.branches = BranchTerminals(covariance, listed.branches)
-        self.terminals = {"branch": self.branches, "bus": BusTerminals(covariance, listed.buses)}
+        self.branches = Terminals(covariance, "branch", listed.branches)
+        self.terminals = {"branch": self.branches, "bus": Terminals(covariance, "bus", listed.buses)}
         rows = setup.plan.rows.of_meter[listed.meters]
         entries = setup.analysis.used[rows] * 1.0, (rows, np.arange(rows.size))
         parts = [to_rows(setup, name, own.elements, covariance) for name, own in self.terminals.items()]
@@ -54,14 +54,16 @@ class Screen:
 
     def explain_the_same(self, first: Lead, second: Lead) -> bool:
         """Whether the two together do little better than the stronger alone."""
-        if first.basis is None or second.basis is None:
+        if not (first.basis.size and second.basis.size):
             return True
         bases = first.basis, second.basis, np.hstack([first.basis, second.basis])
         one, other, both = (float(self.evidence.along(basis).reduction) for basis in bases)
         return both - max(one, other) < min(one, other) / 2 + ABOUT_AS_WELL * self.case.is_series
 
 
-Kind = Callable[[Screen], Iterator[Lead]]  # must give the same hypotheses, in turn, for each scan of a series
+class Kind(Protocol):
+    def leads(self, screen: Screen) -> Iterator[Lead]:
+        """For each scan of a series, it must give the same hypotheses in the same order."""
 
 
 def significant_leads(
@@ -73,10 +75,10 @@ def significant_leads(
         return [], lambda *_: True
     for covariance in estimate.covariances():
         screen = Screen(estimate, listed, covariance)
-        leads = [lead for kind in kinds for lead in kind(screen)]
-        bases = [lead.basis for lead in leads if lead.basis is not None]
+        leads = [lead for kind in kinds for lead in kind.leads(screen)]
+        bases = [lead.basis for lead in leads if lead.basis.size]
         evidence.append(screen.evidence.along(np.reshape(bases, (len(bases), screen.evidence.score.size, 2))))
     reductions = iter(Evidence.pooled(evidence).reduction.tolist())
-    leads = [lead if lead.basis is None else lead._replace(reduction=next(reductions)) for lead in leads]
+    leads = [lead._replace(reduction=next(reductions)) if lead.basis.size else lead for lead in leads]
     leads = [lead for lead in leads if lead.reduction > lead.hypothesis.penalty and lead.promise > 0]
     return sorted(leads, key=lambda lead: -lead.promise), screen.explain_the_same

@@ -9,7 +9,7 @@ from fastse.base.arrays import largest
 from fastse.base.columns import Floats, Indices
 from fastse.engine.covariance import Covariance
 from fastse.engine.rows import both_rows
-from fastse.hypotheses.columns import BranchTerminals, ThroughFlows
+from fastse.hypotheses.columns import Terminals, ThroughFlows
 from fastse.hypotheses.corrected import CorrectedEstimate
 from fastse.hypotheses.evidence import RANK_TOLERANCE, Evidence
 from fastse.hypotheses.limits import SEVERAL, SHORTLIST
@@ -61,7 +61,7 @@ def _quick_statistics(estimate: CorrectedEstimate) -> tuple[Floats, Floats, Floa
     by_bus, by_meter = np.zeros((2, plan.topology.size, 2)), np.zeros((2, len(plan.meters.scan)))
     for covariance in estimate.covariances():
         if is_series:
-            shapes[1] = BranchTerminals(covariance, branches).powers()[:, :2] @ [1, -1j]
+            shapes[1] = Terminals(covariance, "branch", branches).powers()[:, :2] @ [1, -1j]
         flows = ThroughFlows(covariance)
         by_branch[0] += (shapes * flows.scores(covariance.multiplier)).view(float)
         for multiplier in _multipliers_of_noise(covariance, samples, random):

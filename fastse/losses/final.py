@@ -48,8 +48,8 @@ def final_estimate(pool: Pool, found: Investigation | None) -> Final:
         meters = np.unique(np.concatenate([np.zeros(0, int), *map(found.meters_of, blamed)]))
         faulty = np.append(faulty, meters)
         fitted = found.unknowns(found.suspects) if lone else 0
-        if lone and (without := _without(setup, meters)).dof == setup.dof - meters.size:
-            setup, fitted = without, fitted - found.unknowns(blamed)
+        if lone and (rest := leaving_out(setup, _as_bad_data(setup, meters))).dof == setup.dof - meters.size:
+            setup, fitted = rest, fitted - found.unknowns(blamed)
             correction[rows.of_meter[meters]] = 0
     solution = solve(setup, rows.measured(values) - correction)
     require_consistent(solution)
@@ -59,13 +59,8 @@ def final_estimate(pool: Pool, found: Investigation | None) -> Final:
 def _setup(pool: Pool, values: Floats, std_dev: Floats, left_out: Indices) -> tuple[Setup, Floats]:
     values = np.where(np.isfinite(std_dev), values, np.nan)
     setup = pool.setup.for_scan(values, std_dev)
-    return _without(setup, left_out) if left_out.size else setup, values
-
-
-def _without(setup: Setup, meters: Indices) -> Setup:
-    return leaving_out(setup, _as_bad_data(setup, meters))
+    return leaving_out(setup, _as_bad_data(setup, left_out)) if left_out.size else setup, values
 
 
 def _as_bad_data(setup: Setup, meters: Indices) -> list[BadRow]:
-    rows = setup.plan.rows.of_meter[meters].tolist()
-    return [BadRow(row, removed=True) for row in rows]
+    return [BadRow(row, removed=True) for row in setup.plan.rows.of_meter[meters].tolist()]

@@ -9,11 +9,11 @@ from fastse.base.arrays import first_of_each, largest, quotient
 from fastse.base.columns import Flags, Floats, Indices
 from fastse.base.errors import InputError
 from fastse.base.ids import locate
-from fastse.base.significance import CLEAR, UNUSUAL, robust_spread
+from fastse.base.significance import CLEAR, FEWEST, UNUSUAL, robust_spread
 from fastse.engine.meters import Meters
 from fastse.hypotheses.evidence import EXACT_VARIANCE
 from fastse.hypotheses.limits import FEW
-from fastse.losses.gaps import DWARFED, ENOUGH_FOR_A_MEDIAN, LASTING
+from fastse.losses.gaps import DWARFED, ENOUGH_FOR_A_MEDIAN
 from fastse.losses.hypotheses import ForecastPrior, Hypotheses, Kind, Pattern
 from fastse.losses.pool import Pool
 from fastse.losses.scan_evidence import ScanEvidence, segment, switched
@@ -138,7 +138,7 @@ class Forecasts:
         counted = ~np.isnan(innovations) & self.kept[:, None]
         innovations = np.where(counted, innovations, 0)
         flagged = (innovations > FLAGGED).sum(0)
-        for load in largest(flagged, FEW, LASTING - 1):
+        for load in largest(flagged, FEW, FEWEST - 1):
             yield switched(segment(ScanEvidence(innovations[:, load], counted[:, load].astype(float))))
 
 

@@ -9,7 +9,6 @@ from fastse.model.series import Series
 ENOUGH_FOR_A_SPREAD = 24  # samples, from which a deviation is known to a seventh of itself
 ENOUGH_FOR_A_MEDIAN = 5  # samples, so that two may be outliers
 DWARFED = 8.0  # times smaller than a load or a theft beside it, a power is within that one's own error
-LASTING = 3  # scans, from which outliers may be a theft
 
 
 def fill_gaps(series: Series) -> tuple[Floats, Floats]:

@@ -6,10 +6,8 @@ from fastse.base.arrays import quotient
 from fastse.base.columns import Flags, Floats, Indices
 from fastse.base.significance import CLEAR
 from fastse.hypotheses.evidence import RANK_TOLERANCE
-from fastse.hypotheses.limits import sampled
+from fastse.hypotheses.limits import SAMPLE, SEVERAL, sampled
 from fastse.losses.shapes import COMPONENTS
-
-_KINDS = 10  # of loading; each takes a dense covariance
 
 
 def group_scans(value: Floats, variance: Floats, powers: Flags, unread: Flags) -> Indices:
@@ -17,7 +15,7 @@ def group_scans(value: Floats, variance: Floats, powers: Flags, unread: Flags) -
 
     In a short series each scan has its own.
     """
-    if len(value) <= 2 * _KINDS:
+    if len(value) <= 2 * SEVERAL:
         return np.arange(len(value))
     load = np.zeros(len(value), int)
     if powers.any():
@@ -25,23 +23,23 @@ def group_scans(value: Floats, variance: Floats, powers: Flags, unread: Flags) -
         for kind, scans in enumerate(_kinds_of_loading(_sample(value, powers))):
             # Scans with ten or a hundred times the usual variance go apart, whatever their loads.
             vagueness = np.log10(quotient(total[scans], np.median(total[scans])).clip(1)).round().clip(max=2)
-            load[scans] = np.where(vagueness, _KINDS + vagueness, kind)
+            load[scans] = np.where(vagueness, SEVERAL + vagueness, kind)
     return np.unique(load * 4 + _outages(unread), return_inverse=True)[1]
 
 
 def _sample(table: Floats | Flags, meters: Flags) -> Floats:
-    return table[:, np.flatnonzero(meters)[sampled(int(meters.sum()) // 2)]].astype(float)
+    return table[:, np.flatnonzero(meters)[sampled(int(meters.sum()), 2 * SAMPLE)]].astype(float)
 
 
 def _kinds_of_loading(powers: Floats) -> list[Indices]:
     """The scans of each kind. The most varied kind is halved until there are enough."""
     size = np.abs(powers)
-    usual = np.median(size[sampled(len(size) // 2)], axis=0)
+    usual = np.median(size[sampled(len(size), 2 * SAMPLE)], axis=0)
     loads = np.log(quotient(size, usual, 1).clip(0.1, 10))
     loads -= loads.mean(0)
     along = loads @ np.linalg.eigh(loads.T @ loads)[1][:, -COMPONENTS:]
     kinds: list[Indices] = [np.arange(len(size))]
-    while len(kinds) < _KINDS:
+    while len(kinds) < SEVERAL:
         widest = kinds.pop(int(np.argmax([(along[k].var(0).max() + RANK_TOLERANCE) * k.size for k in kinds])))
         order = np.argsort(along[widest, along[widest].var(0).argmax()], kind="stable")
         kinds += np.array_split(widest[order], 2)

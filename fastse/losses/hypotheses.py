@@ -23,8 +23,6 @@ from fastse.losses.region_rows import RegionRows
 SLOTS = 4
 Kind = IntEnum("Kind", "UNDER_METERING CONNECTION GAIN OFFSET IMPEDANCE TIE")
 THEFTS, METER_FAULTS = (Kind.UNDER_METERING, Kind.CONNECTION), (Kind.GAIN, Kind.OFFSET)
-_UNLIKELY, _RARE = 2 * UNUSUAL, 3 * UNUSUAL  # prior odds of 1 to 4, and 1 to 8
-_NONE = np.zeros(0, int)
 
 
 class Pattern(NamedTuple):
@@ -89,59 +87,64 @@ class Hypotheses:
 Term = tuple[int, ArrayLike, ArrayLike, ArrayLike]  # slot, probe, shape, coefficient
 
 
-def hypotheses(listed: RegionRows, pattern: Pattern) -> Hypotheses:
+def hypotheses(region: RegionRows, pattern: Pattern) -> Hypotheses:
     """All that can have this course in time."""
     if pattern.profile is not None:
-        builder = _Builder(listed, pattern, pattern.profile[None])
+        builder = _Builder(region, pattern, pattern.profile[None])
         builder.thefts_of_shape(0)
         return builder.finished()
     always = bool(pattern.on.all()) and pattern.level is None
-    shapes = [listed.shapes, listed.feeder_curve, np.ones(pattern.on.size)]
-    feeder, steady = listed.of_plan.size, listed.of_plan.size + 1
+    shapes = [region.shapes, region.feeder_curve, np.ones(pattern.on.size)]
+    feeder, steady = region.of_plan.size, region.of_plan.size + 1
     if always:
-        shapes.append(listed.flows)
+        shapes.append(region.flows)
     level = 1 if pattern.level is None else pattern.level
-    builder = _Builder(listed, pattern, np.vstack(shapes) * level)
-    frauds, voltmeters = builder.thefts_like_a_load(), builder.meter_faults(steady)
+    builder = _Builder(region, pattern, np.vstack(shapes) * level)
+    builder.thefts_like_a_load()
+    builder.meter_faults(steady)
     for shape in (feeder, steady) if builder.shapes_differ else (feeder,):
         builder.thefts_of_shape(shape)
     if always:
         builder.impedances(steady + 1)
         builder.ties(feeder)
-    return builder.finished(frauds, voltmeters)
+    return builder.finished()
 
 
-def gains_and_lengths(listed: RegionRows, rows: Indices, lines_too: bool) -> Hypotheses:
+def gains_and_lengths(region: RegionRows, rows: Indices, lines_too: bool) -> Hypotheses:
     """The gain of each of these rows' meters, and then the length of each line."""
-    shapes = np.vstack([listed.shapes, listed.flows] if lines_too else [listed.shapes])
-    builder = _Builder(listed, Pattern(np.ones(listed.kept.size, bool)), shapes)
-    builder.gains(rows, prior=0)
+    shapes = np.vstack([region.shapes, region.flows] if lines_too else [region.shapes])
+    builder = _Builder(region, Pattern(np.ones(region.kept.size, bool)), shapes)
+    builder.gains(rows, unusual=0)
     if lines_too:
-        builder.impedances(listed.of_plan.size)
+        builder.impedances(region.of_plan.size)
     return builder.finished()
 
 
 class _Builder:
     """A *probe* is one row, or all the rows that see extra power at a bus or at a branch end."""
 
-    def __init__(self, listed: RegionRows, pattern: Pattern, shapes: Floats) -> None:
-        self._listed, self._pattern, self._shapes = listed, pattern, shapes
-        self._means = shapes @ (pattern.on & listed.kept) / listed.kept.sum()
-        self.shapes_differ = listed.kept.sum() > 1
+    def __init__(self, region: RegionRows, pattern: Pattern, shapes: Floats) -> None:
+        self._region, self._pattern, self._shapes = region, pattern, shapes
+        self._means = shapes @ (pattern.on & region.kept) / region.kept.sum()
+        self.shapes_differ = region.kept.sum() > 1
         self._traits: list[Traits] = []
         self._terms: list[tuple[Indices, ...]] = []
-        self._count, self._network = 0, listed.plan.network
-        self._plain = plain_deviations(listed.of_plan.size)
-        self._at_bus = listed.of_plan.size
-        self._at_line = self._at_bus + listed.at_buses.shape[1]
+        self._frauds: Indices = np.zeros(0, int)
+        self._voltmeters = self._frauds
+        self._count, self._network = 0, region.plan.network
+        self._plain = plain_deviations(region.of_plan.size)
+        self._at_bus = region.of_plan.size
+        self._at_line = self._at_bus + region.at_buses.shape[1]
         branches = self._network.branches
-        self._lines = listed.lines[((branches.tap == 1) & (branches.shift_deg == 0))[listed.lines]]
+        self._lines = region.lines[((branches.tap == 1) & (branches.shift_deg == 0))[region.lines]]
 
     def _add(self, kind: int, element: Indices, terms: list[Term], **traits: ArrayLike) -> Indices:
-        """One hypothesis for each element, by default a plain theft. A negative probe or shape is no term."""
+        """One hypothesis for each element, with so many `unusual` features. The default traits are a plain
+        theft's. A negative probe or shape stands for no term."""
         numbers = self._count + np.arange(element.size)
         self._count += element.size
-        traits = {"sign": 1, "usual": 1, "prior": 0, "kind": kind, "element": element, **traits}
+        traits["prior"] = np.multiply(UNUSUAL, traits.pop("unusual", 0))
+        traits = {"sign": 1, "usual": 1, "kind": kind, "element": element, **traits}
         traits["unknowns"] = 1 + any(term[0] % 2 for term in terms)
         self._traits.append(Traits(**{name: np.broadcast_to(v, element.shape) for name, v in traits.items()}))
         for slot, *rest in terms:
@@ -149,9 +152,9 @@ class _Builder:
             self._terms.append(tuple(column[(columns[1] >= 0) & (columns[2] >= 0)] for column in columns))
         return numbers
 
-    def finished(self, frauds: Indices = _NONE, voltmeters: Indices = _NONE) -> Hypotheses:
-        listed, shapes = self._listed, self._shapes
-        parts = [sparse.eye_array(listed.of_plan.size), listed.at_buses, listed.at_ends]
+    def finished(self) -> Hypotheses:
+        region, shapes = self._region, self._shapes
+        parts = [sparse.eye_array(region.of_plan.size), region.at_buses, region.at_ends]
         probes = sparse.hstack(parts, format="csc")
         slot, probe, shape, coefficient = map(np.concatenate, zip(*self._terms, strict=True))
         term, entry = expand(probes.indptr[probe], np.diff(probes.indptr)[probe])
@@ -161,14 +164,15 @@ class _Builder:
         traits = joined(self._traits)
         traits = traits._replace(prior=traits.prior + self._pattern.penalty)
         row, shape = np.divmod(keys, len(shapes))
-        return Hypotheses(traits, self._pattern, slots, row, shape, shapes, frauds, voltmeters)
+        return Hypotheses(traits, self._pattern, slots, row, shape, shapes, self._frauds, self._voltmeters)
 
-    def thefts_like_a_load(self) -> Indices:
-        """A share of a metered load's P and Q, or of its P with any power factor. Gives the former."""
-        listed, p = self._listed, self._listed.loads
-        buses, q = listed.bus[p], listed.partner
+    def thefts_like_a_load(self) -> None:
+        """A share of a metered load's P and Q, or of its P with any power factor."""
+        region, p = self._region, self._region.loads
+        buses, q = region.bus[p], region.partner
         at, scale = self._at_bus + 2 * buses, -self._means[p]
-        frauds = self._add(Kind.UNDER_METERING, buses, [(0, at, p, -1), (0, at + 1, q[p], -1)], scale=scale)
+        plain: list[Term] = [(0, at, p, -1), (0, at + 1, q[p], -1)]
+        self._frauds = self._add(Kind.UNDER_METERING, buses, plain, scale=scale)
         if self.shapes_differ:
             self._add(Kind.UNDER_METERING, buses, [(k, at + k, p, -1) for k in range(2)], scale=scale)
             self._thefts_behind_generation()
@@ -176,17 +180,16 @@ class _Builder:
         # A connection may follow a customer's load, but not also have a level of its own on top of that.
         if self._pattern.level is None:
             self._connections_like_a_load()
-        return frauds
 
     def _connections_like_a_load(self) -> None:
         """On a line next to the load, which is much less likely if it follows the load's every movement."""
-        listed, q = self._listed, self._listed.partner
+        region, q = self._region, self._region.partner
         load_at = np.full(len(self._network.buses), -1)
-        load_at[listed.bus[listed.loads]] = listed.loads
+        load_at[region.bus[region.loads]] = region.loads
         neighbour = load_at[self._network.branch_ends[self._lines]]
         lines, p = self._lines[np.nonzero(neighbour >= 0)[0]], neighbour[neighbour >= 0]
-        at, prior = self._at_line + SLOTS * lines, _RARE if self.shapes_differ else UNUSUAL
-        traits = {"scale": -self._means[p], "prior": prior}
+        at, unusual = self._at_line + SLOTS * lines, 3 if self.shapes_differ else 1
+        traits = {"scale": -self._means[p], "unusual": unusual}
         at_its_power_factor: list[Term] = [(k & 2, at + k, q[p] if k % 2 else p, -1) for k in range(SLOTS)]
         self._add(Kind.CONNECTION, lines, at_its_power_factor, **traits)
         if self.shapes_differ:
@@ -194,72 +197,73 @@ class _Builder:
 
     def _thefts_behind_generation(self) -> None:
         """Where a generator hides a load's P, its Q still shows the load's shape."""
-        listed, network = self._listed, self._network
-        p = np.flatnonzero(listed.at_customer & (listed.partner >= 0))
-        buses, q = listed.bus[p], listed.partner[p]
-        hidden = np.isin(buses, network.generator_bus) | ~listed.drawing[p]
-        chosen = hidden & (network.buses.load_mw[buses] > 0) & (listed.mean[q] < 0) & ~listed.is_guess[q]
+        region, network = self._region, self._network
+        p = np.flatnonzero(region.at_customer & (region.partner >= 0))
+        buses, q = region.bus[p], region.partner[p]
+        hidden = np.isin(buses, network.generator_bus) | ~region.drawing[p]
+        chosen = hidden & (network.buses.load_mw[buses] > 0) & (region.mean[q] < 0) & ~region.is_guess[q]
         buses, q = buses[chosen], q[chosen]
         terms: list[Term] = [(k, self._at_bus + 2 * buses + k, q, -1) for k in range(2)]
         self._add(Kind.UNDER_METERING, buses, terms, usual=2, scale=-self._means[q])
 
     def thefts_of_shape(self, shape: int) -> None:
         """A load of its own with any power factor: bypassing a customer's meters, or tapped off a line."""
-        listed, lines, scale = self._listed, self._lines, self._means[shape]
-        load = np.bincount(listed.bus, -listed.mean * listed.drawing, len(self._network.buses))
+        region, lines, scale = self._region, self._lines, self._means[shape]
+        load = np.bincount(region.bus, -region.mean * region.drawing, len(self._network.buses))
         usual = middle(load[load > 0].astype(float), 1.0)
-        buses = np.unique(listed.bus[listed.at_customer])
+        buses = np.unique(region.bus[region.at_customer])
         buses = buses[((self._network.buses.load_mw > 0) | self._network.buses.has_load | (load > 0))[buses]]
         terms: list[Term] = [(k, self._at_bus + 2 * buses + k, shape, 1) for k in range(2)]
         own = np.where(load * DWARFED > usual, load, usual)[buses]  # a bypassed meter reads next to nothing
-        self._add(Kind.UNDER_METERING, buses, terms, usual=own, scale=scale, prior=UNUSUAL)
+        self._add(Kind.UNDER_METERING, buses, terms, usual=own, scale=scale, unusual=1)
         terms = [(k, self._at_line + SLOTS * lines + k, shape, 1) for k in range(SLOTS)]
         self._add(Kind.CONNECTION, lines, terms, usual=usual, scale=scale)
 
-    def meter_faults(self, steady: int) -> Indices:
-        """Offsets and gains. A load's meter that reads too little is under-metering, so not among them.
-
-        Gives the hypotheses on the voltmeters' gains.
-        """
-        listed = self._listed
-        meter, partner, drawing = listed.meter, listed.partner, 1.0 * listed.drawing
+    def meter_faults(self, steady: int) -> None:
+        """Offsets and gains. A load's meter that reads too little is under-metering, so not among them."""
+        region = self._region
+        meter, partner, drawing = region.meter, region.partner, 1.0 * region.drawing
         # A load's Q meter seldom fails by itself.
-        lone = np.where(np.isin(np.arange(meter.size), partner[listed.drawing]), _RARE, _UNLIKELY)
-        rows = np.flatnonzero((meter >= 0) & (listed.deviation > 0))
-        traits = {"sign": -drawing[rows], "usual": self._plain * listed.deviation[rows], "prior": lone[rows]}
+        lone = np.where(np.isin(np.arange(meter.size), partner[region.drawing]), 3, 2)
+        rows = np.flatnonzero((meter >= 0) & (region.deviation > 0))
+        traits = {
+            "sign": -drawing[rows],
+            "usual": self._plain * region.deviation[rows],
+            "unusual": lone[rows],
+        }
         self._add(Kind.OFFSET, meter[rows], [(0, rows, steady, 1)], scale=self._means[steady], **traits)
 
-        rows = rows[~listed.plan.meters.is_angle[meter[rows]] & ~listed.is_guess[rows]]
-        alone, powers = self.gains(rows, prior=lone[rows]), rows[listed.is_power[rows]]
+        rows = rows[~region.plan.meters.is_angle[meter[rows]] & ~region.is_guess[rows]]
+        alone, powers = self.gains(rows, unusual=lone[rows]), rows[region.is_power[rows]]
         paired = powers[partner[powers] >= 0]
-        self.gains(paired, partner[paired], prior=UNUSUAL)
-        for head in np.intersect1d(listed.plan.topology.references, listed.bus):
-            if (at_head := powers[listed.bus[powers] == head]).size > 2:  # they may share transformers
-                self.gains(*at_head[:, None], prior=UNUSUAL)
-        return alone[listed.is_voltmeter[rows]]
+        self.gains(paired, partner[paired], unusual=1)
+        for head in np.intersect1d(region.plan.topology.references, region.bus):
+            if (at_head := powers[region.bus[powers] == head]).size > 2:  # they may share transformers
+                self.gains(*at_head[:, None], unusual=1)
+        self._voltmeters = alone[region.is_voltmeter[rows]]
 
-    def gains(self, *together: Indices, prior: ArrayLike) -> Indices:
+    def gains(self, *together: Indices, unusual: ArrayLike) -> Indices:
         """One share of their own shapes, for the meters of these rows."""
-        listed, first = self._listed, together[0]
-        drawing, plain = listed.drawing[first], np.minimum(self._plain * listed.relative_deviation[first], 1)
+        region, first = self._region, together[0]
+        drawing, plain = region.drawing[first], np.minimum(self._plain * region.relative_deviation[first], 1)
         traits = {"sign": 1.0 * drawing, "usual": np.where(drawing, 1, plain), "scale": self._means[first]}
         terms: list[Term] = [(0, row, row, 1) for row in together]
-        return self._add(Kind.GAIN, listed.meter[first], terms, prior=prior, **traits)
+        return self._add(Kind.GAIN, region.meter[first], terms, unusual=unusual, **traits)
 
     def impedances(self, first_flow: int) -> None:
         """A branch that is longer than its model carries that much less, at the same voltages."""
-        lines = self._listed.lines
+        lines = self._region.lines
         flows = first_flow + SLOTS * np.arange(lines.size)
         terms: list[Term] = [(0, self._at_line + SLOTS * lines + k, flows + k, -1) for k in range(SLOTS)]
-        self._add(Kind.IMPEDANCE, lines, terms, sign=0, scale=1, prior=_UNLIKELY)
+        self._add(Kind.IMPEDANCE, lines, terms, sign=0, scale=1, unusual=2)
 
     def ties(self, shape: int) -> None:
         """A branch or switch that the model has open carries power, which looks stolen at its sending end."""
-        listed, network, topology = self._listed, self._network, self._listed.plan.topology
+        region, network, topology = self._region, self._network, self._region.plan.topology
         ends = np.vstack([network.branch_ends, network.switch_ends])
         is_open = np.append(~topology.branch_on, topology.open)
-        ties = np.flatnonzero(is_open & np.isin(ends, listed.bus).all(1))
+        ties = np.flatnonzero(is_open & np.isin(ends, region.bus).all(1))
         at = self._at_bus + 2 * ends[ties]
         terms: list[Term] = [(k, at[:, end] + k, shape, 1 - 2 * end) for end in range(2) for k in range(2)]
-        usual = middle(listed.magnitude[listed.drawing], 1.0)
-        self._add(Kind.TIE, ties, terms, sign=0, usual=usual, scale=self._means[shape], prior=_UNLIKELY)
+        usual = middle(region.magnitude[region.drawing], 1.0)
+        self._add(Kind.TIE, ties, terms, sign=0, usual=usual, scale=self._means[shape], unusual=2)

@@ -7,10 +7,9 @@ from itertools import chain
 import numpy as np
 
 from fastse.base.columns import Flags, Floats, Indices
-from fastse.base.significance import chi2_limit, critical_value
+from fastse.base.significance import FEWEST, LINEAR, chi2_limit, critical_value
 from fastse.hypotheses.limits import FEW, SHORTLIST
 from fastse.losses.forecast import Forecasts
-from fastse.losses.gaps import LASTING
 from fastse.losses.hypotheses import SLOTS, Kind, Pattern, hypotheses
 from fastse.losses.joint_test import Correction, JointTest, Suspect, Suspects, hypotheses_of, without
 from fastse.losses.nuisance import Nuisance, Stated
@@ -22,8 +21,6 @@ from fastse.losses.region_rows import RegionRows
 from fastse.losses.scan_evidence import evidence_by_scan
 from fastse.losses.search import Search
 from fastse.losses.timing import Timing
-
-_LINEAR = 400.0  # a correction of up to 20 deviations is linear to within one, and needs no new estimates
 
 
 class Investigation:
@@ -148,11 +145,11 @@ class Investigation:
             self._grow()
             if self.has_closed_tie:
                 break
-            if (self._change < _LINEAR or not passes_left) and self._explain(thorough=True):
+            if (self._change < LINEAR or not passes_left) and self._explain(thorough=True):
                 self._grow()
             if not passes_left:
                 break
-            if self._change >= _LINEAR or (self.region and self._change > 1):
+            if self._change >= LINEAR or (self.region and self._change > 1):
                 if not self._estimate_again():
                     break
             elif (outlying := self.kept & (self.pool.outlying(self._fitted(), self._covariances) > 1)).any():
@@ -224,8 +221,8 @@ class Investigation:
 
     def _estimate_again(self) -> bool:
         """False if the correction is so wild that most scans no longer have an estimate."""
-        correction, listed = np.zeros_like(self.pool.measured), self.rows
-        correction[:, listed.of_plan] = self.correction.readings.T
+        correction, rows = np.zeros_like(self.pool.measured), self.rows
+        correction[:, rows.of_plan] = self.correction.readings.T
         estimates = self.pool.estimate(self._tick, self.estimates, correction)
         if estimates.converged[self.kept].mean() < 1 / 2:
             return False
@@ -237,9 +234,9 @@ class Investigation:
         if (length == 1).all():
             self._observe()
         else:  # the first estimates had the losses of the wrong impedance
-            of_flow = length[listed.lines].clip(0.05).repeat(SLOTS)
-            listed.flows = listed.flows_of(self.pool, estimates) / of_flow[:, None]
-            self._hypotheses[0] = hypotheses(listed, self._hypotheses[0].pattern)
+            of_flow = length[rows.lines].clip(0.05).repeat(SLOTS)
+            rows.flows = rows.flows_of(self.pool, estimates) / of_flow[:, None]
+            self._hypotheses[0] = hypotheses(rows, self._hypotheses[0].pattern)
             self._renew_test()
         return True
 
@@ -268,6 +265,6 @@ class Investigation:
 
 def _brief(outlying: Floats) -> Flags:
     """The outliers that come and go at once, unlike the peak of a theft."""
-    run, around = np.cumsum(outlying <= 1), np.pad(outlying, LASTING - 1)
+    run, around = np.cumsum(outlying <= 1), np.pad(outlying, FEWEST - 1)
     sudden = outlying > 2 * np.maximum(around[: outlying.size], around[-outlying.size :])
-    return (outlying > 1) & sudden & (np.bincount(run, outlying > 1)[run] < LASTING)
+    return (outlying > 1) & sudden & (np.bincount(run, outlying > 1)[run] < FEWEST)

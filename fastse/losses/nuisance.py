@@ -40,15 +40,15 @@ class Spreads(NamedTuple):
 class Nuisance:
     """`count` effects: each voltmeter, the power meters that may be off, each line, and all lines at once."""
 
-    def __init__(self, listed: RegionRows, groups: Groups, stated: Stated, *, lines_too: bool) -> None:
+    def __init__(self, region: RegionRows, groups: Groups, stated: Stated, *, lines_too: bool) -> None:
         self._stated, self._scans = stated.voltmeters, int(groups.kept.sum())
         self._lines_too = lines_too
-        relative = listed.relative_deviation.clip(max=1)
+        relative = region.relative_deviation.clip(max=1)
         of_guesses = relative * np.sqrt(1 - 1 / self._scans)
-        power = np.where(listed.is_guess, of_guesses, stated.powers) * listed.is_power
-        voltmeters, powers = np.flatnonzero(listed.is_voltmeter), np.flatnonzero(power)
-        lines = listed.lines.size * lines_too
-        hypotheses = gains_and_lengths(listed, np.append(voltmeters, powers), lines_too)
+        power = np.where(region.is_guess, of_guesses, stated.powers) * region.is_power
+        voltmeters, powers = np.flatnonzero(region.is_voltmeter), np.flatnonzero(power)
+        lines = region.lines.size * lines_too
+        hypotheses = gains_and_lengths(region, np.append(voltmeters, powers), lines_too)
         self._family = PooledEvidence(hypotheses, groups)
         self._counts = [voltmeters.size, powers.size, lines + 1]
         self.count = sum(self._counts)

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fastse.base.columns import Flags, Floats, Indices
-from fastse.base.significance import GROSS, plain_deviations, robust_spread
+from fastse.base.significance import DOUBLED, GROSS, plain_deviations, robust_spread
 from fastse.engine.covariance import Covariance
 from fastse.engine.fitting import solve
 from fastse.engine.nominal import NOMINAL_VM_STD
@@ -19,9 +19,9 @@ from fastse.engine.plan import Plan, Settings
 from fastse.engine.setup import Setup, prepare
 from fastse.engine.solution import Solution
 from fastse.hypotheses.bad_data import BadRow, Cleaned, next_bad_rows
-from fastse.hypotheses.limits import SEVERAL, sampled
+from fastse.hypotheses.limits import SAMPLE, SEVERAL, sampled
 from fastse.hypotheses.units.misreadings import Misreading
-from fastse.hypotheses.units.rereading import ROUGHLY, fits
+from fastse.hypotheses.units.rereading import fits
 from fastse.hypotheses.units.search import find_misreadings
 from fastse.losses.gaps import ENOUGH_FOR_A_MEDIAN, fill_gaps
 from fastse.losses.grouping import group_scans
@@ -85,7 +85,7 @@ class Pool:
         if not fits(typical.solution):
             # This takes a real scan. Medians do not balance, and so misfit in any unit and with either sign.
             self.misreadings = find_misreadings(solve(setup, rows.measured(nearest)), nearest)
-        if setup.any_estimated and not (self.misreadings or fits(typical.solution, ROUGHLY)):
+        if setup.any_estimated and not (self.misreadings or fits(typical.solution, DOUBLED)):
             typical = typical.further(_gross_error, SEVERAL)
         self.typical, self.left_out = typical.solution, list(typical.left_out)
 
@@ -176,7 +176,7 @@ class Pool:
         sample = normalized[estimates.converged]
         if len(sample) < ENOUGH_FOR_A_MEDIAN:
             return np.zeros(len(normalized))
-        sample = sample[sampled(len(sample) // 2)]
+        sample = sample[sampled(len(sample), 2 * SAMPLE)]
         usual = np.median(sample, axis=0)
         departure = np.abs(normalized - usual) / np.maximum(robust_spread(sample - usual), 1)
         return departure.max(1, where=~self._filled, initial=0) / plain_deviations(normalized.shape[1])

@@ -19,13 +19,13 @@ from fastse.losses.region_rows import RegionRows
 class Groups:
     """The scans that count, by group, with V (groups, rows, rows) among the region's rows."""
 
-    def __init__(self, pool: Pool, listed: RegionRows, covariance: Floats, kept: Flags) -> None:
+    def __init__(self, pool: Pool, region: RegionRows, covariance: Floats, kept: Flags) -> None:
         self.covariance, self.kept, self.of_scan = covariance, kept, pool.group
         self.members = [np.flatnonzero(kept & (pool.group == k)) for k in range(len(covariance))]
         self.indicator: Floats = 1.0 * (kept & (pool.group == np.arange(len(covariance))[:, None]))
         # (groups, rows, shapes): a row's own shape shares the readings' noise e with λ, and E[λ eᵀ] = V R.
-        with_noise = covariance * pool.noise[:, None, listed.of_plan]
-        self.with_shapes: Floats = np.array([(listed.follows @ block.T).T for block in with_noise])
+        with_noise = covariance * pool.noise[:, None, region.of_plan]
+        self.with_shapes: Floats = np.array([(region.follows @ block.T).T for block in with_noise])
 
     def between(self, rows: Indices, one: Floats, other: Floats) -> Floats:
         """oneᵀ V other in each scan that counts, for two effects (rows, scans) on a few rows."""

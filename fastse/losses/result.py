@@ -94,21 +94,13 @@ class _Tables(Tables):
     def losses(self) -> Columns:
         thefts = [in_own_ids(theft, ElementNames(self._network)) for theft in self._assessment.thefts]
 
-        def column(name: str, dtype: type = float) -> NDArray[Any]:
-            return np.array([getattr(theft, name) for theft in thefts], dtype)
+        def column(name: str) -> NDArray[Any]:
+            kind = object if name in ("kind", "element", "began") else float
+            return np.array([getattr(theft, name.removesuffix("_mw")) for theft in thefts], kind)
 
-        return {
-            "kind": column("kind", object),
-            "element": column("element", object),
-            "position": column("position"),
-            "size_mw": column("size"),
-            "size_std_mw": column("size_std"),
-            "energy_mwh": column("energy_mwh"),
-            "energy_std_mwh": column("energy_std_mwh"),
-            "statistic": column("statistic"),
-            "began": column("began", object),
-            "alternatives": np.array([len(theft.alternatives) for theft in thefts], int),
-        }
+        names = "kind", "element", "position", "size_mw", "size_std_mw", "energy_mwh", "energy_std_mwh"
+        counts = np.array([len(theft.alternatives) for theft in thefts], int)
+        return {name: column(name) for name in (*names, "statistic", "began")} | {"alternatives": counts}
 
     def by_name(self) -> dict[str, Columns]:
         return {"losses": self.losses} | super().by_name() | self._assessment.tables

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from fastse.base.arrays import quotient
 from fastse.base.columns import Flags, Floats
-from fastse.base.significance import ABOUT_AS_WELL
+from fastse.base.significance import ABOUT_AS_WELL, DOUBLED
 from fastse.hypotheses.limits import FEW, SAMPLE, SEVERAL
 from fastse.losses.gaps import DWARFED
 from fastse.losses.hypotheses import THEFTS, Kind, Pattern
@@ -16,25 +16,22 @@ from fastse.losses.region_rows import RegionRows
 from fastse.losses.scan_evidence import ScanEvidence, best_windows, evidence_by_scan, segment, switched
 from fastse.losses.shapes import COMPONENTS
 
-_UNRULY = 3.0  # times the noise's variance, from which a theft is followed scan by scan
-
+Times = NDArray[np.datetime64]
 Rival = tuple[float, float]  # a reduction and its penalty
 
 
 class Timing:
     """Proposes the patterns that the search has not been offered yet. `critical` is by number of unknowns."""
 
-    def __init__(
-        self, listed: RegionRows, time: NDArray[np.datetime64], critical: Callable[[int], float]
-    ) -> None:
-        self._critical, self._curve, self._scans = critical, listed.feeder_curve, int(listed.kept.sum())
+    def __init__(self, rows: RegionRows, time: Times, critical: Callable[[int], float]) -> None:
+        self._critical, self._curve, self._scans = critical, rows.feeder_curve, int(rows.kept.sum())
         date = time.astype("datetime64[D]")
         hour, day = (time - date) // np.timedelta64(1, "h"), (date - date[0]).astype(int)
         day //= day[-1] // SAMPLE + 1  # a long series has a level for several days at a time
         hourly, daily = (1.0 * (bins == np.unique(bins)[:, None]) for bins in (hour, day))
         trend = np.linspace(-1, 1, time.size) ** np.arange(COMPONENTS)[:, None]
         # Families of shapes, and of factors on a load's own shape.
-        self._profiles = [listed.curves, hourly, daily * self._curve, trend * self._curve]
+        self._profiles = [rows.curves, hourly, daily * self._curve, trend * self._curve]
         self._levels = [hourly, daily, trend]
 
     def for_suspect(
@@ -65,7 +62,7 @@ class Timing:
         rivals.append((present, now.penalty + self._critical(1)))
         if _beats(steady, profile * span.on, span.penalty, rivals):
             better.append(span._replace(profile=profile))
-        if not better and overdispersion > _UNRULY:
+        if not better and overdispersion > DOUBLED:
             course = _of_unit_size(fit + steady.step(fit, 1 / (overdispersion - 1)), now.on)
             started = np.maximum.accumulate(course > 1 / DWARFED)
             better.append(Pattern(started, self._critical(self._scans + 1) - self._critical(2), course))
@@ -84,19 +81,17 @@ class Timing:
                 better.append(span._replace(level=level if now.level is None else level * now.level))
         return better
 
-    def _best_fit(
-        self, evidence: ScanEvidence, families: list[Floats], now: Pattern
-    ) -> tuple[Pattern, Floats]:
+    def _best_fit(self, own: ScanEvidence, families: list[Floats], now: Pattern) -> tuple[Pattern, Floats]:
         """The best shape in any of these families, over the present span or throughout, and that span."""
         fits = [(now._replace(penalty=np.inf), self._curve)]
         for on in [now.on] if now.on.all() else [now.on, np.ones_like(now.on)]:
             for basis in (basis for basis in families if 1 < len(basis) <= self._scans / 2):
-                information = evidence.times(basis * on) @ (basis * on).T
-                shape = np.linalg.lstsq(information, basis @ (evidence.score * on))[0] @ basis
+                information = own.times(basis * on) @ (basis * on).T
+                shape = np.linalg.lstsq(information, basis @ (own.score * on))[0] @ basis
                 of_shape = self._critical(len(basis) + 1) - self._critical(2)
                 penalty = max(of_shape, now.penalty - switched(now.on).penalty)
                 fits.append((Pattern(on, switched(on).penalty + penalty), _of_unit_size(shape, on)))
-        return max(fits, key=lambda fit: evidence.reduction(fit[0].on * fit[1]) - fit[0].penalty)
+        return max(fits, key=lambda fit: own.reduction(fit[0].on * fit[1]) - fit[0].penalty)
 
     def for_the_rest(self, test: JointTest, residual: Floats) -> Iterator[Pattern]:
         """A span in which some load or voltmeter misfits, though over the whole series it may not."""

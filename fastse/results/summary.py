@@ -64,4 +64,6 @@ def summarize(assessment: Assessment, unlisted_generation: Sequence[Id]) -> str:
         lines += ["Findings:", *(f"  - {finding}" for finding in findings[:_FINDINGS_SHOWN])]
     if len(findings) > _FINDINGS_SHOWN:
         lines.append(f"  and {len(findings) - _FINDINGS_SHOWN} more.")
+    if findings and assessment.command == "estimate" and not assessment.chi2_passed:
+        lines.append("A wrong model can pass for bad meters. Diagnose the scan to tell which it is.")
     return paragraphs(lines)

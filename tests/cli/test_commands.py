@@ -169,5 +169,5 @@ def test_observe_writes_a_list_in_a_cell_as_json(tmp_path, monkeypatch):
     plan = fastse.simulate(network, "flows")
     fastse.write_measurements(plan.replace(group=np.where(plan.element == 14, "rtu", "")), "plan.csv")
     (tmp_path / "out").mkdir()
-    assert main(["observe", "ieee14", "plan.csv", "--out", "out"]) == 0
+    assert main(["observe", "ieee14", "plan.csv", "--zero-injection", "none", "--out", "out"]) == 0
     assert json.loads(pd.read_csv("out/groups.csv")["blinded_buses"][0]) == [8]

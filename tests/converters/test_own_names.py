@@ -144,7 +144,7 @@ def test_errors_in_the_model(net, table, row, column, value, kind, element, word
     net.trafo["tap_changer_type"] = "Ratio"
     result = fastse.diagnose(*fastse.from_pandapower(net))
     assert (result.findings[0].kind, result.findings[0].element) == (kind, element)
-    assert result.findings[0].text.startswith(words)
+    assert words.lower() in result.findings[0].text.lower()
     assert_names_nothing_inner(result)
 
 

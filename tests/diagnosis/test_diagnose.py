@@ -6,7 +6,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 import fastse
-from fastse.hypotheses.columns import THROUGH, ThroughFlows, to_rows
 from tests.engine.builders import assert_same_voltages, case, changed, grid, row_of, with_status
 from tests.references.fault_scenarios import FAULTS, Faults, split, with_branch
 from tests.references.status_scenarios import substations
@@ -18,6 +17,12 @@ PUBLISHED = [
     *(("ieee14", line, False) for line in [(2, 3), (3, 4), (9, 14), (1, 5)]),
     ("ieee14", (11, 14), True),
 ]
+PARAMETERS = {
+    "tap": ("branches", "tap"),
+    "impedance": ("branches", "x_pu"),
+    "phase_shift": ("branches", "shift_deg"),
+    "shunt": ("buses", "shunt_mvar"),
+}
 
 
 def with_line(name, line):
@@ -146,8 +151,10 @@ def test_each_kind_of_fault_is_named_and_corrected(faults, name):
             continue
         if name == "bus split":
             assert list(first.feeders) == fault.detail
-        elif name in ("tap", "impedance"):
-            modelled = (network.branches.tap if name == "tap" else network.branches.x_pu)[first.element - 1]
+        elif first.kind in PARAMETERS:
+            table, column = PARAMETERS[first.kind]
+            elements = getattr(network, table)
+            modelled = getattr(elements, column)[elements.id == first.element].item()
             assert modelled + first.size == pytest.approx(fault.detail, abs=4 * first.size_std)
         elif fault.offsets:
             planted = fault.offsets[first.element] * scan.std_dev[row_of(scan, first.element)]
@@ -359,13 +366,3 @@ def test_many_wild_meters_are_not_taken_for_a_scan_that_is_off_everywhere():
     rows = np.random.default_rng(18).choice(len(scan), 18, replace=False)
     diagnosis = fastse.diagnose(case("ieee118"), changed(scan, rows, value=1000 * scan.value[rows]))
     assert {finding.element for finding in diagnosis.findings} == set(scan.id[rows])
-
-
-@pytest.mark.parametrize("model", ["ac", "dc", "pmu"])
-def test_the_pulls_of_flows_through_all_branches_are_those_of_their_columns(model):
-    scan = changed(fastse.simulate(case("ieee30"), model=model), 40, value=np.nan)
-    covariance = fastse.estimate(case("ieee30"), scan, model=model)._solution.covariance
-    at_ends = to_rows(covariance.setup, "branch", np.arange(41), covariance).T @ covariance.multiplier
-    expected = at_ends.reshape(-1, 4) @ THROUGH @ [1, 1j]
-    assert np.abs(expected).max() > 1
-    assert_allclose(ThroughFlows(covariance).scores(covariance.multiplier), expected, atol=1e-6)

@@ -64,7 +64,7 @@ def dissertation_feeder(name):
     )
 
 
-# Name -> the feeder, the buses whose meters read 60%, and a connection as (from bus, to bus, position).
+# Name -> the feeder, the buses whose meters read too little, and a connection as (from bus, to bus, position).
 PUBLISHED = {
     "33: bus 13": ("feeder33", [13], None),
     "33: buses 11, 14, 29": ("feeder33", [11, 14, 29], None),
@@ -82,8 +82,11 @@ LEFT_OPEN = {
 }
 
 
-def published_scan(scenario, **options):
-    """The network and one scan at the published accuracy. A connection draws 70% of the next bus's load."""
+def published_scan(scenario, share=0.6, **options):
+    """The network and one scan at the published accuracy.
+
+    The meters read this share, and a connection draws 70% of the next bus's load.
+    """
     name, frauds, tap = (PUBLISHED | LEFT_OPEN)[scenario]
     network, connections = dissertation_feeder(name), {}
     if tap:
@@ -91,7 +94,7 @@ def published_scan(scenario, **options):
         line = lines.id[(lines.from_bus == tap[0]) & (lines.to_bus == tap[1])].item()
         connections[line] = tap[2], 0.7 * beyond.load_mw.item(), 0.7 * beyond.load_mvar.item()
     options = {"vm_std_pu": 1e-5, "power_std_share": 0.01, "connections": connections} | options
-    return network, fastse.simulate(network, "feeder", under_metering=dict.fromkeys(frauds, 0.6), **options)
+    return network, fastse.simulate(network, "feeder", under_metering=dict.fromkeys(frauds, share), **options)
 
 
 def named(findings):

@@ -11,12 +11,4 @@ from fastse.hypotheses.kinds.phase_shift import WrongPhaseShift
 from fastse.hypotheses.kinds.shunt import WrongShunt
 from fastse.hypotheses.kinds.tap import WrongTap
 
-KINDS = (
-    WrongTap.leads,
-    WrongPhaseShift.leads,
-    WrongImpedance.leads,
-    WrongShunt.leads,
-    WrongBranchStatus.leads,
-    BadMeters.leads,
-    BusSplit.leads,
-)
+KINDS = WrongTap, WrongPhaseShift, WrongImpedance, WrongShunt, WrongBranchStatus, BadMeters, BusSplit

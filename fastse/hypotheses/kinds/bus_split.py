@@ -14,12 +14,11 @@ from fastse.engine.solution import Solution
 from fastse.hypotheses.corrected import CorrectedEstimate, Hypothesis
 from fastse.hypotheses.evidence import Evidence
 from fastse.hypotheses.findings import Claim, Finding, Size, stated
+from fastse.hypotheses.limits import SEVERAL
 from fastse.hypotheses.screen import Lead, Screen
 from fastse.hypotheses.search import NEGLIGIBLE, by_cost, improves
 from fastse.model.element_names import ElementNames
 from fastse.model.network import Buses, Generators, Network
-
-_EXHAUSTIVE = 11  # feeders, up to which every subset is tried
 
 
 @dataclass(frozen=True)
@@ -39,7 +38,7 @@ class BusSplit(Hypothesis):
             bases = np.stack([screen.basis("branch", *each) for each in parting])
             chosen = _best_subset(screen.evidence.along(np.hstack(list(bases))))
             # Each feeder could be on either bar, which halves the odds of any one split.
-            penalty = screen.case.critical(1) + UNUSUAL * min(index.size, _EXHAUSTIVE)
+            penalty = screen.case.critical(1) + UNUSUAL * min(index.size, SEVERAL)
             feeders = (2 * branches[index] + side)[chosen].tolist()
             yield Lead(cls(bus, penalty, feeders=tuple(feeders)), bases[chosen].sum(0))
 
@@ -70,7 +69,7 @@ class BusSplit(Hypothesis):
         at_bus = plan.network.branch_ends.ravel() == self.element
         ends = np.flatnonzero(at_bus & plan.topology.branch_on.repeat(2))
         guess = np.isin(ends, self.feeders)
-        sets = _subsets(ends.size) if ends.size <= _EXHAUSTIVE else _near(guess)
+        sets = _subsets(ends.size) if ends.size <= SEVERAL else _near(guess)
         moved = np.minimum((sets != guess).sum(1), (sets == guess).sum(1))
         imbalance = _imbalance(shared.solution, ends, sets)
         # A passive half brings as many constraints as states, so it counts as having no unknowns.
@@ -107,7 +106,7 @@ def _best_subset(evidence: Evidence) -> Flags:
     def reductions(sets: Flags) -> Floats:
         return evidence.along(np.tile(np.eye(2), (count, 1)) * sets.repeat(2, 1)[..., None]).reduction
 
-    if count <= _EXHAUSTIVE:
+    if count <= SEVERAL:
         return (sets := _subsets(count))[reductions(sets).argmax()]
     # From the best pair, move one feeder at a time for as long as that gains.
     single = np.eye(count, dtype=bool)

@@ -12,8 +12,6 @@ from fastse.hypotheses.corrected import CorrectedEstimate
 from fastse.hypotheses.parameters import Figure, WrongParameter
 from fastse.model.element_names import ElementNames
 
-_MOVES = {"susceptance": np.eye(2)[:, :1], "conductance": np.eye(2)[:, 1:], "both": np.eye(2)}
-
 
 class WrongShunt(WrongParameter):
     kind, cause, element_type = "shunt", "a wrong shunt at", "bus"
@@ -35,7 +33,7 @@ class WrongShunt(WrongParameter):
             yield "both", 2, lossy
 
     def adjusted(self, values: Floats, step: Floats) -> Floats:
-        return (values.T + _MOVES[self.variant] @ step).T
+        return (values.T + step * [self.variant != "conductance", self.variant != "susceptance"]).T
 
     def prior_for(self, estimate: CorrectedEstimate, modelled: Floats, fitted: Floats, std: Floats) -> float:
         """A wrong shunt reads exactly like an error in its bus's injection meter. Banks are switched every

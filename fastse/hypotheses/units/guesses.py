@@ -23,12 +23,12 @@ _Choice = Callable[[list[Misreading], list[Misreading]], Misreading | None]
 
 
 class Guesses:
-    def __init__(self, scan: Rereading) -> None:
-        self._scan = scan
+    def __init__(self, reread: Rereading) -> None:
+        self._reread = reread
 
     def best_guesses(self, of_voltages: list[Misreading], *, signs_first: bool) -> list[Misreading]:
         """Powers, then currents, then angles: each without the later ones, if those can be spared."""
-        classes, values = self._scan.classes, corrected(self._scan.values, of_voltages)
+        classes, values = self._reread.classes, corrected(self._reread.values, of_voltages)
         share, no_angles = self._shares(values), self._spare(classes.angles, values)
         only_powers = no_angles | self._spare(classes.currents | classes.angles, values)
         of_powers = [list(classes.of_power_units()), list(classes.of_signs()), list(classes.of_phases())]
@@ -56,16 +56,16 @@ class Guesses:
 
     def _shares(self, values: Floats) -> Floats:
         """Deviations for the powers and currents, in their own units. A wild reading gets a wide one."""
-        share, scale = np.full(values.size, np.nan), self._scan.plan.meters.scale
-        for group in self._scan.groups:
-            share[group] = _SHARE * (np.abs(values) + self._scan.typical(group, values) / scale)[group]
-        return np.where(self._scan.classes.powers | self._scan.classes.currents, share, np.nan)
+        share, scale = np.full(values.size, np.nan), self._reread.plan.meters.scale
+        for group in self._reread.groups:
+            share[group] = _SHARE * (np.abs(values) + self._reread.typical(group, values) / scale)[group]
+        return np.where(self._reread.classes.powers | self._reread.classes.currents, share, np.nan)
 
     def _spare(self, meters: Flags, values: Floats) -> Flags:
         """These meters if the estimate can do without them, and otherwise none."""
         if not meters.any():
             return meters
-        whole, rest = (self._scan.setup.for_scan(v) for v in (values, np.where(meters, np.nan, values)))
+        whole, rest = (self._reread.setup.for_scan(v) for v in (values, np.where(meters, np.nan, values)))
         return meters & (rest.estimated.sum() == whole.estimated.sum())
 
     def _best_of(
@@ -77,13 +77,13 @@ class Guesses:
         beside: list[Misreading],
     ) -> Misreading | None:
         others = [*settled, *beside]
-        values = corrected(self._scan.values, others)
+        values = corrected(self._reread.values, others)
         if not guesses:
             return None
         best, least = None, self._rank(others, share, unread) - critical_value(len(guesses))
         for guess in guesses if least < np.inf else self._worth_trying(guesses, values):
-            oddness = self._scan.oddness(guess.meters, values * guess.factors)
-            odder = oddness - self._scan.oddness(guess.meters, values)
+            oddness = self._reread.oddness(guess.meters, values * guess.factors)
+            odder = oddness - self._reread.oddness(guess.meters, values)
             if oddness > (2 * CLEAR) ** 2 and odder > 0:
                 continue
             if (cost := self._rank([*others, guess], share, unread) + odder) < least:
@@ -92,10 +92,10 @@ class Guesses:
 
     def _worth_trying(self, guesses: list[Misreading], values: Floats) -> list[Misreading]:
         """Where absurdly large powers leave no estimate, each guess that leaves them would fail as slowly."""
-        groups = [group for group in self._scan.groups if (group & self._scan.classes.powers).any()]
+        groups = [group for group in self._reread.groups if (group & self._reread.classes.powers).any()]
 
         def excess(factors: Floats | float) -> float:
-            return sum(max(self._scan.size(group, values * factors), 0) ** 2 for group in groups)
+            return sum(max(self._reread.size(group, values * factors), 0) ** 2 for group in groups)
 
         relief = excess(1.0) - np.array([excess(guess.factors) for guess in guesses])
         if relief.max() < (2 * CLEAR) ** 2:
@@ -103,11 +103,11 @@ class Guesses:
         return [guess for guess, its in zip(guesses, relief, strict=True) if its > relief.max() / 2]
 
     def _rank(self, guesses: list[Misreading], share: Floats, unread: Flags) -> float:
-        classes, scale = self._scan.classes, self._scan.plan.meters.scale
-        values = corrected(self._scan.values, guesses)
+        classes, scale = self._reread.classes, self._reread.plan.meters.scale
+        values = corrected(self._reread.values, guesses)
         outlying = np.abs(values * scale - middle((values * scale)[classes.voltages], 1.0))
-        std_dev = np.where(np.isfinite(share), np.abs(corrected(share, guesses)), self._scan.std_dev)
+        std_dev = np.where(np.isfinite(share), np.abs(corrected(share, guesses)), self._reread.std_dev)
         outlying = np.where(classes.voltages & (outlying > NOMINAL_VM_STD), outlying, 0)  # has little say
         std_dev = np.where(classes.voltages | classes.angles, (_VOLTAGE_STD + outlying) / scale, std_dev)
-        solution = self._scan.estimate(np.where(unread, np.nan, values), std_dev)
+        solution = self._reread.estimate(np.where(unread, np.nan, values), std_dev)
         return solution.misfit + CLEAR**2 * classes.loads_generate(values) if could_run(solution) else np.inf

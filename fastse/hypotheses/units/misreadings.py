@@ -9,11 +9,11 @@ import numpy as np
 
 from fastse.base.arrays import flags
 from fastse.base.columns import Flags, Floats
+from fastse.base.significance import FEWEST
 from fastse.engine.plan import Plan
 from fastse.model.element_names import ElementNames, opposite
 from fastse.model.measurements import SIZES, WORDS, Measurements, rows_with, word_codes
 
-FEWEST = 3  # readings in a class; fewer are better named one by one
 USUAL_VOLTAGE = 0.75, 1.3  # pu; halfway, on a log scale, to a mistake of √3 either way
 _ROOT_3 = float(np.sqrt(3))
 _REACTIVE = {"MW": "Mvar", "kW": "kvar", "W": "var"}

@@ -20,7 +20,6 @@ _WIDESPREAD = 1 / 3  # the share of a class that is two deviations off; noise gi
 _BAD_METERS = 5  # that may be wrong besides
 _WILD = 100.0  # times the median of its class, which no real network's flows span
 _USUAL_DROP = 0.002  # pu along a branch; gives the size of a flow where the network states no load
-ROUGHLY = 5.0  # times the χ² limit, which deviations that are half the real ones give
 
 
 def could_run(solution: Solution) -> bool:
