@@ -67,7 +67,7 @@ class StatusCase(Case):
         # A current phasor near zero has no angle to be judged by.
         near_zero = read & meters.is_current & (self.against_zero < self.idle**2)
         self.near_zero_phasor = self.whole(near_zero & plan.pmu)
-        # On a live bus a free injection takes up the noise of two meters. A dead one gets that credit too.
+        # A live bus's free injection absorbs the noise of one P and one Q. A dead bus is let off as much.
         powers = np.flatnonzero(read & ~is_vm & ~plan.topology.passive[meters.bus])
         credited = first_of_each(2 * meters.bus + meters.part, powers)
         self.misfit_if_dead = self.against_zero - flags(len(scan), credited)
@@ -190,4 +190,4 @@ class StatusEstimate(CorrectedEstimate):
             left_out = last.left_out | np.isin(rows.of_meter, [bad.row for bad in evident])
             return [StatusEstimate(self.case, self.closed, left_out, last)]
 
-        return search(self, propose, patience=SEVERAL, rounds=SEVERAL).best
+        return search(self, propose, patience=SEVERAL, rounds=SEVERAL)[0]

@@ -45,7 +45,8 @@ class Judge:
         horizon[list(outcome.horizon)] = list(outcome.horizon.values())
         for k in np.flatnonzero(changed & np.isfinite(horizon)).tolist():
             self._evidence[k] = outcome.evidence.get(k, np.fmax(self._alone[k], horizon[k]))
-        # With no rival to name, a change is still unproven if its evidence is weak or the beam was crowded.
+        # With no rival to name, a change is still unproven if its evidence is weak, or if the beam search
+        # dropped combinations so close to the best that it may have missed a rival.
         may_guess = plain & ~case.unknown
         crowded = horizon < np.where(may_guess, ABOUT_AS_WELL, 2 * (case.status_limit + ABOUT_AS_WELL))
         unproven = changed & (crowded | is_tie(self._evidence)) & ~carrying & outcome.tested
@@ -105,7 +106,7 @@ class Judge:
         """With the errors that the rival claims and the chosen explanation does not."""
         case, statistic, unsized = self._case, statistic - rival.extra_cost, Size(np.nan, np.nan, "MW")
         switches = ((k, not case.reported[k]) for k in rival.switches if not self._changed[k])
-        found = [switch_finding(case.network, *one, unsized, statistic, "indirect") for one in switches]
+        found = [switch_finding(case.given, *one, unsized, statistic, "indirect") for one in switches]
         meters = (meter for meter in rival.meters if not self._estimate.left_out[meter])
         found += [meter_finding(case.plan, meter, np.nan, np.nan, statistic) for meter in meters]
         return Alternative(tuple(found), is_tie(rival.extra_cost))

@@ -32,9 +32,8 @@ class Coestimation:
 
     def __init__(self, case: StatusCase, closed: Flags, left_out: Flags, variance: Variances) -> None:
         self._case = case
-        self.setup, self._measured = case.provisional(
-            closed, case.may_change, left_out, np.zeros(2), variance
-        )
+        mean = np.zeros(2)  # until the state at no load is known
+        self.setup, self._measured = case.provisional(closed, case.may_change, left_out, mean, variance)
         self.no_load = no_load_state(self.setup, self._measured)
         self._measured[self.setup.plan.rows.is_prior] = self.no_load.ravel()
 
@@ -67,10 +66,7 @@ class Coestimation:
                     break
                 if self._case.plan.dc and np.array_equal(weights, weight(flow)):
                     break
-            return self._relaxation(state.copy(), tuple(iterations))
-
-    def _relaxation(self, state: Floats, iterations: tuple[int, ...]) -> Relaxation:
-        ends, buses = self._case.network.switch_ends, self.setup.estimated.size
+            ends, state = self._case.network.switch_ends, state.copy()
         angle, magnitude = (state[ends[:, 0]] - state[ends[:, 1]]).T
         drop = np.hypot(wrapped(angle), magnitude)
-        return Relaxation(state, np.hypot(*state[buses:].T), drop, iterations)
+        return Relaxation(state, np.hypot(*state[buses:].T), drop, tuple(iterations))

@@ -13,7 +13,6 @@ from fastse.engine.solution import Solution as Solution
 from fastse.hypotheses.corrected import Case, CorrectedEstimate
 from fastse.hypotheses.findings import Finding as Finding
 from fastse.hypotheses.findings import strongest_first as strongest_first
-from fastse.hypotheses.search import Found
 from fastse.hypotheses.units.misreadings import Misreading as Misreading
 from fastse.hypotheses.units.search import find_misreadings
 from fastse.hypotheses.verdicts import Review as Review
@@ -53,7 +52,7 @@ def diagnose(
     scans = Series(measurements).scans() if is_series(measurements) else [measurements]
     first = CorrectedEstimate(Case(network, scans, settings, options.checked_threshold(threshold)))
     require_consistent(first.solution)
-    misreadings, found = find_misreadings(first.solution, scans[-1].value), Found(Conclusion(first, {}), True)
-    if first.solution.setup.any_estimated and not misreadings:
-        found = find_corrections(first, identify)
-    return Diagnosis(DiagnosisAssessment(first.solution, found, misreadings), measurements)
+    misreadings = find_misreadings(first.solution, scans[-1].value)
+    searchable = first.solution.setup.any_estimated and not misreadings
+    found = find_corrections(first, identify) if searchable else (Conclusion(first, {}), True)
+    return Diagnosis(DiagnosisAssessment(first.solution, *found, misreadings), measurements)

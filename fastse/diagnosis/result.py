@@ -15,7 +15,6 @@ from fastse.hypotheses.bad_data import BadRow
 from fastse.hypotheses.findings import Finding, strongest_first
 from fastse.hypotheses.kinds.bad_measurement import BadMeters
 from fastse.hypotheses.kinds.switch_status import WrongSwitchStatus
-from fastse.hypotheses.search import Found
 from fastse.hypotheses.units.misreadings import Misreading
 from fastse.hypotheses.verdicts import Review
 from fastse.model.measurements import Measurements
@@ -26,20 +25,17 @@ from fastse.results.result import Result
 
 class DiagnosisAssessment(Assessment):
     command = "diagnosis"
+    uncorrected: Solution
 
     def __init__(
-        self, first: Solution, found: Found[Conclusion], misreadings: tuple[Misreading, ...]
+        self, uncorrected: Solution, found: Conclusion, settled: bool, misreadings: tuple[Misreading, ...]
     ) -> None:
-        self.first, (self._conclusion, self._settled) = first, found
-        self.corrected = corrected = found.best.estimate
+        self.uncorrected, self._conclusion, self._settled = uncorrected, found, settled
+        self.corrected = corrected = found.estimate
         bad = [meter for one in corrected.corrections if isinstance(one, BadMeters) for meter in one.meters]
         removed = [BadRow(row, removed=True) for row in corrected.plan.rows.of_meter[bad].tolist()]
         case = corrected.case
         super().__init__(corrected.solution, case.scans[-1].value, case.threshold, removed, None, misreadings)
-
-    @property
-    def uncorrected(self) -> Solution:
-        return self.first
 
     @cached_property
     def findings(self) -> tuple[Finding, ...]:
@@ -93,7 +89,9 @@ class Diagnosis(Result):
     def zones(self) -> tuple[Zone, ...]:
         """Stage one, on the scan and network as given. Computed on first use."""
         assessment = self._assessment
-        return () if assessment.misreadings else find_zones(assessment.first, assessment.threshold)
+        return (
+            () if assessment.misreadings else tuple(find_zones(assessment.uncorrected, assessment.threshold))
+        )
 
     def to_dict(self) -> dict[str, Any]:
         return super().to_dict() | {"zones": [zone.to_dict() for zone in self.zones]}

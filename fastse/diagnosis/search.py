@@ -14,16 +14,7 @@ from fastse.hypotheses.kinds import KINDS
 from fastse.hypotheses.limits import MOST_ROUNDS, SEVERAL
 from fastse.hypotheses.parameters import WrongParameter
 from fastse.hypotheses.screen import Lead, significant_leads
-from fastse.hypotheses.search import (
-    Found,
-    by_cost,
-    extra_cost,
-    improves,
-    is_alternative,
-    is_tie,
-    prune,
-    search,
-)
+from fastse.hypotheses.search import by_cost, extra_cost, improves, is_alternative, is_tie, prune, search
 
 _WORST_LINEAR_ERROR = 0.3  # of a lead's reduction; one that misses by more has the wrong columns
 
@@ -47,22 +38,27 @@ class Conclusion:
     @property
     def findings(self) -> Iterator[Finding]:
         """They are sized last, when nothing else bends the estimate."""
-        for correction in self.estimate.corrections:
-            statistic, rivals = self.made[correction]
-            for k, finding in enumerate(correction.findings(self.estimate, statistic)):
-                yield with_alternatives(finding, [] if k else rivals)
+        found = {one: one.findings(self.estimate, self.made[one][0]) for one in self.estimate.corrections}
+        named = {(finding.kind, finding.element) for findings in found.values() for finding in findings}
+        for correction, findings in found.items():
+            for k, finding in enumerate(findings):
+                rivals = []
+                for others, tied in self.made[correction][1]:
+                    others = others[k : k + 1] if len(others) == len(findings) else others  # P for P
+                    # What a later round found to be wrong as well is no longer a rival.
+                    others = tuple(other for other in others if (other.kind, other.element) not in named)
+                    rivals.append(Alternative(others, tied))
+                yield with_alternatives(finding, rivals)
 
 
-def find_corrections(first: CorrectedEstimate, identify: str) -> Found[Conclusion]:
-    """In a scan that is off everywhere, some correction always gains. So one is kept only if it, or a later
-    one, stands out."""
-    start = Conclusion(first, {})
-    propose = partial(_corrected, substations=SubstationSearch(identify))
+def find_corrections(first: CorrectedEstimate, identify: str) -> tuple[Conclusion, bool]:
+    """And whether the search has settled. In a scan that is off everywhere, some correction always gains. So
+    one is kept only if it, or a later one, stands out."""
+    start, propose = Conclusion(first, {}), partial(_corrected, substations=SubstationSearch(identify))
     best, settled = search(start, propose, accept=lambda new, _: new.stands_out, patience=2)
     if best is start or not best.estimate.is_credible(first):
-        return Found(start, settled)
-    earlier = dict.fromkeys(best.estimate.corrections[:-1] if settled else ())
-    return Found(prune(best, earlier, _simpler), settled)
+        return start, settled
+    return prune(best, dict.fromkeys(best.estimate.corrections[:-1] * settled), _simpler), settled
 
 
 def _corrected(last: Conclusion, substations: SubstationSearch) -> Iterator[Conclusion]:
@@ -77,15 +73,14 @@ def _corrected(last: Conclusion, substations: SubstationSearch) -> Iterator[Conc
         if is_alternative(extra, other.misfit - best.misfit) and not any(map(rival.repeats, listed)):
             listed.append(rival)
             found = rival.findings(other, before.misfit - other.misfit)
-            rivals.append(Alternative(tuple(found[:1]), is_tie(extra)))
+            rivals.append(Alternative(tuple(found), is_tie(extra)))
     refitted = set(before.corrections) - set(best.corrections)
     statistic = before.misfit - best.misfit + sum(last.made[old][0] for old in refitted)
     yield Conclusion(best, {**last.made, correction: (statistic, rivals)}, _stands_out(before, best))
 
 
 def _stands_out(before: CorrectedEstimate, after: CorrectedEstimate) -> bool:
-    """Whether the last correction gains more than the scatter that it leaves would give. If that scatter is
-    senseless, as many more like it as there are rounds left must also be enough to clear the misfit."""
+    """Not if the general scatter would give as much, or if the gain is too small ever to clear the misfit."""
     gain, penalty = extra_cost(before, after), after.corrections[-1].penalty
     if after.scatter > SENSELESS and gain * max(MOST_ROUNDS - len(before.corrections), 1) < after.misfit:
         return False
@@ -106,6 +101,8 @@ def _confirmed(estimate: CorrectedEstimate, substations: SubstationSearch) -> It
             continue
         if leader and not (lead.promise > _least_gain(leader) and explain_the_same(leader, lead)):
             continue
+        if best and isinstance(hypothesis, WrongParameter) and estimate.unused_misfit.sum() > best.cost:
+            continue  # no parameter explains a reading on a dead element
         tried.add(hypothesis)
         if (confirmed := hypothesis.confirm(estimate)) is None:
             ruled_out.append(hypothesis)

@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from fastse.base.arrays import components
-from fastse.base.columns import Flags, Indices
+from fastse.base.columns import Flags
 from fastse.base.ids import locate
 from fastse.base.significance import SENSELESS
 from fastse.coestimation.case import StatusCase
 from fastse.coestimation.identification import identify_statuses
-from fastse.diagnosis.zones import find_anomalies
+from fastse.diagnosis.zones import find_zones
 from fastse.engine.reduction import cut_out
 from fastse.hypotheses.corrected import CorrectedEstimate
 from fastse.hypotheses.findings import strongest_first
@@ -48,15 +48,11 @@ class SubstationSearch:
 
     def _in_strongest_zone(self, estimate: CorrectedEstimate) -> CorrectedEstimate | None:
         network = estimate.network
-        view, anomalies = find_anomalies(estimate.solution, estimate.case.threshold)
-        if not anomalies:
+        if (zone := next(find_zones(estimate.solution, estimate.case.threshold), None)) is None:
             return None
-        station, ids = components(len(network.buses), network.switch_ends), view.setup.plan.network.buses.id
-
-        def substations(buses: Flags | Indices) -> Flags:
-            return np.isin(station, station[locate(network.buses.id, ids[buses])])
-
-        region, suspect = substations(anomalies[0].relevant), substations(anomalies[0].buses)
+        station = components(len(network.buses), network.switch_ends)
+        region = np.isin(station, station[locate(network.buses.id, zone.network.buses.id)])
+        suspect = np.isin(station, station[locate(network.buses.id, np.array(zone.buses))])
         part, scan = cut_out(estimate.solution, region)
         switches = part.switches
         held = ~suspect[locate(network.buses.id, switches.from_bus)] & ~np.isnan(switches.closed)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -52,77 +52,51 @@ class Zone:
         }
 
 
-class Anomaly(NamedTuple):
-    """One anomaly zone, by positions and rows."""
-
-    symptomatic: Indices  # rows
-    by_branch: dict[int, tuple[float, Indices]]  # the correlation index and the most sensitive rows
-    branches: Indices
-    buses: Indices
-    paths: list[list[int]]  # that close radial boundary buses
-    spurs: list[int]  # radial boundary buses that no path can close
-    relevant: Flags  # (buses) the relevant sub-network
-
-
-def find_zones(solution: Solution, threshold: float | None) -> tuple[Zone, ...]:
-    view, anomalies = find_anomalies(solution, threshold)
-    return tuple(_zone(view, anomaly) for anomaly in anomalies)
-
-
-def _zone(view: Solution, anomaly: Anomaly) -> Zone:
-    plan = view.setup.plan
-    buses, branches, named = plan.network.buses.id, plan.network.branches.id, row_names(plan)
-
-    def names(rows: Indices) -> tuple[Id, ...]:
-        return tuple(named[rows].tolist())
-
-    network, measurements = cut_out(view, anomaly.relevant)
-    return Zone(
-        branches=tuple(branches[anomaly.branches].tolist()),
-        buses=tuple(buses[anomaly.buses].tolist()),
-        symptomatic=names(anomaly.symptomatic),
-        sensitive={branches[k].item(): names(rows) for k, (_, rows) in anomaly.by_branch.items()},
-        correlation_indices={branches[k].item(): index for k, (index, _) in anomaly.by_branch.items()},
-        paths=tuple(tuple(buses[path].tolist()) for path in anomaly.paths),
-        spurs=tuple(buses[anomaly.spurs].tolist()),
-        network=network,
-        measurements=measurements,
-    )
-
-
-def find_anomalies(solution: Solution, threshold: float | None) -> tuple[Solution, list[Anomaly]]:
-    """The estimate of the bus-branch view, and its anomalies, the strongest first."""
-    plan = solution.setup.plan
-    if len(plan.network.switches):
-        view, scan = merged(solution)
-        settings = plan.settings
-        if settings.zero_injection is not None:
-            held = flags(plan.topology.size, settings.zero_injection)
-            roots = np.setdiff1d(plan.topology.root, plan.topology.root[~held])
-            settings = replace(settings, zero_injection=locate(view.buses.id, plan.network.buses.id[roots]))
-        solution = solve(*prepare(Plan(view, scan, settings), scan.value))
-    return solution, list(_anomalies(solution.best_covariance, threshold))
-
-
-def _anomalies(covariance: Covariance, threshold: float | None) -> Iterator[Anomaly]:
-    plan, symptomatic = covariance.setup.plan, _symptomatic(covariance, threshold)
-    found = _correlation_indices(covariance, symptomatic)
-    ends, size = plan.network.branch_ends, plan.topology.size
-    cluster = components(size, ends[list(found)])
+def find_zones(solution: Solution, threshold: float | None) -> Iterator[Zone]:
+    """The strongest first."""
+    view = _bus_branch_view(solution)
+    plan, symptomatic = view.setup.plan, _symptomatic(view.best_covariance, threshold)
+    index, sensitive = _correlation_indices(view.best_covariance, symptomatic)
+    ends, size, names = plan.network.branch_ends, plan.topology.size, row_names(plan)
+    buses, branches = plan.network.buses.id, plan.network.branches.id
+    cluster = components(size, ends[list(index)])
     of_symptom = cluster[plan.places.home[plan.rows.place[symptomatic // 2]]]
     for label in dict.fromkeys(of_symptom.tolist()):
-        members = sorted((k for k in found if cluster[ends[k, 0]] == label), key=lambda k: -found[k][0])
-        if members and (top := found[members[0]][0]):
-            zone = np.array([k for k in members if found[k][0] == top])
-            by_branch = {k: found[k] for k in members}
-            around = _surroundings(plan.topology.lines, flags(size, buses := np.unique(ends[zone])))
-            yield Anomaly(symptomatic[of_symptom == label], by_branch, zone, buses, *around)
+        members = sorted((k for k in index if cluster[ends[k, 0]] == label), key=lambda k: -index[k])
+        if not (members and index[members[0]]):
+            continue
+        top = [k for k in members if index[k] == index[members[0]]]
+        paths, spurs, relevant = _surroundings(plan.topology.lines, inside := flags(size, ends[top]))
+        yield Zone(
+            tuple(branches[top].tolist()),
+            tuple(buses[inside].tolist()),
+            tuple(names[symptomatic[of_symptom == label]].tolist()),
+            {branches[k].item(): tuple(names[sensitive[k]].tolist()) for k in members},
+            {branches[k].item(): index[k] for k in members},
+            tuple(tuple(buses[path].tolist()) for path in paths),
+            tuple(buses[spurs].tolist()),
+            *cut_out(view, relevant),
+        )
 
 
-def _correlation_indices(covariance: Covariance, symptomatic: Indices) -> dict[int, tuple[float, Indices]]:
+def _bus_branch_view(solution: Solution) -> Solution:
+    plan, settings = solution.setup.plan, solution.setup.plan.settings
+    if not len(plan.network.switches):
+        return solution
+    view, scan = merged(solution)
+    if settings.zero_injection is not None:
+        held = flags(plan.topology.size, settings.zero_injection)
+        roots = np.setdiff1d(plan.topology.root, plan.topology.root[~held])
+        settings = replace(settings, zero_injection=locate(view.buses.id, plan.network.buses.id[roots]))
+    return solve(*prepare(Plan(view, scan, settings), scan.value))
+
+
+def _correlation_indices(
+    covariance: Covariance, symptomatic: Indices
+) -> tuple[dict[int, float], dict[int, Indices]]:
     """For each branch with a symptom, the share of its most sensitive rows that have one; and those rows."""
-    setup, rows, found = covariance.setup, covariance.setup.plan.rows, dict[int, tuple[float, Indices]]()
-    is_symptom = flags(rows.count, symptomatic)
+    setup, rows = covariance.setup, covariance.setup.plan.rows
+    is_symptom, index, sensitive = flags(rows.count, symptomatic), dict[int, float](), dict[int, Indices]()
     related = to_rows(setup, "branch", np.arange(len(setup.plan.network.branches)))
     # A constraint has no variance, and would never be sensitive; it counts as an ordinary meter here.
     variance = np.where(setup.analysis.used, rows.variance, 0)
@@ -132,9 +106,9 @@ def _correlation_indices(covariance: Covariance, symptomatic: Indices) -> dict[i
             if count := np.count_nonzero(incidence):
                 sensitivity = np.abs(variance * covariance.times(incidence)).astype(np.float32)  # keeps ties
                 top = np.argsort(-sensitivity, kind="stable")[:count]
-                if k not in found or is_symptom[top].mean() > found[k][0]:
-                    found[k] = float(is_symptom[top].mean()), top
-    return found
+                if (share := float(is_symptom[top].mean())) > index.get(k, -1):
+                    index[k], sensitive[k] = share, top
+    return index, sensitive
 
 
 def _symptomatic(covariance: Covariance, threshold: float | None) -> Indices:

@@ -10,7 +10,7 @@ import numpy as np
 
 from fastse.base.arrays import flags, largest, quotient
 from fastse.base.columns import Flags, Floats, Indices
-from fastse.base.significance import ABOUT_AS_WELL, GROSS, LINEAR, critical_value
+from fastse.base.significance import ABOUT_AS_WELL, CLEAR, GROSS, LINEAR, critical_value
 from fastse.engine.covariance import Covariance
 from fastse.engine.fitting import solve
 from fastse.engine.setup import Setup
@@ -56,15 +56,15 @@ def bad_rows(
     found: list[BadRow] = []
     while watched.size and len(found) < most:
         before, now = remaining.evidence, remaining.evidence.reduction
-        disturbed |= np.abs(np.sqrt(now) - np.sqrt(first)) > 1
+        disturbed |= np.abs(np.sqrt(now) - np.sqrt(first)) > CLEAR
         top = int(now.argmax())
         if now[top] <= least or disturbed[top]:
             break
         remaining.accept(top)
-        # The share of each row's variance, and of the top row's statistic, that the other would leave.
-        apart = quotient(remaining.evidence.information, before.information, 1.0).ravel()
-        twins = _critical_set(setup, watched, top, np.where(constraints_too, 1.0, apart))
-        tied = twins | ((now[top] * apart < critical) & (now > max(now[top] - ABOUT_AS_WELL, 0)))
+        # 1 - ρ², with ρ each residual's correlation with the top one.
+        independence = quotient(remaining.evidence.information, before.information, 1.0).ravel()
+        twins = _critical_set(setup, watched, top, np.where(constraints_too, 1.0, independence))
+        tied = twins | ((now[top] * independence < critical) & (now > max(now[top] - ABOUT_AS_WELL, 0)))
         members = [top, *np.flatnonzero(tied & (np.arange(tied.size) != top))]
         figures = before[members].size.ravel(), before[members].root.ravel(), now[members]
         worst, *others = map(BadRow, watched[members].tolist(), *figures)
@@ -72,15 +72,15 @@ def bad_rows(
     return found
 
 
-def _critical_set(setup: Setup, watched: Indices, top: int, apart: Floats) -> Flags:
+def _critical_set(setup: Setup, watched: Indices, top: int, independence: Floats) -> Flags:
     """The other watched rows that would be critical without `top`.
 
     In AC, losses keep the members' residuals from being exactly alike, so the structure decides.
     """
-    close = (apart < 1 - _ALIKE**2) & (np.arange(watched.size) != top)
+    close = (independence < 1 - _ALIKE**2) & (np.arange(watched.size) != top)
     if close.any():
         without = setup.present & ~flags(setup.present.size, watched[top : top + 1])
-        close &= (apart == 0) | setup.plan.analyse(without, setup.references).critical[watched]
+        close &= (independence == 0) | setup.plan.analyse(without, setup.references).critical[watched]
     return close
 
 
@@ -142,7 +142,7 @@ class Cleaned:
         def propose(last: Self) -> list[Self]:
             return [last.without(found)] if (found := choose(last.solution)) else []
 
-        return search(self, propose, patience=MOST_ROUNDS, rounds=rounds).best
+        return search(self, propose, patience=MOST_ROUNDS, rounds=rounds)[0]
 
 
 def remove_bad_data(solution: Solution, threshold: float | None) -> tuple[Solution, list[BadRow]]:
@@ -151,7 +151,9 @@ def remove_bad_data(solution: Solution, threshold: float | None) -> tuple[Soluti
     One in a critical set is left out while the search goes on, but is in the final estimate.
     """
     plan, meters = solution.setup.plan, solution.setup.plan.rows.of_meter
-    cleaned = Cleaned(solution).further(lambda s: _spared(s.setup, next_bad_rows(s, threshold)), meters.size)
+    cleaned = Cleaned(solution).further(
+        lambda s: _removable_together(s.setup, next_bad_rows(s, threshold)), meters.size
+    )
     if not (out := cleaned.left_out):
         return solution, []
     critical = critical_value(int(cleaned.solution.setup.analysis.used[meters].sum()), 1, threshold)
@@ -170,15 +172,17 @@ def outliers(robust: Solution, threshold: float | None) -> list[BadRow]:
     if not robust.converged:
         return []
     setup, covariance, found = robust.setup, robust.covariance, list[BadRow]()
-    while len(found) < MOST_ROUNDS * _PER_ROUND and (more := _spared(setup, bad_rows(covariance, threshold))):
+    while len(found) < MOST_ROUNDS * _PER_ROUND and (
+        more := _removable_together(setup, bad_rows(covariance, threshold))
+    ):
         found, setup = found + more, leaving_out(setup, more)
         problem = setup.problem(robust.problem.grid, robust.problem.measured)
         covariance = Covariance(setup, problem, robust.state, robust.multiplier)
     return found
 
 
-def _spared(setup: Setup, found: list[BadRow]) -> list[BadRow]:
-    """The first of these that can go together. None is critical alone, but several may be."""
+def _removable_together(setup: Setup, found: list[BadRow]) -> list[BadRow]:
+    """The first few of these that can go without any loss of observability. Each can, alone."""
     while len(found) > 1:
         rest = leaving_out(setup, found)
         if setup.dof - rest.dof == setup.present.sum() - rest.present.sum():

@@ -29,7 +29,7 @@ def to_rows(
 ) -> sparse.csc_array:
     """(rows, 2·terminals): how the rows in use see extra power at the terminals of these elements.
 
-    Powers see it as it is. Current phasors see it too, given a `covariance` to be linearized as it is.
+    Powers see it directly. Given a `covariance`, current phasors see it too, linearized at its state.
     """
     places, rows = setup.plan.places, setup.plan.rows
     if element_type == "bus":
@@ -111,7 +111,7 @@ class Terminals:
         return self.powers()
 
     @cached_property
-    def parting(self) -> Floats:
+    def response_to_split(self) -> Floats:
         """(branches, end, 4, 2): the response to a step in (θ, V) at one end alone, as if it had parted."""
         entries = self._evaluate({})[1].reshape(-1, 4, 2, 2)[:, [[0, 3], [1, 2]]]
         return entries.transpose(0, 1, 2, 4, 3).reshape(-1, 2, 4, 2)

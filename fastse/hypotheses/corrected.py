@@ -68,7 +68,8 @@ class Case:
         self.plain = significance.plain_deviations(len(scans[0]))
 
     def critical(self, unknowns: int) -> float:
-        """The significant reduction for a hypothesis with so many unknowns; extrapolated for none."""
+        """The significant reduction for a hypothesis with so many unknowns. A status has no size to fit,
+        so its limit is extrapolated from those for one and two."""
         if not unknowns:
             return max(2 * self.critical(1) - self.critical(2), self.critical(1) / 2)
         # A branch may have a wrong status, impedance or ratio.
@@ -86,7 +87,7 @@ class Case:
 
 
 class CorrectedEstimate:
-    """The estimate of each scan under some corrections, with all that can be taken from one `near` it."""
+    """The estimate of each scan under some corrections. It reuses the plans and states of one `near` it."""
 
     def __init__(
         self, case: Case, corrections: tuple[Hypothesis, ...] = (), near: CorrectedEstimate | None = None
@@ -138,8 +139,8 @@ class CorrectedEstimate:
         return np.where(counted, sum(meters.against_zero(plan.dc, scan)[1] for scan in self.case.scans), 0.0)
 
     @cached_property
-    def idle_readings(self) -> Floats:
-        """The same where it is significant, less what noise gives in all scans but one."""
+    def dead_part_misfit(self) -> Floats:
+        """The `unused_misfit` of the meters that significantly read something; zero for the others."""
         misfit, scans = self.unused_misfit - (len(self.solutions) - 1), len(self.solutions)
         return np.where(misfit > self.case.critical(1) * np.sqrt(scans), misfit, 0.0)
 
@@ -151,8 +152,8 @@ class CorrectedEstimate:
         return each[silent & ~self.plan.rows.on_dead_part[each] & ~self.left_out[each]]
 
     @property
-    def has_idle_readings(self) -> bool:
-        return bool(self.idle_readings.any() or self.silent_voltmeters.size)
+    def disputes_energising(self) -> bool:
+        return bool(self.dead_part_misfit.any() or self.silent_voltmeters.size)
 
     @cached_property
     def may_change_status(self) -> Flags:
@@ -168,11 +169,8 @@ class CorrectedEstimate:
 
     @cached_property
     def misfit(self) -> float:
-        """The objective, extended to the meters that it omits, so that no hypothesis gains by losing some.
-
-        Without convergence the linear model's objective stands in, so that progress can still be seen.
-        """
-        fitted = sum(s.misfit if s.converged else s.best_covariance.objective for s in self.solutions)
+        """The objective, extended to the meters that it omits, so that no hypothesis gains by losing some."""
+        fitted = sum(map(_objective, self.solutions))
         left_out = self.left_out.sum() * (len(self.solutions) - 1)  # the penalty pays for only one reading
         return float(np.nan_to_num(fitted + self.unused_misfit.sum() + left_out, nan=np.inf))
 
@@ -182,7 +180,7 @@ class CorrectedEstimate:
 
     @cached_property
     def scatter(self) -> float:
-        """The median meter's squared error in the last scan, in its variances; 1 unless twice as far off."""
+        """How many times its stated variance the median meter's squared error is. Up to 4 counts as 1."""
         covariance, rows = self.solution.best_covariance, self.plan.rows
         meters, dof = rows.of_meter[covariance.setup.analysis.used[rows.of_meter]], covariance.setup.dof
         if not (meters.size and dof):
@@ -192,7 +190,16 @@ class CorrectedEstimate:
 
     def is_credible(self, uncorrected: CorrectedEstimate) -> bool:
         """Corrections that are bent to a scan which still makes no sense, as with wrong units, are not."""
+        if not uncorrected.solution.setup.any_estimated and self.cost >= uncorrected.cost:
+            return False  # nor are those that only make a bus observable
         return self.converged and (self.scatter <= SENSELESS or self.misfit < uncorrected.misfit / SENSELESS)
+
+
+def _objective(solution: Solution) -> float:
+    """Without convergence the linear model's stands in, so that progress can still be seen."""
+    if not (setup := solution.setup).any_estimated:
+        return float(setup.present[setup.plan.rows.of_meter].sum())
+    return solution.misfit if solution.converged else solution.best_covariance.objective
 
 
 def start_from(before: Solution, plan: Plan) -> Floats | None:

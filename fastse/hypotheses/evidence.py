@@ -64,7 +64,9 @@ class Evidence:
 
     def along(self, basis: Floats) -> Evidence:
         """For the columns A·basis."""
-        return Evidence((self.score[..., None, :] @ basis)[..., 0, :], basis.mT @ self.information @ basis)
+        is_one = self.information.ndim == 2  # then a stack of bases takes a single product
+        half = np.tensordot(basis, self.information, (-2, 0)) if is_one else basis.mT @ self.information
+        return Evidence((self.score[..., None, :] @ basis)[..., 0, :], half @ basis)
 
     def given(self, accepted: Evidence, between: Floats) -> Evidence:
         """What is left once another hypothesis is accepted. `between` is (..., unknowns, its unknowns)."""

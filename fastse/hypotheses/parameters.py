@@ -2,7 +2,8 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import ClassVar, NamedTuple
+from functools import partial
+from typing import ClassVar
 
 import numpy as np
 
@@ -25,11 +26,6 @@ _NUDGE = 1e-6  # for derivatives by differences
 _LONGEST_STEP = 5.0  # the factor by which one Newton step may change an admittance or a ratio
 
 
-class Figure(NamedTuple):
-    name: str  # such as "a tap"
-    unit: str
-
-
 def divisor(step: Floats) -> Floats:
     """For an impedance or a tap. A flow is nearly linear in their inverses, and so in this step."""
     return np.clip(1 - step, 1 / _LONGEST_STEP, _LONGEST_STEP)
@@ -41,7 +37,7 @@ class WrongParameter(Hypothesis):
 
     element_type: ClassVar[str] = "branch"
     cause: ClassVar[str]  # such as "a wrong tap on"
-    figures: ClassVar[Mapping[str, Figure]]
+    figures: ClassVar[Mapping[str, tuple[str, str]]]  # by column: its name in a sentence, and its unit
 
     variant: str = ""
     unknowns: int = 1
@@ -49,7 +45,7 @@ class WrongParameter(Hypothesis):
 
     @classmethod
     def variants(cls, estimate: CorrectedEstimate) -> Iterator[tuple[str, int, Flags]]:
-        """The name and the number of unknowns of each, and the elements that may have it."""
+        """Each one's name, its unknowns and where it may be. If there are several, "both" covers all."""
         raise NotImplementedError
 
     def adjusted(self, values: Floats, step: Floats) -> Floats:
@@ -66,13 +62,10 @@ class WrongParameter(Hypothesis):
         for variant, unknowns, applies in cls.variants(estimate):
             if not (chosen := np.flatnonzero(applies[terminals.elements])).size:
                 continue
-            any_one = cls(0, screen.case.critical(unknowns), variant=variant, unknowns=unknowns)
-            directions = any_one.directions(estimate.network, terminals)
-            for index in chosen.tolist():
-                one = replace(any_one, element=int(terminals.elements[index]))
-                modelled = one._values(estimate.network, one.element)
-                one = replace(one, prior=one.prior_for(estimate, modelled, modelled, 0 * modelled))
-                yield Lead(one, screen.basis(cls.element_type, index, directions[index]))
+            of_any = partial(cls, penalty=screen.case.critical(unknowns), variant=variant, unknowns=unknowns)
+            directions = of_any(0).directions(estimate.network, terminals)
+            for index, element in zip(chosen.tolist(), terminals.elements[chosen].tolist(), strict=True):
+                yield Lead(of_any(element), screen.basis(cls.element_type, index, directions[index]))
 
     def _values(self, network: Network, elements: Indices | int) -> Floats:
         table = table_named(network, self.element_type)
@@ -104,6 +97,10 @@ class WrongParameter(Hypothesis):
     def confirm(self, estimate: CorrectedEstimate) -> CorrectedEstimate | None:
         """By Newton's method, with an estimate at each step. An earlier fit of the same figures gives way."""
         others = [c for c in estimate.corrections if not self.repeats(c)]
+        variants = {c.variant for c in estimate.corrections if isinstance(c, type(self)) and self.repeats(c)}
+        if self.unknowns == 1 and variants - {self.variant}:  # what that fit moved must be fitted again too
+            both = replace(self, variant="both", unknowns=2, penalty=estimate.case.critical(2))
+            return both.confirm(estimate)
         modelled, fit = self._values(estimate.case.network, self.element), estimate
         for _ in range(SEVERAL):
             evidence, values = self._evidence(fit), self._values(fit.network, self.element)
@@ -136,7 +133,7 @@ class WrongParameter(Hypothesis):
         )
         subject = names.one(self.element_type, self.element)
         statement = f"{names.in_full(self.element_type, self.element)} has {', and '.join(facts)}"
-        size = Size(float((fitted - modelled)[lead]), float(std[lead]), figures[lead].unit or "pu")
+        size = Size(float((fitted - modelled)[lead]), float(std[lead]), figures[lead][1] or "pu")
         element = table_named(network, self.element_type).id[self.element]
         claim = Claim(subject, f"{self.cause} {subject}", statement)
         return stated(claim, self.kind, self.element_type, element, size, statistic)

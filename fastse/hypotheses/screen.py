@@ -28,7 +28,7 @@ class Lead(NamedTuple):
 
     @property
     def promise(self) -> float:
-        return self.reduction - self.hypothesis.penalty - self.hypothesis.prior
+        return self.reduction - self.hypothesis.penalty
 
 
 class Screen:
@@ -71,7 +71,7 @@ def significant_leads(
 ) -> tuple[list[Lead], Callable[[Lead, Lead], bool]]:
     """The most promising first, with their evidence pooled over the scans; and `explain_the_same`."""
     listed, evidence = shortlist(estimate), []
-    if not (any(each.size for each in listed) or estimate.has_idle_readings):
+    if not (any(each.size for each in listed) or estimate.disputes_energising):
         return [], lambda *_: True
     for covariance in estimate.covariances():
         screen = Screen(estimate, listed, covariance)
@@ -80,5 +80,5 @@ def significant_leads(
         evidence.append(screen.evidence.along(np.reshape(bases, (len(bases), screen.evidence.score.size, 2))))
     reductions = iter(Evidence.pooled(evidence).reduction.tolist())
     leads = [lead._replace(reduction=next(reductions)) if lead.basis.size else lead for lead in leads]
-    leads = [lead for lead in leads if lead.reduction > lead.hypothesis.penalty and lead.promise > 0]
+    leads = [lead for lead in leads if lead.promise > 0]
     return sorted(leads, key=lambda lead: -lead.promise), screen.explain_the_same

@@ -4,7 +4,7 @@ An explanation's cost is its objective, plus a penalty for each error that it cl
 """
 
 from collections.abc import Callable, Iterable
-from typing import Any, Generic, NamedTuple, Protocol, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
@@ -24,11 +24,6 @@ class Explanation(Protocol):
 
 AnyExplanation = TypeVar("AnyExplanation", bound=Explanation)
 Part = TypeVar("Part")
-
-
-class Found(NamedTuple, Generic[AnyExplanation]):
-    best: AnyExplanation
-    settled: bool  # False if the search was cut short
 
 
 def extra_cost(one: Explanation, other: Explanation) -> float:
@@ -53,20 +48,21 @@ def search(
     accept: Callable[[AnyExplanation, AnyExplanation], bool] = improves,
     patience: int = 0,
     rounds: int = MOST_ROUNDS,
-) -> Found[AnyExplanation]:
-    """Move to the cheapest proposal, round after round, and give the last that was accepted over the best.
+) -> tuple[AnyExplanation, bool]:
+    """Move to the cheapest proposal, round after round. Gives the best, and False if the rounds ran out.
 
-    `patience` is how many in a row may fail that, as when each of several errors stops convergence.
+    A proposal becomes the best if it is accepted over it. `patience` is how many in a row may fail that, as
+    when each of several errors stops convergence.
     """
     best, latest, waited = start, start, 0
     for _ in range(rounds):
         if not (proposals := by_cost(propose(latest))):
-            return Found(best, True)
+            return best, True
         latest = proposals[0]
         best, waited = (latest, 0) if accept(latest, best) else (best, waited + 1)
         if waited > patience:
-            return Found(best, True)
-    return Found(best, False)
+            return best, True
+    return best, False
 
 
 def prune(

@@ -52,12 +52,12 @@ def _qualified(
 
 
 def _is_noise(found: Investigation, index: int, finding: Finding) -> bool:
-    """What is found beside a closed tie, a voltmeter that is merely the worst of many, a theft that explains
-    less than is left, or a small one that may only mend the fitted shape of a large one."""
+    """Whether it is found beside a closed tie line, or is a voltmeter that is merely the worst of many, a
+    theft that explains less than is left, or a small one that may only mend a large one's fitted shape."""
     test, suspects, kinds = found.test, found.suspects, found.pool.plan.meters.scan.kind
     kind, element, sizes = test.kind(suspects[index]), test.element(suspects[index]), test.sizes(suspects)
     if found.has_closed_tie:
-        return kind != Kind.TIE
+        return kind != Kind.CLOSED_TIE_LINE
     if kind in METER_FAULTS and kinds[element] == "vm" and test.pattern(suspects[index]).on.all():
         return bool(abs(sizes[index]) < plain_deviations(1) * test.gain_std)
     if isinstance(finding, Loss) and found.misfit > 2 * max(chi2_limit(found.dof or 1), finding.statistic):

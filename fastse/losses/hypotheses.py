@@ -1,8 +1,8 @@
 """Every explanation that is tried, as columns over the rows and the scans.
 
-A hypothesis has one or two unknowns and four *slots*. An unknown's column is its slot 0 or 1; on a line it
-moves linearly to slot 2 or 3 as the position goes from 0 to 1. A slot is a sum of *terms*, and a term is
-one row times one *shape* in time. Readings are the model's values plus the columns times the unknowns.
+A hypothesis has one or two unknowns, such as a theft's P and Q, and four columns, which are its *slots*. On a
+line those are P and Q at each end, and the position blends the two ends; elsewhere only the first two count.
+A slot is a sum of *terms*, and a term is one row times one *shape* in time.
 """
 
 from collections.abc import Sequence
@@ -21,7 +21,7 @@ from fastse.losses.gaps import DWARFED
 from fastse.losses.region_rows import RegionRows
 
 SLOTS = 4
-Kind = IntEnum("Kind", "UNDER_METERING CONNECTION GAIN OFFSET IMPEDANCE TIE")
+Kind = IntEnum("Kind", "UNDER_METERING CONNECTION GAIN OFFSET IMPEDANCE CLOSED_TIE_LINE")
 THEFTS, METER_FAULTS = (Kind.UNDER_METERING, Kind.CONNECTION), (Kind.GAIN, Kind.OFFSET)
 
 
@@ -226,12 +226,9 @@ class _Builder:
         # A load's Q meter seldom fails by itself.
         lone = np.where(np.isin(np.arange(meter.size), partner[region.drawing]), 3, 2)
         rows = np.flatnonzero((meter >= 0) & (region.deviation > 0))
-        traits = {
-            "sign": -drawing[rows],
-            "usual": self._plain * region.deviation[rows],
-            "unusual": lone[rows],
-        }
-        self._add(Kind.OFFSET, meter[rows], [(0, rows, steady, 1)], scale=self._means[steady], **traits)
+        traits = {"sign": -drawing[rows], "usual": self._plain * region.deviation[rows]}
+        traits |= {"scale": np.asarray(self._means[steady]), "unusual": lone[rows]}
+        self._add(Kind.OFFSET, meter[rows], [(0, rows, steady, 1)], **traits)
 
         rows = rows[~region.plan.meters.is_angle[meter[rows]] & ~region.is_guess[rows]]
         alone, powers = self.gains(rows, unusual=lone[rows]), rows[region.is_power[rows]]
@@ -266,4 +263,4 @@ class _Builder:
         at = self._at_bus + 2 * ends[ties]
         terms: list[Term] = [(k, at[:, end] + k, shape, 1 - 2 * end) for end in range(2) for k in range(2)]
         usual = middle(region.magnitude[region.drawing], 1.0)
-        self._add(Kind.TIE, ties, terms, sign=0, usual=usual, scale=self._means[shape], unusual=2)
+        self._add(Kind.CLOSED_TIE_LINE, ties, terms, sign=0, usual=usual, scale=self._means[shape], unusual=2)

@@ -67,8 +67,8 @@ class Investigation:
 
     @property
     def has_closed_tie(self) -> bool:
-        """Whether a tie is plainly closed. Its losses and the shape of its flow would pass for theft."""
-        ties = self.test.traits.kind == Kind.TIE
+        """Whether a tie line is plainly closed. Its losses and the shape of its flow would pass for theft."""
+        ties = self.test.traits.kind == Kind.CLOSED_TIE_LINE
         for index in np.flatnonzero(ties[hypotheses_of(self.suspects)]).tolist():
             gain = self.ranker.rank(without(self.suspects, index)).gain
             lead = gain[ties].max() - gain[~ties].max(initial=0)

@@ -43,7 +43,7 @@ class Search:
             if thorough and last.suspects and not improves(more, last):
                 yield self._polished(by_cost(map(self._accused, self._exchanges(last.suspects)))[0].suspects)
 
-        return search(self._polished(start), propose, rounds=SAMPLE).best.suspects
+        return search(self._polished(start), propose, rounds=SAMPLE)[0].suspects
 
     def _leaders(self, beside: Suspects, most: int) -> list[Suspect]:
         """The best hypothesis on each of the best places."""
@@ -69,7 +69,7 @@ class Search:
             return [self._accused(rest), self._accused(other)]
 
         start = self._accused(suspects)
-        return search(start, lambda last: [prune(last, last.suspects[fixed:], instead)]).best
+        return search(start, lambda last: [prune(last, last.suspects[fixed:], instead)])[0]
 
     def _exchanges(self, suspects: Suspects) -> Iterator[Suspects]:
         correlation = self._test.correlation(suspects) - np.eye(len(suspects))

@@ -39,7 +39,7 @@ class Timing:
     ) -> list[Pattern]:
         """Better spans, levels or shapes; failing those, the theft's very course, if the meters show it."""
         kind, now = test.kind(suspect), test.pattern(suspect)
-        if kind in (Kind.IMPEDANCE, Kind.TIE):
+        if kind in (Kind.IMPEDANCE, Kind.CLOSED_TIE_LINE):
             return []
         own = evidence_by_scan(test, suspect, amounts, residual)[0]
         known = [family.hypotheses.pattern for family in test.families]

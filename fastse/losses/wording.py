@@ -140,12 +140,16 @@ class Wording:
         plan, test, share = self._found.pool.plan, self._found.test, float(self._entry.amount)
         scan, scale = plan.meters.scan, float(plan.meters.scale[meter])
         finding = meter_finding(plan, meter, self._size / scale, self._std / scale, self._statistic)
-        text, ids = finding.text, scan.id[self._found.meters_of(self._suspect)]
+        ids = scan.id[self._found.meters_of(self._suspect)]
         is_gain = test.kind(self._suspect) == Kind.GAIN and test.pattern(self._suspect).level is None
         if is_gain and abs(1 - share) > CLEAR * self._entry.deviation:
             gain = 1 + share if scan.kind[meter] == "vm" else 1 / (1 - share)  # a share of its shape
-            text = f"{naming('Meter', ids)} read{'s' * (ids.size == 1)} {gain:.5g} times the true value."
+            fact = f"read{'s' * (ids.size == 1)} {gain:.5g} times the true value"
+            size = Size(finding.size, finding.size_std, finding.unit)
+            claim = Claim(name := naming("meter", ids), f"an error in {name}", f"{name} {fact}")
+            finding = stated(claim, finding.kind, "measurement", scan.id[meter], size, self._statistic)
         if not self._on.all():
             first, last = map(self._time, np.flatnonzero(self._on)[[0, -1]])
-            text += f" The fault is in {self._on.sum():,} scans, from {first} to {last}."
-        return replace(finding, text=text)
+            during = f"The fault is in {self._on.sum():,} scans, from {first} to {last}."
+            return replace(finding, text=f"{finding.text} {during}")
+        return finding

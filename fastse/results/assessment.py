@@ -21,6 +21,8 @@ class Assessment:
     """Each test is made on first use, unless its outcome is given: the `bad_data`, the `review` of the
     switches, or the `misreadings`. `values` are the readings, in the meters' own units."""
 
+    uncorrected: Solution | None = None  # the estimate before any corrections, for a report to show
+
     def __init__(
         self,
         solution: Solution,
@@ -39,11 +41,6 @@ class Assessment:
     def command(self) -> str:
         """The one that made it."""
         return "coestimate" if self._review else "estimate"
-
-    @property
-    def uncorrected(self) -> Solution | None:
-        """The estimate before the findings were corrected, if a report should show that one's residuals."""
-        return None
 
     @property
     def dof(self) -> int:

@@ -266,3 +266,12 @@ def test_no_status_is_bent_to_a_scan_in_the_wrong_units():
     )
     assert not result.chi2_passed
     assert with_verdict(result, "corrected") == set()
+
+
+def test_no_status_is_changed_merely_to_make_a_bus_observable():
+    network = case("ieee24_a")
+    full = fastse.simulate(network, "flows")
+    for seed in range(25, 40):
+        kept = np.random.default_rng(seed).random(len(full)) < 0.5
+        at_reference = np.isin(full.id, [f"{kind}_branch{k}_from" for kind in "pq" for k in (18, 20, 22)])
+        assert not fastse.coestimate(network, full.select(kept & ~at_reference)).findings

@@ -18,8 +18,8 @@ def along(*costs):
 
 @pytest.mark.parametrize(("patience", "best"), [(0, 1), (1, 1), (2, 4)])
 def test_patience_carries_a_search_past_steps_that_gain_nothing(patience, best):
-    found = search(Step(0, 10), along(8, 9, 8, 3, 5), patience=patience)
-    assert (found.best.number, found.settled) == (best, True)
+    last, settled = search(Step(0, 10), along(8, 9, 8, 3, 5), patience=patience)
+    assert (last.number, settled) == (best, True)
 
 
 def test_a_search_that_runs_out_of_rounds_says_so():
@@ -28,7 +28,7 @@ def test_a_search_that_runs_out_of_rounds_says_so():
 
 def test_any_estimate_beats_none():
     failed, poor = Step(1, 1.0, converged=False), Step(2, 1e15)
-    assert search(Step(0, np.inf, False), lambda last: [] if last.number else [failed, poor]).best == poor
+    assert search(Step(0, np.inf, False), lambda last: [] if last.number else [failed, poor])[0] == poor
     assert extra_cost(failed, poor) == np.inf
 
 

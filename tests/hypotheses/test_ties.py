@@ -35,7 +35,8 @@ def test_a_slight_tie_says_that_nothing_was_changed():
     network = grid([(1, 2)], switches=[(2, 3, 1), (2, 4, 1), (3, 4, 0)], loads={3: 30, 4: 0.5})
     scan = fastse.simulate(network, wrong_statuses=["S2"])
     (finding,) = fastse.coestimate(scan.reported, scan).findings
-    assert "is closed. The scan cannot tell which. They are left as reported." in finding.text
+    assert "is closed. The scan cannot tell which." in finding.text
+    assert finding.text.count("is closed, but it is left as reported.") == 1
 
 
 def test_one_of_two_unmetered_parallel_lines_is_open():
@@ -64,3 +65,25 @@ def test_a_pair_that_holds_the_bad_meter_is_no_alternative_to_it():
     row = row_of(scan, "q_branch60_from")
     (finding,) = fastse.diagnose(case("ieee118"), changed(scan, row, value=scan.value[row] + 30)).findings
     assert (finding.element, finding.alternatives) == ("q_branch60_from", ())
+
+
+def test_a_tie_between_two_pairs_of_meters_accuses_none_of_the_four():
+    network = grid([(1, 2), (2, 3), (3, 1), (3, 4)])
+    scan = fastse.simulate(network, "full")
+    scan = scan.select(~np.isin(scan.id, ["p_branch4_from", "q_branch4_from", "p_bus3", "q_bus3", "vm_bus4"]))
+    rows = [row_of(scan, "p_bus4"), row_of(scan, "q_bus4")]
+    findings = fastse.diagnose(network, changed(scan, rows, value=scan.value[rows] + [20, 15])).findings
+    assert sorted(sorted([one.element, one.alternatives[0].element]) for one in findings) == [
+        ["p_branch4_to", "p_bus4"],
+        ["q_branch4_to", "q_bus4"],
+    ]
+    assert all(finding.text.startswith("One of") for finding in findings)
+
+
+@pytest.mark.parametrize("job", [fastse.diagnose, fastse.estimate])
+def test_no_finding_is_also_the_alternative_to_a_finding(job):
+    for seed in range(12):
+        scan = fastse.simulate(case("ieee14"), seed=seed, bad_data=5, bad_data_sigmas=8)
+        findings = job(case("ieee14"), scan).findings
+        rivals = {(other.kind, other.element) for finding in findings for other in finding.alternatives}
+        assert not rivals & {(finding.kind, finding.element) for finding in findings}

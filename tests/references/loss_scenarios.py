@@ -64,7 +64,7 @@ def dissertation_feeder(name):
     )
 
 
-# Name -> the feeder, the buses whose meters read too little, and a connection as (from bus, to bus, position).
+# Name -> the feeder, the buses that are under-metered, and a connection as (from bus, to bus, position).
 PUBLISHED = {
     "33: bus 13": ("feeder33", [13], None),
     "33: buses 11, 14, 29": ("feeder33", [11, 14, 29], None),

@@ -32,8 +32,8 @@ class BadMeters(Hypothesis):
                 other = rows.index(row + 1)
                 both = cls(meter, penalty + CLEAR**2 + ABOUT_AS_WELL, (meter, meters[other]))
                 yield Lead(both, basis + screen.basis("meter", other, one, column=1))
-        for meter in largest(estimate.idle_readings, SEVERAL).tolist():
-            yield Lead(cls(meter, penalty, (meter,)), reduction=estimate.idle_readings[meter])
+        for meter in largest(estimate.dead_part_misfit, SEVERAL).tolist():
+            yield Lead(cls(meter, penalty, (meter,)), reduction=estimate.dead_part_misfit[meter])
 
     def simpler(self, case: Case) -> Sequence[Hypothesis]:
         return [BadMeters(meter, case.critical(1), (meter,)) for meter in self.meters if len(self.meters) > 1]
@@ -79,7 +79,7 @@ def bad_data_findings(
     plan: Plan, found: list[BadRow], rivals: Mapping[int, list[Alternative]]
 ) -> list[Finding]:
     """`rivals` are, by meter, explanations of other kinds."""
-    meter_of_row = np.zeros(plan.rows.count, int)
+    meter_of_row, named = np.zeros(plan.rows.count, int), {bad.row for bad in found}
     meter_of_row[plan.rows.of_meter] = np.arange(plan.rows.of_meter.size)
 
     def finding(bad: BadRow) -> Finding:
@@ -89,7 +89,7 @@ def bad_data_findings(
         elif bad.in_critical_set:
             treatment = "", "They are a critical set, so none was left out."
         error, std = np.divide([bad.size, bad.size_std], plan.meters.scale[meter]).tolist()
-        tied = [Alternative((finding(other),), is_tie=True) for other in bad.alternatives]
+        tied = [Alternative((finding(other),), True) for other in bad.alternatives if other.row not in named]
         own = meter_finding(plan, meter, error, std, bad.statistic, treatment)
         return with_alternatives(own, [*tied, *rivals.get(meter, ())])
 

@@ -31,7 +31,7 @@ class WrongBranchStatus(Hypothesis):
             yield Lead(one := cls(int(branches[index]), penalty), screen.basis("branch", index, THROUGH))
             if on[one.element]:  # opening it is also the limit of a growing impedance, which has losses
                 yield Lead(one, screen.basis("branch", index, series[index]))
-        if estimate.has_idle_readings:
+        if estimate.disputes_energising:
             gain = np.where(on, _if_opened(estimate), _if_closed(estimate))
             for k in largest(gain * estimate.may_change_status, FEW).tolist():
                 yield Lead(cls(k, penalty), reduction=gain[k])
@@ -53,12 +53,12 @@ class WrongBranchStatus(Hypothesis):
 
 def branch_finding(network: Network, k: int, size: Size, statistic: float) -> Finding:
     """`size` is its flow if the network has it open, and otherwise the angle across it."""
-    names, amount = ElementNames(network), size.amount
-    predicate, fact = "is in service, though modelled open", f"is modelled open but carries {amount}"
+    names, known = ElementNames(network), not np.isnan(size.size)
+    predicate = "is in service, though modelled open"
+    fact = f"is modelled open but carries {size.amount}" if known else predicate
     if network.branches.in_service[k]:
-        across = "" if np.isnan(size.size) else f", with {amount} across it"
         predicate = "is open, though modelled in service"
-        fact = f"is modelled in service but carries nothing{across}"
+        fact = "is modelled in service but carries nothing" + f", with {size.amount} across it" * known
     subject = names.one("branch", k)
     claim = Claim(subject, f"a wrong status of {subject}", f"{names.in_full('branch', k)} {fact}", predicate)
     return stated(claim, "branch_status", "branch", network.branches.id[k], size, statistic)
@@ -66,7 +66,7 @@ def branch_finding(network: Network, k: int, size: Size, statistic: float) -> Fi
 
 def _if_closed(estimate: CorrectedEstimate) -> Floats:
     """The misfit of each branch's own meters, or of the dead island that it would energise."""
-    meters, ends, readings = estimate.plan.meters, estimate.network.branch_ends, estimate.idle_readings
+    meters, ends, readings = estimate.plan.meters, estimate.network.branch_ends, estimate.dead_part_misfit
     island, live = estimate.plan.topology.island, estimate.plan.topology.live
     on_branch = meters.scan.element_type == "branch"
     own = np.bincount(meters.element[on_branch], readings[on_branch], len(ends))

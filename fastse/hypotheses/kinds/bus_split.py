@@ -34,8 +34,10 @@ class BusSplit(Hypothesis):
         for bus in screen.listed.junctions.tolist():
             at_bus = (plan.network.branch_ends[branches] == bus) & plan.topology.branch_on[branches, None]
             index, side = np.nonzero(at_bus)
-            parting = zip(index.tolist(), screen.branches.parting[index, side], strict=True)
-            bases = np.stack([screen.basis("branch", *each) for each in parting])
+            response_to_split = zip(
+                index.tolist(), screen.branches.response_to_split[index, side], strict=True
+            )
+            bases = np.stack([screen.basis("branch", *each) for each in response_to_split])
             chosen = _best_subset(screen.evidence.along(np.hstack(list(bases))))
             # Each feeder could be on either bar, which halves the odds of any one split.
             penalty = screen.case.critical(1) + UNUSUAL * min(index.size, SEVERAL)

@@ -9,14 +9,14 @@ from fastse.base.columns import Flags, Floats
 from fastse.base.significance import CLEAR
 from fastse.engine.grid import STIFF
 from fastse.hypotheses.corrected import CorrectedEstimate
-from fastse.hypotheses.parameters import Figure, WrongParameter, divisor
+from fastse.hypotheses.parameters import WrongParameter, divisor
 
 _AS_IF_OPEN = 8.0  # times its impedance, a branch is far likelier to be open than misdescribed
 
 
 class WrongImpedance(WrongParameter):
     kind, cause = "impedance", "a wrong impedance of"
-    figures: ClassVar = {"x_pu": Figure("a reactance", "pu"), "r_pu": Figure("a resistance", "pu")}
+    figures: ClassVar = {"x_pu": ("a reactance", "pu"), "r_pu": ("a resistance", "pu")}
 
     @classmethod
     def variants(cls, estimate: CorrectedEstimate) -> Iterator[tuple[str, int, Flags]]:

@@ -6,7 +6,7 @@ from typing import ClassVar
 from fastse.base.columns import Flags, Floats
 from fastse.base.significance import ABOUT_AS_WELL, UNUSUAL
 from fastse.hypotheses.corrected import CorrectedEstimate
-from fastse.hypotheses.parameters import Figure, WrongParameter
+from fastse.hypotheses.parameters import WrongParameter
 from fastse.model.elements import is_transformer
 
 _CLOCK_HOUR = 30.0  # degrees; the shift of any vector group is a whole number of these
@@ -14,7 +14,7 @@ _CLOCK_HOUR = 30.0  # degrees; the shift of any vector group is a whole number o
 
 class WrongPhaseShift(WrongParameter):
     kind, cause = "phase_shift", "a wrong phase shift of"
-    figures: ClassVar = {"shift_deg": Figure("a phase shift", "deg")}
+    figures: ClassVar = {"shift_deg": ("a phase shift", "deg")}
 
     @classmethod
     def variants(cls, estimate: CorrectedEstimate) -> Iterator[tuple[str, int, Flags]]:

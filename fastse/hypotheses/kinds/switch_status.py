@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, field, replace
 
+import numpy as np
+
 from fastse.base.text import capital
 from fastse.hypotheses.corrected import CorrectedEstimate, Hypothesis
 from fastse.hypotheses.findings import Claim, Finding, Size, stated
@@ -37,13 +39,14 @@ def switch_finding(
     """`size` is its flow if it is really `closed`, and otherwise the voltage across it. The `certainty` is
     "clear", "indirect" if the size may be zero, or "withheld" if the status is left as reported."""
     subject, withheld = ElementNames(network).one("switch", k), certainty == "withheld"
+    known = not np.isnan(network.switches.closed[k])
     actual, reported = ("closed", "open") if closed else ("open", "closed")
     fact = f"carries {size.amount}" if closed else f"has {size.amount} across it"
     statement, if_tied = f"{subject} is reported {reported} but {fact}", f", and it {fact}"
     if certainty != "clear":
-        statement, if_tied = f"{subject} is {actual}, though reported {reported}", ""
-    if_tied = "They are left as reported." if withheld else f"In the estimate {subject} is {actual}{if_tied}."
-    claim = Claim(subject, f"a wrong status of {subject}", statement, f"is {actual}", if_tied)
+        statement, if_tied = f"{subject} is {actual}" + f", though reported {reported}" * known, ""
+    if_tied = f"In the estimate {subject} is {actual}{if_tied}" + ", but it is left as reported" * withheld
+    claim = Claim(subject, f"a wrong status of {subject}", statement, f"is {actual}", f"{if_tied}.")
     finding = stated(claim, "switch_status", "switch", network.switches.id[k], size, statistic)
     doubt = f"{capital(subject)} may be {actual}, but is left as reported."
     return replace(finding, text=doubt) if withheld else finding

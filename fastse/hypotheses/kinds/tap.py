@@ -5,13 +5,13 @@ from typing import ClassVar
 
 from fastse.base.columns import Flags, Floats
 from fastse.hypotheses.corrected import CorrectedEstimate
-from fastse.hypotheses.parameters import Figure, WrongParameter, divisor
+from fastse.hypotheses.parameters import WrongParameter, divisor
 from fastse.model.elements import is_transformer
 
 
 class WrongTap(WrongParameter):
     kind, cause = "tap", "a wrong tap on"
-    figures: ClassVar = {"tap": Figure("a tap", "")}
+    figures: ClassVar = {"tap": ("a tap", "")}
 
     @classmethod
     def variants(cls, estimate: CorrectedEstimate) -> Iterator[tuple[str, int, Flags]]:

@@ -5,6 +5,10 @@ import numpy as np
 import pytest
 
 import fastse
+from fastse.engine.plan import Settings
+from fastse.hypotheses.corrected import Case, CorrectedEstimate
+from fastse.hypotheses.kinds.bus_split import BusSplit
+from fastse.hypotheses.kinds.shunt import WrongShunt
 from tests.engine.builders import case, changed, row_of
 from tests.references.fault_scenarios import with_branch, with_bus
 
@@ -104,3 +108,32 @@ def test_on_readings_from_the_power_flow_of_pandapower(table, column, value, tmp
     pytest.importorskip("matplotlib")
     fastse.write_report(diagnosis, tmp_path / "report.html")
     assert f"has a {finding.kind.replace('_', ' ')} of" in (tmp_path / "report.html").read_text()
+
+
+@pytest.mark.parametrize(("factor", "alternatives"), [(30, [("shunt", 9)]), (1000, [])])
+def test_a_wild_reading_is_no_tie_with_the_small_bank_at_its_bus(factor, alternatives):
+    scan = fastse.simulate(case("ieee14"), "full")
+    row = row_of(scan, "q_bus9")
+    (finding,) = fastse.diagnose(case("ieee14"), changed(scan, row, value=factor * scan.value[row])).findings
+    assert named(finding) == [("bad_measurement", "q_bus9"), *alternatives]
+    assert finding.text.startswith("Meter q_bus9")
+
+
+def test_a_second_way_of_being_wrong_is_fitted_and_paid_for_together_with_the_first():
+    network = case("ieee14")
+    scan = fastse.simulate(with_bus(6, shunt_mvar=40.0, shunt_mw=20.0)(network), fastse.simulate(network))
+    estimate = CorrectedEstimate(problem := Case(network, [scan], Settings(), None))
+    for variant in ("susceptance", "conductance"):
+        estimate = WrongShunt(6, problem.critical(1), variant=variant).confirm(estimate)
+    (both,) = estimate.corrections
+    assert both.penalty == problem.critical(2)
+    assert both.values == pytest.approx((40, 20), abs=4)
+    assert all(unit in both.findings(estimate, 0)[0].text for unit in ("Mvar", "MW"))
+
+
+def test_no_shunt_is_sought_on_the_bus_that_a_split_has_made():
+    network = case("ieee14")
+    scan = fastse.simulate(network)
+    parted = BusSplit(8, 0, feeders=(2 * 14 + 1, 2 * 16))
+    estimate = CorrectedEstimate(Case(network, [scan], Settings(), None), (parted,))
+    assert [applies.tolist()[-2:] for _, _, applies in WrongShunt.variants(estimate)][1] == [True, False]
