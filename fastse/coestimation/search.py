@@ -93,7 +93,7 @@ class _Examination:
         """A switch that carries flow is closed, and the more it carries, the more firmly it is held so."""
         idle, deviation = self._case.idle, self._case.power_deviation
         carried = self._estimate.metered_flow if flow is None else flow / deviation
-        firmness = np.where(carried > idle, np.minimum(carried, idle**2), 1.0)
+        firmness = np.select([carried > idle**2, carried > idle], [idle**2, idle], 1.0)
         return np.where(self._estimate.closed, self._drop_weight * firmness, self._flow_weight)
 
     def _regions(self) -> Indices:

@@ -117,3 +117,12 @@ def evaluate_sites(grid: Grid, sites: Sites, state: Floats) -> tuple[Floats, Flo
     find_values(sites, terms, state, point, value)
     differentiate(sites, terms, state, point, value, jacobian)
     return value, jacobian
+
+
+def site_values(grid: Grid, sites: Sites, states: Floats) -> Floats:
+    """The values (states, rows) of any sites, at each of many states."""
+    values = np.empty((len(states), 2 * sites.quantity.size))
+    terms, point = terms_of(grid, sites), new_point(grid.shunt.size, sites)
+    for state, value in zip(states, values, strict=True):
+        find_values(sites, terms, state, point, value)
+    return values

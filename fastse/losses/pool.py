@@ -14,7 +14,7 @@ from fastse.base.significance import DOUBLED, GROSS, plain_deviations, robust_sp
 from fastse.engine.covariance import Covariance
 from fastse.engine.fitting import solve
 from fastse.engine.nominal import NOMINAL_VM_STD
-from fastse.engine.places import evaluate_sites
+from fastse.engine.places import site_values
 from fastse.engine.plan import Plan, Settings
 from fastse.engine.setup import Setup, prepare
 from fastse.engine.solution import Solution
@@ -166,8 +166,7 @@ class Pool:
 
     def values(self, estimates: Estimates, places: Indices) -> Floats:
         """The estimates at some places, (scans, 2·places)."""
-        sites = self.plan.places.sites(places)
-        return np.array([evaluate_sites(self.plan.grid, sites, state)[0] for state in estimates.state])
+        return site_values(self.plan.grid, self.plan.places.sites(places), estimates.state)
 
     def outlying(self, estimates: Estimates, covariances: list[Covariance]) -> Floats:
         """How far each scan's worst normalized residual is from its meter's usual; 1 is the limit."""
