@@ -150,7 +150,8 @@ class Branches(Table):
 class Generators(Table):
     """Sources. One in service energises its island, and keeps its bus from being a zero injection.
 
-    The set points matter only to the simulator: `vm_pu` is the voltage held, or NaN to hold `q_mvar`.
+    The set points serve the simulator and pseudo-measurements. `vm_pu` is the voltage held, or NaN to hold
+    `q_mvar`.
     """
 
     COLUMNS: ClassVar = {"bus": "id", "p_mw": float, "q_mvar": float, "vm_pu": float, "in_service": bool}
