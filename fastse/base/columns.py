@@ -19,6 +19,11 @@ def frozen(array: NDArray[Any]) -> NDArray[Any]:
     return array
 
 
+def is_repeated(column: object) -> bool:
+    """Whether the column is one value, broadcast. Work on it is then done once."""
+    return isinstance(column, np.ndarray) and column.strides == (0,) and column.size > 1
+
+
 def restore_frozen(owner: object, state: dict[str, Any]) -> None:
     """A `__setstate__`: arrays come out of a pickle writable."""
     vars(owner).update({name: frozen(v) if isinstance(v, np.ndarray) else v for name, v in state.items()})

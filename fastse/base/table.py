@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from fastse.base.columns import Coded, Flags, Indices, frozen, restore_frozen
+from fastse.base.columns import Coded, Flags, Indices, frozen, is_repeated, restore_frozen
 from fastse.base.errors import InputError
 from fastse.base.ids import Ids, as_ids, is_empty, label_text, listing, trimmed
 from fastse.base.labels import Labels
@@ -65,6 +65,8 @@ class Table:
         for name, values in columns.items():
             if isinstance(values, Coded):
                 column = self._convert(name, values.labels)[values.codes]
+            elif is_repeated(values) and self.COLUMNS[name] is str:
+                column = self._convert(name, values[:1])
             else:
                 column = self._convert(name, np.atleast_1d(values))
             if len(column) != length:
@@ -72,6 +74,9 @@ class Table:
                 if column.dtype.kind not in "UM":  # the kernels need contiguous arrays
                     column = column.copy()
             vars(self)[name] = frozen(column)
+
+    def _derive(self) -> None:
+        """Work out whatever follows from the checked columns."""
 
     def _convert(self, name: str, values: NDArray[Any]) -> NDArray[Any]:
         """A new array of the column's type."""
@@ -86,7 +91,7 @@ class Table:
             converted = values.astype(dtype)
         except (TypeError, ValueError, OverflowError):
             self.refuse(
-                np.array([not _converts(value, dtype) for value in values]),
+                np.array([not converts(value, dtype) for value in values]),
                 lambda row: f"{name} is {str(values[row])!r}, which is not {expected}",
             )
             raise
@@ -180,11 +185,13 @@ def table_of_checked(kind: type[AnyTable], origin: Origin, columns: dict[str, ND
     for name, column in columns.items():
         may_be_numbers = kind.COLUMNS[name] == "id" and column.dtype.kind == "U"
         vars(table)[name] = frozen(as_ids(column) if may_be_numbers else column)
+    table._derive()
     return table
 
 
 def concatenated(table: AnyTable, more: AnyTable) -> AnyTable:
-    columns = {name: np.concatenate([own, getattr(more, name)]) for name, own in table.columns().items()}
+    added = more.columns()
+    columns = {name: np.concatenate([own, added[name]]) for name, own in table.columns().items()}
     return table._build(Origin(table.origin.name, labels=concatenated_labels(table, more)), columns)
 
 
@@ -196,7 +203,7 @@ def concatenated_labels(table: Table, more: Table) -> Labels | None:
     return own.followed_by(others)
 
 
-def _converts(value: object, dtype: Any) -> bool:
+def converts(value: object, dtype: Any) -> bool:
     try:
         np.array([value]).astype(dtype)
     except (TypeError, ValueError, OverflowError):

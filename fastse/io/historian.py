@@ -183,4 +183,6 @@ def _measurements(
     )
     value[infinite] = np.nan
     described = {name: Coded(column, meter) for name, column in plan.columns().items()}
-    return table_of(Measurements, origin, described | {"value": value, "time": Coded(times, row)})
+    return table_of(
+        Measurements, origin, described | {"value": value, "time": Coded(times, row), "quality": ""}
+    )

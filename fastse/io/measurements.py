@@ -19,7 +19,7 @@ from fastse.io.tables import dates
 from fastse.io.tables.cells import Cells
 from fastse.io.tables.sources import TableSource, read_raw
 from fastse.model.binding import bind
-from fastse.model.measurements import Measurements
+from fastse.model.measurements import Measurements, rows_with
 from fastse.model.network import Network
 
 _PLACE = ("kind", "element_type", "element")
@@ -103,7 +103,7 @@ def _read(
     columns |= zip(numeric, cells.numbers(*numeric), strict=True)
     if "time" in cells:
         columns["time"] = cells.times(date_order)
-    for name in ("id", "kind", "element_type", "element", "side", "unit", "group"):
+    for name in ("id", "kind", "element_type", "element", "side", "unit", "group", "quality"):
         if name in cells:
             columns[name] = cells.texts(name)
     if "from_bus" in cells:
@@ -124,4 +124,6 @@ def write_measurements(measurements: Measurements, path: FilePath) -> None:
         del columns["time"]
     if (measurements.group == "").all():
         del columns["group"]
+    if rows_with(measurements, "quality", "good").all():
+        del columns["quality"]
     write_table(columns, path)

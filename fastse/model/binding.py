@@ -20,7 +20,7 @@ def bind(network: Network, scan: Measurements) -> tuple[Measurements, Indices]:
     """
     position = np.full(len(scan), -1)
     element, side, given = scan.element, scan.side, ~is_empty(scan.element)
-    at_to = rows_with(scan, "side", "to")
+    at_to, sided = rows_with(scan, "side", "to"), ~rows_with(scan, "kind", "tap")
     kinds: list[tuple[str, Buses | Branches | Switches, Indices]] = [
         ("bus", network.buses, np.arange(len(network.buses))[:, None].repeat(2, 1)),
         ("branch", network.branches, network.branch_ends),
@@ -35,7 +35,7 @@ def bind(network: Network, scan: Measurements) -> tuple[Measurements, Indices]:
                 position[rows] = found = locate(table.id, scan.element[rows])
                 if found.min() >= 0:
                     continue
-            names, sideless = Coded.of(scan.element[rows]), rows_with(scan, "side", "")
+            names, sideless = Coded.of(scan.element[rows]), rows_with(scan, "side", "") & sided
             found = locate(table.id, names.labels)
             if element_type != "bus" and sideless[rows].any():  # an id like "4-7" still needs a side
                 like_pairs = np.array([bool(bus_pairs(str(name))) for name in names.labels]) & (found >= 0)
@@ -45,7 +45,7 @@ def bind(network: Network, scan: Measurements) -> tuple[Measurements, Indices]:
                 at_to ^= _spread(reverse, names, rows)
                 scan.refuse(_spread(found < 0, names, rows), partial(_cause, causes, scan))
                 if element_type != "bus":
-                    side = np.where(rows, np.where(at_to, "to", "from"), side)
+                    side = np.where(rows & sided, np.where(at_to, "to", "from"), side)
             position[rows] = found[names.codes]
             if (found >= 0).all() and not _same(table.id[found], names.labels):
                 ids = table.id.astype(str)[np.where(rows, position, 0)]

@@ -6,16 +6,16 @@ import re
 from collections.abc import Collection
 from functools import reduce
 from operator import or_
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from fastse.base.columns import Coded, Flags, Floats, Texts, frozen
+from fastse.base.columns import Coded, Flags, Floats, Texts, frozen, is_repeated
 from fastse.base.ids import Ids, is_empty, listing
 from fastse.base.labels import Labels
 from fastse.base.row_faults import all_faults
-from fastse.base.table import Origin, Table, table_of_checked
+from fastse.base.table import Origin, Table, converts, table_of_checked
 
 ELEMENT_TYPES = ("bus", "branch", "switch")
 
@@ -29,16 +29,19 @@ UNITS = {
     "ia": ("deg", "rad"),
     "ip": ("kA", "A", "pu"),
     "iq": ("kA", "A", "pu"),
+    "tap": ("pu", "position"),
 }
 # Each unit's size in MW, Mvar, kV or kA.
 SIZES = dict.fromkeys(("MW", "Mvar", "kV", "kA"), 1.0) | dict.fromkeys(("kW", "kvar", "V", "A"), 1e-3)
 SIZES |= dict.fromkeys(("W", "var"), 1e-6)
+SIZES["position"] = np.nan  # only the branch's tap changer knows the size of a step
 # The words that a column may hold. Engines work with a word's position here, its code.
 WORDS = {
     "kind": tuple(UNITS),
     "element_type": ELEMENT_TYPES,
     "side": ("from", "to", ""),
     "unit": tuple(dict.fromkeys(unit for units in UNITS.values() for unit in units)),
+    "quality": ("good", "suspect", "bad"),
 }
 _OTHER_SPELLINGS = {"p.u.": "pu", "°": "deg", "degree": "deg", "degrees": "deg", "radians": "rad"}
 
@@ -59,6 +62,10 @@ class Measurements(Table):
     A branch or switch is named by its id or by its two buses: "7-4" has its from side at bus 7.
     `std_dev` 0 makes a row exact. An infinite `std_dev`, or a NaN `value`, leaves the row out.
     Meters of one `group`, such as a substation's RTU, can be lost together.
+    A `tap` is a branch's ratio, or with the unit "position" the step of its tap changer. It has no side.
+
+    A reading's `quality` is "good", "suspect" or "bad". The attribute `value` is NaN for a bad one, which so
+    is left out everywhere. `columns()`, `to_frame()` and copies of the table keep the number that was given.
     """
 
     COLUMNS: ClassVar = {
@@ -72,6 +79,7 @@ class Measurements(Table):
         "unit": str,
         "time": "time",
         "group": str,
+        "quality": str,
     }
     id: Ids
     kind: Texts
@@ -83,6 +91,7 @@ class Measurements(Table):
     unit: Texts
     time: NDArray[np.datetime64]
     group: Texts
+    quality: Texts
 
     def __init__(
         self,
@@ -97,12 +106,19 @@ class Measurements(Table):
         id: ArrayLike | None = None,
         time: ArrayLike = "NaT",
         group: ArrayLike = "",
+        quality: ArrayLike = "",
         origin: Origin | None = None,
     ) -> None:
+        value, std_dev = _without_garbage(value, quality), _without_garbage(std_dev, quality)
         self._fill(locals())
         with all_faults():
-            for name in ("kind", "element_type", "side"):
-                self._choose(name)
+            self._choose("kind")
+            self._choose("element_type")
+            if (taps := rows_with(self, "kind", "tap")).any():
+                vars(self)["side"] = frozen(np.where(taps, "", self.side))
+            self._choose("side")
+            self._spell_quality()
+            self._derive()
             self._spell_units()
             self._check_places()
             self.refuse(np.isinf(self.value), "value is infinite; leave it empty to mark it as missing")
@@ -111,6 +127,28 @@ class Measurements(Table):
             untimed = np.isnat(self.time)
             self.refuse(untimed & ~untimed.all(), "time is empty, though other rows have one")
             self._require_unique(self.id, within=None if untimed.all() else Coded.of(self.time).codes)
+
+    def _derive(self) -> None:
+        """Hide the numbers of bad readings, so that no analysis has to know of them."""
+        if (bad := rows_with(self, "quality", "bad")).any():
+            vars(self).update(
+                _given={"value": self.value, "std_dev": self.std_dev},
+                value=frozen(np.where(bad, np.nan, self.value)),
+                # A sound deviation stays, for the meter's next reading.
+                std_dev=frozen(np.where(bad & (self.std_dev < 0), np.nan, self.std_dev)),
+            )
+
+    def columns(self) -> dict[str, NDArray[Any]]:
+        columns = super().columns()
+        if given := vars(self).get("_given"):
+            bad = rows_with(self, "quality", "bad")
+            for name, numbers in given.items():
+                columns[name] = frozen(np.where(bad & np.isnan(columns[name]), numbers, columns[name]))
+        return columns
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Earlier releases had no quality.
+        super().__setstate__({"quality": np.broadcast_to("good", len(state["id"]))} | state)
 
     def _still_true(self, labels: Labels, changed: Self, columns: Collection[str]) -> Labels:
         stale = {"id": ["kind"]} | {
@@ -129,9 +167,11 @@ class Measurements(Table):
         self.refuse(
             local & ~rows_with(self, "element_type", "branch"), "ip and iq are measured only on a branch"
         )
+        taps = rows_with(self, "kind", "tap")
+        self.refuse(taps & rows_with(self, "element_type", "bus", "switch"), "a tap is read only on a branch")
         sideless = rows_with(self, "side", "")
         self.refuse(rows_with(self, "element_type", "bus") & ~sideless, "side must be empty at a bus")
-        sideless &= rows_with(self, "element_type", "branch", "switch")
+        sideless &= rows_with(self, "element_type", "branch", "switch") & ~taps
         if sideless.any():  # two buses give the side by their order
             names = Coded.of(self.element[sideless].astype(str))
             is_pair = np.array([bool(bus_pairs(name)) for name in names.labels.tolist()])
@@ -147,8 +187,19 @@ class Measurements(Table):
         del vars(self)[f"_{name}_code"]
         self.refuse(
             word_codes(self, name) < 0,
-            lambda row: f"{name} is {str(given[row])!r}, not one of {listing(filter(None, WORDS[name]))}",
+            lambda row: f"{name} is {str(given[row])!r}, not one of {listing(filter(None, WORDS[name]), 20)}",
         )
+
+    def _spell_quality(self) -> None:
+        given = self.quality
+        if is_repeated(given) or (given == given[:1]).all():
+            word = str(given[0]).lower() if given.size else ""
+            if (word := word or "good") in WORDS["quality"]:
+                vars(self)["quality"] = np.broadcast_to(word, given.size)
+                return
+        if (empty := given == "").any():
+            vars(self)["quality"] = frozen(np.where(empty, "good", given))
+        self._choose("quality")
 
     def _spell_units(self) -> None:
         given, kind = Coded.of(self.unit), word_codes(self, "kind")
@@ -156,8 +207,10 @@ class Measurements(Table):
         words = [unit if unit in ("mW", "mVAr") else unit.lower() for unit in given.labels.tolist()]
         words = [_OTHER_SPELLINGS.get(word, word) for word in words]
         meant = np.full((len(UNITS) + 1, len(words)), -1, np.int8)  # by kind, with an unknown one last
-        for codes, units in zip(meant, UNITS.values(), strict=False):
+        for codes, (name, units) in zip(meant, UNITS.items(), strict=False):
             known = {unit.lower(): WORDS["unit"].index(unit) for unit in units}
+            if name == "tap":
+                known["ratio"] = known["pu"]
             codes[:] = [known.get(word or units[0].lower(), -1) for word in words]
         code = meant[kind, given.codes]
         self.refuse(
@@ -173,22 +226,38 @@ class Measurements(Table):
         """The scans of a series, in order of time."""
         order = np.argsort(self.time.view(np.int64), kind="stable")
         starts = np.flatnonzero(np.diff(self.time.view(np.int64)[order])) + 1
+        columns = self.columns()
         return [
             table_of_checked(
                 Measurements,
                 self.origin.of_rows(rows),
-                {name: column[rows] for name, column in self.columns().items()},
+                {name: column[rows] for name, column in columns.items()},
             )
             for rows in np.split(order, starts)
         ]
 
 
+def _without_garbage(numbers: ArrayLike, quality: ArrayLike) -> ArrayLike:
+    """NaN for whatever a bad reading has in place of a number."""
+    if isinstance(numbers, Coded) or (cells := np.asarray(numbers)).dtype.kind not in "OU":
+        return numbers
+    bad = np.strings.lower(np.strings.strip(np.asarray(quality, str))) == "bad"
+    if not bad.any() or (bad.ndim and bad.shape != cells.shape):
+        return numbers
+    cells, bad = cells.astype(object), np.broadcast_to(bad, cells.shape)
+    cells[bad] = [cell if converts(cell, float) else np.nan for cell in cells[bad]]
+    return cells
+
+
 def word_codes(scan: Measurements, column: str) -> NDArray[np.int8]:
     """Each row's position in the column's `WORDS`, or -1. Text is compared once, as that is slow."""
     if (code := vars(scan).get(f"_{column}_code")) is None:
-        code = np.full(len(scan), -1, np.int8)
+        texts, code = getattr(scan, column), np.full(len(scan), -1, np.int8)
         for position, word in enumerate(WORDS[column]):
-            code[getattr(scan, column) == word] = position
+            if not is_repeated(texts):
+                code[texts == word] = position
+            elif texts[0] == word:
+                code[:] = position
         vars(scan)[f"_{column}_code"] = frozen(code)
     return code
 

@@ -291,7 +291,7 @@ def test_all_faults_come_at_once_in_row_order(tmp_path):
         "row 1 (line 2): value is 'high', which is not a number",
         "row 1 (line 2): std_dev is negative (-1)",
         "row 2 (line 3): the row has 6 cells, but the header has 7",
-        "row 3 (line 4): kind is 's', not one of vm, va, p, q, im, ia, ip, iq",
+        "row 3 (line 4): kind is 's', not one of vm, va, p, q, im, ia, ip, iq, tap",
         "row 3 (line 4): element_type is 'node', not one of bus, branch, switch",
         "row 4 (line 5): bus 99 is not in the network (it has 1 to 14)",
         "row 5 (line 6): id a is already used by row 1 (line 2)",

@@ -29,6 +29,13 @@ def test_order_of_the_buses_gives_the_side():
     assert bound("b-d", "to") == ("b-d", "to")  # an id comes first
 
 
+def test_tap_needs_no_side_however_its_branch_is_named():
+    taps = fastse.Measurements("tap", "branch", ["L2", "b-a", "b-d"], value=1, std_dev=0.01)
+    scan, position = bind(NETWORK, taps)
+    assert (scan.element.tolist(), position.tolist()) == (["L2", "L1", "b-d"], [1, 0, 2])
+    assert scan.side.tolist() == [""] * 3
+
+
 @pytest.mark.parametrize(
     ("element", "message"),
     [

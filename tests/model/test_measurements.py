@@ -1,8 +1,10 @@
+import pickle
+
 import numpy as np
 import pytest
 
 from fastse.base.errors import InputError
-from fastse.model.measurements import Measurements
+from fastse.model.measurements import Measurements, rows_with
 
 
 def two_rows(**changes):
@@ -28,10 +30,36 @@ def test_series_splits_in_order_of_time_and_may_repeat_ids():
     assert [len(scan) for scan in two_rows().scans()] == [2]
 
 
+def test_tap_has_no_side_and_is_a_ratio_or_a_position():
+    scan = two_rows(kind="Tap", element_type="branch", side=["", "hv"], unit=["Ratio", "position"])
+    assert (scan.side.tolist(), scan.unit.tolist()) == (["", ""], ["pu", "position"])
+    assert two_rows(kind="tap", element_type="branch").unit.tolist() == ["pu", "pu"]
+
+
+def test_quality_gets_one_spelling():
+    assert two_rows().quality.tolist() == two_rows(quality=[None, "GOOD"]).quality.tolist() == ["good"] * 2
+    assert rows_with(two_rows(quality=["", " Suspect"]), "quality", "suspect").tolist() == [False, True]
+
+
+def test_bad_reading_is_hidden_but_not_lost():
+    scan = two_rows(value=[1, 2], std_dev=[1, -9], quality=["", "Bad"])
+    for copy in (scan, scan.select([0, 1]), scan.replace(group="a"), scan.scans()[0]):
+        assert np.isnan([copy.value[1], copy.std_dev[1]]).all()
+        assert copy.to_frame()[["value", "std_dev"]].to_numpy().tolist() == [[1, 1], [2, -9]]
+    assert scan.replace(quality="", std_dev=1).value.tolist() == [1, 2]
+    assert two_rows(value=[1, "junk"], std_dev=["1", "?"], quality=["", "bad"]).value[0] == 1
+
+
+def test_pickle_from_before_quality_opens():
+    scan = two_rows()
+    del vars(scan)["quality"], vars(scan)["_quality_code"]
+    assert pickle.loads(pickle.dumps(scan)).select([1]).quality.tolist() == ["good"]
+
+
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"kind": ["p", "s"]}, "kind is 's', not one of vm, va, p, q, im, ia, ip, iq"),
+        ({"kind": ["p", "s"]}, "kind is 's', not one of vm, va, p, q, im, ia, ip, iq, tap"),
         ({"element_type": ["bus", "line"]}, "element_type is 'line'"),
         ({"element_type": ["bus", "switch"]}, "side must be from or to"),
         ({"side": ["", "to"]}, "side must be empty at a bus"),
@@ -42,6 +70,9 @@ def test_series_splits_in_order_of_time_and_may_repeat_ids():
         ({"std_dev": [1, np.nan]}, "std_dev is empty"),
         ({"unit": ["kW", "kV"]}, "unit 'kV' does not fit kind p"),
         ({"unit": ["mw", "mW"]}, "unit 'mW' does not fit"),
+        ({"kind": ["p", "tap"]}, "a tap is read only on a branch"),
+        ({"unit": ["", "ratio"]}, "unit 'ratio' does not fit kind p"),
+        ({"quality": ["", "Fair"]}, "quality is 'Fair', not one of good, suspect, bad"),
         ({"id": "m"}, "id m is already used"),
         ({"time": ["2026-01-01", "NaT"]}, "time is empty"),
         ({"time": ["2026-01-01", "noon"]}, "time is 'noon', which is not a time"),
