@@ -21,6 +21,7 @@ from fastse.losses.result import Losses
 from fastse.model.measurements import Measurements
 from fastse.model.network import Branches, Buses, Generators, Network, Switches
 from fastse.model.prior import Prior
+from fastse.model.tap_steps import TapSteps
 from fastse.observability import observe
 from fastse.observability.result import Observability
 from fastse.profiling import Profile, profile
@@ -50,6 +51,7 @@ __all__ = [
     "Profile",
     "Result",
     "Switches",
+    "TapSteps",
     "coestimate",
     "diagnose",
     "estimate",

@@ -17,7 +17,7 @@ from fastse.io.files import UNDECODED, FilePath, as_path, atomic_path
 from fastse.model.network import TABLES, Network
 
 FORMAT = "fastse-network"
-VERSION = 2  # added has_load, and the branches' end shunts and asymmetry
+VERSION = 3  # 2 added has_load, and the branches' end shunts and asymmetry; 3 added tap_steps
 
 _KEYS = ("format", "version", "name", "credit", "base_mva", *TABLES)
 
@@ -27,12 +27,17 @@ def save_network(network: Network, path: FilePath, *, credit: str = "") -> None:
     options.require(network, Network)
     if as_path(path).suffix.lower() != ".json":
         raise InputError(f"{path}: a network is saved as a .json file")
-    header = {"format": FORMAT, "version": VERSION, "name": network.name, "base_mva": float(network.base_mva)}
+    tables = {key: getattr(network, key) for key in TABLES}
+    version = VERSION
+    if not len(network.tap_steps):  # the oldest version that holds it all, so that earlier releases open it
+        del tables["tap_steps"]
+        version = 2
+    header = {"format": FORMAT, "version": version, "name": network.name, "base_mva": float(network.base_mva)}
     if credit:
         header["credit"] = credit
     entries = [f'  "{key}": {json.dumps(value)}' for key, value in header.items()]
-    for key in TABLES:
-        columns = getattr(network, key).columns()
+    for key, table in tables.items():
+        columns = table.columns()
         lines = ",\n".join(f'    "{name}": {_json_list(values.tolist())}' for name, values in columns.items())
         entries.append(f'  "{key}": {{\n{lines}\n  }}')
     with atomic_path(path) as scratch:

@@ -15,6 +15,7 @@ from fastse.base.columns import Flags, Floats, Indices, frozen, restore_frozen
 from fastse.base.errors import InputError
 from fastse.base.ids import Id, Ids, describe_ids, locate
 from fastse.base.table import Origin, Table
+from fastse.model.tap_steps import TapSteps
 
 
 class Buses(Table):
@@ -209,7 +210,13 @@ class Switches(Table):
         self.refuse(~known & (self.confidence == 1), "an unknown status cannot have a confidence of 1")
 
 
-TABLES = {"buses": Buses, "branches": Branches, "generators": Generators, "switches": Switches}
+TABLES = {
+    "buses": Buses,
+    "branches": Branches,
+    "generators": Generators,
+    "switches": Switches,
+    "tap_steps": TapSteps,
+}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -222,10 +229,12 @@ class Network:
     switches: Switches = field(default_factory=Switches)
     base_mva: float = 100.0
     name: str = ""
+    tap_steps: TapSteps = field(default_factory=TapSteps)
     # Bus positions, with columns (from, to) where there are two.
     branch_ends: Indices = field(init=False)
     switch_ends: Indices = field(init=False)
     generator_bus: Indices = field(init=False)
+    _changer: Indices = field(init=False)  # each branch's place among the changers of `tap_steps`, or -1
 
     def __post_init__(self) -> None:
         title = self.name or "network"
@@ -242,9 +251,12 @@ class Network:
             branch_ends=self._ends(self.branches),
             switch_ends=self._ends(self.switches),
             generator_bus=self._positions(self.generators, self.generators.bus),
+            _changer=self._changer_of_branches(),
         )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        if "tap_steps" not in state:  # pickled before networks had them
+            state = state | {"tap_steps": TapSteps(), "_changer": np.full(len(state["branch_ends"]), -1)}
         restore_frozen(self, state)
 
     def _positions(self, table: Table, buses: Ids) -> Indices:
@@ -261,8 +273,28 @@ class Network:
         table.refuse(looped, lambda row: f"both ends are at bus {table.from_bus[row]}")
         return frozen(ends)
 
+    def _changer_of_branches(self) -> Indices:
+        steps, ids = self.tap_steps, self.branches.id
+        changer = np.full(ids.size, -1)
+        if len(steps):
+            found = locate(ids, steps._changers.branch)
+            if (found < 0).any():
+                steps.refuse(
+                    locate(ids, steps.branch) < 0,
+                    lambda row: f"branch {steps.branch[row]} is not in the network ({describe_ids(ids)})",
+                )
+            changer[found] = np.arange(found.size)
+        return frozen(changer)
+
     def replace(self, **parts: Any) -> Network:
-        """A copy with other tables, base or name."""
+        """A copy with other tables, base or name. A branch that is dropped takes its tap steps with it."""
+        branches, steps = parts.get("branches"), self.tap_steps
+        if (
+            len(steps)
+            and isinstance(branches, Branches)
+            and not np.array_equal(branches.id, self.branches.id)
+        ):
+            parts.setdefault("tap_steps", steps.select(locate(branches.id, steps.branch) >= 0))
         return dataclasses.replace(self, **parts)
 
     def with_statuses(self, closed: Mapping[Id, bool | None]) -> Network:

@@ -32,7 +32,7 @@ def assert_same_table(actual, expected):
 
 def assert_same_network(actual, expected):
     assert actual.base_mva == expected.base_mva
-    for name in ("buses", "branches", "generators", "switches"):
+    for name in ("buses", "branches", "generators", "switches", "tap_steps"):
         assert_same_table(getattr(actual, name), getattr(expected, name))
 
 

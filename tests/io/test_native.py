@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from fastse.base.errors import InputError
 from fastse.io import read_network, save_network
 from fastse.model.network import Branches, Buses, Generators, Network, Switches
+from fastse.model.tap_steps import TapSteps
 from tests.io.helpers import assert_same_network, damaged, seeded, write
 
 VERSION_1 = Path(__file__).with_name("network_v1.json")
@@ -53,6 +54,11 @@ LOPSIDED = STORED.replace(
         x_asym_pu=[0, -0.06],
     ),
 )
+STEPPED = LOPSIDED.replace(
+    tap_steps=TapSteps(
+        [4, 4, 4, 9, 9], [-1, 0, 1, 1, 2], [0.98, 1, 1.02, 1.1, 1], side=["from"] * 3 + ["to"] * 2
+    )
+)
 
 
 def edited(folder, **changes):
@@ -67,6 +73,22 @@ def test_version_1_still_opens():
 
 def test_version_2_still_opens():
     assert_same_network(read_network(VERSION_1.with_name("network_v2.json")), LOPSIDED)
+
+
+def test_version_3_still_opens():
+    assert_same_network(read_network(VERSION_1.with_name("network_v3.json")), STEPPED)
+
+
+def test_tap_steps_are_saved_as_version_3(tmp_path):
+    save_network(STEPPED, tmp_path / "saved.json")
+    assert json.loads((tmp_path / "saved.json").read_text())["version"] == 3
+    assert_same_network(read_network(tmp_path / "saved.json"), STEPPED)
+
+
+def test_a_network_without_steps_is_saved_as_version_2_was(tmp_path):
+    released = json.loads(VERSION_1.with_name("network_v2.json").read_text())
+    save_network(LOPSIDED, tmp_path / "saved.json", credit=released.get("credit", ""))
+    assert json.loads((tmp_path / "saved.json").read_text()) == released
 
 
 def test_saved_file_is_strict_json_with_one_line_a_column(tmp_path):
@@ -97,7 +119,7 @@ def test_absent_columns_and_tables_take_their_defaults(tmp_path):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"version": 3, "transformers": {}}, "version 3 needs a newer fastse"),
+        ({"version": 4, "transformers": {}}, "version 4 needs a newer fastse"),
         ({"format": "other"}, "not a fastse network"),
         ({"base_mva": "100"}, "base_mva must be a positive number"),
         ({"lines": {}}, "unknown 'lines'"),
@@ -108,6 +130,18 @@ def test_absent_columns_and_tables_take_their_defaults(tmp_path):
         ({"buses": {"id": [1, 2], "load_mw": [1, "x"]}}, "buses row 2: load_mw is 'x'"),
         ({"buses": {"id": [1], "load_mw": [10**400]}}, "buses row 1: load_mw"),
         ({"buses": {"id": []}}, "there are no buses"),
+        (
+            {"tap_steps": {"branch": [5, 5], "position": [1, 2], "tap": [1, 2]}},
+            "tap_steps row 1: branch 5 is not in",
+        ),
+        (
+            {"tap_steps": {"branch": [4, 4], "position": [1, 2], "tap": [1, 1]}},
+            "tap_steps row 2: the taps of branch 4",
+        ),
+        (
+            {"tap_steps": {"branch": [4, 4], "position": [1, 2]}},
+            "tap_steps: the columns must be flat and equally long",
+        ),
     ],
 )
 def test_faults(tmp_path, changes, message):
@@ -126,7 +160,7 @@ def test_only_json_is_written(tmp_path):
 
 
 @seeded
-@given(damaged(VERSION_1.read_bytes()))
+@given(damaged(VERSION_1.read_bytes()) | damaged(VERSION_1.with_name("network_v3.json").read_bytes()))
 def test_damage_gives_our_error_or_a_network(tmp_path, content):
     with suppress(InputError):
         read_network(write(tmp_path / "damaged.json", content))

@@ -21,7 +21,17 @@ import fastse.io
 from fastse import cli
 
 # Users construct these. Only fastse constructs the other classes, so their constructors may change.
-CONSTRUCTED = ("Branches", "Buses", "Estimator", "Generators", "Measurements", "Network", "Prior", "Switches")
+CONSTRUCTED = (
+    "Branches",
+    "Buses",
+    "Estimator",
+    "Generators",
+    "Measurements",
+    "Network",
+    "Prior",
+    "Switches",
+    "TapSteps",
+)
 
 # Between them, these give every list in the JSON an entry. Each line may read the files of those before it.
 RUNS = """
@@ -108,6 +118,7 @@ def _samples():
         "Profile": fastse.profile(small, fastse.simulate(small), repeats=1, sweep="none"),
         "Result": estimator.estimate(),
         "Switches": network.switches,
+        "TapSteps": network.tap_steps,
         "simulate()": scan,
         "simulate().truth": scan.truth,
         "simulate().truth.thefts[]": thefts.truth.thefts[0],
