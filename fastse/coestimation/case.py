@@ -88,7 +88,7 @@ class StatusCase(Case):
     ) -> tuple[Setup, Floats]:
         """A setup and its values, in which a prior holds up whatever the statuses leave unconnected."""
         spread = np.repeat([variance, [FLOW_VARIANCE] * 2], [len(self.network.buses), closed.size], axis=0)
-        prior = PriorStates(np.broadcast_to(mean, spread.shape), spread)
+        prior = PriorStates(np.broadcast_to(mean[: len(spread)], spread.shape), spread)
         plan = Plan(self.with_statuses(closed), self.meters, replace(self.settings, prior=prior), in_doubt)
         present = plan.rows.present(self.meters.scan.value)
         present[plan.rows.of_meter[left_out | self.unread]] = False

@@ -35,7 +35,9 @@ class Coestimation:
         mean = np.zeros(2)  # until the state at no load is known
         self.setup, self._measured = case.provisional(closed, case.may_change, left_out, mean, variance)
         self.no_load = no_load_state(self.setup, self._measured)
-        self._measured[self.setup.plan.rows.is_prior] = self.no_load.ravel()
+        self._measured[self.setup.plan.rows.is_prior] = self.no_load[
+            : case.plan.places.switch_flows.stop
+        ].ravel()
 
     def problem(self, state: Floats | None) -> Problem:
         """At `state`, or on the linear model."""
@@ -46,6 +48,7 @@ class Coestimation:
     def solve(self, weight: Weights, tolerance: float) -> Relaxation:
         """From the linear model on, linearize and solve until the voltages move less than `tolerance`."""
         rows, buses = self.setup.plan.rows, self.setup.estimated.size
+        switches = self.setup.plan.places.switch_flows
         bound, iterations, flow = np.full(rows.count, np.inf), list[int](), None
         with self.setup.tableau.borrow_solver() as solver:
             state = solver.work.state
@@ -60,7 +63,7 @@ class Coestimation:
                     state[:] = before
                     break
                 state[:buses, 1].clip(LOWEST, HIGHEST, out=state[:buses, 1])
-                flow = np.hypot(*state[buses:].T)
+                flow = np.hypot(*state[switches].T)
                 moved = np.abs(state - before)[:buses].max()
                 if len(iterations) > 1 and moved <= tolerance:
                     break
@@ -69,4 +72,4 @@ class Coestimation:
             ends, state = self._case.network.switch_ends, state.copy()
         angle, magnitude = (state[ends[:, 0]] - state[ends[:, 1]]).T
         drop = np.hypot(wrapped(angle), magnitude)
-        return Relaxation(state, np.hypot(*state[buses:].T), drop, tuple(iterations))
+        return Relaxation(state, np.hypot(*state[switches].T), drop, tuple(iterations))

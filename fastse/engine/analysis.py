@@ -74,6 +74,7 @@ def analyse(
     used, redundant, unobservable = present & ~rows.implied, present & rows.implied, np.zeros(rank.size, bool)
     to_keep = used & (exact | np.repeat(~schedule.folded, 2))
     time = _give_times(sites, schedule, any_row(to_keep))
+    used[rows.tap_priors] = False
     while True:
         # Condition (1). A column is due at its variable's time. A folded row is always ready to be its
         # pivot, and a kept one from its own time on, or from just after it without block pivots.
@@ -84,6 +85,10 @@ def analyse(
         null = reduced.null.reshape(-1, 2).take(rank, 0)
         moving = unknown if has_full_prior else unknown & (reduced.pivot >= 0)
 
+        # A tap that the meters leave open gets its prior, before any bus is given up for it.
+        if (unseen := rows.tap_priors[(null[rows.tap_variables, 1] != 0) & ~used[rows.tap_priors]]).size:
+            used[unseen] = True
+            continue
         if null.any() and not has_full_prior:
             # A row on an unobservable bus says nothing about the others, but its losses would bias them.
             undetermined = any_row(null.ravel() != 0)

@@ -195,11 +195,31 @@ class Covariance:
         tableau.multiplier_covariance(problem.slots, split, self._inverse, blocks)
         return blocks
 
+    @property
+    def diagonal(self) -> Floats:
+        """Of V, as the inverse gives it. For a row that little else checks, that may be mostly rounding."""
+        return self.site_blocks.reshape(-1, 4)[:, ::3].flatten()
+
+    @cached_property
+    def deviance(self) -> float:
+        """-2 ln of the readings' likelihood, whatever the state, up to a constant.
+
+        Unlike the objective, it can compare two sets of variances. It is J + ln |gain| + Σ ln R.
+        """
+        pattern, split = self._solver.layout.pattern, self._work.split
+        first, decoupled = ldl.transforms(pattern, self._factor)
+        inverse_pivots = np.linalg.slogdet(self._factor[pattern.column_start[:-1]])[1].sum()
+        transforms = np.linalg.slogdet(
+            self._factor[first + np.flatnonzero(decoupled[: self._solver.layout.size])]
+        )[1].sum()
+        # The tableau's determinant is the gain's, times κR for each kept row.
+        shares = np.where(split.keep > 0, split.keep, split.fold)
+        return float(self.objective - inverse_pivots - 2 * transforms - np.log(shares[shares > 0]).sum())
+
     @cached_property
     def multiplier_variance(self) -> Floats:
         """The diagonal of V; NaN for a row that is unused, or that nothing else checks."""
-        variance = self.site_blocks.reshape(-1, 4)[:, ::3].flatten()
-        analysis, weight = self.setup.analysis, self._problem.weight
+        variance, analysis, weight = self.diagonal, self.setup.analysis, self._problem.weight
         cancelled = self._cancelled(variance)
         variance[cancelled] = np.nan
         # Since V R V = V, a diagonal element is also a sum of squares over its column, which cannot cancel.

@@ -44,11 +44,15 @@ def solve_as_planned(
     """The solution under the setup's own method, and whether its pivots were safe."""
     with setup.tableau.borrow_solver() as solver:
         descent, solver.unsafe_pivots = Descent(setup, solver), False
-        if setup.plan.pmu and setup.plan.settings.prior is None:
+        if setup.plan.is_rectangular:
             best = _solve_phasors(descent, measured)
         elif setup.plan.dc:  # linear, so a start saves nothing
             descent.state[:] = no_load_state(setup, measured)
-            best = descent.verified(linear_problem(setup, measured, descent.state))
+            problem = linear_problem(setup, measured, descent.state)
+            if problem.has_parameters:  # then a flow is a product of two states, and needs new factors
+                best = descent.solution(problem, descent.newton(problem, anywhere=True))
+            else:
+                best = descent.verified(problem)
         else:
             best = _best(_fits(descent, setup.problem(setup.plan.grid, measured), start, thorough))
         if best.iterations != descent.iterations:

@@ -8,6 +8,7 @@ from fastse.base.arrays import where
 from fastse.base.columns import Flags, Floats, Indices, frozen
 from fastse.base.errors import InputError
 from fastse.engine.places import Places
+from fastse.engine.tap_readings import TapReadings
 from fastse.model.binding import bind, refuse_without_base
 from fastse.model.measurements import SIZES, WORDS, Measurements, rows_with, word_codes
 from fastse.model.network import Network
@@ -44,9 +45,28 @@ class Meters:
         self.is_injection: Flags = at_bus & ~is_voltage
         self.place: Indices = np.where(is_voltage, places.voltage[self.bus], self.power_place)
         self.place[local] = places.local_current[self.element[local], at_to[local].astype(int)]
-        self.part: Indices = rows_with(scan, "kind", "vm", "q", "im", "iq").astype(int)
+        self.part: Indices = rows_with(scan, "kind", "vm", "q", "im", "iq", "tap").astype(int)
         self._buses = network.buses
         self.scale = self._per_unit_scale(network)
+        self.is_tap = rows_with(scan, "kind", "tap")
+        self.taps = TapReadings(network, scan, self.element) if self.is_tap.any() else None
+        if taps := self.taps:
+            self.place[taps.meters] = places.first_parameter + 2 * taps.branches + 1
+            self.scale[taps.meters] = taps.scale(scan)
+
+    def in_per_unit(self, values: Floats) -> Floats:
+        """One value a meter, from its own unit."""
+        converted = values * self.scale
+        if self.taps:
+            converted[self.taps.meters] = self.taps.as_errors(values[self.taps.meters])
+        return converted
+
+    def as_read(self, per_unit: Floats) -> Floats:
+        """The inverse of `in_per_unit`."""
+        values = per_unit / self.scale
+        if self.taps:
+            values[..., self.taps.meters] = self.taps.as_read(per_unit[..., self.taps.meters])
+        return values
 
     def with_deviations(self, std_dev: Floats) -> "Meters":
         """The same meters with other deviations, which must have been checked."""
@@ -80,7 +100,12 @@ class Meters:
         """The magnitudes and powers that the model uses, and each one's misfit (z/σ)² if it is really 0."""
         scan = self.scan if scan is None else scan
         value, deviation = scan.value * self.scale, scan.std_dev * self.scale
-        read = np.isfinite(value + deviation) & ~self.is_angle & (rows_with(scan, "kind", "p") | (not dc))
+        read = (
+            np.isfinite(value + deviation)
+            & ~self.is_angle
+            & ~self.is_tap
+            & (rows_with(scan, "kind", "p") | (not dc))
+        )
         return read, np.where(read, value / np.maximum(deviation, 1e-6), 0.0) ** 2
 
     def gather(self) -> tuple[Indices, Flags, Indices]:

@@ -1,27 +1,29 @@
 """A *place* is anywhere in a network that a pair of quantities could be measured, with or without a meter.
 
-The places are each bus's voltage and injection, each end of a branch or switch, and the voltage drop across
-each switch. A site is one use of a place, so two meters of one quantity make two sites at one place.
+The places are each bus's voltage and injection, each end of a branch or switch, the voltage drop across
+each switch, and each pair of parameters. A site is one use of a place, so two meters of one quantity make two
+sites at one place.
 """
 
 import numpy as np
 
 from fastse.base.arrays import as_int32, numbered
 from fastse.base.columns import Flags, Floats, Indices
+from fastse.engine.parameters import Parameters
 from fastse.engine.topology import Topology
 from fastse_kernels.equations import (
     HOME,
+    MINUS,
     SHUNT,
     Grid,
     Point,
     Sites,
     Terms,
     differentiate,
-    fill_exact_terms,
-    fill_linear_terms,
     find_values,
 )
 from fastse_kernels.graphs import group_by
+from fastse_kernels.parameters import differentiate_by_parameters, refill_terms
 from fastse_kernels.sites import Wiring, fill_sites
 
 
@@ -29,13 +31,13 @@ class Places:
     """Numbers the places. `voltage`, `injection` and the like map an element's position to its place.
 
     `home` is each place's bus, and `alive` marks the energised places. Variables are numbered buses first,
-    then switches. A switch's flow is the one into its from end.
+    then switches, then `parameters`. A switch's flow is the one into its from end.
     """
 
-    def __init__(self, topology: Topology) -> None:
+    def __init__(self, topology: Topology, parameters: Parameters | None = None) -> None:
         network, size = topology.network, topology.size
         buses, branch_ends, switch_ends = np.arange(size), network.branch_ends.ravel(), network.switch_ends
-        self.variable_count = size + len(switch_ends)
+        self.switch_flows = slice(size, size + len(switch_ends))  # among the variables
 
         homes = [buses, buses, branch_ends, switch_ends.ravel(), switch_ends[:, 0], branch_ends]
         self.home: Indices = np.concatenate(homes)
@@ -55,9 +57,18 @@ class Places:
         bus, home_term = as_int32(np.concatenate(homes[2:4])), np.zeros(size, np.int32)
         home_term[topology.lines] = HOME
         home_term[np.logical_or(network.buses.shunt_mw, network.buses.shunt_mvar)] = SHUNT
-        self._wiring = Wiring(bus, *group_by(bus, size), topology.branch_on, home_term)
         self._most_entries = np.full(self.home.size, 2)
         self._most_entries[size : 2 * size] = 1 + np.bincount(bus, minlength=size)
+
+        self.first_parameter, by_pair = self.home.size, np.zeros((0, 2), np.int32)
+        if parameters:
+            by_pair, home = parameters.by_pair, parameters.ends[:, 0]
+            self.home = np.append(self.home, home)
+            self.alive = np.concatenate([self.alive, on_branch, live])
+            self.of_variable = np.append(self.of_variable, self.first_parameter + parameters.pair)
+            self._most_entries = np.append(3 * self._most_entries, np.ones_like(home))
+        self.variable_count = self.of_variable.size
+        self._wiring = Wiring(bus, *group_by(bus, size), topology.branch_on, home_term, by_pair)
 
     def of_power(self, element: Indices, at_bus: Flags, at_switch: Flags, at_to: Flags) -> Indices:
         """The places of the powers at these buses, or at the ends of branches and switches."""
@@ -66,8 +77,9 @@ class Places:
 
     def as_power(self, places: Indices) -> Indices:
         """The same places, with each local current's replaced by its branch end's."""
-        first = self.home.size - self.local_current.size
-        return np.where(places < first, places, places - first + 2 * self.voltage.size)
+        first = self.first_parameter - self.local_current.size
+        is_local = (first <= places) & (places < self.first_parameter)
+        return np.where(is_local, places - first + 2 * self.voltage.size, places)
 
     def sites(self, places: Indices, current: Flags | bool = False) -> Sites:
         """One site at each place. At a place of power it measures the current where `current` says so."""
@@ -89,8 +101,8 @@ def touching(sites: Sites, variables: Flags) -> Flags:
 
 
 def terms_of(grid: Grid, sites: Sites, jacobian: Floats | None = None) -> Terms:
-    """The sites' coefficients. A linear model's slopes are its Jacobian, so for a single solve they may be
-    stored in `jacobian`."""
+    """The sites' coefficients, for parameters without errors. A linear model's slopes are its Jacobian, so
+    for a single solve they may be stored in `jacobian`."""
     entries, linear = sites.term.size, grid.linear
     slope = np.empty((entries * linear, 2), complex) if jacobian is None else jacobian.view(complex)[:, :, 0]
     terms = Terms(
@@ -98,10 +110,7 @@ def terms_of(grid: Grid, sites: Sites, jacobian: Floats | None = None) -> Terms:
         slope=slope,
         offset=np.empty(sites.quantity.size * linear, complex),
     )
-    if linear:
-        fill_linear_terms(grid, sites, terms.slope, terms.offset)
-    else:
-        fill_exact_terms(grid, sites, terms.coefficient)
+    refill_terms(grid, sites, np.zeros((0, 2)), terms)
     return terms
 
 
@@ -110,17 +119,25 @@ def new_point(buses: int, sites: Sites) -> Point:
     return Point(direction, voltage, np.empty(sites.quantity.size, complex), gradient)
 
 
+def _has_parameters(sites: Sites) -> bool:
+    return bool(((sites.term > HOME) & (sites.term < MINUS)).any())
+
+
 def evaluate_sites(grid: Grid, sites: Sites, state: Floats) -> tuple[Floats, Floats]:
     """The values (rows) and the Jacobian (entries, 2, 2) of any sites."""
     value, jacobian = np.empty(2 * sites.quantity.size), np.empty((sites.term.size, 2, 2))
     terms, point = terms_of(grid, sites), new_point(grid.shunt.size, sites)
+    if uncertain := _has_parameters(sites):
+        refill_terms(grid, sites, state, terms)
     find_values(sites, terms, state, point, value)
+    if uncertain:
+        differentiate_by_parameters(grid, sites, state, point, jacobian)
     differentiate(sites, terms, state, point, value, jacobian)
     return value, jacobian
 
 
 def site_values(grid: Grid, sites: Sites, states: Floats) -> Floats:
-    """The values (states, rows) of any sites, at each of many states."""
+    """The values (states, rows) of any sites without parameters, at each of many states."""
     values = np.empty((len(states), 2 * sites.quantity.size))
     terms, point = terms_of(grid, sites), new_point(grid.shunt.size, sites)
     for state, value in zip(states, values, strict=True):

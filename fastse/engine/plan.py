@@ -15,11 +15,13 @@ from fastse.engine.grid import build_grid
 from fastse.engine.layout import Layout
 from fastse.engine.meters import Meters
 from fastse.engine.nominal import NominalVoltages
+from fastse.engine.parameters import Parameters
 from fastse.engine.places import Places, terms_of
 from fastse.engine.rows import Rows
 from fastse.engine.schedule import Schedule, first_schedule
 from fastse.engine.solver import Solver, Tableau
 from fastse.engine.topology import Topology
+from fastse.model.conditions import Uncertainty
 from fastse.model.measurements import Measurements
 from fastse.model.network import Network
 from fastse.model.prior import PriorStates
@@ -42,6 +44,8 @@ class Settings:
     load_std: float | Floats = 0.1  # a forecast's standard deviation, as a share of the bus's demand
     pseudo_count: int = 0  # this many meters at the end are pseudo-measurements
     stand_in_reference: int | None = None  # a bus that replaces its island's reference; see `Topology`
+    uncertainty: Uncertainty = Uncertainty()  # noqa: RUF009
+    estimated_taps: tuple[int, ...] = ()  # branches, besides those whose tap is read
 
     @property
     def fail_fast(self) -> bool:
@@ -76,7 +80,13 @@ class Plan:
         self.places = Places(self.topology)
         self.grid = build_grid(network, self.topology.branch_on, settings.model)
         self.nominal = NominalVoltages(self.topology, self.grid)
-        self.meters = scan if isinstance(scan, Meters) else Meters(network, scan, self.places)
+        self.meters = meters = scan if isinstance(scan, Meters) else Meters(network, scan, self.places)
+        self.parameters, self.neighbours = None, self.topology.neighbours
+        if any(settings.uncertainty) or settings.estimated_taps or meters.taps:
+            taps = np.append(settings.estimated_taps, meters.element[meters.is_tap]).astype(int)
+            self.parameters = Parameters(network, settings.uncertainty, taps)
+            self.places = Places(self.topology, self.parameters)
+            self.neighbours = np.vstack([self.neighbours, self.parameters.links])
         self.is_pseudo: Flags = np.arange(len(self.meters.scan))[::-1] < settings.pseudo_count
         self.rows = Rows(
             self.topology,
@@ -86,6 +96,7 @@ class Plan:
             settings.zero_injection,
             settings.prior,
             self.pmu,
+            self.parameters,
         )
 
         self.terms = terms_of(self.grid, self.rows.sites)
@@ -93,6 +104,11 @@ class Plan:
         self._orders: dict[bool, tuple[Schedule, Matrix]] = {}
         self._borrowed: _Ranks | None = None
         self._tableaus: list[Tableau] = []
+
+    @property
+    def is_rectangular(self) -> bool:
+        """Whether it is the PMU model with nothing that is nonlinear in rectangular form."""
+        return self.pmu and self.settings.prior is None and not self.parameters
 
     def for_meters(self, scan: Measurements) -> "Plan":
         return Plan(
@@ -112,7 +128,8 @@ class Plan:
         plan = Plan(network, self.meters, self.settings)
         own = {cautious: schedule.rank for cautious, (schedule, _) in self._orders.copy().items()}
         ranks = self._borrowed or _Ranks(self.topology, own)
-        if plan.topology.count_differences(ranks.topology) <= _STATUSES_AN_ORDER:
+        same_variables = np.array_equal(plan.places.of_variable, self.places.of_variable)
+        if same_variables and plan.topology.count_differences(ranks.topology) <= _STATUSES_AN_ORDER:
             plan._borrowed = ranks
         return plan
 
@@ -121,6 +138,8 @@ class Plan:
         known = (~self.places.alive[self.places.of_variable]).repeat(2).reshape(-1, 2)
         known[references, 0] = True
         known[:, 1] |= self.dc
+        if self.parameters:
+            known[self.parameters.variables] |= self.parameters.std == 0
         return known
 
     def analyse(self, present: Flags, references: Indices) -> Analysis:
@@ -146,7 +165,13 @@ class Plan:
         if cautious not in self._orders:
             rank = self._borrowed.by_caution.get(cautious) if self._borrowed else None
             schedule = first_schedule(
-                self.topology, self.places, self.rows, self._method, cautious=cautious, rank=rank
+                self.topology,
+                self.places,
+                self.rows,
+                self.neighbours,
+                self._method,
+                cautious=cautious,
+                rank=rank,
             )
             self._orders[cautious] = schedule, generic_jacobian(self.rows.generic_sites, schedule.rank)
         return self._orders[cautious]
@@ -156,7 +181,7 @@ class Plan:
         for tableau in self._tableaus:
             if tableau.layout.schedule.same_as(schedule):
                 return tableau
-        layout = Layout(self.rows.sites, schedule, self.topology.neighbours, self.rows.status_links)
+        layout = Layout(self.rows.sites, schedule, self.neighbours, self.rows.status_links)
         tableau = Tableau(layout, self._solver, self.topology.size)
         self._tableaus[:] = [*self._tableaus, tableau][-_LAYOUTS_KEPT:]  # in place, as copies share it
         return tableau

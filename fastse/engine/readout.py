@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from fastse.base.arrays import flags, where
 from fastse.base.columns import Flags, Floats, Indices
 from fastse.engine.places import evaluate_sites, touching
 from fastse.engine.solution import Solution
@@ -23,7 +24,7 @@ def _blank(solution: Solution, sites: Sites, pairs: Floats) -> Floats:
     unknown[:, 1] |= plan.dc
     if plan.pmu:  # a known current is no known power without a voltage
         no_voltage = setup.analysis.unobservable[plan.network.switch_ends].all(1) & ~plan.topology.open
-        unknown[touching(sites, np.append(np.zeros(plan.topology.size, bool), no_voltage))] = True
+        unknown[touching(sites, flags(len(solution.state), plan.topology.size + where(no_voltage)))] = True
     return np.where(unknown, np.nan, pairs)
 
 

@@ -10,6 +10,7 @@ from fastse.base.caching import forget
 from fastse.base.columns import Flags, Floats, Indices
 from fastse.engine.grid import STIFF
 from fastse.engine.meters import Meters
+from fastse.engine.parameters import Parameters
 from fastse.engine.places import Places, touching
 from fastse.engine.topology import Topology
 from fastse.model.prior import PriorStates
@@ -49,9 +50,10 @@ class Rows:
         zero_injection: Indices | None,
         prior: PriorStates | None,
         phasors_only: bool,
+        parameters: Parameters | None,
     ) -> None:
         self.meters, self._island = meters, topology.island
-        self._switch_count = topology.closed.size
+        self._variable_count = places.variable_count
         self._automatic = zero_injection is None
         self.zero_buses: Indices = where(topology.passive) if zero_injection is None else zero_injection
         self.known_switches: Indices = where(topology.closed | topology.open)
@@ -63,14 +65,17 @@ class Rows:
             places.injection[self.zero_buses],
             np.where(topology.closed, places.switch_drop, places.switch_end[:, 0])[self.known_switches],
             places.of_variable[informed],
+            places.of_variable[places.switch_flows.stop :],
         ]
         self.place: Indices = np.concatenate(groups)
         self.count, self.meter_sites = 2 * self.place.size, meter_places.size  # the meters' sites come first
         self.sites = places.sites(self.place, flags(self.place.size, where(current)))
-        _, self.zero_sites, self.status_sites, prior_sites = numbered([group.size for group in groups])
+        _, self.zero_sites, self.status_sites, prior_sites, self.parameter_sites = numbered(
+            [group.size for group in groups]
+        )
         self.quantity: Indices = self.sites.quantity.repeat(2)
         self.has_currents = bool(current.any())
-        self._phasor_sites = np.arange(meter_places.size * phasors_only)
+        self.phasor_sites = where(meter_places < places.first_parameter) if phasors_only else informed[:0]
         self.generic_sites = self.sites
         if phasors_only:  # a current phasor is linear in the voltage phasors, as a power is when decoupled
             as_power = np.where(self.sites.quantity == CURRENT, POWER, self.sites.quantity)
@@ -93,6 +98,14 @@ class Rows:
         if prior:
             self.fixed_values[both_rows(prior_sites)] = fill_nan(prior.mean[informed], 0.0)
             self.variance[both_rows(prior_sites)] = prior.variance[informed]
+        self.tap_priors = self.tap_variables = informed[:0]  # rows, and variables, of the estimated taps
+        if parameters:
+            own = both_rows(self.parameter_sites)
+            self.variance[own] = np.where(parameters.std > 0, parameters.std**2, np.inf)
+            self.tap_priors, self.tap_variables = (
+                own[parameters.free],
+                parameters.variables[parameters.free[:, 1]],
+            )
 
         self.on_dead_part: Flags = ~places.alive[meters.place] | ~places.alive[meters.power_place]
         self.representable: Flags = np.repeat(places.alive[self.place], 2)
@@ -143,7 +156,7 @@ class Rows:
     def measured(self, values: Floats) -> Floats:
         """Every row's value in per unit, from one value a meter in its own unit."""
         measured = self.fixed_values.copy()
-        measured[self.of_meter] = fill_nan(values * self.meters.scale, 0.0)
+        measured[self.of_meter] = fill_nan(self.meters.in_per_unit(values), 0.0)
         return measured
 
     def present(self, values: Floats) -> Flags:
@@ -154,8 +167,7 @@ class Rows:
         reading = ~np.isnan(values) & np.isfinite(self.meters.scan.std_dev)
         present = self.given(reading & ~self._arbitrary_angles(values, reading))
         if (no_voltage := self.without_voltage(values)).any():
-            variables = np.append(no_voltage, np.zeros(self._switch_count, bool))
-            present &= ~touching(self.sites, variables).repeat(2)
+            present &= ~touching(self.sites, flags(self._variable_count, where(no_voltage))).repeat(2)
         return present
 
     @cached_property
@@ -165,10 +177,10 @@ class Rows:
 
     def paired(self, rows: Flags) -> Flags:
         """These rows, without any that the PMU model cannot use for lack of their phasor's other half."""
-        if not self._phasor_sites.size:
+        if not self.phasor_sites.size:
             return rows
         pairs = rows.reshape(-1, 2).copy()
-        pairs[self._phasor_sites] &= pairs[self._phasor_sites, ::-1]
+        pairs[self.phasor_sites] &= pairs[self.phasor_sites, ::-1]
         return pairs.ravel()
 
     def given(self, reading: Flags) -> Flags:

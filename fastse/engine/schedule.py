@@ -37,6 +37,7 @@ def first_schedule(
     topology: Topology,
     places: Places,
     rows: Rows,
+    links: Indices,
     method: str,
     *,
     cautious: bool,
@@ -45,7 +46,8 @@ def first_schedule(
     """The schedule with the least fill. It suits a well metered network; `analyse` repairs it for others.
 
     The repair folds more sites, which adds fill unless the order allows for them. A `cautious` order allows
-    for folding any site. A `rank` from a nearly identical network saves computing the order.
+    for folding any site. A `rank` from a nearly identical network saves computing the order. `links` are
+    those of `Layout`.
     """
     root, parent_switch, present = topology.root, topology.parent_switch, rows.planned
     partner = _pair(topology, rows, rows.injection_sites(places, present), parent_switch)
@@ -58,7 +60,7 @@ def first_schedule(
 
     if rank is None:
         joined = couplings(rows.sites, partner, folded | any_row(present) if cautious else folded)
-        rank = sparse_order(places.variable_count, topology.neighbours, joined)
+        rank = sparse_order(places.variable_count, links, joined)
     key = 2 * rank
     # A tree's root is eliminated last, since its pivot would vanish without the rest of the tree.
     child = where(parent_switch >= 0)

@@ -171,6 +171,7 @@ class Setup:
             is_constraint=rows.is_constraint & analysis.used,
             held_derivatives=as_int32(where(analysis.held.take(rows.sites.variable, axis=0).ravel())),
             diagonal=layout.diagonal(analysis.held),
+            has_parameters=bool(plan.parameters),
             near_zero_sigmas=_MAY_BE_ZERO * plan.pmu,
             always_refactor=self.needs_continuation or bool((rows.stiff & schedule.folded).any()),
             tolerance=float(plan.settings.tolerance),
@@ -193,12 +194,12 @@ class Setup:
         """The sites at which a current's angle and magnitude are both in use; for PMU, a voltage's too."""
         rows, used = self.plan.rows, self.analysis.used
         if self.plan.pmu:  # even if one half is exact and has been dropped as redundant
-            return where(flags(rows.place.size, rows.of_meter // 2) & any_row(used))
+            return rows.phasor_sites[any_row(used)[rows.phasor_sites]]
         return self.currents[used[2 * self.currents] & used[2 * self.currents + 1]]
 
     def problem(self, grid: Grid, measured: Floats) -> Problem:
         """Phasors are in rectangular form, which converges even from a distant start."""
-        if grid is self.plan.grid:
+        if grid is self.plan.grid and not self.plan.parameters:
             return self._template._replace(measured=measured)
         sites = self.plan.rows.sites if grid.linear else self._template.sites
         return self._template._replace(grid=grid, sites=sites, terms=terms_of(grid, sites), measured=measured)

@@ -29,9 +29,9 @@ class SetupCache:
         self._recent: list[_Entry] = []
 
     def on(self, network: Network) -> "SetupCache | None":
-        """The cache for the same meters on a changed network, or None if it has other elements."""
+        """The cache for the same meters on a changed network, or None if it must be planned anew."""
         planned = self.plan.topology.network
-        if not same_elements(planned, network):
+        if self.plan.parameters or not same_elements(planned, network):
             return None
         if not (self._recent and same_structure(planned, network)):
             return SetupCache(self.plan.with_statuses(network))
@@ -54,6 +54,8 @@ class SetupCache:
         setup = next(known, None) or Setup(plan, present)
         floor = plan.rows.ordinary_above(~np.isnan(values))
         ordinary = load_readings(values, floor, self._scale, self._row, measured)
+        if plan.meters.taps:  # which no scale alone brings to per unit
+            ordinary, measured = False, plan.rows.measured(values)
         others = [old for old in recent if old.setup is not setup]
         self._recent = [_Entry(setup, floor if ordinary else None), *others][:SETUPS_KEPT]
         return setup, measured

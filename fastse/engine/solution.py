@@ -163,12 +163,19 @@ class Solution:
         if not self.setup.estimated.all():
             state = state.copy()
             state[np.flatnonzero(~self.setup.estimated)] = np.nan
-        if own.meters.place is plan.meters.place:  # shared only among plans of the same elements
+        shared = own.meters.place is plan.meters.place  # only among plans of the same elements
+        if shared and own.places.variable_count == plan.places.variable_count:
             return state
-        buses, switches = locate(own.network.buses.id, plan.network.buses.id), plan.network.switches.id
-        same_switches = np.array_equal(own.network.switches.id, switches)
-        flows = state[own.topology.size :] if same_switches else np.zeros((switches.size, 2))
-        return np.concatenate([state[buses], flows]) if (buses >= 0).all() else None
+        buses, start = (
+            locate(own.network.buses.id, plan.network.buses.id),
+            np.zeros((plan.places.variable_count, 2)),
+        )
+        start[: buses.size] = state[buses]
+        if np.array_equal(own.network.switches.id, plan.network.switches.id):
+            start[plan.places.switch_flows] = state[own.places.switch_flows]
+        if own.parameters and plan.parameters and len(own.parameters.by_pair) == len(plan.parameters.by_pair):
+            start[plan.parameters.variables] = own.parameters.errors(state)[plan.parameters.pair]
+        return start if (buses >= 0).all() else None
 
 
 def linear_fit(setup: Setup, measured: Floats) -> Covariance:

@@ -25,7 +25,11 @@ def cold_start(setup: Setup, measured: Floats, solver: Solver) -> int:
     cold = no_load_state(setup, measured)
     # From the second start on it pays to keep the factor, unless it depends on the readings.
     cache.cold_starts += 1
-    keeping = cache.cold_starts == 2 and solver.BLOCK_PIVOTS and not (setup.plan.pmu or setup.currents.size)
+    keeping = (
+        cache.cold_starts == 2
+        and solver.BLOCK_PIVOTS
+        and not (setup.plan.pmu or setup.plan.parameters or setup.currents.size)
+    )
     if cache.problem:
         problem = cache.problem._replace(measured=measured)
     else:

@@ -112,7 +112,7 @@ class Estimator:
         self._factory = partial(Estimator, **given)
         self._setups = SetupCache(Plan(network, measurements, settings))
         self._setups.take(measurements.value)  # prepares the setup for this scan's missing values
-        self._frames = FrameSolver() if model == "pmu" and prior is None else None
+        self._frames = FrameSolver() if self._plan.is_rectangular else None
 
     @property
     def _plan(self) -> Plan:

@@ -104,7 +104,7 @@ class Tables:
         plan, analysis = self._plan, self._setup.analysis
         rows, scale = plan.rows, plan.meters.scale
         residual = readout.meter_residuals(self._solution) / scale
-        estimate = self._solution.problem.measured[rows.of_meter] / scale - residual
+        estimate = plan.meters.as_read(self._solution.problem.measured[rows.of_meter] - residual * scale)
 
         def marked(chosen: list[BadRow]) -> NDArray[np.bool_]:
             return flags(rows.count, np.array([suspect.row for suspect in chosen], int))[rows.of_meter]

@@ -3,7 +3,8 @@
 Everything comes in pairs, so H is made of 2x2 blocks. A pair is computed as one complex number, and stored as
 two floats.
 
-- A *variable* is a pair of states: a bus voltage (θ, V) or a switch flow (P, Q). Each is a *part* of it.
+- A *variable* is a pair of states: a bus voltage (θ, V), a switch flow (P, Q), or the relative errors of two
+  parameters of the model. Each is a *part* of it.
 - A *site* is a pair of measured or constrained quantities, such as (P, Q) at one branch end. Its *home* is
   the bus at which it lies.
 - A *row* is one of those quantities, and so one row of H. Site s has the rows 2s and 2s + 1.
@@ -22,10 +23,15 @@ from fastse_kernels.jit import Complexes, Floats, Indices, index, inlined, inlin
 # The kinds of term. A term of 0 or more is the flow into the branch end of that number, and the entry's
 # variable is the bus at the far end.
 PLUS, MINUS = -1, -2  # the entry's variable itself
-HOME = -3  # no flow: this first entry collects the derivatives by the home bus's voltage
-SHUNT = -4  # as HOME, and adds the bus's shunt
+# The next four add nothing to the value, but change the coefficients of the flow or shunt that they follow.
+IMPEDANCE = -3  # the errors of (reactance, resistance)
+TAP_AT_FROM, TAP_AT_TO = -4, -5  # of (charging, tap), by the winding that the changer is on
+SHUNT_ERROR = -6  # of (conductance, susceptance)
+HOME = -7  # no flow: this first entry collects the derivatives by the home bus's voltage
+SHUNT = -8  # as HOME, and adds the bus's shunt
 
 # What a site measures.
+PARAMETER = -1  # the errors of two parameters, as a prior or a tap reading gives them
 VOLTAGE, POWER = 0, 1  # (angle, magnitude), (P, Q)
 CURRENT = 2  # (angle, magnitude)
 LOCAL = 3  # a current as (active, reactive), that is, in the frame of its own bus's voltage
@@ -100,50 +106,99 @@ def scaled(value: complex, factor: float) -> complex:
 
 
 @inlined
-def _times_j(value: complex, factor: float) -> complex:
+def times_j(value: complex, factor: float) -> complex:
     return complex(-value.imag * factor, value.real * factor)
 
 
+@inlined
+def is_parameter(term: int) -> bool:
+    return HOME < term < MINUS
+
+
+@inlined
+def times_parts(value: complex, of_real: float, of_imaginary: float) -> complex:
+    return complex(value.real * of_real, value.imag * of_imaginary)
+
+
+@inlined
+def branch_end(
+    grid: Grid, sites: Sites, state: Floats, entry: int, last: int
+) -> tuple[complex, complex, float, float]:
+    """A flow entry's y, y_c and the ratios at its own end and the far one, with the errors in `state`.
+
+    The error of an impedance z is applied to first order, as y (1 - dz / z). So a flow is linear in it, and
+    errors of 1 open the branch.
+    """
+    end = sites.term[entry]
+    y, charging, ratio, far_ratio = grid.series[end], grid.charging[end], grid.ratio[end], grid.ratio[end ^ 1]
+    for following in range(entry + 1, last + 1 if len(state) else 0):
+        term, variable = sites.term[following], sites.variable[following]
+        if not is_parameter(term):
+            break
+        first, second = state[variable, 0], state[variable, 1]
+        if term == IMPEDANCE:
+            y -= y * y * times_parts(1.0 / y, second, first)
+        else:
+            charging = scaled(charging, 1.0 + first)
+            factor = 1.0 + second if term == TAP_AT_TO else 1.0 / (1.0 + second)
+            if (term == TAP_AT_TO) == (end & 1):
+                ratio *= factor
+            else:
+                far_ratio *= factor
+    return y, charging, ratio, far_ratio
+
+
+@inlined
+def _shunt(grid: Grid, sites: Sites, state: Floats, home: int, last: int) -> complex:
+    """A home entry's shunt, with the errors in `state`."""
+    shunt = grid.shunt[sites.variable[home]] if sites.term[home] == SHUNT else 0j
+    if len(state) and home < last and sites.term[home + 1] == SHUNT_ERROR:
+        variable = sites.variable[home + 1]
+        shunt += times_parts(shunt, state[variable, 0], state[variable, 1])
+    return shunt
+
+
 @kernel
-def fill_exact_terms(grid: Grid, sites: Sites, coefficient: Complexes) -> None:
-    """Fill `coefficient` (entries).
+def fill_exact_terms(grid: Grid, sites: Sites, state: Floats, coefficient: Complexes) -> None:
+    """Fill `coefficient` (entries). An empty `state` stands for parameters without errors.
 
     With u = V·ratio and δ = θ - θ' - shift, the flow into an end is (y + y_c) u² - y u u' exp(jδ).
     """
     for site in range(sites.quantity.size):
-        first, own = sites.start[site], 0j
-        for entry in range(sites.start[site + 1] - 1, first - 1, -1):  # the home entry last
+        first, last, own = sites.start[site], sites.start[site + 1] - 1, 0j
+        for entry in range(last, first - 1, -1):  # the home entry last
             term = sites.term[index(entry)]
             if term >= 0:
-                y, ratio = grid.series[term], grid.ratio[term]
-                own += scaled(y + grid.charging[term], ratio * ratio)
-                c = scaled(y * grid.rotation[term], -ratio * grid.ratio[index(term ^ 1)])
+                y, charging, ratio, far_ratio = branch_end(grid, sites, state, entry, last)
+                own += scaled(y + charging, ratio * ratio)
+                c = scaled(y * grid.rotation[term], -ratio * far_ratio)
             elif term <= HOME:
-                c = own + grid.shunt[sites.variable[entry]] if term == SHUNT else own
+                c = own + _shunt(grid, sites, state, entry, last)
             else:
-                c = complex(1.0 if term == PLUS else -1.0)
+                c = complex((term == PLUS) - (term == MINUS))
             coefficient[index(entry)] = c
 
 
 @kernel
-def fill_linear_terms(grid: Grid, sites: Sites, slope: Complexes, offset: Complexes) -> None:
+def fill_linear_terms(grid: Grid, sites: Sites, state: Floats, slope: Complexes, offset: Complexes) -> None:
     """Fill `slope` and `offset`. Linearized at u = u' = 1 and δ = 0, a flow is y (u - u' - jδ) + y_c."""
     for site in range(offset.size):
-        first = sites.start[site]
+        first, last = sites.start[site], sites.start[site + 1] - 1
         by_theta = by_vm = constant = 0j
-        for entry in range(sites.start[site + 1] - 1, first - 1, -1):
+        for entry in range(last, first - 1, -1):
             term = sites.term[index(entry)]
             if term >= 0:
-                y = grid.series[term]
-                jy = _times_j(y, 1.0)
-                by_theta, by_vm = by_theta - jy, by_vm + scaled(y, grid.ratio[term])
-                constant += scaled(jy, grid.shift[term]) + grid.charging[term]
-                slopes = jy, scaled(y, -grid.ratio[index(term ^ 1)])
+                y, charging, ratio, far_ratio = branch_end(grid, sites, state, entry, last)
+                jy = times_j(y, 1.0)
+                by_theta, by_vm = by_theta - jy, by_vm + scaled(y, ratio)
+                constant += scaled(jy, grid.shift[term]) + charging
+                slopes = jy, scaled(y, -far_ratio)
             elif term <= HOME:
-                constant += grid.shunt[sites.variable[entry]] if term == SHUNT else 0j
+                constant += _shunt(grid, sites, state, entry, last)
                 slopes = by_theta, by_vm
             else:
-                slopes = (1 + 0j, 1j) if term == PLUS else (-1 + 0j, -1j)
+                sign = float((term == PLUS) - (term == MINUS))
+                slopes = complex(sign, 0.0), complex(0.0, sign)
             slope[index(entry), 0], slope[index(entry), 1] = slopes
         offset[site] = constant
 
@@ -238,14 +293,16 @@ def differentiate(
 ) -> None:
     """After `find_values`, fill the Jacobian, and turn powers into currents where those are measured.
 
-    `derivatives` is (entries, part, row): the derivative of the site's row by the variable's part.
+    `derivatives` is (entries, part, row): the derivative of the site's row by the variable's part. Those by
+    parameters must have been filled in already.
     """
     start, variable = unsigned(sites.start), unsigned(sites.variable)
     x, value = as_pairs(state), as_pairs(values)
     jacobian, buses = as_complex(derivatives), point.voltage.size
     if terms.offset.size:
         for entry in range(len(jacobian)):
-            jacobian[entry, 0], jacobian[entry, 1] = terms.slope[entry, 0], terms.slope[entry, 1]
+            if not is_parameter(sites.term[entry]):
+                jacobian[entry, 0], jacobian[entry, 1] = terms.slope[entry, 0], terms.slope[entry, 1]
         return
 
     for site, quantity in enumerate(sites.quantity):
@@ -257,12 +314,12 @@ def differentiate(
             other, c = variable[entry], terms.coefficient[entry]
             if has_home and other < buses:
                 by_vm = c * point.voltage[home] * point.direction[other].conjugate()
-                jacobian[entry, 0], jacobian[entry, 1] = _times_j(by_vm, -x[other].imag), by_vm
-            else:
+                jacobian[entry, 0], jacobian[entry, 1] = times_j(by_vm, -x[other].imag), by_vm
+            elif not is_parameter(sites.term[entry]):
                 jacobian[entry, 0], jacobian[entry, 1] = c, complex(0.0, c.real)
         if has_home:
             by_vm = point.direction[home] * point.current[site]
-            jacobian[first, 0] += _times_j(by_vm, x[home].imag)
+            jacobian[first, 0] += times_j(by_vm, x[home].imag)
             jacobian[first, 1] += by_vm
 
         if quantity <= POWER:
@@ -276,7 +333,7 @@ def differentiate(
             value[site] = _to_rectangular(value[site], direction, vm, jacobian, first, end)
         else:
             value[site] = point.voltage[home]
-            jacobian[first, 0], jacobian[first, 1] = _times_j(direction, vm), direction
+            jacobian[first, 0], jacobian[first, 1] = times_j(direction, vm), direction
 
 
 @kernel

@@ -27,6 +27,7 @@ from fastse_kernels.equations import (
 )
 from fastse_kernels.jit import Complexes, Flags, Floats, Indices, inlined, kernel, summing_kernel
 from fastse_kernels.ldl import factorize, substitute
+from fastse_kernels.parameters import differentiate_by_parameters, refill_terms
 from fastse_kernels.symbolic import Pattern
 from fastse_kernels.tableau import Slots, Split, begin_right_side, load_right_side, weighted_residual
 
@@ -49,6 +50,7 @@ class Problem(NamedTuple):
     is_constraint: Flags  # (rows) exact, or nearly so
     held_derivatives: Indices  # 2·entry + part of each derivative by a state that is held fixed
     diagonal: Floats  # (4n) added to the tableau's diagonal: 1 at fixed states and unused positions
+    has_parameters: bool  # as states; then `terms` follow the state, and belong to this problem alone
     near_zero_sigmas: float  # a phasor within so many standard deviations of zero has no direction
     always_refactor: bool  # with currents or unequal weights, an old factor's steps can be far too short
     tolerance: float
@@ -113,12 +115,14 @@ def is_jacobian_free(problem: Problem) -> bool:
     highest = 0
     for site in range(problem.sites.quantity.size):
         highest = max(highest, problem.sites.quantity[site])
-    return highest <= POWER and not problem.terms.offset.size
+    return highest <= POWER and not (problem.terms.offset.size or problem.has_parameters)
 
 
 @kernel
 def find_jacobian(problem: Problem, work: Work) -> None:
     """H at the state of the last `find_values`. Sites of currents need those values in `work.residual`."""
+    if problem.has_parameters:
+        differentiate_by_parameters(problem.grid, problem.sites, work.state, work.point, work.jacobian)
     differentiate(problem.sites, problem.terms, work.state, work.point, work.residual, work.jacobian)
     jacobian = as_complex(work.jacobian)
     for index in problem.held_derivatives:
@@ -128,6 +132,8 @@ def find_jacobian(problem: Problem, work: Work) -> None:
 @kernel
 def find_residuals(problem: Problem, work: Work) -> None:
     """r = z - h(x) at `work.state`; and H too, unless the problem is Jacobian-free."""
+    if problem.has_parameters:
+        refill_terms(problem.grid, problem.sites, work.state, problem.terms)
     find_values(problem.sites, problem.terms, work.state, work.point, work.residual)
     quantity, residual, measured = problem.sites.quantity, work.residual, problem.measured
     if not is_jacobian_free(problem):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fastse_kernels.equations import VOLTAGE, wrap
+from fastse_kernels.equations import PARAMETER, VOLTAGE, wrap
 from fastse_kernels.jit import Flags, Floats, Indices, kernel, unsigned
 
 
@@ -65,6 +65,6 @@ def variance_range(
     for site in range(quantity.size):
         scale, counts = (admittance**2, 0.0) if quantity[site] == VOLTAGE else (1.0, 1.0)
         for row in range(2 * site, 2 * site + 2):
-            if used[row] and variance[row] > 0.0:
+            if used[row] and variance[row] > 0.0 and quantity[site] != PARAMETER:
                 least, most = min(least, scale * variance[row]), max(most, counts * variance[row])
     return least, most

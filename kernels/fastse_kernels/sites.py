@@ -4,12 +4,26 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastse_kernels.equations import CURRENT, HOME, LOCAL, MINUS, PLUS, POWER, VOLTAGE, Sites
+from fastse_kernels.equations import (
+    CURRENT,
+    HOME,
+    LOCAL,
+    MINUS,
+    PARAMETER,
+    PLUS,
+    POWER,
+    TAP_AT_FROM,
+    TAP_AT_TO,
+    VOLTAGE,
+    Sites,
+    is_parameter,
+)
 from fastse_kernels.jit import (
     Flags,
     Indices,
     Integers,
     allocating_kernel,
+    as_int64,
     index,
     inlined,
     inlined_by_numba,
@@ -26,6 +40,9 @@ class Wiring(NamedTuple):
     at_bus: Indices  # the ends, bus by bus
     in_service: Flags  # (branches)
     home_term: Indices  # (buses) of the injection: SHUNT, HOME, or 0 if it does not depend on the voltage
+    # (2·branches + buses, 2), or empty: the variable, or -1, and the term of each pair of parameters. Branch
+    # k has the pairs 2k and 2k + 1, and the buses' shunts follow.
+    parameters: Indices
 
 
 @inlined_by_numba
@@ -40,21 +57,33 @@ def _put_home(sites: Sites, entry: int, bus: int, term: int, current: bool) -> i
     return _put(sites, entry, bus, term or HOME) if term or current else entry
 
 
+@inlined
+def _put_parameters(sites: Sites, entry: int, wiring: Wiring, first: int, count: int) -> int:
+    for pair in range(first, min(first + count, len(wiring.parameters))):
+        if wiring.parameters[pair, 0] >= 0:
+            entry = _put(sites, entry, wiring.parameters[pair, 0], wiring.parameters[pair, 1])
+    return entry
+
+
 @inlined_by_numba
 def _put_flow(sites: Sites, entry: int, wiring: Wiring, end: int) -> int:
     switch = (end >> 1) - wiring.in_service.size
     if switch >= 0:
         return _put(sites, entry, wiring.home_term.size + switch, MINUS if end & 1 else PLUS)
-    return _put(sites, entry, wiring.bus[end ^ 1], end) if wiring.in_service[end >> 1] else entry
+    if not wiring.in_service[end >> 1]:
+        return entry
+    return _put_parameters(sites, _put(sites, entry, wiring.bus[end ^ 1], end), wiring, end & ~1, as_int64(2))
 
 
 @kernel
 def fill_sites(wiring: Wiring, places: Integers, current: Flags, sites: Sites) -> None:
     """Fill in a site at each of the `places`. Places are numbered in this order: bus voltages, injections,
-    branch and switch ends, voltage drops across switches, and branch ends again for their local currents."""
+    branch and switch ends, voltage drops across switches, branch ends again for their local currents, and
+    pairs of parameters."""
     buses, branches = wiring.home_term.size, wiring.in_service.size
     first_drop = 2 * buses + wiring.bus.size
     first_local, entry = first_drop + wiring.bus.size // 2 - branches, 0
+    first_parameter = first_local + 2 * branches
     for site, place in enumerate(places):
         sites.start[site], quantity = entry, VOLTAGE
         if place < buses:
@@ -62,8 +91,14 @@ def fill_sites(wiring: Wiring, places: Integers, current: Flags, sites: Sites) -
         elif place < 2 * buses:
             bus, quantity = place - buses, POWER
             entry = _put_home(sites, entry, bus, wiring.home_term[bus], current[site])
+            entry = _put_parameters(sites, entry, wiring, 2 * branches + bus, as_int64(1))
             for p in range(wiring.start[bus], wiring.start[bus + 1]):
                 entry = _put_flow(sites, entry, wiring, wiring.at_bus[p])
+        elif place >= first_parameter:
+            entry, quantity = (
+                _put(sites, entry, wiring.parameters[place - first_parameter, 0], PLUS),
+                PARAMETER,
+            )
         elif first_drop <= place < first_local:
             end = 2 * (branches + place - first_drop)
             entry = _put(sites, _put(sites, entry, wiring.bus[end], PLUS), wiring.bus[end + 1], MINUS)
@@ -141,7 +176,8 @@ def fill_generic(
     """Fill the decoupled Jacobian for these admittances. Part c of variable v is column 2·rank[v] + c.
 
     A current's angle and magnitude are each a linear combination of P and Q, with the coefficients in
-    `mixture` (4 a site). Its angle also depends on the angle of its home bus.
+    `mixture` (4 a site). Its angle also depends on the angle of its home bus. Of the parameters only taps
+    enter, as a step in voltage. The others always have a prior, and so decide nothing.
     """
     end = matrix.start[0] = 0
     for row in range(2 * sites.quantity.size):
@@ -151,6 +187,13 @@ def fill_generic(
             term, column = sites.term[entry], 2 * rank[index(sites.variable[entry])]
             if term >= 0:
                 value, own = PRIME - admittance[term >> 1], own + admittance[term >> 1]
+            elif is_parameter(term):
+                if TAP_AT_TO <= term <= TAP_AT_FROM and (part or current):
+                    flow = sites.term[entry - 1 if sites.term[entry - 1] >= 0 else entry - 2]
+                    value = PRIME - admittance[flow >> 1] if flow & 1 else admittance[flow >> 1]
+                    element = residue(value * mixture[2 * row + 1]) if current else value
+                    end = _add(matrix, first, end, column + 1, element or 1)
+                continue
             else:
                 value = 1 if term == PLUS else PRIME - 1 if term == MINUS else residue(own)
             for c in range(0 if current else part, 2 if current else part + 1):

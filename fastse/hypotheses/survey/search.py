@@ -1,0 +1,146 @@
+"""Round after round, suspect every row that misfits most in its neighbourhood, and fit the conditions."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from fastse.base.arrays import flags, where
+from fastse.base.columns import Flags, Floats, Indices
+from fastse.base.significance import (
+    ABOUT_AS_WELL,
+    FEWEST,
+    LINEAR,
+    SENSELESS,
+    UNUSUAL,
+    chi2_limit,
+    critical_value,
+    robust_spread,
+)
+from fastse.engine.plan import Plan
+from fastse.engine.setup import prepare
+from fastse.engine.solution import Solution
+from fastse.hypotheses.limits import MOST_ROUNDS
+from fastse.hypotheses.survey.clusters import Rival, clusters_of, prior
+from fastse.hypotheses.survey.doubts import in_doubt
+from fastse.hypotheses.survey.fit import RobustFit
+from fastse.hypotheses.survey.neighbourhoods import Neighbourhoods
+from fastse.hypotheses.survey.variances import NEARLY_EXACT, Components, tail_dof, tail_limit
+from fastse.model.conditions import Conditions, Uncertainty
+
+_FIRST_GUESS = Conditions(Uncertainty.of_share(0.03), gain_std=0.01)  # on the poor side, so it blames little
+_SETTLED_STEP = 0.02  # pu, radians and shares; after a longer step the statistics are too far from linear
+
+
+@dataclass(frozen=True)
+class Survey:
+    """`failed` are meters, each with the rows that would do in its place. Rows are those of the `plan`."""
+
+    conditions: Conditions
+    plan: Plan
+    state: Floats
+    failed: dict[int, list[Rival]] = field(default_factory=dict)
+    doubted: int = 0  # suspects that were left to the exact searches
+
+
+def survey(first: Solution, given: Conditions | None, threshold: float | None) -> Survey | None:
+    """`first` is an estimate from every meter, converged or not. Conditions that are not `given` are estimated.
+
+    None if no fit converges, or the readings make no sense.
+    """
+    own, start = first.setup.plan, given or _FIRST_GUESS
+    uncertainty = Uncertainty(*np.maximum(start.parameter_std, NEARLY_EXACT).tolist())
+    plan = Plan(own.network, own.meters, replace(own.settings, uncertainty=uncertainty))
+    fit = RobustFit(*prepare(plan, plan.meters.scan.value), first.state_for(plan))
+    search = _Search(fit, threshold)
+    if not (fit.setup.any_estimated and search.settle(start, estimating=given is None)):
+        return None
+    if given is None and search.fits_ideal_conditions() and not search.settle(Conditions(), estimating=False):
+        return None
+    return search.conclusion()
+
+
+class _Search:
+    def __init__(self, fit: RobustFit, threshold: float | None) -> None:
+        self._fit, self._components, self._near = fit, Components(fit), Neighbourhoods(fit.plan)
+        self._meters = int(fit.setup.analysis.used[fit.is_meter].sum())
+        self._critical, self._threshold = critical_value(self._meters, 1, threshold), threshold
+        self._conditions, self._limit = Conditions(), self._critical
+
+    def settle(self, conditions: Conditions, *, estimating: bool) -> bool:
+        """False if no sound fit is reached."""
+        fit, cleared_often, far = self._fit, np.zeros(self._fit.read.size, int), True
+        self._limit = max(self._critical, (conditions.threshold or 0) ** 2)
+        for _ in range(2 * MOST_ROUNDS):
+            self._conditions = conditions
+            fit.refit(self._components.variance(conditions), far=far)
+            open_to_blame = fit.statistic * (~fit.suspect & (cleared_often < FEWEST))
+            worst, gain = open_to_blame.max(), 0.0
+            far = worst > SENSELESS**2 or fit.step > _SETTLED_STEP
+            if estimating and fit.converged and (worst < SENSELESS**2 or self._scatter() > SENSELESS):
+                conditions, gain = self._improved(conditions)
+            least = max(self._limit * self._scatter(), worst / (LINEAR if fit.converged else UNUSUAL))
+            suspects, cleared = self._worst(open_to_blame > least), self._fitting_after_all()
+            if not (suspects.size or cleared.size or gain > 1 or (far and fit.converged)):
+                break
+            cleared_often[cleared] += 1
+            fit.mark(suspects, cleared)
+        self._conditions = replace(
+            self._conditions, tail_dof=conditions.tail_dof, threshold=conditions.threshold
+        )
+        return fit.converged and max(conditions.noise) ** 2 < SENSELESS
+
+    def _scatter(self) -> float:
+        fit = self._fit
+        good = fit.is_meter & fit.checked & ~fit.suspect
+        scatter = float(robust_spread(np.sqrt(fit.statistic[good]))) ** 2 if good.sum() > MOST_ROUNDS else 1.0
+        return scatter if scatter > 2 else 1.0
+
+    def _improved(self, conditions: Conditions) -> tuple[Conditions, float]:
+        fit, before = self._fit, self._limit
+        conditions, gain = self._components.improved(conditions, self._limit)
+        dof = tail_dof(fit)
+        if self._threshold is None:
+            failed = int((fit.suspect & fit.is_meter).sum())
+            self._limit = max(self._critical, tail_limit(dof, self._meters, failed))
+        threshold = float(np.sqrt(self._limit)) if self._limit > self._critical else None
+        return replace(conditions, tail_dof=dof, threshold=threshold), gain + 0 * before
+
+    def _worst(self, significant: Flags) -> Indices:
+        fit, rows, strength = self._fit, where(significant), np.zeros(significant.size)
+        ranking = fit.statistic[rows] - prior(fit, rows, fit.error[rows], np.sqrt(fit.spread[rows]))
+        strength[rows] = ranking.clip(1)
+        return self._near.peaks(strength)
+
+    def _fitting_after_all(self) -> Indices:
+        """Of two suspects that stand in for each other, both seem needless. So only one goes at a time."""
+        fit = self._fit
+        slack = np.where(fit.suspect & fit.converged, self._limit - UNUSUAL - fit.statistic, 0)
+        unchecked = (fit.suspect & ~fit.checked).any()
+        return self._near.peaks(slack, fading=not unchecked)
+
+    def fits_ideal_conditions(self) -> bool:
+        """Whether they raise no further alarm, or explain the scan about as well with a few more faults."""
+        fit, fitted = self._fit, self._fit.covariance.deviance
+        fit.refit(self._components.variance(Conditions()), far=False)
+        more = fit.statistic[self._worst((fit.statistic > self._critical) & ~fit.suspect)]
+        dof = fit.setup.dof - int(fit.suspect.sum())
+        if not more.size and fit.covariance.objective < chi2_limit(dof):
+            return True
+        deviance = fit.covariance.deviance - (more - self._critical).sum()
+        if deviance < fitted + critical_value(MOST_ROUNDS, FEWEST) + ABOUT_AS_WELL:
+            return True
+        fit.refit(self._components.variance(self._conditions), far=False)
+        return False
+
+    def conclusion(self) -> Survey:
+        fit, near, rows = self._fit, self._near, self._fit.plan.rows
+        assert fit.state is not None
+        meter_of_row, failed, doubted = np.full(rows.count, -1), {}, 0
+        meter_of_row[rows.of_meter] = np.arange(rows.of_meter.size)
+        if fit.suspect.any():
+            clusters = list(clusters_of(fit, near.clusters(where(fit.suspect))[near.of_row], self._limit))
+            suspects = {row: rivals for cluster in clusters for row, rivals in cluster.rivals.items()}
+            doubtful = flags(rows.count, in_doubt(fit, near, suspects))
+            failed = {int(meter_of_row[row]): rivals for row, rivals in suspects.items() if not doubtful[row]}
+            doubted = int(doubtful.sum())
+        return Survey(self._conditions, fit.plan, fit.state, failed, doubted)
