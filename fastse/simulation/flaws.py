@@ -13,25 +13,41 @@ from fastse.engine import options
 from fastse.engine.meters import Meters
 from fastse.model.measurements import Measurements
 from fastse.model.network import find
+from fastse.simulation.conditions import Conditions
 from fastse.simulation.scan import as_table
 from fastse.simulation.times import Times
 
 _SMALLEST_READING = 1e-5  # pu; below this a relative deviation stops shrinking
 
 
-def gains(meters: Measurements, gain_std: float, random: Generator) -> Floats:
-    """A factor on each meter's readings. It is 1 except for the voltmeters."""
-    return 1 + gain_std * random.standard_normal(len(meters)) * (meters.kind == "vm")
+def calibration_errors(meters: Meters, conditions: Conditions, random: Generator) -> tuple[Floats, Floats]:
+    """Each meter's gain, which is 1 for an angle, and its phase error in its own unit, 0 for the others."""
+    draws, of_voltage = random.standard_normal(len(meters.scan)), np.isin(meters.scan.kind, ("vm", "va"))
+    gain_std = np.where(of_voltage, conditions.gain_std, conditions.power_gain_std)
+    phase_std = gain_std if conditions.phase_std_rad is None else conditions.phase_std_rad
+    phase_error = np.where(meters.is_angle, phase_std * draws / meters.scale, 0.0)
+    return 1 + gain_std * draws * ~meters.is_angle, phase_error
 
 
-def deviations(meters: Meters, reading: Floats, power_std_share: float | None) -> Floats:
-    """(scans, meters): the meters' own, or for the powers a share of each reading."""
+def stated_deviations(meters: Meters, reading: Floats, conditions: Conditions) -> Floats:
+    """(scans, meters): the meters' own. A share of a power's reading replaces its own, or adds to it."""
     std_dev = np.tile(meters.scan.std_dev, (len(reading), 1))
-    if power_std_share is not None:
-        relative = np.isin(meters.scan.kind, ("p", "q")) & np.isfinite(meters.scan.std_dev)
-        magnitude = np.fmax(np.abs(reading), _SMALLEST_READING / meters.scale)
-        std_dev[:, relative] = options.positive("power_std_share", power_std_share) * magnitude[:, relative]
+    powers = np.isin(meters.scan.kind, ("p", "q")) & np.isfinite(meters.scan.std_dev)
+    magnitude = np.fmax(np.abs(reading[:, powers]), _SMALLEST_READING / meters.scale[powers])
+    if conditions.power_std_share is not None:
+        std_dev[:, powers] = options.positive("power_std_share", conditions.power_std_share) * magnitude
+    elif conditions.power_std_added:
+        std_dev[:, powers] += conditions.power_std_added * magnitude
     return std_dev
+
+
+def gross_errors(
+    meters: Measurements, wanted: int | Sequence[Id], sigmas: float, candidates: Indices, random: Generator
+) -> Floats:
+    """Each meter's planted error, in stated deviations."""
+    errors, bad = np.zeros(len(meters)), pick(wanted, meters.id, candidates, "measurement", random)
+    errors[bad] = options.positive("bad_data_sigmas", sigmas) * random.choice([-1, 1], bad.size)
+    return errors
 
 
 def pick(

@@ -1,5 +1,7 @@
 """The power flow of each scan, and what perfect meters would read off it."""
 
+from copy import copy
+
 import numpy as np
 
 from fastse.base.columns import Flags, Floats, Indices
@@ -20,10 +22,15 @@ class Flows:
     def __init__(self, network: Network, model: str, time: Times, factors: Floats, turn: Floats) -> None:
         self._rated = power_flow(network, "dc" if model == "dc" else "ac")
         self._network, self._plan = network, self._rated.setup.plan
-        self._states = self._solve_scans(factors, time)  # (scans, variables, 2)
-        self._states[:, : len(network.buses), 0] += turn[:, None]
+        self._time, self._turn, self.factors = time, turn, factors
+        self._states = self._solve_scans(factors)  # (scans, variables, 2)
 
-    def _solve_scans(self, factors: Floats, time: Times) -> Floats:
+    def with_loads(self, factors: Floats) -> "Flows":
+        other = copy(self)
+        other.factors, other._states = factors, self._solve_scans(factors)
+        return other
+
+    def _solve_scans(self, factors: Floats) -> Floats:
         rated, meters, buses = self._rated, self._plan.meters, self._network.buses
         load = np.where(meters.scan.kind == "p", buses.load_mw[meters.bus], buses.load_mvar[meters.bus])
         load *= meters.is_injection
@@ -34,8 +41,10 @@ class Flows:
                 solution = solve(rated.setup, self._plan.rows.measured(set_points), solution.state)
             if not solution.converged:
                 name = self._network.name or "the network"
-                raise PowerFlowError(f"the power flow of {name} fails at {time[scan]}")
+                when = "as its loads move" if np.isnat(self._time[scan]) else f"at {self._time[scan]}"
+                raise PowerFlowError(f"the power flow of {name} fails {when}")
             states[scan] = solution.state
+        states[:, : len(buses), 0] += self._turn[:, None]
         return states
 
     def locate(self, meters: Measurements) -> Meters:

@@ -1,6 +1,7 @@
 """Daily load curves for three kinds of customer. They are our own, drawn to look plausible."""
 
 import numpy as np
+from numpy.random import Generator
 
 from fastse.base.columns import Floats
 from fastse.simulation.times import Times
@@ -16,7 +17,7 @@ _COMMON_DRIFT = 0.05, 24.0  # the spread that all customers share, and its corre
 _OWN_DRIFT = 0.10, 1.0  # the same for each customer alone
 
 
-def load_factors(time: Times, count: int, random: np.random.Generator) -> Floats:
+def load_factors(time: Times, count: int, for_kinds: Generator, random: Generator) -> Floats:
     """(scans, customers): the share of its rated load that each draws. Each is of a random kind."""
     day = time.astype("datetime64[D]")
     hour, weekend = (time - day) / np.timedelta64(1, "h"), ~np.is_busday(day)
@@ -36,5 +37,5 @@ def load_factors(time: Times, count: int, random: np.random.Generator) -> Floats
             level[scan] = memory * level[scan - 1] + np.sqrt(1 - memory**2) * level[scan]
         return spread * level
 
-    kind = random.integers(len(curves), size=count)
+    kind = for_kinds.integers(len(curves), size=count)
     return np.array(curves).T[:, kind] * np.exp(drift(*_COMMON_DRIFT, 1) + drift(*_OWN_DRIFT, count))

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from fastse.base.arrays import flags
+from fastse.base.columns import Flags
 from fastse.base.ids import Id
 from fastse.base.table import concatenated
 from fastse.engine import options
@@ -14,8 +15,12 @@ from fastse.engine.places import Places
 from fastse.engine.topology import Topology
 from fastse.model.measurements import Measurements
 from fastse.model.network import Network, find
-from fastse.observability import observe
+from fastse.observability import no_measurements, observe
 from fastse.observability.pmus import pmu_channels
+from fastse.simulation.areas import substations_of
+from fastse.simulation.conditions import Conditions
+from fastse.simulation.coverage import thinned
+from fastse.simulation.streams import Streams
 
 # Plan -> whether it meters injections, and the branch ends that it meters, 0 for from and 1 for to.
 PLANS = {
@@ -28,23 +33,37 @@ PLANS = {
 _PLACING_SECONDS = 20.0
 
 
-def named_plan(
+def installed_meters(
     network: Network,
-    name: str,
+    meters: str | Measurements,
     model: str,
-    metered_switches: float,
-    vm_std_pu: float,
-    power_std_mw: float | None,
-    random: np.random.Generator,
+    pmus: tuple[str | Sequence[Id] | None, float, float],
+    outside: Flags,
+    conditions: Conditions,
+    random: Streams,
 ) -> Measurements:
-    """Meters without values. In AC every bus has a voltmeter, and powers come as P and Q."""
-    injections, ends = PLANS[options.choice("meters", name, tuple(PLANS))]
+    """A named plan or the user's own, and the `pmus` (buses and deviations), without any meter `outside`."""
+    buses, std_pu, std_rad = pmus
+    if model == "pmu" and isinstance(meters, str):
+        meters, buses = no_measurements(), "all" if buses is None else buses
+    elif isinstance(meters, str):
+        meters = _named_plan(network, meters, model, outside, conditions, random)
+    options.require(meters, Measurements)
+    if buses is not None:
+        meters = _with_pmus(network, meters, buses, std_pu, std_rad)
+    if outside.any():
+        meters = meters.select(~outside[Meters(network, meters, Places(Topology(network))).bus])
+    return meters
+
+
+def _named_plan(
+    network: Network, name: str, model: str, outside: Flags, conditions: Conditions, random: Streams
+) -> Measurements:
+    """Meters without values. In AC there are voltmeters too, and powers come as P and Q."""
+    name = options.choice("meters", name, tuple(PLANS))
+    injections, ends = PLANS["full" if name == "standard" and conditions.both_ends else name]
     count = len(network.switches)
-    switches = random.permutation(count) < metered_switches * count
-    vm_std = options.positive("vm_std_pu", vm_std_pu)
-    power_std = (
-        network.base_mva / 100 if power_std_mw is None else options.positive("power_std_mw", power_std_mw)
-    )
+    switches = random.switch_meters.permutation(count) < conditions.metered_switches * count
     topology = Topology(network)
     places, on = Places(topology), topology.branch_on
     flows = [places.branch_end[on, end] for end in ends]
@@ -52,14 +71,30 @@ def named_plan(
         at_head = network.buses.reference[network.branch_ends] & on[:, None]
         flows = [places.branch_end[at_head[:, end], end] for end in range(2)]
     powers = [places.injection[~topology.passive & injections], *flows, places.switch_end[switches, 0]]
-    blocks = [(places.voltage, 1)] * (model == "ac")
-    blocks += [(place, part) for place in powers for part in range(1 + (model == "ac"))]
+    planned = flags(places.home.size, np.concatenate([places.voltage, *powers]))
+    kept = thinned(topology, places, planned, outside, conditions, random.coverage)
+
+    in_order = [places.injection, *places.branch_end.T, places.switch_end[:, 0]]
+    blocks = [(places.voltage[kept[places.voltage]], 1)] * (model == "ac")
+    blocks += [(place[kept[place]], part) for place in in_order for part in range(1 + (model == "ac"))]
     place = np.concatenate([place for place, _ in blocks])
     meters = meters_at(network, places, place, np.concatenate([np.full(p.size, part) for p, part in blocks]))
-    return meters.replace(std_dev=np.where(meters.kind == "vm", vm_std, power_std))
+    vm_std = options.positive("vm_std_pu", conditions.vm_std_pu)
+    columns = {"std_dev": np.where(meters.kind == "vm", vm_std, _power_std(network, conditions))}
+    if conditions.grouped:
+        columns["group"] = "rtu" + network.buses.id[substations_of(network)[places.home[place]]].astype(str)
+    return meters.replace(**columns)
 
 
-def with_pmus(
+def _power_std(network: Network, conditions: Conditions) -> float:
+    if conditions.power_std_mw is None:
+        return network.base_mva / 100
+    if conditions.power_std_added and conditions.power_std_mw == 0:
+        return 0.0
+    return options.positive("power_std_mw", conditions.power_std_mw)
+
+
+def _with_pmus(
     network: Network, others: Measurements, pmus: str | Sequence[Id], std_pu: float, std_rad: float
 ) -> Measurements:
     """The other meters and the PMUs' channels, in a group for each PMU."""

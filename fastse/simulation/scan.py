@@ -10,6 +10,7 @@ from fastse.base.ids import Id
 from fastse.base.table import Origin, table_of
 from fastse.model.measurements import Measurements
 from fastse.model.network import Network
+from fastse.simulation.failures import Failure
 from fastse.simulation.theft import Theft
 from fastse.simulation.times import Times
 
@@ -18,7 +19,7 @@ from fastse.simulation.times import Times
 class Truth:
     """What a simulated scan was made from. Voltages are NaN at dead buses.
 
-    Of a series, each array has one row a scan.
+    Of a series, each array that can change in time has one row a scan.
     """
 
     vm_pu: Floats
@@ -28,7 +29,15 @@ class Truth:
     values: Floats  # the readings without noise or errors
     bad_data: tuple[Id, ...]
     wrong_statuses: tuple[Id, ...]
-    thefts: tuple[Theft, ...] = ()
+    thefts: tuple[Theft, ...]
+    network: Network  # the real one, with the model's errors
+    failures: tuple[Failure, ...]
+    unmetered_buses: tuple[Id, ...]
+    std_dev: Floats  # of each reading's noise, whatever the scan states
+    # One entry a meter, constant in time.
+    gain: Floats
+    phase_error: Floats  # in the meter's unit
+    delay_seconds: Floats
 
 
 class SimulatedScan(Measurements):

@@ -1,6 +1,7 @@
 """Expanding buses into substations with bus sections and breakers."""
 
 from collections.abc import Callable, Sequence
+from itertools import count
 from typing import Any
 
 import numpy as np
@@ -40,8 +41,24 @@ LAYOUTS: dict[str, Callable[[int], _Wiring]] = {
 }
 
 
+def _last_section(wiring: _Wiring) -> int:
+    return max((max(a, b) for a, b, _ in wiring), default=0)
+
+
+def _with_disconnectors(wiring: _Wiring) -> _Wiring:
+    """Each switch becomes three in series, with two more sections between them."""
+    chains: _Wiring = []
+    for inner, (a, b, closed) in zip(count(_last_section(wiring) + 1, 2), wiring):
+        chains += [(a, inner, True), (inner, inner + 1, closed), (inner + 1, b, True)]
+    return chains
+
+
 def expand_substations(
-    network: Network, buses: Sequence[Id] | None = None, layout: str = "breaker_and_a_half"
+    network: Network,
+    buses: Sequence[Id] | None = None,
+    layout: str = "breaker_and_a_half",
+    *,
+    disconnectors: bool = False,
 ) -> Network:
     """The same network, with these buses (by default all) as substations in detail.
 
@@ -52,6 +69,7 @@ def expand_substations(
     Args:
         layout: "ring"; "breaker_and_a_half", with two feeders to a diameter; or "double_bus", with the
             feeders on alternate bars and the coupler closed.
+        disconnectors: put a closed one on each side of every new switch: "S15-1a" and "S15-1b" for "S15-1".
     """
     options.require(network, Network)
     wire = LAYOUTS[options.choice("layout", layout, tuple(LAYOUTS))]
@@ -70,15 +88,21 @@ def expand_substations(
     for bus in chosen.tolist():
         lines = by_bus[bounds[bus] : bounds[bus + 1]]
         wiring = wire(lines.size + int(own_feeder[bus])) if lines.size else []
+        numbers = [str(k + 1) for k in range(len(wiring))]
+        if disconnectors:
+            wiring, numbers = (
+                _with_disconnectors(wiring),
+                [k + side for k in numbers for side in ("a", "", "b")],
+            )
         sections = [bus]
-        for k in range(max((max(a, b) for a, b, _ in wiring), default=0)):
+        for k in range(_last_section(wiring)):
             sections.append(len(station))
             labels.append(f"{labels[bus]}/{k + 1}" if highest is None else highest + 1 + len(station) - size)
             station.append(bus)
         ends[lines] = sections[int(own_feeder[bus]) :][: lines.size]
         added += [
-            (f"S{labels[bus]}-{k + 1}", labels[sections[a]], labels[sections[b]], closed)
-            for k, (a, b, closed) in enumerate(wiring)
+            (f"S{labels[bus]}-{number}", labels[sections[a]], labels[sections[b]], closed)
+            for number, (a, b, closed) in zip(numbers, wiring, strict=True)
         ]
 
     ids, is_old = np.array(labels), np.arange(len(station)) < size
