@@ -153,7 +153,7 @@ def simulate(
     spread = np.where(np.isfinite(std_dev), std_dev, 0)
     noisy = where(spread[0] * ~np.isnan(exact[0]))
     failures = Failures(located, noisy, chosen.failed_share, is_series, lasting.failures)
-    failures.plant(failed_meters or {}, failed_groups or {})
+    failures.plant(failed_meters, failed_groups)
     gross = gross_errors(meters, bad_data, bad_data_sigmas, noisy[~failures.failed[noisy]], passing.bad_data)
     real_over_stated = np.exp(chosen.deviation_spread * lasting.deviations.standard_normal(len(meters)))
     errors = passing.noise.standard_normal(exact.shape) * noise * real_over_stated + gross

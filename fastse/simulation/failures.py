@@ -60,12 +60,16 @@ class Failures:
         chosen = random.permutation(candidates)[: round(share * candidates.size)]
         self._mode = np.where(flags(count, chosen), mode, _SOUND)
 
-    def plant(self, meters: Mapping[Id, Mode], groups: Mapping[str, Mode]) -> None:
+    def plant(self, meters: Mapping[Id, Mode] | None, groups: Mapping[str, Mode] | None) -> None:
         """In a group, those meters fail that can do so in that mode."""
         scan = self._meters.scan
         for name, given in (("failed_meters", meters), ("failed_groups", groups)):
-            if not isinstance(given, Mapping):
-                raise InputError(f"{name} must map ids to modes ({listing(MODES)}), not {given!r}")
+            if not isinstance(given, Mapping | None):
+                raise InputError(
+                    f"{name} must map ids to modes ({listing(MODES)}), not {given!r}; "
+                    "failed_share sets how many fail at random"
+                )
+        meters, groups = meters or {}, groups or {}
         for group, mode in groups.items():
             if not (members := where((scan.group == str(group)) & (scan.group != ""))).size:
                 known = listing(np.unique(scan.group[scan.group != ""])) or "none"

@@ -36,5 +36,5 @@ def naming_model_errors(parameter_std: tuple[float, ...]) -> Iterator[None]:
             raise
         raise PowerFlowError(
             f"{error}. Its branches were given random errors ({100 * parameter_std[0]:.3g}% in reactance); "
-            "try another seed or a smaller parameter_std"
+            "if it solves without them, try another seed or a smaller parameter_std"
         ) from None

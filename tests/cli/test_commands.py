@@ -92,6 +92,47 @@ def test_simulate_expands_substations(run):
     assert len(fastse.read_measurements("s.csv")) == planted["rows"]
 
 
+@pytest.mark.parametrize(
+    ("flags", "options"),
+    [
+        ("", {}),
+        (
+            "--gain-std 0 --vm-std-pu 0.004 --metered-switches 1 --parameter-std 0.01,0,0.1",
+            {"gain_std": 0, "vm_std_pu": 0.004, "metered_switches": 1, "parameter_std": (0.01, 0, 0.1)},
+        ),
+        (
+            "--installation-seed 4 --skew-seconds 3 --unmetered-area 0.2",
+            {"installation_seed": 4, "skew_seconds": 3, "unmetered_area": 0.2},
+        ),
+        (
+            "--metered-injections 1 --failed-meter p_bus3=scaled,1.5 --failed-group rtu9=zero",
+            {
+                "metered_injections": 1,
+                "failed_meters": {"p_bus3": ("scaled", 1.5)},
+                "failed_groups": {"rtu9": "zero"},
+            },
+        ),
+    ],
+)
+def test_simulate_under_field_conditions_equals_the_function(run, flags, options):
+    _, planted, _ = run(
+        f"simulate ieee24_b --conditions field --out s.csv --real-network-out real.json --json {flags}"
+    )
+    scan, written = (
+        fastse.simulate(case("ieee24_b"), conditions="field", **options),
+        fastse.read_measurements("s.csv"),
+    )
+    pd.testing.assert_frame_equal(written.to_frame(), scan.to_frame())
+    assert planted["failures"] == [vars(failure) for failure in scan.truth.failures]
+    assert planted["unmetered_buses"] == list(scan.truth.unmetered_buses)
+    assert_allclose(fastse.read_network("real.json").branches.r_pu, scan.truth.network.branches.r_pu)
+
+
+def test_simulate_adds_disconnectors(run):
+    run("simulate ieee14 --substations ring --disconnectors --out s.csv --network-out n.json")
+    assert fastse.read_network("n.json").switches.id[:3].tolist() == ["S1-1a", "S1-1", "S1-1b"]
+
+
 @pytest.mark.parametrize("command", ["estimate", "coestimate", "diagnose"])
 def test_exit_statuses(run, command):
     scan = fastse.simulate(case("ieee14"), "flows")

@@ -104,6 +104,13 @@ def test_noise_is_seeded_and_has_the_stated_deviation():
     assert (errors.mean(), errors.std()) == pytest.approx((0, 1), abs=0.07)
 
 
+def test_a_seed_draws_what_it_drew_when_released():
+    options = {"gain_std": 0.01, "metered_switches": 0.5, "missing": 0.1, "days": 0.03, "forecast_std": 0.1}
+    scan = fastse.simulate(station(), seed=3, bad_data=1, wrong_statuses=1, **options)
+    assert (scan.truth.bad_data, scan.truth.wrong_statuses) == (("p_switchS3",), ("S3",))
+    assert (np.nansum(scan.value), scan.forecast.value.sum()) == pytest.approx((202.002859, -247.298369))
+
+
 @pytest.mark.parametrize("bad_data", [3, ["vm_bus2", "p_bus3", "q_switchS1"]])
 def test_planted_errors_leave_the_noise_as_it_was(bad_data):
     clean, scan = (
@@ -160,6 +167,9 @@ def test_an_empty_list_of_pmus_adds_nothing():
     [
         ("--connection 3=0.2,0.1 --connection 3=0.7,0.1", "names 3 more than once"),
         ("--meters standrd", "must be one of standard"),
+        ("--disconnectors", "needs --substations"),
+        ("--failed-meter p_bus3=zero --failed-meter p_bus3=reversed", "names p_bus3 more than once"),
+        ("--failed-meter p_bus3=broken", "mode of meter p_bus3 must be one of reversed"),
     ],
 )
 def test_a_wrong_flag_is_named(flags, cause, tmp_path, capsys):
