@@ -6,14 +6,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastse.base.columns import Flags, Indices, Texts
+from fastse.base.columns import Coded, Flags, Indices, Texts
 from fastse.base.errors import InputError
 from fastse.base.ids import Ids, as_ids
 from fastse.base.labels import PLAIN, Labels
 from fastse.base.table import Origin
 from fastse.converters.records import Records
+from fastse.converters.tap_changers import Steps
 from fastse.engine.grid import PiSections, Values
 from fastse.model.network import Branches, Buses, Network, Switches
+from fastse.model.tap_steps import TapSteps
 
 _NO_IMPEDANCE = 1e-8j  # in pu; replaces an impedance of zero
 
@@ -84,6 +86,7 @@ class Assembly:
         self.switches = LabelledTable(
             "kind own_id part inner branch", id="", start=0, end=0, closed=True, confidence=np.nan
         )
+        self.steps = GrowingTable(branch=0, position=0.0, tap=0.0, at_to=False)
         self.ends: Indices = np.zeros(0, int)
 
     @property
@@ -132,6 +135,12 @@ class Assembly:
         rows = self.branches.add(id=ids, on=on, **sections._replace(impedance=impedance)._asdict(), **label)
         self.ends = np.append(self.ends, np.column_stack([start, end]))
         return 2 * rows + np.arange(2)[:, None]
+
+    def add_steps(self, steps: Steps) -> None:
+        """A branch keeps the first changer of its ratio that it is given."""
+        steps = steps.select(~np.isin(steps.branch, self.steps.branch)).of_ratio_changers()
+        tap = self.branches.tap.real[steps.branch] * steps.tap_factor
+        self.steps.add(branch=steps.branch, position=steps.position, tap=tap, at_to=steps.at_to())
 
     def detach(self, ends: Indices) -> tuple[Indices, Indices]:
         """Move branch ends to new inner buses. Returns their old buses and their new ones.
@@ -235,4 +244,16 @@ class Assembly:
             ),
             base_mva=self.base_mva,
             name=self.name,
+            tap_steps=self._tap_steps(),
+        )
+
+    def _tap_steps(self) -> TapSteps:
+        steps = self.steps
+        tapped, changer = np.unique(steps.branch, return_inverse=True)
+        return TapSteps(
+            Coded(self.branches.id[tapped], changer),
+            steps.position,
+            steps.tap,
+            side=Coded(np.array(["from", "to"]), steps.at_to.astype(int)),
+            origin=Origin(f"{self.name} tap steps"),
         )

@@ -5,29 +5,37 @@ from typing import Any
 
 import numpy as np
 
-from fastse.base.columns import Floats
+from fastse.base.columns import Floats, Indices
 from fastse.converters.pandapower.tables import Net
 from fastse.converters.records import Records
 
 
-def at_tap_position(net: Net, trafos: Records, name: str) -> Floats:
-    """A column such as vk_percent, read from its characteristic for the transformers that have one."""
-    values, column = trafos.numbers(name), f"{name}_characteristic"
+def along_curves(net: Net, trafos: Records, name: str, owner: Indices, position: Floats) -> Floats:
+    """A column such as vk_percent, read from its characteristic for the transformers that have one.
+
+    It is given for each `owner` at that `position`. These begin with every transformer as it stands.
+    """
+    values, column = trafos.numbers(name)[owner], f"{name}_characteristic"
     if "tap_dependency_table" in trafos:  # pandapower then takes no notice of curves
         return values
     rows = trafos.flags("tap_dependent_impedance", False) & ~np.isnan(trafos.numbers(column, np.nan))
     if not rows.any():
         return values
     following, curves = trafos.select(rows), net["characteristic"]
-    curve, position = following.positions(column, curves), following.numbers("tap_pos")
-    found = np.empty(position.size)
-    for row in np.unique(curve):
+    curve, position = np.full(len(trafos), -1), position.copy()
+    curve[rows], position[np.flatnonzero(rows)] = (
+        following.positions(column, curves),
+        following.numbers("tap_pos"),
+    )
+    settings = np.flatnonzero(rows[owner])
+    settings = settings[np.argsort(curve[owner[settings]], kind="stable")]
+    used, first = np.unique(curve[owner[settings]], return_index=True)
+    for row, own in zip(used, np.split(settings, first[1:]), strict=True):
         try:
-            found[curve == row] = _along(*net.described(curves.column("object")[row]), position[curve == row])
+            values[own] = _along(*net.described(curves.column("object")[row]), position[own])
         except (KeyError, NotImplementedError, TypeError, ValueError) as error:
-            following.refuse(curve == row, f"its characteristic {curves.id[row]} cannot be read ({error})")
-    following.refuse(~np.isfinite(found), f"its {column} has no value at its tap_pos")
-    values[rows] = found
+            trafos.refuse(curve == row, f"its characteristic {curves.id[row]} cannot be read ({error})")
+    trafos.refuse(~np.isfinite(values[: len(trafos)]), f"its {column} has no value at its tap_pos")
     return values
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from fastse.base.columns import Floats
+from fastse.base.columns import Floats, Indices
 from fastse.base.errors import InputError
 from fastse.base.ids import locate
 from fastse.converters.records import Records, columns_of
@@ -119,13 +119,18 @@ class Net:
 
     def table_rows(self, elements: Records, step: str, kind: str) -> Records:
         """For each element, the row of a characteristic table that its id and its present step select."""
-        table = self[kind]
-        keys = zip(table.numbers("id_characteristic"), table.numbers("step"), strict=True)
-        row_of = {key: row for row, key in enumerate(keys)}
-        wanted = zip(elements.numbers("id_characteristic_table"), elements.numbers(step), strict=True)
-        rows = np.array([row_of.get(key, -1) for key in wanted], int)
+        rows = self.find_rows(kind, elements.numbers("id_characteristic_table"), elements.numbers(step))
         elements.refuse(rows < 0, f"{kind} has no row for its {step}")
-        return table.select(rows)
+        return self[kind].select(rows)
+
+    def find_rows(self, kind: str, characteristic: Floats, step: Floats) -> Indices:
+        """The last row of a characteristic table with each id and step, or -1."""
+        if not len(table := self[kind]):
+            return np.full(step.size, -1)
+        keys, wanted = table.complexes("id_characteristic", "step"), characteristic + 1j * step
+        order = np.argsort(keys, kind="stable")
+        rows = order[np.searchsorted(keys[order], wanted, side="right") - 1]
+        return np.where(keys[rows] == wanted, rows, -1)
 
 
 def _plain(entry: Any) -> Any:

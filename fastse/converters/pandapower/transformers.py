@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastse.base.columns import Flags, Floats, Indices
+from fastse.base.columns import Floats, Indices
 from fastse.base.labels import STAR_POINT
 from fastse.converters.appliances import Appliances
 from fastse.converters.assembly import Assembly, part_of, sections_of
-from fastse.converters.pandapower.splines import at_tap_position
 from fastse.converters.pandapower.tables import Net
+from fastse.converters.pandapower.tap_changers import TapChangers
 from fastse.converters.records import Records
 from fastse.engine.grid import PiSections, Values
 
@@ -44,23 +44,29 @@ def add_transformers(net: Net, assembly: Assembly) -> Indices:
     """Gives the branch ends, (hv and lv, transformers)."""
     trafos = net["trafo"]
     voltage = {side: trafos.positive(f"vn_{side}_kv") + 0j for side in ("hv", "lv")}
-    for changer in ("tap", "tap2"):
-        factor, tapped = _tap_factor(net, trafos, changer), trafos.texts(f"{changer}_side")
+    first, second = (TapChangers(net, trafos, name) for name in ("tap", "tap2"))
+    for changers in (first, second):
+        factor, tapped = changers.now(changers.factor), changers.side
         voltage = {side: np.where(tapped == side, kv * factor, kv) for side, kv in voltage.items()}
     rating, parallel = trafos.positive("sn_mva"), trafos.numbers("parallel", 1.0)
+    leakage = first.leakage()
     pair = _Pair(
         voltage["hv"],
         voltage["lv"],
-        _leakage(net, trafos, "") / (rating * parallel),
+        first.now(leakage) / (rating * parallel),
         _magnetising(trafos, rating) * parallel,
         stated_angles(net, trafos, "shift_degree"),
         trafos.complexes("leakage_resistance_ratio_hv", "leakage_reactance_ratio_hv", 0.5),
     )
     high, low = (trafos.positions(f"{side}_bus", net["bus"]) for side in ("hv", "lv"))
     sections = assembly.per_unit(pair.ohmic(net), high, low)
-    return assembly.add_branches(
+    ends = assembly.add_branches(
         trafos, trafos.labels, high, low, sections, trafos.flags("in_service"), sides=("hv side", "lv side")
     )
+    for changers, varying in ((first, leakage), (second, np.ones(1))):
+        hv, lv = (np.where((changers.side == side)[changers.owner], changers.factor, 1) for side in voltage)
+        assembly.add_steps(changers.steps(ends[0] // 2, changers.side != "", hv, lv, varying))
+    return ends
 
 
 def add_three_winding(net: Net, assembly: Assembly, appliances: Appliances) -> Indices:
@@ -72,8 +78,10 @@ def add_three_winding(net: Net, assembly: Assembly, appliances: Appliances) -> I
     )
     rating = np.array([trafos.positive(f"sn_{side}_mva") for side in WINDINGS])
     # The short-circuit voltages named hv, mv and lv are between that winding and the next.
-    between = np.array([_leakage(net, trafos, f"_{side}") for side in WINDINGS])
-    between /= np.minimum(rating, np.roll(rating, -1, 0))
+    changers = TapChangers(net, trafos, "tap")
+    owner, now = changers.owner, changers.now
+    between = np.array([changers.leakage(f"_{side}") for side in WINDINGS])
+    between /= np.minimum(rating, np.roll(rating, -1, 0))[:, owner]
     leakage = between.sum(0) / 2 - np.roll(between, -1, 0)
 
     magnetising, star_kv = _magnetising(trafos, rating[0]), trafos.positive("vn_hv_kv")
@@ -82,20 +90,22 @@ def add_three_winding(net: Net, assembly: Assembly, appliances: Appliances) -> I
     at_star = magnetising.conj() * (assembly.buses.kv[star] / star_kv) ** 2
     appliances.add_shunts(trafos.labels, star, at_star, on & (default_side == "star"))
 
-    factor, inside = _tap_factor(net, trafos, "tap"), trafos.flags("tap_at_star_point", False)
+    inside = trafos.flags("tap_at_star_point", False)
     # pandapower's power flow ignores a tap at the star point that has no step in degrees.
-    factor[inside & np.isnan(trafos.numbers("tap_step_degree", np.nan)) & ~_tabulated(trafos)] = 1
+    ignored = inside & np.isnan(trafos.numbers("tap_step_degree", np.nan)) & ~changers.tabulated
     ends = []
     for k, side in enumerate(WINDINGS):
-        tapped = np.where(trafos.texts("tap_side") == side, factor, 1)
-        outer = trafos.positive(f"vn_{side}_kv") * np.where(inside, 1, tapped)
-        inner = star_kv / np.where(inside, tapped, 1)
+        tapped = (changers.side == side) & ~ignored
+        outer = trafos.positive(f"vn_{side}_kv")[owner] * np.where(
+            (tapped & ~inside)[owner], changers.factor, 1
+        )
+        inner = star_kv[owner] / np.where((tapped & inside)[owner], changers.factor, 1)
         (high, start), (low, end) = [(outer, buses[k]), (inner, star)][:: -1 if k else 1]
         losses = magnetising if side == "hv" else _magnetising(trafos, rating[k])
         pair = _Pair(
-            high,
-            low,
-            leakage[k],
+            now(high),
+            now(low),
+            now(leakage[k]),
             losses * (lossy == side),
             stated_angles(net, trafos, f"shift_{side}_degree"),
         )
@@ -104,6 +114,7 @@ def add_three_winding(net: Net, assembly: Assembly, appliances: Appliances) -> I
         both = assembly.add_branches(
             trafos, trafos.labels + f":{side}", start, end, sections, on, sides=sides, part=f"{side} winding"
         )
+        assembly.add_steps(changers.steps(both[0] // 2, tapped, high, low, leakage[k]))
         ends.append(both[min(k, 1)])
     return np.array(ends)
 
@@ -113,61 +124,6 @@ def stated_angles(net: Net, table: Records, name: str) -> Floats:
     return table.numbers(name, 0.0) * bool(net.options.get("calculate_voltage_angles", True))
 
 
-def _tabulated(trafos: Records) -> Flags:
-    return trafos.flags("tap_dependency_table", False) & trafos.flags("in_service")
-
-
-def _at_tap(net: Net, trafos: Records, name: str, otherwise: Floats) -> Floats:
-    """A column of the characteristic table, for the transformers that follow one."""
-    values, rows = otherwise.copy(), _tabulated(trafos)
-    if rows.any():
-        values[rows] = net.table_rows(trafos.select(rows), "tap_pos", "trafo_characteristic_table").numbers(
-            name
-        )
-    return values
-
-
-def _leakage(net: Net, trafos: Records, side: str) -> Values:
-    size, resistance = (
-        _at_tap(net, trafos, name, at_tap_position(net, trafos, name)) / 100
-        for name in (f"vk{side}_percent", f"vkr{side}_percent")
-    )
-    impossible = (np.abs(resistance) > np.abs(size)) & trafos.flags("in_service")
-    trafos.refuse(impossible, f"vkr{side}_percent exceeds vk{side}_percent")
-    return resistance + 1j * np.sign(size) * np.sqrt(np.maximum(size**2 - resistance**2, 0))
-
-
 def _magnetising(trafos: Records, rating: Floats) -> Values:
     losses, size = trafos.numbers("pfe_kw") / 1e3, trafos.numbers("i0_percent") / 100 * rating
     return losses - 1j * np.sqrt(np.maximum(size**2 - losses**2, 0))
-
-
-def _tap_factor(net: Net, trafos: Records, changer: str) -> Values:
-    """What a tap changer multiplies its winding's voltage by."""
-    if f"{changer}_changer_type" in trafos:
-        kind = trafos.choices(
-            f"{changer}_changer_type", ("", "None", "nan", "Ratio", "Symmetrical", "Ideal", "Tabular")
-        )
-    else:  # since pandapower 3, a tap changer without a type does nothing
-        older = net.version < (3, 0) or f"{changer}_phase_shifter" in trafos
-        kind = np.where(trafos.flags(f"{changer}_phase_shifter", False), "Ideal", "Ratio" if older else "")
-    steps = np.nan_to_num(
-        trafos.numbers(f"{changer}_pos", np.nan) - trafos.numbers(f"{changer}_neutral", np.nan)
-    )
-    size = trafos.numbers(f"{changer}_step_percent", 0.0) / 100
-    angle = np.radians(trafos.numbers(f"{changer}_step_degree", 0.0))
-    tabulated = _tabulated(trafos) & (changer == "tap")
-    trafos.refuse(
-        (kind == "Ideal") & (size != 0) & (angle != 0) & ~tabulated & (trafos.texts(f"{changer}_side") != ""),
-        "an ideal phase shifter has a step in percent or in degrees, not both",
-    )
-    factor = np.select(
-        [kind == "Ideal", np.isin(kind, ("Ratio", "Symmetrical"))],
-        [
-            np.exp(1j * (steps * angle + 2 * np.arcsin(steps * size / 2))),
-            1 + steps * size * np.exp(1j * angle),
-        ],
-        1,
-    )
-    ratio, shift = (_at_tap(net, trafos, name, size) for name in ("voltage_ratio", "angle_deg"))
-    return np.where(tabulated, ratio * np.exp(1j * np.radians(shift)), factor)

@@ -14,6 +14,7 @@ from fastse.converters.powsybl.buses import Nodes
 from fastse.converters.powsybl.dc_grid import CONVERTERS, DC_SIDE, add_converters
 from fastse.converters.powsybl.injections import add_injections
 from fastse.converters.powsybl.meters import read_meters
+from fastse.converters.powsybl.ratio_tap_changers import add_steps
 from fastse.converters.powsybl.steps import as_solved
 from fastse.converters.powsybl.tables import Model
 from fastse.converters.readings import Readings, finish
@@ -70,6 +71,7 @@ def convert(model: Model, supplement: Callable[[Parts], None] | None = None) -> 
     assembly, appliances = Assembly(model.name, 100.0), Appliances()
     nodes = Nodes(model, assembly)
     ends = add_branches(model, nodes, assembly, appliances)
+    add_steps(model, assembly)
     add_injections(model, nodes, assembly, appliances)
     add_converters(model, nodes, appliances)
     parts = Parts(model, nodes, ends, assembly, appliances, read_meters(model, nodes, ends, appliances), [])
