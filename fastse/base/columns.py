@@ -24,6 +24,13 @@ def is_repeated(column: object) -> bool:
     return isinstance(column, np.ndarray) and column.strides == (0,) and column.size > 1
 
 
+def taken(column: NDArray[Any], rows: Indices) -> NDArray[Any]:
+    """`column[rows]`, in which a repeated text stays one text."""
+    if column.dtype.kind == "U" and is_repeated(column) and 0 < rows.size <= column.size:
+        return column[: rows.size]
+    return column[rows]
+
+
 def restore_frozen(owner: object, state: dict[str, Any]) -> None:
     """A `__setstate__`: arrays come out of a pickle writable."""
     vars(owner).update({name: frozen(v) if isinstance(v, np.ndarray) else v for name, v in state.items()})

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from fastse.base.columns import Coded, Flags, Indices, frozen, is_repeated, restore_frozen
+from fastse.base.columns import Coded, Flags, Indices, frozen, is_repeated, restore_frozen, taken
 from fastse.base.errors import InputError
 from fastse.base.ids import Ids, as_ids, is_empty, label_text, listing, trimmed
 from fastse.base.labels import Labels
@@ -27,6 +27,7 @@ class Origin:
     lines: Indices | None = None  # each row's line in a text file or sheet
     rows: Indices | None = None  # each row's number at the source, once rows have been selected
     labels: Labels | None = None  # of a table that was converted from another tool's
+    notes: tuple[str, ...] = ()  # what the reader warned of; they are not true of a selection of rows
 
     def label(self, position: int) -> str:
         return self.labels.name(position) if self.labels else ""
@@ -34,9 +35,11 @@ class Origin:
     def row(self, position: int) -> str:
         if label := self.label(position):
             return f"{self.name}, {label}"
-        number = position + 1 if self.rows is None else self.rows[position]
         line = "" if self.lines is None else f" (line {self.lines[position]})"
-        return f"{self.name} row {number}{line}"
+        return f"{self.name} row {self.number(position)}{line}"
+
+    def number(self, position: int) -> int:
+        return position + 1 if self.rows is None else int(self.rows[position])
 
     def of_rows(self, kept: Indices) -> Origin:
         lines = None if self.lines is None else self.lines[kept]
@@ -144,7 +147,7 @@ class Table:
         """A copy with only these rows, given as a mask or as positions."""
         wanted = np.asarray(rows)
         kept = np.arange(len(self))[wanted if wanted.size else []]
-        columns = {name: values[kept] for name, values in self.columns().items()}
+        columns = {name: taken(values, kept) for name, values in self.columns().items()}
         return self._build(self.origin.of_rows(kept), columns)
 
     @classmethod

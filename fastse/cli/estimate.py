@@ -94,7 +94,8 @@ def _estimate(
         for piece in map(Series, later or ()):
             if (readings := piece.in_terms_of(series.plan)) is None:
                 raise ReadWholeInstead
-            yield from Scans(*readings, piece.time).against(series.plan).chunks()
+            value, std_dev, suspect = readings
+            yield from Scans(value, std_dev, piece.time, suspect).against(series.plan).chunks()
 
     estimator = prepared_of(fastse.Estimator(network, series.plan, **options))
     return stream(arguments, estimator, work(), None if later else len(series))

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from fastse.base.columns import Floats
+from fastse.base.columns import Flags, Floats
 from fastse.base.errors import FastSEError, InputError
 from fastse.base.result_tables import Columns
 from fastse.base.significance import chi2_limit
@@ -28,11 +28,12 @@ _SIMILAR_MISFIT = 2.0  # misfits within this factor are assumed to have the same
 
 @dataclass(frozen=True, eq=False)
 class Scans:
-    """One scan a row. Without `std_dev`, the deviations are the plan's."""
+    """One scan a row. Without `std_dev`, the deviations are the plan's. Without `suspect`, no reading is."""
 
     value: NDArray[Any]
     std_dev: NDArray[Any] | None
     time: NDArray[np.datetime64]
+    suspect: Flags | None = None
 
     @classmethod
     def given(cls, values: ArrayLike, std_dev: ArrayLike | None, meters: int) -> Scans:
@@ -45,12 +46,13 @@ class Scans:
 
     @classmethod
     def of(cls, series: Series) -> Scans:
-        return cls(series.value, series.std_dev, series.time).against(series.plan)
+        return cls(series.value, series.std_dev, series.time, series.suspect).against(series.plan)
 
     def against(self, plan: Measurements) -> Scans:
-        """Drop the scans' own deviations if they equal those of the plan."""
+        """Drop the scans' own deviations if they equal those of the plan, and their flags if none is set."""
         usual = (self.std_dev == plan.std_dev) | np.isnan(self.value)
-        return replace(self, std_dev=None) if usual.all() else self
+        suspect = self.suspect if self.suspect is not None and self.suspect.any() else None
+        return replace(self, std_dev=None if usual.all() else self.std_dev, suspect=suspect)
 
     def __len__(self) -> int:
         return len(self.value)
@@ -59,7 +61,8 @@ class Scans:
         """Copy these scans into contiguous arrays of floats."""
         value = np.array(self.value[start:stop], float, order="C")
         std_dev = None if self.std_dev is None else np.array(self.std_dev[start:stop], float, order="C")
-        return Scans(value, std_dev, self.time[start:stop].copy())
+        suspect = None if self.suspect is None else self.suspect[start:stop].copy()
+        return Scans(value, std_dev, self.time[start:stop].copy(), suspect)
 
     def chunks(self) -> Iterator[Scans]:
         size = min(max(_CHUNK_READINGS // max(self.value.shape[1], 1), _FEWEST_SCANS), _MOST_SCANS)
@@ -67,6 +70,9 @@ class Scans:
 
     def deviations(self, scan: int) -> Floats | None:
         return None if self.std_dev is None else self.std_dev[scan]
+
+    def suspects(self, scan: int) -> Flags | None:
+        return None if self.suspect is None else self.suspect[scan]
 
     def checksums(self) -> list[int]:
         """One checksum for each scan. The arrays must be contiguous, as those of `part` are."""

@@ -4,10 +4,12 @@ from fastse.io.files import atomic_path
 from fastse.io.measurements import read_measurements, read_plan, write_measurements
 from fastse.io.native import save_network
 from fastse.io.networks import read_network
+from fastse.io.notices import ReadingWarning
 from fastse.io.switches import read_switches, write_switches
 from fastse.io.table_writer import write_table
 
 __all__ = [
+    "ReadingWarning",
     "atomic_path",
     "read_measurements",
     "read_network",

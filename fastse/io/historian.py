@@ -14,6 +14,8 @@ from fastse.base.ids import as_seen, describe_ids, listing, locate
 from fastse.base.row_faults import refuse_rows
 from fastse.base.table import Origin, table_of
 from fastse.io import limits
+from fastse.io.notices import Notices
+from fastse.io.quality import is_bad, quality_column, read_quality
 from fastse.io.tables.cells import Cells
 from fastse.io.tables.raw import RawTable
 from fastse.io.tables.sources import TableSource, read_raw
@@ -24,12 +26,13 @@ _PANDAS_INDEX = "_index_level_0_"  # the column in Parquet of an index without a
 _TIME_NAMES = ("time", "timestamp", "time_stamp", "datetime", "date_time", "date", _PANDAS_INDEX)
 _ID_NAMES = ("id", "tag", "meter")
 _UNIT_NAMES = ("unit", "units")
+_QUALITY_OF = re.compile(r"(?:(.+?)[-\s_.:/]+)?quality", re.IGNORECASE)  # of one meter, or else of them all
 
 Positions = dict[str, int]  # of columns, under the names that `Cells` knows them by
 
 
 def read_export(
-    source: TableSource, plan: Measurements, encoding: str | None, date_order: str | None
+    source: TableSource, plan: Measurements, encoding: str | None, date_order: str | None, notices: Notices
 ) -> Measurements:
     """Read a wide table, with one column a meter, or a long one, with one row a reading."""
     if np.unique(plan.time).size > 1:
@@ -38,8 +41,8 @@ def read_export(
     clock = _find(table, time=_TIME_NAMES, date=("date",))
     reading = _find(table, id=_ID_NAMES, value=("value",))
     if len(reading) == 2:
-        return _long(table, plan, clock | reading | _find(table, unit=_UNIT_NAMES), date_order)
-    return _wide(table, plan, clock, date_order)
+        return _long(table, plan, clock | reading | _find(table, unit=_UNIT_NAMES), date_order, notices)
+    return _wide(table, plan, clock, date_order, notices)
 
 
 def _find(table: RawTable, **spellings: tuple[str, ...]) -> Positions:
@@ -51,7 +54,9 @@ def _find(table: RawTable, **spellings: tuple[str, ...]) -> Positions:
     return found
 
 
-def _long(table: RawTable, plan: Measurements, positions: Positions, date_order: str | None) -> Measurements:
+def _long(
+    table: RawTable, plan: Measurements, positions: Positions, date_order: str | None, notices: Notices
+) -> Measurements:
     cells = _cells(table, {name: table.column(position) for name, position in positions.items()})
     ids = cells.texts("id")
     meter = _meters(plan, ids.labels)[ids.codes]
@@ -64,8 +69,10 @@ def _long(table: RawTable, plan: Measurements, positions: Positions, date_order:
     refuse_rows(meter < 0, unknown)
     if "unit" in cells:
         _require_planned_units(cells, plan, meter)
-    rows, (values,) = np.flatnonzero(meter >= 0), cells.numbers("value")
-    return _measurements(plan, meter[rows], rows, values[rows], cells.times(date_order), cells.origin)
+    rows, quality = np.flatnonzero(meter >= 0), quality_column(table, cells, notices)
+    (values,) = cells.numbers("value", bad=is_bad(quality), notices=notices)
+    times = cells.times(date_order)
+    return _measurements(plan, meter[rows], rows, values[rows], _of_rows(quality, rows), times, cells.origin)
 
 
 def _require_planned_units(cells: Cells, plan: Measurements, meter: Indices) -> None:
@@ -81,13 +88,17 @@ def _require_planned_units(cells: Cells, plan: Measurements, meter: Indices) -> 
     )
 
 
-def _wide(table: RawTable, plan: Measurements, clock: Positions, date_order: str | None) -> Measurements:
+def _wide(
+    table: RawTable, plan: Measurements, clock: Positions, date_order: str | None, notices: Notices
+) -> Measurements:
     source, headings = table.origin.name, _headings(table)
     meter = _meters(plan, headings)
     if not clock and meter.size and meter[0] < 0:  # the first column holds the times, whatever its name
         clock = {"time": 0}
     others = np.delete(np.arange(meter.size), list(clock.values()))
     columns, unplanned = others[meter[others] >= 0], others[meter[others] < 0].tolist()
+    rating = _quality_columns(plan, headings, unplanned)
+    unplanned = sorted(set(unplanned).difference(rating.values()))
     named = (k for k in unplanned if headings[k] and table.names[k] != _PANDAS_INDEX)
     if unknown := [str(headings[k]) for k in named if _has_numbers(table.column(k))]:
         raise InputError(
@@ -110,9 +121,42 @@ def _wide(table: RawTable, plan: Measurements, clock: Positions, date_order: str
     times = cells.times(date_order)
     rows = _uniquely_timed_rows(times, cells.origin) if clock else np.zeros(1, np.int32)
     values = np.full((len(cells), len(plan)), np.nan)
-    values[:, meter[columns]] = cells.numbers("value")[0]
+    quality = _wide_quality(table, cells, rating, len(plan), notices)
+    bad = None if (flagged := is_bad(quality)) is None else flagged[:, meter[columns]]
+    values[:, meter[columns]] = cells.numbers("value", bad=bad, notices=notices)[0]
     meters = np.tile(np.arange(len(plan), dtype=np.int32), rows.size)
-    return _measurements(plan, meters, rows.repeat(len(plan)), values[rows].ravel(), times, cells.origin)
+    return _measurements(
+        plan,
+        meters,
+        rows.repeat(len(plan)),
+        values[rows].ravel(),
+        _of_rows(quality, rows),
+        times,
+        cells.origin,
+    )
+
+
+def _quality_columns(plan: Measurements, headings: Texts, unplanned: list[int]) -> dict[int, int]:
+    """The position of each meter's column of qualities. The column that is for all is under `len(plan)`."""
+    named = {k: match[1] or "" for k in unplanned if (match := _QUALITY_OF.fullmatch(headings[k]))}
+    meters = _meters(plan, np.array(list(named.values()), str)).tolist() if named else []
+    owners = (meter if name else len(plan) for meter, name in zip(meters, named.values(), strict=True))
+    return {owner: position for owner, position in zip(owners, named, strict=True) if owner >= 0}
+
+
+def _wide_quality(
+    table: RawTable, cells: Cells, rating: dict[int, int], meters: int, notices: Notices
+) -> Coded | None:
+    """(rows, meters of the plan): the worse of a reading's own quality and that of its row."""
+    if (given := read_quality(table, cells, list(rating.values()), notices)) is None:
+        return None
+    codes = np.zeros((len(cells), meters + 1), np.int8)
+    codes[:, list(rating)] = given.codes
+    return Coded(given.labels, np.maximum(codes[:, :-1], codes[:, -1:]))
+
+
+def _of_rows(quality: Coded | None, rows: Indices) -> Coded | None:
+    return None if quality is None else Coded(quality.labels, quality.codes[rows].ravel())
 
 
 def _headings(table: RawTable) -> Texts:
@@ -170,11 +214,14 @@ def _measurements(
     meter: Indices,
     row: Indices,
     value: Floats,
+    quality: Coded | None,
     times: NDArray[np.datetime64],
     origin: Origin,
 ) -> Measurements:
     """Build the table. `meter` and `row` give each reading's row in the plan and in the file."""
     origin, infinite = origin.of_rows(row), np.isinf(value)
+    if (bad := is_bad(quality)) is not None:
+        infinite &= ~bad
     refuse_rows(
         infinite,
         lambda k: (
@@ -183,6 +230,6 @@ def _measurements(
     )
     value[infinite] = np.nan
     described = {name: Coded(column, meter) for name, column in plan.columns().items()}
-    return table_of(
-        Measurements, origin, described | {"value": value, "time": Coded(times, row), "quality": ""}
-    )
+    # A quality belongs to a reading, so the plan's is dropped with its value.
+    read = {"value": value, "time": Coded(times, row), "quality": "" if quality is None else quality}
+    return table_of(Measurements, origin, described | read)

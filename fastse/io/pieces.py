@@ -16,11 +16,14 @@ from fastse.base.errors import InputError
 from fastse.base.table import Origin, table_of_checked
 from fastse.io import limits
 from fastse.io.files import FilePath, as_path, as_utf8
-from fastse.io.measurements import read_measurements, read_plan
+from fastse.io.measurements import announced, read_meters, read_quietly
+from fastse.io.notices import Notices
+from fastse.io.quality import code_system
 from fastse.io.tables.delimited import TEXT_SUFFIXES, split_text
 from fastse.io.tables.parquet import ParquetFile
 from fastse.io.tables.raw import Piece, RawTable
 from fastse.model.measurements import Measurements
+from fastse.model.series import is_series
 
 _PIECE_BYTES, _PIECE_CELLS = 1 << 21, 200_000
 _REREAD_BYTES = 100_000_000  # a faulty file up to this size is read whole, which lists all its faults
@@ -35,17 +38,19 @@ def read_pieces(
 ) -> Generator[Measurements, None, None]:
     """Yield pieces of whole scans, in order. The first piece has several, unless the file is one scan.
 
-    The options are those of `read_measurements`.
+    The options are those of `read_measurements`. Its warnings come once, at the end of the file.
     """
     path = as_path(source)
-    meters = None if plan is None else read_plan(plan, encoding=encoding, **how)
+    meters = None if plan is None else read_meters(plan, Notices(), encoding=encoding, **how)
+    notices = Notices()
     with ExitStack() as stack:
         window = _opened(path, encoding, stack)
         if not (more := window.extend()):
             raise ReadWholeInstead
         while True:
+            system = code_system(notices.codes) if notices.codes and window.dropped else None
             try:
-                piece = read_measurements(window, plan=meters, encoding=encoding, **how)
+                piece = read_quietly(window, notices, plan=meters, encoding=encoding, **how)
             except InputError as error:
                 # Rows elsewhere in the file may also settle a doubt, such as the order of day and month.
                 if path.stat().st_size <= _REREAD_BYTES:
@@ -58,12 +63,20 @@ def read_pieces(
                 ) from None
             if np.isnat(piece.time[0]) or (piece.time[1:] < piece.time[:-1]).any():
                 raise ReadWholeInstead
+            if system not in (None, code_system(notices.codes)):  # earlier qualities meant something else
+                raise ReadWholeInstead
             if not more:
+                notices.count(dropped=window.dropped)
+                if not is_series(piece) and not window.dropped:  # one scan, after which nobody asks for more
+                    yield announced(piece, notices)
+                    return
                 yield piece
+                notices.warn()  # only now, as the caller might yet have turned to reading the file whole
                 return
             # The last scan may go on in rows to come, so it is read again with them.
             last = int(np.searchsorted(piece.time, piece.time[-1]))
             if piece.time[0] < piece.time[max(last - 1, 0)]:
+                notices.count(piece.origin.number(last), window.dropped)
                 window.drop_before(piece.origin, last)
                 columns = {name: column[:last] for name, column in piece.columns().items()}
                 yield table_of_checked(Measurements, piece.origin.of_rows(np.arange(last)), columns)
@@ -146,6 +159,6 @@ class _Parquet(_Window):
         return self._file.raw_table(self._rows.column)
 
     def drop_before(self, origin: Origin, position: int) -> None:
-        rows = position if origin.rows is None else int(origin.rows[position]) - 1
+        rows = origin.number(position) - 1
         self._rows = self._rows.slice(rows)
         self.dropped += rows

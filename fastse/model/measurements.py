@@ -11,7 +11,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from fastse.base.columns import Coded, Flags, Floats, Texts, frozen, is_repeated
+from fastse.base.columns import Coded, Flags, Floats, Texts, frozen, is_repeated, taken
 from fastse.base.ids import Ids, is_empty, listing
 from fastse.base.labels import Labels
 from fastse.base.row_faults import all_faults
@@ -130,6 +130,8 @@ class Measurements(Table):
 
     def _derive(self) -> None:
         """Hide the numbers of bad readings, so that no analysis has to know of them."""
+        if is_repeated(self.quality) and self.quality[0] == "good":
+            return
         if (bad := rows_with(self, "quality", "bad")).any():
             vars(self).update(
                 _given={"value": self.value, "std_dev": self.std_dev},
@@ -192,6 +194,8 @@ class Measurements(Table):
 
     def _spell_quality(self) -> None:
         given = self.quality
+        if is_repeated(given) and given[0] == "good":
+            return
         if is_repeated(given) or (given == given[:1]).all():
             word = str(given[0]).lower() if given.size else ""
             if (word := word or "good") in WORDS["quality"]:
@@ -231,7 +235,7 @@ class Measurements(Table):
             table_of_checked(
                 Measurements,
                 self.origin.of_rows(rows),
-                {name: column[rows] for name, column in columns.items()},
+                {name: taken(column, rows) for name, column in columns.items()},
             )
             for rows in np.split(order, starts)
         ]

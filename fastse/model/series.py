@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fastse.base.columns import Coded, Floats, Indices, frozen
-from fastse.model.measurements import Measurements
+from fastse.base.columns import Coded, Flags, Floats, Indices, frozen
+from fastse.model.measurements import Measurements, rows_with
 
 
 class Series:
@@ -15,6 +15,9 @@ class Series:
 
     `value` and `std_dev` are (scans, meters), with a NaN value wherever a scan has no reading. `plan` has a
     row for each meter, with its first reading and its median deviation. `meter` gives each input row's meter.
+
+    `suspect` and `bad` flag the readings of those qualities, in the shape of `value`, which is NaN for a bad
+    one. A quality belongs to one scan, so the plan of several calls a meter good unless it is never read.
     """
 
     def __init__(self, measurements: Measurements) -> None:
@@ -22,6 +25,8 @@ class Series:
         self.meter: Indices = np.arange(len(measurements))
         self.value: Floats = measurements.value[None]
         self.std_dev: Floats = measurements.std_dev[None]
+        self.suspect: Flags = frozen(rows_with(measurements, "quality", "suspect"))[None]
+        self.bad: Flags = frozen(rows_with(measurements, "quality", "bad"))[None]
         self.plan = measurements
         if self.time.size <= 1:
             return
@@ -31,6 +36,10 @@ class Series:
         read = np.isfinite(measurements.value + measurements.std_dev)
         value[scan[read], self.meter[read]] = measurements.value[read]
         std_dev[scan[read], self.meter[read]] = measurements.std_dev[read]
+        suspect, bad = np.zeros((2, *value.shape), bool)
+        for flags, rows in ((suspect, self.suspect[0] & read), (bad, self.bad[0])):
+            flags[scan[rows], self.meter[rows]] = True
+        self.suspect, self.bad = frozen(suspect), frozen(bad)
         plan, meters, absent = measurements.select(first), np.arange(first.size), np.isnan(value)
         middle = np.sort(std_dev, axis=0)[(~absent).sum(0) // 2, meters]
         usual = np.where(absent.all(0), plan.std_dev, middle)
@@ -40,13 +49,18 @@ class Series:
             value=value[absent.argmin(0), meters],
             std_dev=usual,
             time="NaT",
+            quality=_quality(np.zeros(first.size, bool), absent.all(0) & bad.any(0)),
         )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Earlier releases had no quality.
+        vars(self).update(dict.fromkeys(("suspect", "bad"), np.zeros(state["value"].shape, bool)) | state)
 
     def __len__(self) -> int:
         return len(self.value)
 
-    def in_terms_of(self, plan: Measurements) -> tuple[Floats, Floats] | None:
-        """`value` and `std_dev` with a column for each meter of another plan, or None if that lacks one."""
+    def in_terms_of(self, plan: Measurements) -> tuple[Floats, Floats, Flags] | None:
+        """`value`, `std_dev` and `suspect` by the meters of another plan, or None if that lacks one."""
         both = [np.concatenate(pair) for pair in zip(_identity(plan), _identity(self.plan), strict=True)]
         column = _meters(both, np.repeat([0, 1], [len(plan), len(self.plan)]))[0][len(plan) :]
         read = np.isfinite(self.value + self.std_dev)
@@ -56,21 +70,32 @@ class Series:
         value, std_dev = np.full((len(self), len(plan)), np.nan), np.tile(plan.std_dev, (len(self), 1))
         value[:, column[own]] = np.where(read, self.value, np.nan)[:, own]
         std_dev[:, column[own]] = np.where(read[:, own], self.std_dev[:, own], plan.std_dev[column[own]])
-        return value, std_dev
+        suspect = np.zeros(value.shape, bool)
+        suspect[:, column[own]] = self.suspect[:, own]
+        return value, std_dev, suspect
 
     def scans(self) -> list[Measurements]:
         """Each scan, with a row for every meter."""
         if len(self) == 1:
             return [self.plan]
         return [
-            self.plan.replace(value=value, std_dev=std_dev, time=time)
-            for value, std_dev, time in zip(self.value, self.std_dev, self.time, strict=True)
+            self.plan.replace(
+                value=self.value[k],
+                std_dev=self.std_dev[k],
+                time=time,
+                quality=_quality(self.suspect[k], self.bad[k]),
+            )
+            for k, time in enumerate(self.time)
         ]
 
 
 def is_series(measurements: Measurements) -> bool:
     time = measurements.time
     return bool(time.size and not np.isnat(time[0]) and (time != time[0]).any())
+
+
+def _quality(suspect: Flags, bad: Flags) -> NDArray[np.str_] | str:
+    return np.select([bad, suspect], ["bad", "suspect"], "good") if (suspect | bad).any() else "good"
 
 
 def _identity(rows: Measurements) -> list[NDArray[Any]]:

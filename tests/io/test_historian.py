@@ -79,7 +79,7 @@ def test_one_row_needs_no_time(tmp_path, plan):
         ("time,7,q,Q\n2026-01-01,1,2,3", "two columns named q"),
         ("7,q\n1,2\n3,4", "no column time"),
         ("time,7\n", "no readings"),
-        ("time,7,q\n2026-01-01,1,2\n2026-01-02,1,Bad", r"^\S+ row 2 \(line 3\): value of q is 'Bad'"),
+        ("time,7,q\n2026-01-01,1,2\n2026-01-02,1,High", r"^\S+ row 2 \(line 3\): value of q is 'High'"),
         ("time,7,q\n2026-01-01,1,2\n2026-01-01,1,2\n,1,2", "(?s)2 faults.*time is that of.*time is empty"),
         ("time,id,value\n2026-01-01,q,1\n2026-01-01,r,1", "row 2 .*id r is not in the plan"),
         ("time,id,value,Value\n2026-01-01,q,1,2", "two columns named value"),

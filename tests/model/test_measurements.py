@@ -52,7 +52,7 @@ def test_bad_reading_is_hidden_but_not_lost():
 
 def test_pickle_from_before_quality_opens():
     scan = two_rows()
-    del vars(scan)["quality"], vars(scan)["_quality_code"]
+    del vars(scan)["quality"]
     assert pickle.loads(pickle.dumps(scan)).select([1]).quality.tolist() == ["good"]
 
 

@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fastse.base.columns import Coded, Flags, Floats
+from fastse.base.columns import Coded, Flags, Floats, Indices, code_points
 from fastse.base.errors import InputError
 from fastse.base.ids import listing
 from fastse.base.row_faults import refuse_rows
 from fastse.base.table import Origin
 from fastse.io import limits
-from fastse.io.tables import dates, numerals
+from fastse.io.notices import Notices
+from fastse.io.tables import dates, marks, numerals
 from fastse.io.tables.raw import RawTable
 from fastse.io.tables.texts import cell_text, decoded, printable
 
@@ -32,11 +33,12 @@ class Cells:
         """One of the columns may be a block of readings, (rows, meters)."""
         self.origin, self._delimiter = table.origin, table.delimiter
         self._columns, self._meters = columns, meters
+        self._rows: Indices | slice = slice(None)  # those of the table that are kept
         empty = np.arange(len(self))
         for cells in columns.values():
             empty = empty[_blank_rows(cells[empty])]
         if empty.size:
-            rows = np.delete(np.arange(len(self)), empty)
+            self._rows = rows = np.delete(np.arange(len(self)), empty)
             kept = self.origin.of_rows(rows)
             # A text file's or sheet's empty rows have lines, but do not count as rows.
             renumbered = kept.lines is not None and self.origin.rows is None
@@ -82,12 +84,16 @@ class Cells:
 
     def texts(self, name: str) -> Coded:
         """The column as decoded texts, without outer spaces."""
-        texts, causes = self._texts(name)
+        texts, causes = self._texts(self._columns[name])
         self._refuse(name, texts, causes)
         return texts
 
-    def _texts(self, name: str) -> tuple[Coded, dict[int, str]]:
-        cells = Coded.of(self._columns[name].ravel())
+    def remarks(self, columns: NDArray[Any]) -> Coded:
+        """Other columns of the table as flat texts. They are never refused, and alone they make no row."""
+        return self._texts(columns[self._rows])[0]
+
+    def _texts(self, column: NDArray[Any]) -> tuple[Coded, dict[int, str]]:
+        cells = Coded.of(column.ravel())
         if cells.labels.dtype.kind == "S":
             labels, causes = decoded(cells.labels, may_be_guarded=bool(self._delimiter))
         else:
@@ -102,24 +108,56 @@ class Cells:
         self._refuse(name, texts, {k: f"which is not {expected}" for k, v in enumerate(values) if v is None})
         return np.array([1.0 if value is None else value for value in values])[texts.codes]
 
-    def numbers(self, *names: str) -> list[Floats]:
-        """Empty cells are NaN. The columns are read together because they share one decimal mark."""
+    def numbers(self, *names: str, bad: Flags | None = None, notices: Notices | None = None) -> list[Floats]:
+        """Empty cells are NaN. The columns are read together because they share one decimal mark.
+
+        Any text in a `bad` reading is NaN too. So is a mark for no reading, given `notices` to count it.
+        """
         columns = {name: self._columns[name] for name in names}
         found = {name: cells.astype(float) for name, cells in columns.items() if cells.dtype.kind in "if"}
         written = {name: cells for name, cells in columns.items() if name not in found}
         is_text = all(cells.dtype.kind == "S" for cells in written.values())
         if is_text and (plain := numerals.plain(list(written.values()), self._delimiter)) is not None:
             found |= zip(written, plain, strict=True)
+        elif notices is not None and self._clear_marks(names, bad, notices):
+            return self.numbers(*names, bad=bad)  # by the fast path, if the marks were all that barred it
         else:
-            found |= self._spelled_numbers(list(written))
+            found |= self._spelled_numbers(list(written), bad)
         return [found[name] for name in names]
 
-    def _spelled_numbers(self, names: Sequence[str]) -> dict[str, Floats]:
-        columns, found = {name: self._texts(name)[0] for name in names}, {}
+    def _clear_marks(self, names: Sequence[str], bad: Flags | None, notices: Notices) -> bool:
+        """Empty the cells that stand for no reading, and say whether there were any."""
+        cleared = False
+        for name in names:  # `value` comes first
+            if (cells := self._columns[name]).dtype.kind != "S":
+                continue
+            odd = _not_ending_in_a_digit(cells.ravel())
+            texts = self._texts(cells.ravel()[odd])[0]
+            labels = texts.labels.tolist()
+            is_text = np.array([not numerals.may_be_number(label) for label in labels], bool)[texts.codes]
+            marked = is_text & np.array(list(map(marks.is_mark, labels)), bool)[texts.codes]
+            excused = np.zeros(odd.size, bool) if bad is None else bad.ravel()[odd]
+            if name == "value":
+                rows, told = odd // (cells.size // len(self)), marked & ~excused
+                notices.marks.hold(self.origin, rows[told], Coded(texts.labels, texts.codes[told]))
+            elif "value" in self:  # a reading still needs its deviation
+                marked &= _blank_rows(self._columns["value"][odd])
+            if (gone := odd[marked | (is_text & excused)]).size:
+                cells, cleared = cells.copy(), True
+                cells.flat[gone] = b""
+                self._columns[name] = cells
+        return cleared
+
+    def _spelled_numbers(self, names: Sequence[str], bad: Flags | None) -> dict[str, Floats]:
+        columns, found = {name: self._texts(self._columns[name])[0] for name in names}, {}
         meanings = numerals.spelled(list(columns.values()), self._delimiter)
         for (name, texts), own in zip(columns.items(), meanings, strict=True):
-            self._refuse(name, texts, {k: cause for k, cause in enumerate(own) if isinstance(cause, str)})
-            values = np.array([_PLACEHOLDER if isinstance(value, str) else value for value in own])
+            causes = {k: cause for k, cause in enumerate(own) if isinstance(cause, str)}
+            values = np.array([*(_PLACEHOLDER if isinstance(value, str) else value for value in own), np.nan])
+            if bad is not None:
+                excused = bad.ravel() & np.isin(texts.codes, list(causes))
+                texts = Coded(texts.labels, np.where(excused, len(own), texts.codes))
+            self._refuse(name, texts, causes)
             found[name] = values[texts.codes].reshape(self._columns[name].shape)
         return found
 
@@ -140,6 +178,13 @@ class Cells:
         # Each faulty cell gets a distinct time, so that it is not also reported as empty or repeated.
         times[list(causes)] = np.datetime64("0001") + np.array(list(causes), "timedelta64[us]")
         return times[texts.codes]
+
+
+def _not_ending_in_a_digit(cells: NDArray[np.bytes_]) -> Indices:
+    """Finds the few cells that may be words without looking at each of the numbers in Python."""
+    lengths = np.strings.str_len(np.strings.rstrip(cells))
+    last = code_points(cells)[np.arange(cells.size), lengths - 1]
+    return np.flatnonzero((lengths > 0) & ((last < ord("0")) | (last > ord("9"))))
 
 
 def _blank_rows(cells: NDArray[Any]) -> Flags:

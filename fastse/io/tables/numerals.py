@@ -81,6 +81,11 @@ def spelled(columns: Sequence[Coded], delimiter: str) -> list[list[float | str]]
     return [list(map(meaning, column)) for column in texts]
 
 
+def may_be_number(cell: str) -> bool:
+    """Whether the cell is a number under some choice of decimal mark."""
+    return _number(re.sub("[.,]", "", _tidied(cell))) is not None
+
+
 def _tidied(cell: str) -> str:
     """The cell with ASCII digits and signs, and without spaces or apostrophes between thousands."""
     text = unicodedata.normalize("NFKC", cell).strip().replace("\N{MINUS SIGN}", "-")
