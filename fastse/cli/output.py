@@ -23,7 +23,15 @@ DONE, BAD_INPUT, NO_ESTIMATE, PARTIAL_ESTIMATE = 0, 2, 3, 4
 
 # The arguments, of any command, that name a file.
 _INPUTS = ("network", "switches", "measurements", "meters", "plan", "forecast")
-_OUTPUTS = ("out", "network_out", "switches_out", "measurements_out", "forecast_out", "report")
+_OUTPUTS = (
+    "out",
+    "network_out",
+    "real_network_out",
+    "switches_out",
+    "measurements_out",
+    "forecast_out",
+    "report",
+)
 
 Answer = Result | Observability | Profile
 

@@ -12,8 +12,7 @@ import fastse
 from fastse.base.ids import listing
 from fastse.base.text import counting
 from fastse.cli.arguments import NewCommand, add_network_arguments, chosen, count_or_ids, word_or_ids
-from fastse.cli.output import DONE, as_json, refuse_clashes, refuse_overwriting
-from fastse.io.files import require_writable
+from fastse.cli.output import DONE, as_json, refuse_overwriting
 from fastse.simulation.conditions import CONDITIONS, Conditions
 from fastse.simulation.failures import MODES, Mode
 from fastse.simulation.meter_plans import PLANS
@@ -155,9 +154,6 @@ def _meters(name: str) -> str | fastse.Measurements:
 
 def _simulate(arguments: argparse.Namespace) -> int:
     refuse_overwriting(arguments)
-    if arguments.real_network_out:
-        refuse_clashes(arguments, [arguments.real_network_out.expanduser()])
-        require_writable(arguments.real_network_out)
     if arguments.disconnectors and not arguments.substations:
         raise fastse.InputError("--disconnectors needs --substations, which makes the breakers")
     if arguments.substations and not arguments.network_out:

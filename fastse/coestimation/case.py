@@ -23,6 +23,7 @@ from fastse.hypotheses.corrected import Case, CorrectedEstimate, Hypothesis
 from fastse.hypotheses.kinds.bad_measurement import BadMeters
 from fastse.hypotheses.kinds.switch_status import WrongSwitchStatus
 from fastse.hypotheses.limits import SEVERAL, SHORTLIST
+from fastse.hypotheses.modes import FAVOURED
 from fastse.hypotheses.search import search
 from fastse.hypotheses.switch_evidence import FLOW_VARIANCE, status_evidence, status_limit
 from fastse.model.measurements import Measurements, rows_with
@@ -76,7 +77,9 @@ class StatusCase(Case):
         stated = self.may_change & ~np.isnan(switches.confidence) & ~self.unknown
         odds = np.where(stated, special.logit(switches.confidence) - special.logit(_USUAL_CONFIDENCE), 0)
         self.status_limit = status_limit(plan, threshold)
-        self.status_penalty: Floats = np.maximum(self.status_limit + 2 * odds, 1.0)
+        self.status_penalty: Floats = (
+            np.maximum(self.status_limit + 2 * odds, 1.0) + self.topology_penalty * ~self.unknown
+        )
         # A switch with meters is a breaker, and likelier to have moved than a disconnector.
         self.status_penalty += UNUSUAL * ~flags(len(switches), meters.element[self.on_switch])
 
@@ -127,7 +130,8 @@ class StatusEstimate(CorrectedEstimate):
             penalty = float(case.status_penalty[switches].sum())
             corrections.append(WrongSwitchStatus(switches[0], penalty, switches=tuple(switches)))
         if left_out is not None and (meters := np.flatnonzero(case.whole(left_out)).tolist()):
-            corrections.append(BadMeters(meters[0], case.meter_penalty * len(meters), tuple(meters)))
+            penalty, prior = case.meter_penalty * len(meters), FAVOURED * float(case.suspect[meters].sum())
+            corrections.append(BadMeters(meters[0], penalty, tuple(meters), prior))
         near = near if near and np.array_equal(near.closed, closed) else None
         super().__init__(case, tuple(corrections), near)
 

@@ -17,6 +17,7 @@ from fastse.engine.nominal import LOWEST
 from fastse.engine.readout import wrapped
 from fastse.hypotheses.evidence import EXACT_VARIANCE
 from fastse.hypotheses.limits import FEW, SHORTLIST
+from fastse.hypotheses.modes import FAVOURED
 from fastse.hypotheses.switch_evidence import FLOW_VARIANCE
 from fastse_kernels import beam
 
@@ -69,7 +70,7 @@ class Released:
         residual, covariance, floor, rows = self._imposable_rows(switches, meters)
         penalty = np.zeros((len(rows), 2))
         penalty[np.arange(count), 1 - case.reported[switches]] = case.status_penalty[switches]
-        penalty[count:, 1] = case.meter_penalty
+        penalty[count:, 1] = case.meter_penalty + FAVOURED * case.suspect[meters]
 
         # Clear-cut choices go first, so that the beam is spent on the close ones.
         alone = (residual**2 / (covariance.diagonal().clip(0) + floor))[rows].sum(2)

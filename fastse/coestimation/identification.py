@@ -4,7 +4,7 @@ import numpy as np
 
 from fastse.base.columns import Flags
 from fastse.coestimation import collinearity, published, search
-from fastse.coestimation.case import StatusCase, StatusEstimate
+from fastse.coestimation.case import StatusEstimate
 from fastse.coestimation.judge import Judge
 from fastse.coestimation.rivals import Outcome
 from fastse.engine.fitting import solve
@@ -20,9 +20,9 @@ IDENTIFICATIONS = {
 }
 
 
-def identify_statuses(case: StatusCase, identify: str) -> tuple[Solution, Review]:
+def identify_statuses(reported: StatusEstimate, identify: str) -> tuple[Solution, Review]:
     """The estimate from every meter on the statuses that were found, and the verdicts on those."""
-    reported = StatusEstimate(case, case.reported)
+    case = reported.case
     outcome = IDENTIFICATIONS[identify](reported)
     if (outcome.estimate.closed != case.reported).any() and not outcome.estimate.is_credible(reported):
         message = "No statuses make sense of this scan, so none was changed."

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from fastse.base.arrays import flags
+from fastse.base.columns import Flags, Floats
 from fastse.diagnosis.search import Conclusion
 from fastse.diagnosis.zones import Zone, find_zones
 from fastse.engine.solution import Solution
@@ -15,6 +16,7 @@ from fastse.hypotheses.bad_data import BadRow
 from fastse.hypotheses.findings import Finding, strongest_first
 from fastse.hypotheses.kinds.bad_measurement import BadMeters
 from fastse.hypotheses.kinds.switch_status import WrongSwitchStatus
+from fastse.hypotheses.survey.outcome import Survey
 from fastse.hypotheses.units.misreadings import Misreading
 from fastse.hypotheses.verdicts import Review
 from fastse.model.measurements import Measurements
@@ -28,18 +30,31 @@ class DiagnosisAssessment(Assessment):
     uncorrected: Solution
 
     def __init__(
-        self, uncorrected: Solution, found: Conclusion, settled: bool, misreadings: tuple[Misreading, ...]
+        self,
+        uncorrected: Solution,
+        start: Solution,
+        found: Conclusion,
+        settled: bool,
+        misreadings: tuple[Misreading, ...],
+        values: Floats,
+        survey: Survey | None = None,
     ) -> None:
-        self.uncorrected, self._conclusion, self._settled = uncorrected, found, settled
+        self.uncorrected, self._conclusion, self.settled = uncorrected, found, settled
+        self.start = start  # of the search: the uncorrected estimate, less any meters that a survey set aside
         self.corrected = corrected = found.estimate
         bad = [meter for one in corrected.corrections if isinstance(one, BadMeters) for meter in one.meters]
         removed = [BadRow(row, removed=True) for row in corrected.plan.rows.of_meter[bad].tolist()]
         case = corrected.case
-        super().__init__(corrected.solution, case.scans[-1].value, case.threshold, removed, None, misreadings)
+        super().__init__(corrected.solution, values, case.threshold, removed, None, misreadings, survey)
 
     @cached_property
     def findings(self) -> tuple[Finding, ...]:
-        return strongest_first(self._conclusion.findings)
+        failed = self.meter_findings(self.failed, {}, treated=False)
+        return strongest_first(self.by_group([*self._conclusion.findings, *failed]))
+
+    @property
+    def left_out(self) -> Flags:
+        return self.corrected.left_out | (self.survey.failed_meters if self.survey else False)
 
     @cached_property
     def review(self) -> Review:
@@ -56,7 +71,7 @@ class DiagnosisAssessment(Assessment):
         )
 
     def _shortfalls(self) -> Iterator[str]:
-        if not self._settled:
+        if not self.settled:
             yield "The search was cut short, so more may be wrong."
         if self.chi2_passed or self.misreadings or not self.setup.any_estimated:
             return
@@ -83,15 +98,13 @@ class Diagnosis(Result):
     @property
     def corrected_measurements(self) -> Measurements:
         """The measurements without those found wrong. `network` is the corrected network."""
-        return self._given.select(~self._assessment.corrected.left_out[Series(self._given).meter])
+        return self._given.select(~self._assessment.left_out[Series(self._given).meter])
 
     @cached_property
     def zones(self) -> tuple[Zone, ...]:
         """Stage one, on the scan and network as given. Computed on first use."""
         assessment = self._assessment
-        return (
-            () if assessment.misreadings else tuple(find_zones(assessment.uncorrected, assessment.threshold))
-        )
+        return () if assessment.misreadings else tuple(find_zones(assessment.start, assessment.threshold))
 
     def to_dict(self) -> dict[str, Any]:
         return super().to_dict() | {"zones": [zone.to_dict() for zone in self.zones]}

@@ -51,11 +51,11 @@ class Conclusion:
                 yield with_alternatives(finding, rivals)
 
 
-def find_corrections(first: CorrectedEstimate, identify: str) -> tuple[Conclusion, bool]:
+def find_corrections(first: CorrectedEstimate, identify: str, rounds: int) -> tuple[Conclusion, bool]:
     """And whether the search has settled. In a scan that is off everywhere, some correction always gains. So
     one is kept only if it, or a later one, stands out."""
     start, propose = Conclusion(first, {}), partial(_corrected, substations=SubstationSearch(identify))
-    best, settled = search(start, propose, accept=lambda new, _: new.stands_out, patience=2)
+    best, settled = search(start, propose, accept=lambda new, _: new.stands_out, patience=2, rounds=rounds)
     if best is start or not best.estimate.is_credible(first):
         return start, settled
     return prune(best, dict.fromkeys(best.estimate.corrections[:-1] * settled), _simpler), settled
@@ -82,7 +82,7 @@ def _corrected(last: Conclusion, substations: SubstationSearch) -> Iterator[Conc
 def _stands_out(before: CorrectedEstimate, after: CorrectedEstimate) -> bool:
     """Not if the general scatter would give as much, or if the gain is too small ever to clear the misfit."""
     gain, penalty = extra_cost(before, after), after.corrections[-1].penalty
-    if after.scatter > SENSELESS and gain * max(MOST_ROUNDS - len(before.corrections), 1) < after.misfit:
+    if after.scatter > SENSELESS and gain * MOST_ROUNDS < after.misfit:
         return False
     return gain + penalty > penalty * after.scatter
 

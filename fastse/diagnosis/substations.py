@@ -8,10 +8,10 @@ from fastse.base.arrays import components
 from fastse.base.columns import Flags
 from fastse.base.ids import locate
 from fastse.base.significance import SENSELESS
-from fastse.coestimation.case import StatusCase
+from fastse.coestimation.case import StatusCase, StatusEstimate
 from fastse.coestimation.identification import identify_statuses
 from fastse.diagnosis.zones import find_zones
-from fastse.engine.reduction import cut_out
+from fastse.engine.reduction import cut_out, with_taps_of
 from fastse.hypotheses.corrected import CorrectedEstimate
 from fastse.hypotheses.findings import strongest_first
 from fastse.hypotheses.kinds.switch_status import WrongSwitchStatus
@@ -62,16 +62,20 @@ class SubstationSearch:
 
     def _in(self, estimate: CorrectedEstimate, part: Network, scan: Measurements) -> CorrectedEstimate | None:
         """The whole estimate, with the statuses reversed that are wrong in all or part of the network."""
-        case, whole, settings = estimate.case, estimate.network, estimate.case.settings
+        case, whole, settings = estimate.case, estimate.network, with_taps_of(part, estimate.plan)
         if settings.zero_injection is not None:
             buses = locate(part.buses.id, whole.buses.id[settings.zero_injection])
             settings = replace(settings, zero_injection=np.setdiff1d(buses[buses >= 0], part.generator_bus))
-        _, review = identify_statuses(StatusCase(part, scan, settings, case.threshold), self._identify)
+        own = StatusCase(part, scan, settings, case.threshold)
+        _, review = identify_statuses(StatusEstimate(own, own.reported), self._identify)
         if not (found := strongest_first(review.findings)):
             return None
         switches = tuple(locate(whole.switches.id, [finding.element for finding in found]).tolist())
         proven = locate(whole.switches.id, part.switches.id[review.verdict == "corrected"])
-        withheld, penalty = tuple(np.setdiff1d(switches, proven).tolist()), len(switches) * case.critical(0)
+        withheld, penalty = (
+            tuple(np.setdiff1d(switches, proven).tolist()),
+            len(switches) * (case.critical(0) + case.topology_penalty),
+        )
         return estimate.including(WrongSwitchStatus(switches[0], penalty, (), 0, switches, withheld, found))
 
 

@@ -14,7 +14,7 @@ from fastse.engine.covariance import Covariance
 from fastse.engine.fitting import solve
 from fastse.engine.names import row_names
 from fastse.engine.plan import Plan
-from fastse.engine.reduction import cut_out, merged
+from fastse.engine.reduction import cut_out, merged, with_taps_of
 from fastse.engine.setup import prepare
 from fastse.engine.solution import Solution
 from fastse.hypotheses.columns import THROUGH, to_rows
@@ -80,10 +80,11 @@ def find_zones(solution: Solution, threshold: float | None) -> Iterator[Zone]:
 
 
 def _bus_branch_view(solution: Solution) -> Solution:
-    plan, settings = solution.setup.plan, solution.setup.plan.settings
+    plan = solution.setup.plan
     if not len(plan.network.switches):
         return solution
     view, scan = merged(solution)
+    settings = with_taps_of(view, plan)
     if settings.zero_injection is not None:
         held = flags(plan.topology.size, settings.zero_injection)
         roots = np.setdiff1d(plan.topology.root, plan.topology.root[~held])

@@ -11,9 +11,12 @@ from fastse.base.columns import Floats
 from fastse.base.errors import InputError
 from fastse.base.ids import Id, listing
 from fastse.engine.plan import Settings
+from fastse.model.conditions import IDEAL, Conditions, Uncertainty
+from fastse.model.elements import is_transformer
 from fastse.model.measurements import Measurements
 from fastse.model.network import Network, find
 from fastse.model.prior import Prior, prior_states
+from fastse.model.taps import position_limits
 
 MODELS = ("ac", "dc", "pmu")
 ESTIMATORS = ("wls", "lav", "huber")
@@ -21,6 +24,9 @@ METHODS = ("tableau", "normal")
 BACKENDS = ("native", "cholmod")
 
 ZeroInjection = str | Sequence[Id]
+EstimateTaps = str | Sequence[Id] | None
+
+_MOST_DRIFT = 0.5  # beyond this share, an impedance could have either sign
 
 
 def choice(name: str, value: str, choices: Sequence[str]) -> str:
@@ -59,6 +65,36 @@ def _shares(name: str, shares: ArrayLike, count: int) -> Floats:
     raise InputError(f"{name} must be a share from 0 up, or one for each of the {count} buses")
 
 
+def _conditions(parameter_std: float | str) -> Conditions:
+    if isinstance(parameter_std, str) and parameter_std == "auto":
+        return IDEAL
+    if not isinstance(parameter_std, Real) or not 0 <= float(parameter_std) <= _MOST_DRIFT:
+        raise InputError(
+            f'parameter_std must be "auto" or a share from 0 to {_MOST_DRIFT}, such as 0.02, not {parameter_std!r}'
+        )
+    return Conditions(Uncertainty.of_share(float(parameter_std)))
+
+
+def _taps(network: Network, wanted: EstimateTaps, model: str) -> tuple[int, ...]:
+    if isinstance(wanted, str):
+        choice("estimate_taps, unless a list of branches,", wanted, ("all",))
+        has_steps = np.isfinite(position_limits(network, np.arange(len(network.branches)))[0])
+        taps = np.flatnonzero(has_steps if has_steps.any() else is_transformer(network))
+    elif isinstance(wanted, Iterable):
+        taps = (
+            np.unique(find(network.branches.id, ids, "branch")) if (ids := list(wanted)) else np.zeros(0, int)
+        )
+    elif wanted is None:
+        return ()
+    else:
+        raise InputError(f'estimate_taps must be "all" or a list of branches, not {wanted!r}')
+    if taps.size and model == "dc":
+        raise InputError(
+            "a tap shows in voltages and reactive flows, which the DC model lacks; use the AC model"
+        )
+    return tuple(taps.tolist())
+
+
 def settings(
     network: Network,
     measurements: Measurements,
@@ -70,6 +106,8 @@ def settings(
     max_iterations: int = Settings.max_iterations,
     prior: Prior | None = None,
     load_std: ArrayLike = Settings.load_std,
+    parameter_std: float | str = 0.0,
+    estimate_taps: EstimateTaps = (),
 ) -> Settings:
     require(network, Network)
     require(measurements, Measurements)
@@ -90,4 +128,7 @@ def settings(
         zero_injection=zero_buses,
         load_std=_shares("load_std", load_std, len(network.buses)),
         prior=None if prior is None else prior_states(prior, network),
+        conditions=_conditions(parameter_std),
+        conditions_estimated=isinstance(parameter_std, str),
+        estimated_taps=_taps(network, estimate_taps, model),
     )

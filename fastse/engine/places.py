@@ -137,7 +137,8 @@ def evaluate_sites(grid: Grid, sites: Sites, state: Floats) -> tuple[Floats, Flo
 
 
 def site_values(grid: Grid, sites: Sites, states: Floats) -> Floats:
-    """The values (states, rows) of any sites without parameters, at each of many states."""
+    """The values (states, rows) of sites of voltages and powers, without parameters, at each of many
+    states."""
     values = np.empty((len(states), 2 * sites.quantity.size))
     terms, point = terms_of(grid, sites), new_point(grid.shunt.size, sites)
     for state, value in zip(states, values, strict=True):

@@ -21,7 +21,7 @@ from fastse.engine.rows import Rows
 from fastse.engine.schedule import Schedule, first_schedule
 from fastse.engine.solver import Solver, Tableau
 from fastse.engine.topology import Topology
-from fastse.model.conditions import Uncertainty
+from fastse.model.conditions import IDEAL, Conditions
 from fastse.model.measurements import Measurements
 from fastse.model.network import Network
 from fastse.model.prior import PriorStates
@@ -44,7 +44,8 @@ class Settings:
     load_std: float | Floats = 0.1  # a forecast's standard deviation, as a share of the bus's demand
     pseudo_count: int = 0  # this many meters at the end are pseudo-measurements
     stand_in_reference: int | None = None  # a bus that replaces its island's reference; see `Topology`
-    uncertainty: Uncertainty = Uncertainty()  # noqa: RUF009
+    conditions: Conditions = IDEAL  # of which the noise is already in the scan's deviations
+    conditions_estimated: bool = False
     estimated_taps: tuple[int, ...] = ()  # branches, besides those whose tap is read
 
     @property
@@ -82,9 +83,12 @@ class Plan:
         self.nominal = NominalVoltages(self.topology, self.grid)
         self.meters = meters = scan if isinstance(scan, Meters) else Meters(network, scan, self.places)
         self.parameters, self.neighbours = None, self.topology.neighbours
-        if any(settings.uncertainty) or settings.estimated_taps or meters.taps:
-            taps = np.append(settings.estimated_taps, meters.element[meters.is_tap]).astype(int)
-            self.parameters = Parameters(network, settings.uncertainty, taps)
+        self.estimated_taps: Indices = np.array(settings.estimated_taps, int)
+        if meters.taps and not self.dc:
+            self.estimated_taps = np.union1d(self.estimated_taps, meters.taps.branches)
+        if any(uncertainty := settings.conditions.parameter_std) or settings.estimated_taps or meters.taps:
+            taps = np.union1d(self.estimated_taps, meters.element[meters.is_tap])
+            self.parameters = Parameters(network, uncertainty, taps)
             self.places = Places(self.topology, self.parameters)
             self.neighbours = np.vstack([self.neighbours, self.parameters.links])
         self.is_pseudo: Flags = np.arange(len(self.meters.scan))[::-1] < settings.pseudo_count

@@ -68,13 +68,13 @@ def meter_residuals(solution: Solution) -> Floats:
     return np.where(known, solution.residual, np.nan)[rows.of_meter]
 
 
-def angle_between(solution: Solution, first: int, second: int) -> tuple[float, float]:
-    """Of two buses in degrees, with its deviation; NaN unless both are estimated in one island."""
+def voltage_between(solution: Solution, first: int, second: int) -> tuple[Floats, Floats]:
+    """The difference in (θ, V) of two buses, and its deviations; NaN unless both are estimated in one
+    island."""
     plan, buses = solution.setup.plan, np.array([first, second])
     island = plan.topology.island
     if not (solution.converged and solution.setup.estimated[buses].all() and island[first] == island[second]):
-        return np.nan, np.nan
+        return np.full(2, np.nan), np.full(2, np.nan)
     value, covariance = solution.covariance.joint(plan.places.sites(plan.places.voltage[buses]))
-    difference = np.array([1.0, 0.0, -1.0, 0.0])
-    angle = wrapped(np.array(difference @ value))
-    return float(np.degrees(angle)), float(np.degrees(np.sqrt(abs(difference @ covariance @ difference))))
+    difference = np.hstack([np.eye(2), -np.eye(2)])
+    return wrapped(difference @ value), np.sqrt(np.abs((difference @ covariance @ difference.T).diagonal()))

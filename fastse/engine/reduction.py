@@ -1,11 +1,15 @@
 """Smaller networks made from a network and its scan: the bus-branch view, and a part cut out."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from fastse.base.arrays import first_of_each, flags
 from fastse.base.columns import Flags, Floats, Indices
+from fastse.base.ids import locate
 from fastse.base.table import concatenated
 from fastse.engine import readout
+from fastse.engine.plan import Plan, Settings
 from fastse.engine.solution import Solution
 from fastse.model.measurements import Measurements
 from fastse.model.network import Generators, Network, Switches
@@ -29,17 +33,17 @@ def merged(solution: Solution) -> tuple[Network, Measurements]:
     apart = ends[:, 0] != ends[:, 1]
     # Behind a switch of unknown status anything may flow, which an idle generator stands for.
     unknown = root[network.switch_ends[~topology.closed & ~topology.open].ravel()]
-    view = Network(
-        buses.select(root == np.arange(size)),
-        network.branches.select(apart).replace(from_bus=ids[ends[apart, 0]], to_bus=ids[ends[apart, 1]]),
-        Generators(
+    view = network.replace(
+        buses=buses.select(root == np.arange(size)),
+        branches=network.branches.select(apart).replace(
+            from_bus=ids[ends[apart, 0]], to_bus=ids[ends[apart, 1]]
+        ),
+        generators=Generators(
             ids[np.append(root[network.generator_bus], unknown)],
             p_mw=np.append(network.generators.p_mw, 0 * unknown),
             in_service=np.append(network.generators.in_service, np.ones(unknown.size, bool)),
         ),
-        Switches(),
-        network.base_mva,
-        network.name,
+        switches=Switches(),
     )
     return view, _merged_scan(solution, apart, unknown)
 
@@ -84,13 +88,11 @@ def cut_out(solution: Solution, inside: Flags) -> tuple[Network, Measurements]:
 
     generators = network.generators.select(inside[network.generator_bus])
     equivalents = Generators(ids[boundary])  # they energise the part, and give each island a reference
-    part = Network(
-        network.buses.select(inside),
-        network.branches.select(within.all(1)),
-        concatenated(generators, equivalents),
-        network.switches.select(inside[network.switch_ends[:, 0]]),
-        network.base_mva,
-        network.name,
+    part = network.replace(
+        buses=network.buses.select(inside),
+        branches=network.branches.select(within.all(1)),
+        generators=concatenated(generators, equivalents),
+        switches=network.switches.select(inside[network.switch_ends[:, 0]]),
     )
 
     own, own_variance = _readings(solution, plan.places.injection[boundary])
@@ -112,6 +114,12 @@ def cut_out(solution: Solution, inside: Flags) -> tuple[Network, Measurements]:
     leaves = np.isin(meters.power_place, plan.places.branch_end[~within.all(1)])
     kept = scan.select(inside[meters.bus] & ~leaves & ~(meters.is_injection & np.isin(meters.bus, boundary)))
     return part, concatenated(kept.replace(time="NaT"), added)
+
+
+def with_taps_of(part: Network, plan: Plan) -> Settings:
+    """The plan's settings, for a smaller network that has some of its branches."""
+    taps = locate(part.branches.id, plan.network.branches.id[list(plan.settings.estimated_taps)])
+    return replace(plan.settings, estimated_taps=tuple(taps[taps >= 0].tolist()))
 
 
 def _scan_in_use(solution: Solution) -> Measurements:

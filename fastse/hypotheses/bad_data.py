@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -19,7 +19,9 @@ from fastse.engine.start_weights import LARGEST_READING
 from fastse.hypotheses.corrected import start_from
 from fastse.hypotheses.evidence import row_evidence
 from fastse.hypotheses.limits import MOST_ROUNDS
+from fastse.hypotheses.modes import FAVOURED, Misfit
 from fastse.hypotheses.search import search
+from fastse.model.measurements import rows_with
 
 _PER_ROUND = 100  # each takes a solve, so by then a new estimate costs little more
 _ALIKE = 0.9  # the correlation from which two residuals may be those of a critical set
@@ -37,6 +39,10 @@ class BadRow:
     in_critical_set: bool = False  # with its alternatives: nothing can tell them apart
     removed: bool = False
 
+    @property
+    def figures(self) -> tuple[float, float]:
+        return self.size, self.size_std
+
 
 def bad_rows(
     covariance: Covariance, threshold: float | None, most: int = _PER_ROUND, *, constraints_too: bool = False
@@ -49,6 +55,7 @@ def bad_rows(
     critical = critical_value(int((statistic > 0).sum()), 1, threshold)
     watched = largest(statistic, MOST_ROUNDS * _PER_ROUND, max(critical - ABOUT_AS_WELL, 0))
     remaining = row_evidence(covariance, watched)
+    marked = np.isin(watched, rows.of_meter[rows_with(setup.plan.meters.scan, "quality", "suspect")])
     first = remaining.evidence.reduction
     # Beside a far larger error, a statistic may be only an effect of the linearization.
     least, disturbed = max(critical, first.max(initial=0) / LINEAR), np.zeros(watched.size, bool)
@@ -57,14 +64,17 @@ def bad_rows(
     while watched.size and len(found) < most:
         before, now = remaining.evidence, remaining.evidence.reduction
         disturbed |= np.abs(np.sqrt(now) - np.sqrt(first)) > CLEAR
-        top = int(now.argmax())
+        ranking = now - FAVOURED * (marked & (now > least))
+        top = int(ranking.argmax())
         if now[top] <= least or disturbed[top]:
             break
         remaining.accept(top)
         # 1 - ρ², with ρ each residual's correlation with the top one.
         independence = quotient(remaining.evidence.information, before.information, 1.0).ravel()
         twins = _critical_set(setup, watched, top, np.where(constraints_too, 1.0, independence))
-        tied = twins | ((now[top] * independence < critical) & (now > max(now[top] - ABOUT_AS_WELL, 0)))
+        twins &= marked | ~marked[top]
+        close = ranking > max(ranking[top] - ABOUT_AS_WELL, 0)
+        tied = twins | ((now[top] * independence < critical) & close)
         members = [top, *np.flatnonzero(tied & (np.arange(tied.size) != top))]
         figures = before[members].size.ravel(), before[members].root.ravel(), now[members]
         worst, *others = map(BadRow, watched[members].tolist(), *figures)
@@ -159,7 +169,7 @@ def remove_bad_data(solution: Solution, threshold: float | None) -> tuple[Soluti
     critical = critical_value(int(cleaned.solution.setup.analysis.used[meters].sum()), 1, threshold)
     if plan.pmu:  # a phasor goes whole, and either half may be the wrong one
         out = tuple({row: replace(b, row=row) for b in out for row in (b.row ^ 1, b.row)}.values())
-    judged = [_measured_against(cleaned.solution, bad) for bad in out]
+    judged = measured_against(cleaned.solution, out)
     judged = [replace(bad, removed=not bad.in_critical_set) for bad in judged if bad.statistic > critical]
     if len(removed := [bad for bad in judged if bad.removed]) == len(out):
         return cleaned.solution, judged
@@ -191,9 +201,22 @@ def _removable_together(setup: Setup, found: list[BadRow]) -> list[BadRow]:
     return found
 
 
-def _measured_against(solution: Solution, bad: BadRow) -> BadRow:
-    """With its error against an estimate that owes nothing to the row."""
-    error = solution.residual[bad.row]
-    variance = solution.setup.plan.rows.variance[bad.row] + solution.covariance.row_variance(bad.row)
-    statistic = min(abs(error), LARGEST_READING) ** 2 / variance
-    return replace(bad, size=error, size_std=np.sqrt(variance), statistic=statistic)
+def misfit_of(solution: Solution, rows: Indices, covariance: Covariance | None = None) -> Misfit:
+    """Of rows that the estimate does not use, in per unit. On a dead element the estimate is zero."""
+    plan, reading = solution.setup.plan, solution.problem.measured[rows]
+    idle, noise = ~plan.rows.representable[rows], plan.rows.variance[rows]
+    spread = (covariance or solution.covariance).of_rows(solution.problem.sites, rows).clip(0)
+    error = np.where(idle, reading, solution.residual[rows])
+    return Misfit(reading, error, np.sqrt(noise + np.where(idle, 0, spread)), np.sqrt(noise))
+
+
+def measured_against(solution: Solution, out: Sequence[BadRow]) -> list[BadRow]:
+    """With their errors against an estimate that owes nothing to them."""
+    _, error, std, _ = misfit_of(solution, np.array([bad.row for bad in out], int))
+    statistic = quotient(np.minimum(np.abs(error), LARGEST_READING), std, np.nan) ** 2
+    return [
+        replace(bad, size=size, size_std=size_std, statistic=reduction)
+        for bad, size, size_std, reduction in zip(
+            out, error.tolist(), std.tolist(), statistic.tolist(), strict=True
+        )
+    ]

@@ -12,7 +12,7 @@ import numpy as np
 from fastse.base import significance
 from fastse.base.arrays import flags
 from fastse.base.columns import Flags, Floats, Indices
-from fastse.base.significance import DOUBLED, GROSS, SENSELESS, critical_value
+from fastse.base.significance import ABOUT_AS_WELL, DOUBLED, GROSS, SENSELESS, critical_value
 from fastse.engine.covariance import Covariance
 from fastse.engine.fitting import solve
 from fastse.engine.plan import Plan, Settings
@@ -66,6 +66,13 @@ class Case:
         self.is_series, self.unread = len(scans) > 1, np.zeros(len(scans[0]), bool)
         self.plan = Plan(network, scans[0], settings)
         self.plain = significance.plain_deviations(len(scans[0]))
+        # A meter's mark counts if it has it in most scans.
+        self.suspect: Flags = (
+            np.mean([rows_with(scan, "quality", "suspect") for scan in scans], axis=0) > 1 / 2
+        )
+        # With an imperfect model, drift and heavy tails can add up to what looks like a slight change of
+        # topology. So that must win by decisive odds twice over.
+        self.topology_penalty = 0.0 if settings.conditions.is_ideal else 2 * ABOUT_AS_WELL
 
     def critical(self, unknowns: int) -> float:
         """The significant reduction for a hypothesis with so many unknowns. A status has no size to fit,

@@ -52,12 +52,18 @@ class Finding:
     text: str = ""
     feeders: tuple[Id, ...] = ()  # of a bus split: the branches that part from the bus
     position: float | None = None  # of a place on a line: from 0 at its from bus to 1
+    mode: str | None = None  # how a meter fails: reversed, zero, scaled, swapped or frozen
+    meters: tuple[Id, ...] = ()  # of a group that has failed
     _claim: Claim = field(default=Claim(), repr=False, compare=False)
 
     def to_dict(self) -> dict[str, Any]:
         plain = {name: None if v != v else v for name, v in vars(self).items() if not isinstance(v, Claim)}
         alternatives = [other.to_dict() for other in self.alternatives]
-        return plain | {"feeders": list(self.feeders), "alternatives": alternatives}
+        return plain | {
+            "feeders": list(self.feeders),
+            "meters": list(self.meters),
+            "alternatives": alternatives,
+        }
 
     def __str__(self) -> str:
         return self.text

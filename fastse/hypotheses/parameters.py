@@ -71,6 +71,10 @@ class WrongParameter(Hypothesis):
         table = table_named(network, self.element_type)
         return np.array([getattr(table, column)[elements] for column in self.figures])
 
+    def modelled(self, network: Network) -> Floats:
+        """The element's figures in this network."""
+        return self._values(network, self.element)
+
     def directions(self, network: Network, terminals: Terminals) -> Floats:
         """(elements, 2·terminals, unknowns): the derivative of the terminals' powers by the unknowns."""
         values = self._values(network, terminals.elements)
@@ -101,9 +105,9 @@ class WrongParameter(Hypothesis):
         if self.unknowns == 1 and variants - {self.variant}:  # what that fit moved must be fitted again too
             both = replace(self, variant="both", unknowns=2, penalty=estimate.case.critical(2))
             return both.confirm(estimate)
-        modelled, fit = self._values(estimate.case.network, self.element), estimate
+        modelled, fit = self.modelled(estimate.case.network), estimate
         for _ in range(SEVERAL):
-            evidence, values = self._evidence(fit), self._values(fit.network, self.element)
+            evidence, values = self._evidence(fit), self.modelled(fit.network)
             if not np.isfinite(evidence.information).all():
                 return None
             if fit is not estimate and evidence.reduction < NEGLIGIBLE:
@@ -123,7 +127,7 @@ class WrongParameter(Hypothesis):
 
     def finding(self, network: Network, fitted: Floats, std: Floats, statistic: float) -> Finding:
         """It names each figure that has clearly moved. Its size is the clearest less the model's value."""
-        modelled, figures = self._values(network, self.element), list(self.figures.values())
+        modelled, figures = self.modelled(network), list(self.figures.values())
         moved = quotient(np.abs(fitted - modelled), std)
         lead, names = int(np.argmax(moved > moved.max() - 1)), ElementNames(network)
         facts = (

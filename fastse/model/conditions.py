@@ -63,7 +63,7 @@ class Conditions:
 
     @property
     def is_ideal(self) -> bool:
-        return self == Conditions()
+        return self == IDEAL
 
     def deviations(self, scan: Measurements, value: Floats, std_dev: Floats) -> Floats:
         """The real deviations of these readings of the scan's meters, from their stated ones."""
@@ -79,3 +79,6 @@ class Conditions:
     def to_dict(self) -> dict[str, Any]:
         named = {"parameter_std": self.parameter_std._asdict(), "noise": self.noise._asdict()}
         return asdict(self) | named | {"tail_dof": self.tail_dof if self.tail_dof < np.inf else None}
+
+
+IDEAL = Conditions()

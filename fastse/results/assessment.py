@@ -3,14 +3,19 @@
 from functools import cached_property
 from typing import Self
 
+import numpy as np
+
 from fastse.base.columns import Floats
-from fastse.base.significance import chi2_limit
+from fastse.base.significance import LINEAR, chi2_limit
 from fastse.engine.fitting import solve
 from fastse.engine.setup import prepare
 from fastse.engine.solution import Solution
 from fastse.hypotheses.bad_data import BadRow, credible_bad_rows, remove_bad_data
-from fastse.hypotheses.findings import Finding, strongest_first
+from fastse.hypotheses.findings import Alternative, Finding, strongest_first
 from fastse.hypotheses.kinds.bad_measurement import bad_data_findings
+from fastse.hypotheses.kinds.failed_group import with_groups_named_once
+from fastse.hypotheses.limits import SEVERAL
+from fastse.hypotheses.survey.outcome import Survey
 from fastse.hypotheses.units.misreadings import Misreading
 from fastse.hypotheses.units.search import find_misreadings
 from fastse.hypotheses.verdicts import Review, review_reported, unreviewed
@@ -19,7 +24,10 @@ from fastse.results.messages import explain
 
 class Assessment:
     """Each test is made on first use, unless its outcome is given: the `bad_data`, the `review` of the
-    switches, or the `misreadings`. `values` are the readings, in the meters' own units."""
+    switches, or the `misreadings`. `values` are the readings, in the meters' own units.
+
+    After a `survey`, the solution is from the readings that it left, and its `failed` meters are bad as well.
+    """
 
     uncorrected: Solution | None = None  # the estimate before any corrections, for a report to show
 
@@ -31,7 +39,11 @@ class Assessment:
         bad_data: list[BadRow] | None = None,
         review: Review | None = None,
         misreadings: tuple[Misreading, ...] | None = None,
+        survey: Survey | None = None,
     ) -> None:
+        self.survey, self.failed = survey, list[BadRow]()
+        if survey:
+            solution, self.failed = survey.against(solution, values)
         self.solution = solution = solution.without_implausible()
         self.setup, self.plan = solution.setup, solution.setup.plan
         self.values, self.threshold = values, threshold
@@ -58,7 +70,7 @@ class Assessment:
     @property
     def has_bad_data(self) -> bool:
         """Whether bad meters were given. Unlike `bad_rows`, this takes no test."""
-        return bool(self._bad_data)
+        return bool(self._bad_data or self.failed)
 
     def assume_right_units(self) -> None:
         """Spare the search for wrong units, as a scan like this one has just had none."""
@@ -77,6 +89,10 @@ class Assessment:
     @cached_property
     def bad_rows(self) -> list[BadRow]:
         """The bad meters."""
+        return self.failed + self._further_bad_rows
+
+    @cached_property
+    def _further_bad_rows(self) -> list[BadRow]:
         if self.misreadings or not (self._bad_data or self.setup.any_estimated):
             return []
         if self._bad_data is not None:
@@ -85,10 +101,12 @@ class Assessment:
 
     def without_bad_data(self) -> Self:
         may_converge = not self.solution.converged and self.setup.any_estimated and not self.misreadings
-        if not (may_converge or self.bad_rows):
+        if not (may_converge or self._further_bad_rows):
             return self
         cleaned, found = remove_bad_data(self.solution, self.threshold)
-        return type(self)(cleaned, self.values, self.threshold, found, self._review, ()) if found else self
+        if not found:
+            return self
+        return type(self)(cleaned, self.values, self.threshold, found, self._review, (), self.survey)
 
     @cached_property
     def review(self) -> Review:
@@ -101,8 +119,24 @@ class Assessment:
     @cached_property
     def findings(self) -> tuple[Finding, ...]:
         """Strongest first, and by the network's ids, inner ones included."""
-        of_meters = bad_data_findings(self.plan, self.bad_rows, self.review.rivals_of_meters)
-        return strongest_first([*of_meters, *self.review.findings])
+        findings = [*self.meter_findings(self.bad_rows, self.review.rivals_of_meters), *self.review.findings]
+        return strongest_first(findings if self.command == "estimate" else self.by_group(findings))
+
+    def meter_findings(
+        self, found: list[BadRow], rivals: dict[int, list[Alternative]], *, treated: bool = True
+    ) -> list[Finding]:
+        rivals = rivals | (self.survey.rivals if self.survey else {})
+        return bad_data_findings(self.plan, found, rivals, self.solution.problem.measured, treated=treated)
+
+    def by_group(self, findings: list[Finding]) -> list[Finding]:
+        read = np.isfinite(self.values + self.plan.meters.scan.std_dev) & ~self.plan.rows.on_dead_part
+        return with_groups_named_once(findings, self.plan.meters.scan, read)
+
+    @property
+    def is_convincing(self) -> bool:
+        """Whether nothing misfits any more, and every error in the model is too gross to be mere drift."""
+        slight = (f.statistic < LINEAR for f in self.findings if f.kind != "bad_measurement")
+        return self.chi2_passed and len(self.findings) <= SEVERAL and not any(slight)
 
     @cached_property
     def messages(self) -> tuple[str, ...]:

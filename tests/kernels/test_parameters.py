@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 import fastse
 from fastse.engine.parameters import with_errors
 from fastse.engine.plan import Plan, Settings
-from fastse.model.conditions import Uncertainty
+from fastse.model.conditions import Conditions, Uncertainty
 from tests.engine.builders import meters, station
 from tests.kernels.test_equations import PLACES, linearized
 from tests.references.dense import Equations
@@ -21,7 +21,7 @@ def point(request):
     network = network.replace(tap_steps=steps)
     rows = PLACES[place](network, kind)
     uncertainty = Uncertainty(0.1, 0.1, 0.1, 0.1, 0.1 * (model == "ac"))
-    plan = Plan(network, meters(rows, value=0.0), Settings(model=model, uncertainty=uncertainty))
+    plan = Plan(network, meters(rows, value=0.0), Settings(model=model, conditions=Conditions(uncertainty)))
     state = random.uniform(-0.2, 0.2, (plan.places.variable_count, 2))
     state[: len(network.buses), 1] += 1
     state[plan.parameters.variables] *= (plan.parameters.std > 0) * [1, model == "ac"]

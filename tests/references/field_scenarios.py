@@ -23,7 +23,9 @@ class Scenario:
     elements: tuple = ()
 
     def names(self, finding):
-        return any(f.kind == self.kind and f.element in self.elements for f in (finding, *finding.alternatives))
+        return any(
+            f.kind == self.kind and f.element in self.elements for f in (finding, *finding.alternatives)
+        )
 
 
 class Field:

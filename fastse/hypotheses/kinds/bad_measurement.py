@@ -5,14 +5,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from fastse.base.arrays import largest
+from fastse.base.arrays import largest, quotient
+from fastse.base.columns import Floats
 from fastse.base.significance import ABOUT_AS_WELL, CLEAR
 from fastse.base.text import capital
 from fastse.engine.plan import Plan
-from fastse.hypotheses.bad_data import BadRow
+from fastse.hypotheses.bad_data import BadRow, misfit_of
 from fastse.hypotheses.corrected import Case, CorrectedEstimate, Hypothesis
 from fastse.hypotheses.findings import Alternative, Claim, Finding, Size, stated, with_alternatives
 from fastse.hypotheses.limits import SEVERAL
+from fastse.hypotheses.modes import FAVOURED, NO_MODE, Misfit, Mode, modes_of
 from fastse.hypotheses.screen import Lead, Screen
 from fastse.model.element_names import ElementNames, meter_name, own_sign
 
@@ -26,7 +28,7 @@ class BadMeters(Hypothesis):
         rows, one = estimate.plan.rows.of_meter[meters].tolist(), np.ones((1, 1))
         for index, (meter, row) in enumerate(zip(meters, rows, strict=True)):
             basis = screen.basis("meter", index, one)
-            yield Lead(cls(meter, penalty, (meter,)), basis)
+            yield Lead(cls(meter, penalty, (meter,), _prior(screen, meter, basis)), basis)
             if row % 2 == 0 and row + 1 in rows:
                 # The second is singled out by the first, so it need only pass a single test, and decisively.
                 other = rows.index(row + 1)
@@ -39,25 +41,51 @@ class BadMeters(Hypothesis):
         return [BadMeters(meter, case.critical(1), (meter,)) for meter in self.meters if len(self.meters) > 1]
 
     def findings(self, corrected: CorrectedEstimate, statistic: float) -> list[Finding]:
-        return [meter_finding(corrected.plan, m, *_mean_error(corrected, m), statistic) for m in self.meters]
+        meters = np.flatnonzero(corrected.left_out)
+        misfit, plan = _misfits(corrected), corrected.plan
+        modes, scans = modes_of(plan.meters, meters, misfit), np.isfinite(misfit.error).sum(0)
+        error, std = (
+            quotient(total, scans, np.nan) / plan.meters.scale[meters]
+            for total in (np.nansum(misfit.error, 0), np.sqrt(np.nansum(misfit.std**2, 0)))
+        )
+        return [
+            meter_finding(plan, int(meters[k]), float(error[k]), float(std[k]), statistic, mode=modes[k])
+            for k in np.searchsorted(meters, self.meters)
+        ]
 
 
-def _mean_error(corrected: CorrectedEstimate, meter: int) -> tuple[float, float]:
-    """Over the scans, in the meter's own unit, and its deviation."""
-    errors, variances = [], []
-    for solution, scan in zip(corrected.solutions, corrected.case.scans, strict=True):
-        plan = solution.setup.plan
-        row, scale, idle = plan.rows.of_meter[meter], plan.meters.scale[meter], plan.rows.on_dead_part[meter]
-        if np.isfinite(scan.value[meter]) and solution.converged:
-            errors.append(scan.value[meter] if idle else solution.residual[row] / scale)
-            spread = 0.0 if idle else solution.fresh_covariance().row_variance(row) / scale**2
-            variances.append(scan.std_dev[meter] ** 2 + spread)
-    count = len(errors) or np.nan
-    return float(sum(errors) / count), float(np.sqrt(sum(variances)) / count)
+def _prior(screen: Screen, meter: int, basis: Floats) -> float:
+    """A meter is the likelier cause if it is marked suspect, or if it reads zero or has its sign reversed."""
+    plan, prior = screen.estimate.plan, FAVOURED * screen.case.suspect[meter]
+    if screen.case.is_series:
+        return float(prior)
+    evidence, row = screen.evidence.along(basis[:, :1]), plan.rows.of_meter[[meter]]
+    reading = screen.estimate.solution.problem.measured[row]
+    misfit = Misfit(reading, evidence.size, evidence.root[0], np.sqrt(plan.rows.variance[row]))
+    return float(prior + FAVOURED * misfit.fits_a_mode[0])
+
+
+def _misfits(corrected: CorrectedEstimate) -> Misfit:
+    """(scans, meters that are left out), with NaN where there is no reading or no estimate."""
+    meters = np.flatnonzero(corrected.left_out)
+    table = np.full((len(Misfit._fields), len(corrected.solutions), meters.size), np.nan)
+    for k, (solution, scan) in enumerate(zip(corrected.solutions, corrected.case.scans, strict=True)):
+        if solution.converged:
+            misfit = misfit_of(
+                solution, solution.setup.plan.rows.of_meter[meters], solution.fresh_covariance()
+            )
+            table[:, k] = np.where(np.isfinite(scan.value[meters]), misfit, np.nan)
+    return Misfit(*table)
 
 
 def meter_finding(
-    plan: Plan, meter: int, error: float, std: float, statistic: float, treatment: tuple[str, str] = ("", "")
+    plan: Plan,
+    meter: int,
+    error: float,
+    std: float,
+    statistic: float,
+    treatment: tuple[str, str] = ("", ""),
+    mode: Mode = NO_MODE,
 ) -> Finding:
     """A reading that is `error` too high, in its own unit. The finding has the sign of the user's reading.
 
@@ -68,29 +96,49 @@ def meter_finding(
     place = ElementNames(plan.network).place_of(scan, meter, plan.meters.element[meter])
     size = Size(error * own_sign(scan, meter), std, str(scan.unit[meter]))
     placed = f"{name} ({scan.kind[meter]} at {place})"
-    amount = f"reads {size.amount} too {'high' if size.size > 0 else 'low'}"
-    statement = f"{placed} {'is wrong' if np.isnan(error) else amount}"
-    claim = Claim(placed, f"an error in {name}", statement, "is wrong", treatment[1].format(capital(name)))
+    amount = f"{size.amount} too {'high' if size.size > 0 else 'low'}"
+    fault = "is wrong" if np.isnan(error) else f"reads {amount}"
+    if mode.name:
+        fault = mode.words + f", which is {amount}" * (mode.name in ("zero", "scaled"))
+    claim = Claim(
+        placed, f"an error in {name}", f"{placed} {fault}", "is wrong", treatment[1].format(capital(name))
+    )
     finding = stated(claim, "bad_measurement", "measurement", scan.id[meter], size, statistic)
-    return replace(finding, text=f"{capital(statement)}{treatment[0]}.")
+    return replace(finding, text=f"{capital(claim.statement)}{treatment[0]}.", mode=mode.name)
 
 
 def bad_data_findings(
-    plan: Plan, found: list[BadRow], rivals: Mapping[int, list[Alternative]]
+    plan: Plan,
+    found: list[BadRow],
+    rivals: Mapping[int, list[Alternative]],
+    measured: Floats | None = None,
+    *,
+    treated: bool = True,
 ) -> list[Finding]:
-    """`rivals` are, by meter, explanations of other kinds."""
+    """`rivals` are further explanations, by meter. The rows' `measured` values show how each meter fails.
+
+    If `treated`, the text also says what was done with the meter.
+    """
     meter_of_row, named = np.zeros(plan.rows.count, int), {bad.row for bad in found}
     meter_of_row[plan.rows.of_meter] = np.arange(plan.rows.of_meter.size)
+    modes: dict[int, Mode] = {}
+    if found and measured is not None:
+        rows, (error, std) = (
+            np.array([bad.row for bad in found]),
+            np.transpose([bad.figures for bad in found]),
+        )
+        misfit = Misfit(*np.array([measured[rows], error, std, np.sqrt(plan.rows.variance[rows])])[:, None])
+        modes = dict(zip(rows.tolist(), modes_of(plan.meters, meter_of_row[rows], misfit), strict=True))
 
     def finding(bad: BadRow) -> Finding:
         meter, treatment = meter_of_row[bad.row], ("", "")
-        if bad.removed:
+        if bad.removed and treated:
             treatment = ", and was left out", "{} was left out."
         elif bad.in_critical_set:
             treatment = "", "They are a critical set, so none was left out."
-        error, std = np.divide([bad.size, bad.size_std], plan.meters.scale[meter]).tolist()
+        error, std = np.divide(bad.figures, plan.meters.scale[meter]).tolist()
         tied = [Alternative((finding(other),), True) for other in bad.alternatives if other.row not in named]
-        own = meter_finding(plan, meter, error, std, bad.statistic, treatment)
+        own = meter_finding(plan, meter, error, std, bad.statistic, treatment, modes.get(bad.row, NO_MODE))
         return with_alternatives(own, [*tied, *rivals.get(meter, ())])
 
     return [finding(bad) for bad in found]

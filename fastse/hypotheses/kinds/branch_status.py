@@ -24,7 +24,11 @@ class WrongBranchStatus(Hypothesis):
 
     @classmethod
     def leads(cls, screen: Screen) -> Iterator[Lead]:
-        estimate, penalty, branches = screen.estimate, screen.case.critical(0), screen.listed.branches
+        estimate, penalty, branches = (
+            screen.estimate,
+            screen.case.critical(0) + screen.case.topology_penalty,
+            screen.listed.branches,
+        )
         on, growing = estimate.plan.topology.branch_on, WrongImpedance(0, 0, variant="both", unknowns=2)
         series = growing.directions(estimate.network, screen.branches)
         for index in np.flatnonzero(estimate.may_change_status[branches]).tolist():
@@ -47,7 +51,8 @@ class WrongBranchStatus(Hypothesis):
             flow, std = (float(read(solution, place)[0, 0]) for read in (readout.values, readout.deviations))
             size = Size(flow * network.base_mva, std * network.base_mva, "MW")
         else:
-            size = Size(*readout.angle_between(solution, *network.branch_ends[k]), "deg")
+            angle, std = np.degrees(readout.voltage_between(solution, *network.branch_ends[k]))[:, 0].tolist()
+            size = Size(angle, std, "deg")
         return [branch_finding(corrected.case.network, k, size, statistic)]
 
 

@@ -15,6 +15,7 @@ from fastse.hypotheses.corrected import CorrectedEstimate, Hypothesis
 from fastse.hypotheses.evidence import Evidence
 from fastse.hypotheses.findings import Claim, Finding, Size, stated
 from fastse.hypotheses.limits import SEVERAL
+from fastse.hypotheses.modes import FITS
 from fastse.hypotheses.screen import Lead, Screen
 from fastse.hypotheses.search import NEGLIGIBLE, by_cost, improves
 from fastse.model.element_names import ElementNames
@@ -40,7 +41,9 @@ class BusSplit(Hypothesis):
             bases = np.stack([screen.basis("branch", *each) for each in response_to_split])
             chosen = _best_subset(screen.evidence.along(np.hstack(list(bases))))
             # Each feeder could be on either bar, which halves the odds of any one split.
-            penalty = screen.case.critical(1) + UNUSUAL * min(index.size, SEVERAL)
+            penalty = (
+                screen.case.critical(1) + UNUSUAL * min(index.size, SEVERAL) + screen.case.topology_penalty
+            )
             feeders = (2 * branches[index] + side)[chosen].tolist()
             yield Lead(cls(bus, penalty, feeders=tuple(feeders)), bases[chosen].sum(0))
 
@@ -83,13 +86,12 @@ class BusSplit(Hypothesis):
             tried.append(estimate.including(replace(passive, feeders=tuple(ends[sets[k]].tolist()))))
             if improves(tried[-1], shared):
                 break
-        return next(iter(by_cost(tried)), None)
+        return next((split for split in by_cost(tried) if _is_apart(split)), None)
 
     def findings(self, corrected: CorrectedEstimate, statistic: float) -> list[Finding]:
         network, ends = corrected.case.network, np.array(self.feeders)
         bus, names = int(network.branch_ends.flat[ends[0]]), ElementNames(network)
-        new = corrected.network.branch_ends.flat[ends[0]]
-        size = Size(*readout.angle_between(corrected.solution, new, bus), "deg")
+        size = _step(corrected, self)
         feeders = f"its branches to {listing(network.buses.id[network.branch_ends.ravel()[ends ^ 1]])}"
         if network.branches.origin.labels:  # their far ends may be inner buses
             feeders = names.several("branch", ends // 2)
@@ -99,6 +101,25 @@ class BusSplit(Hypothesis):
         claim = Claim(subject, f"a split of {subject}", statement)
         finding = stated(claim, self.kind, "bus", network.buses.id[bus], size, statistic)
         return [replace(finding, feeders=tuple(network.branches.id[ends // 2].tolist()))]
+
+
+def _step(corrected: CorrectedEstimate, split: "BusSplit") -> Size:
+    """The angle between the two bars, or their difference in magnitude if only that is significant."""
+    bars = (
+        network.branch_ends.flat[split.feeders[0]] for network in (corrected.network, corrected.case.network)
+    )
+    value, std = readout.voltage_between(corrected.solution, *bars)
+    part = int(abs(value[0]) <= FITS * std[0] and abs(value[1]) > FITS * std[1])
+    scale = (np.degrees(1), 1.0)[part]
+    return Size(float(scale * value[part]), float(scale * std[part]), ("deg", "pu")[part])
+
+
+def _is_apart(corrected: CorrectedEstimate) -> bool:
+    """Unless its two bars are at clearly different voltages, the last split explains nothing of its own."""
+    split = corrected.corrections[-1]
+    assert isinstance(split, BusSplit)
+    size, std, _ = _step(corrected, split)
+    return not abs(size) <= FITS * std
 
 
 def _best_subset(evidence: Evidence) -> Flags:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import ClassVar
 
+from fastse.base.arrays import flags
 from fastse.base.columns import Flags, Floats
 from fastse.hypotheses.corrected import CorrectedEstimate
 from fastse.hypotheses.parameters import WrongParameter, divisor
@@ -16,7 +17,8 @@ class WrongTap(WrongParameter):
     @classmethod
     def variants(cls, estimate: CorrectedEstimate) -> Iterator[tuple[str, int, Flags]]:
         if not estimate.plan.dc:  # where a tap is only a factor on the reactance
-            yield "ratio", 1, estimate.plan.topology.branch_on & is_transformer(estimate.network)
+            fixed = ~flags(len(estimate.network.branches), estimate.plan.estimated_taps)
+            yield "ratio", 1, estimate.plan.topology.branch_on & is_transformer(estimate.network) & fixed
 
     def adjusted(self, values: Floats, step: Floats) -> Floats:
         return values / divisor(step)

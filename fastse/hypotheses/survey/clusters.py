@@ -32,8 +32,7 @@ class Rival(NamedTuple):
     is_tie: bool
 
 
-class Cluster(NamedTuple):
-    rivals: dict[int, list[Rival]]  # by suspect row
+Cluster = dict[int, list[Rival]]  # by suspect row
 
 
 def prior(fit: RobustFit, rows: Indices, error: Floats, std: Floats) -> Floats:
@@ -58,13 +57,17 @@ def clusters_of(fit: RobustFit, cluster_of_row: Indices, limit: float) -> Iterat
         if 0 < count < members.size and count <= SHORTLIST:
             yield _best(fit, members[: count + SEVERAL], count, limit)
         elif count:
-            yield Cluster({row: [] for row in members[:count].tolist()})
+            yield {
+                row: []
+                for row in members[:count].tolist()
+                if fit.statistic[row] > limit or not fit.checked[row]
+            }
 
 
 def _evidence(fit: RobustFit, rows: Indices, count: int) -> Evidence:
     """For errors in these rows, as if the suspects, which are the first `count`, had their own weights."""
     loose, multiplier, own = fit.covariance.submatrix(rows), fit.covariance.multiplier[rows], slice(count)
-    added = np.diag(1 / (fit.loose - fit.variance)[rows[own]])
+    added = np.diag(1 / (fit.loose[rows[own]] - fit.variance[rows[own]]))
     information = loose + loose[:, own] @ np.linalg.pinv(added - loose[own, own], hermitian=True) @ loose[own]
     shift = np.linalg.solve(loose[own, own], multiplier[own])
     error = (fit.measured - fit.read)[rows[own]] + shift
@@ -79,6 +82,9 @@ def _best(fit: RobustFit, rows: Indices, count: int, limit: float) -> Cluster:
         size, std = tested.size, np.sqrt(tested.covariance.diagonal(0, 1, 2))
         reduction = tested.reduction
         cost = ((limit + prior(fit, rows, size, std)) * sets).sum(1) - reduction
+        cost[(sets & (size**2 <= (limit - ABOUT_AS_WELL) * std**2)).any(1)] += (
+            limit  # no prior makes one believed
+        )
         if cost.min() > cost[0] - NEGLIGIBLE:
             break
         chosen = sets[cost.argmin()]
@@ -91,7 +97,7 @@ def _best(fit: RobustFit, rows: Indices, count: int, limit: float) -> Cluster:
         if std[k, new] > 0:
             figures = size[k, new], std[k, new], (size[k, new] / std[k, new]) ** 2
             rivals[rows[old]].append(Rival(int(rows[new]), *figures, bool(is_tie(cost[k] - cost[0]))))
-    return Cluster(rivals)
+    return rivals
 
 
 @cache

@@ -36,18 +36,19 @@ def in_doubt(fit: RobustFit, near: Neighbourhoods, suspects: Mapping[int, list[R
 def _may_be_a_status(fit: RobustFit, rivals: list[Rival]) -> bool:
     """Whether a switch's status would do instead, or a branch that has lost all its admittance."""
     rows, parameters = fit.plan.rows, fit.plan.parameters
-    for rival in rivals:
-        if rival.row // 2 in rows.status_sites:
-            return True
-        if parameters and fit.is_parameter[rival.row] and abs(rival.error + 1) < FITS * rival.std:
-            if parameters.kind.flat[rival.row - both_rows(rows.parameter_sites)[0, 0]] == REACTANCE:
-                return True
-    return False
+    reactances = (
+        both_rows(rows.parameter_sites)[parameters.kind == REACTANCE] if parameters and rivals else ()
+    )
+    return any(
+        rival.row // 2 in rows.status_sites
+        or (abs(rival.error + 1) < FITS * rival.std and rival.row in reactances)
+        for rival in rivals
+    )
 
 
 def _disputing_what_is_off(plan: Plan, blamed: Flags) -> Indices:
-    """The buses of readings on dead elements, and the ends of unmetered dead branches if an injection there is
-    blamed."""
+    """The buses of readings on dead elements, and the ends of unmetered dead branches if an injection there
+    is blamed."""
     meters, ends = plan.meters, plan.network.branch_ends
     read, against_zero = meters.against_zero(plan.dc)
     unused = (

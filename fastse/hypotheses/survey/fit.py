@@ -15,11 +15,11 @@ from fastse.engine.descent import Descent
 from fastse.engine.nominal import HIGHEST, LOWEST
 from fastse.engine.parameters import TAP
 from fastse.engine.readout import wrapped
-from fastse.engine.rows import both_rows
+from fastse.engine.rows import any_row, both_rows
 from fastse.engine.setup import Setup
 from fastse.engine.start import cold_start, linear_problem, no_load_state
 from fastse.engine.start_weights import reweighted
-from fastse.hypotheses.limits import SEVERAL
+from fastse.hypotheses.limits import FEW, SEVERAL
 from fastse_kernels.problem import CONVERGED, ITERATION_LIMIT, Problem
 
 _LOOSENING = 100.0  # of a suspect's deviation, which leaves it a ten-thousandth of its weight
@@ -61,6 +61,13 @@ class RobustFit:
         self.read = np.where(self.suspect, nominal, self.measured)
         self.converged = False
 
+    @property
+    def _far_from_linear(self) -> Flags:
+        """The variables in which a long step spoils the statistics: voltages, and suspect parameters."""
+        moving = np.arange(self.plan.places.variable_count) < self.plan.topology.size
+        moving[self.plan.places.switch_flows.stop :] = any_row(self.suspect)[self.plan.rows.parameter_sites]
+        return moving
+
     def problem(self, variance: Floats, suspect: Flags) -> Problem:
         setup, read = self.setup, np.where(suspect, self.read, self.measured)
         changed = suspect | (setup.analysis.used & ~self.plan.rows.is_constraint)
@@ -81,7 +88,7 @@ class RobustFit:
             self.converged = self._descend(problem)
         if self.converged and self.state is not None:
             self.covariance = self.linearized(problem)
-            self.step = float(np.abs(self.covariance.state - self.state).max())
+            self.step = float(np.abs(self.covariance.state - self.state)[self._far_from_linear].max())
             self.state = self.covariance.state if np.isfinite(self.step) else None
         else:  # the linear model still shows the grossest errors
             cold, self.state, self.step = no_load_state(self.setup, problem.measured), None, np.inf
@@ -97,7 +104,7 @@ class RobustFit:
 
     def _descend(self, problem: Problem) -> bool:
         """From the last state, and failing that from cold. Steps that are slow but sound will do."""
-        setup, problem = self.setup, problem._replace(tolerance=_TOLERANCE, max_iterations=SEVERAL)
+        setup, problem = self.setup, problem._replace(tolerance=_TOLERANCE, max_iterations=FEW)
         with setup.tableau.borrow_solver() as solver:
             descent = Descent(setup, solver)
             for start in [None] if self.state is None else [self.state, None]:

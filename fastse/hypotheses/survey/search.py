@@ -1,13 +1,15 @@
 """Round after round, suspect every row that misfits most in its neighbourhood, and fit the conditions."""
 
-from dataclasses import dataclass, field, replace
+from copy import copy
+from dataclasses import replace
 
 import numpy as np
 
 from fastse.base.arrays import flags, where
-from fastse.base.columns import Flags, Floats, Indices
+from fastse.base.columns import Flags, Indices
 from fastse.base.significance import (
     ABOUT_AS_WELL,
+    DOUBLED,
     FEWEST,
     LINEAR,
     SENSELESS,
@@ -16,47 +18,40 @@ from fastse.base.significance import (
     critical_value,
     robust_spread,
 )
-from fastse.engine.plan import Plan
+from fastse.engine.plan import Plan, Settings
 from fastse.engine.setup import prepare
 from fastse.engine.solution import Solution
-from fastse.hypotheses.limits import MOST_ROUNDS
+from fastse.hypotheses.limits import MOST_ROUNDS, SEVERAL
 from fastse.hypotheses.survey.clusters import Rival, clusters_of, prior
 from fastse.hypotheses.survey.doubts import in_doubt
 from fastse.hypotheses.survey.fit import RobustFit
 from fastse.hypotheses.survey.neighbourhoods import Neighbourhoods
+from fastse.hypotheses.survey.outcome import Survey
 from fastse.hypotheses.survey.variances import NEARLY_EXACT, Components, tail_dof, tail_limit
-from fastse.model.conditions import Conditions, Uncertainty
+from fastse.model.conditions import IDEAL, Conditions, Uncertainty
+from fastse.model.measurements import Measurements, word_codes
+from fastse.model.network import Network
 
 _FIRST_GUESS = Conditions(Uncertainty.of_share(0.03), gain_std=0.01)  # on the poor side, so it blames little
 _SETTLED_STEP = 0.02  # pu, radians and shares; after a longer step the statistics are too far from linear
 
 
-@dataclass(frozen=True)
-class Survey:
-    """`failed` are meters, each with the rows that would do in its place. Rows are those of the `plan`."""
-
-    conditions: Conditions
-    plan: Plan
-    state: Floats
-    failed: dict[int, list[Rival]] = field(default_factory=dict)
-    doubted: int = 0  # suspects that were left to the exact searches
-
-
-def survey(first: Solution, given: Conditions | None, threshold: float | None) -> Survey | None:
-    """`first` is an estimate from every meter, converged or not. Conditions that are not `given` are estimated.
-
-    None if no fit converges, or the readings make no sense.
-    """
-    own, start = first.setup.plan, given or _FIRST_GUESS
+def survey(
+    network: Network, scan: Measurements, settings: Settings, threshold: float | None, near: Solution
+) -> Survey | None:
+    """None if no fit converges, or the readings make no sense. `near` is an estimate to start from."""
+    estimating = settings.conditions_estimated
+    start = _FIRST_GUESS if estimating else settings.conditions
     uncertainty = Uncertainty(*np.maximum(start.parameter_std, NEARLY_EXACT).tolist())
-    plan = Plan(own.network, own.meters, replace(own.settings, uncertainty=uncertainty))
-    fit = RobustFit(*prepare(plan, plan.meters.scan.value), first.state_for(plan))
+    meters = near.setup.plan.meters if near.setup.plan.meters.scan is scan else scan
+    plan = Plan(network, meters, replace(settings, conditions=Conditions(uncertainty)))
+    fit = RobustFit(*prepare(plan, plan.meters.scan.value), near.state_for(plan))
     search = _Search(fit, threshold)
-    if not (fit.setup.any_estimated and search.settle(start, estimating=given is None)):
+    if not (fit.setup.any_estimated and search.settle(start, estimating=estimating)):
         return None
-    if given is None and search.fits_ideal_conditions() and not search.settle(Conditions(), estimating=False):
+    if estimating and search.fits_ideal_conditions() and not search.settle(IDEAL, estimating=False):
         return None
-    return search.conclusion()
+    return search.conclusion(settings)
 
 
 class _Search:
@@ -96,14 +91,14 @@ class _Search:
         return scatter if scatter > 2 else 1.0
 
     def _improved(self, conditions: Conditions) -> tuple[Conditions, float]:
-        fit, before = self._fit, self._limit
+        fit = self._fit
         conditions, gain = self._components.improved(conditions, self._limit)
         dof = tail_dof(fit)
         if self._threshold is None:
             failed = int((fit.suspect & fit.is_meter).sum())
             self._limit = max(self._critical, tail_limit(dof, self._meters, failed))
         threshold = float(np.sqrt(self._limit)) if self._limit > self._critical else None
-        return replace(conditions, tail_dof=dof, threshold=threshold), gain + 0 * before
+        return replace(conditions, tail_dof=dof, threshold=threshold), gain
 
     def _worst(self, significant: Flags) -> Indices:
         fit, rows, strength = self._fit, where(significant), np.zeros(significant.size)
@@ -114,33 +109,42 @@ class _Search:
     def _fitting_after_all(self) -> Indices:
         """Of two suspects that stand in for each other, both seem needless. So only one goes at a time."""
         fit = self._fit
-        slack = np.where(fit.suspect & fit.converged, self._limit - UNUSUAL - fit.statistic, 0)
+        slack = np.where(fit.suspect & fit.converged, self._limit - ABOUT_AS_WELL - fit.statistic, 0)
         unchecked = (fit.suspect & ~fit.checked).any()
         return self._near.peaks(slack, fading=not unchecked)
 
     def fits_ideal_conditions(self) -> bool:
         """Whether they raise no further alarm, or explain the scan about as well with a few more faults."""
-        fit, fitted = self._fit, self._fit.covariance.deviance
+        fit, fitted = copy(self._fit), self._fit.covariance.deviance
         fit.refit(self._components.variance(Conditions()), far=False)
-        more = fit.statistic[self._worst((fit.statistic > self._critical) & ~fit.suspect)]
+        more = fit.statistic[self._near.peaks((fit.statistic - self._critical) * ~fit.suspect)]
         dof = fit.setup.dof - int(fit.suspect.sum())
         if not more.size and fit.covariance.objective < chi2_limit(dof):
             return True
         deviance = fit.covariance.deviance - (more - self._critical).sum()
-        if deviance < fitted + critical_value(MOST_ROUNDS, FEWEST) + ABOUT_AS_WELL:
-            return True
-        fit.refit(self._components.variance(self._conditions), far=False)
-        return False
+        return bool(deviance < fitted + critical_value(MOST_ROUNDS, FEWEST) + ABOUT_AS_WELL)
 
-    def conclusion(self) -> Survey:
+    def conclusion(self, settings: Settings) -> Survey:
         fit, near, rows = self._fit, self._near, self._fit.plan.rows
-        assert fit.state is not None
-        meter_of_row, failed, doubted = np.full(rows.count, -1), {}, 0
-        meter_of_row[rows.of_meter] = np.arange(rows.of_meter.size)
+        suspects: dict[int, list[Rival]] = {}
         if fit.suspect.any():
-            clusters = list(clusters_of(fit, near.clusters(where(fit.suspect))[near.of_row], self._limit))
-            suspects = {row: rivals for cluster in clusters for row, rivals in cluster.rivals.items()}
-            doubtful = flags(rows.count, in_doubt(fit, near, suspects))
-            failed = {int(meter_of_row[row]): rivals for row, rivals in suspects.items() if not doubtful[row]}
-            doubted = int(doubtful.sum())
-        return Survey(self._conditions, fit.plan, fit.state, failed, doubted)
+            for cluster in clusters_of(fit, near.clusters(where(fit.suspect))[near.of_row], self._limit):
+                suspects |= cluster
+        doubtful, meter_of_row = flags(rows.count, in_doubt(fit, near, suspects)), np.full(rows.count, -1)
+        meter_of_row[rows.of_meter] = np.arange(rows.of_meter.size)
+        return Survey(
+            replace(settings, conditions=self._conditions),
+            self._conditions.threshold or self._threshold,
+            fit.plan,
+            {int(meter_of_row[row]): rivals for row, rivals in suspects.items() if not doubtful[row]},
+            int(doubtful.sum()),
+            _is_widespread(fit, self._conditions),
+        )
+
+
+def _is_widespread(fit: RobustFit, conditions: Conditions) -> bool:
+    """Whether a whole class of readings misfits, as it would in a wrong unit."""
+    scan, of_meter = fit.plan.meters.scan, fit.plan.rows.of_meter
+    kind = 2 * word_codes(scan, "kind") + fit.plan.meters.is_injection
+    wrong, used = (np.bincount(kind, rows[of_meter]) for rows in (fit.suspect, fit.setup.analysis.used))
+    return bool((SEVERAL * wrong > used).any()) or max(conditions.noise) ** 2 > DOUBLED

@@ -1,8 +1,8 @@
 """Estimating the conditions from a fit's multipliers, by restricted maximum likelihood.
 
-Each row's variance is a sum of *components*, R = Σ θ R_k: its stated noise, its gain error, or its parameter's
-drift. The score of ln θ is θ Σ R_k (λ² - V) / 2. Its information is taken as the average of the observed and
-the expected one (Gilmour, Thompson and Cullis, 1995), which costs one solve a component.
+Each row's variance is a sum of *components*, R = Σ θ R_k: its stated noise, its gain error, or its
+parameter's drift. The score of ln θ is θ Σ R_k (λ² - V) / 2. Its information is taken as the average of the
+observed and the expected one (Gilmour, Thompson and Cullis, 1995), which costs one solve a component.
 """
 
 import numpy as np
@@ -89,7 +89,8 @@ def tail_dof(fit: RobustFit) -> float:
 
 
 def tail_limit(dof: float, meters: int, failed: int) -> float:
-    """The statistic that noise exceeds once for every twenty meters that have failed (Benjamini and Hochberg).
+    """The statistic that noise exceeds once for every twenty meters that have failed (Benjamini and
+    Hochberg).
 
     Noise with heavy tails would pass any limit in some scans, so a chance for each scan cannot be kept.
     """

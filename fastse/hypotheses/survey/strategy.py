@@ -1,0 +1,76 @@
+"""When a search needs a survey first."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Protocol, TypeVar
+
+import numpy as np
+
+from fastse.base.significance import critical_value
+from fastse.engine.solution import Solution
+from fastse.hypotheses.limits import FEW
+from fastse.hypotheses.survey.neighbourhoods import Neighbourhoods
+from fastse.hypotheses.survey.outcome import Survey
+from fastse.hypotheses.survey.search import survey
+from fastse.hypotheses.units.misreadings import Misreading
+from fastse.model.measurements import Measurements
+
+
+class Searched(Protocol):
+    solution: Solution
+
+    @property
+    def misreadings(self) -> tuple[Misreading, ...]: ...
+
+    @property
+    def is_convincing(self) -> bool:
+        """Whether it leaves no misfit, and claims nothing that mere drift could have caused."""
+
+
+Found = TypeVar("Found", bound=Searched)
+
+
+def search_under_conditions(
+    first: Solution,
+    scan: Measurements,
+    threshold: float | None,
+    search: Callable[[Survey | None], Found],
+    brief: Callable[[], Found | None] | None = None,
+) -> Found:
+    """`first` is the estimate with nothing corrected. `search` takes a survey, or None for the stated
+    conditions.
+
+    Where there are few faults, the stated conditions are tried first: by the `brief` search, if there is one.
+    That gives None if it finds more than a few.
+    """
+    plan, as_stated = first.setup.plan, cache(lambda: search(None))
+    is_simple = not first.setup.any_estimated or _has_few_faults(first, threshold)
+    if is_simple and (simple := (brief or as_stated)()):
+        if simple.misreadings or simple.is_convincing:
+            return simple
+        as_stated = cache(lambda: simple)
+
+    def surveyed(solution: Solution) -> Survey | None:
+        return survey(solution.setup.plan.network, scan, plan.settings, threshold, solution)
+
+    if (outcome := surveyed(first)) is None:
+        # The model may be too wrong for any fit. Then the conditions show only once it is corrected.
+        found = as_stated()
+        if found.misreadings or found.is_convincing or not _is_changed(found.solution, first):
+            return found
+        outcome = surveyed(found.solution)
+    if not (outcome and outcome.is_needed):
+        return as_stated()
+    found = search(outcome)
+    again = outcome.is_rough and _is_changed(found.solution, first) and surveyed(found.solution)
+    return as_stated() if again and not again.is_needed else found
+
+
+def _is_changed(corrected: Solution, first: Solution) -> bool:
+    return corrected.converged and corrected.setup.plan.network is not first.setup.plan.network
+
+
+def _has_few_faults(first: Solution, threshold: float | None) -> bool:
+    statistic = np.nan_to_num(first.best_covariance.normalized**2)
+    excess = statistic - critical_value(statistic.size, 1, threshold)
+    return (excess > 0).sum() <= FEW or Neighbourhoods(first.setup.plan).peaks(excess).size <= FEW
