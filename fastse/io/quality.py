@@ -86,8 +86,10 @@ def code_system(codes: Set[int]) -> str:
 def _as_code(text: str) -> int | None:
     if re.fullmatch(r"0x[0-9a-f]{1,8}", text, re.IGNORECASE):
         return int(text, 16)
-    whole = re.fullmatch(r"([0-9]{1,10})([.,]0+)?", text)
-    return int(whole[1]) if whole else None
+    if not re.fullmatch(r"\d+([.,]\d+)?(e[-+]?\d+)?", text, re.IGNORECASE):
+        return None
+    number = float(text.replace(",", "."))  # a spreadsheet may write 192 as 192,0 or 1.92E+02
+    return int(number) if number.is_integer() else None
 
 
 def _of_code(code: int, system: str) -> int:

@@ -47,7 +47,7 @@ def stored(request, tmp_path):
         ("NULL", "questionable", "invalid"),
         ("OK", "stale", "I/O Timeout"),
         (192, 64, 0),
-        ("216.0", "0x44", "24"),
+        ("216.0", "0x44", "2.4E+01"),
         (0, 0x40900000, 0x808A0000),
     ],
 )
