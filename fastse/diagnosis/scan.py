@@ -28,9 +28,8 @@ def diagnose_case(case: Case, identify: str) -> DiagnosisAssessment:
             start = CorrectedEstimate(
                 Case(case.network, [survey.remaining(scan)], survey.settings, survey.threshold)
             )
-        return DiagnosisAssessment(
-            first.solution, start.solution, *find_corrections(start, identify, rounds), (), scan.value, survey
-        )
+        found = find_corrections(start, identify, rounds, survey.hypotheses(start.case) if survey else ())
+        return DiagnosisAssessment(first.solution, start.solution, *found, (), scan.value, survey)
 
     def brief() -> DiagnosisAssessment | None:
         return found if (found := search(None, FEW + 2)).settled else None

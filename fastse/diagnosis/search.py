@@ -1,17 +1,18 @@
 """Rank the hypotheses, confirm the best by estimating again, correct one, and repeat."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
+from fastse.base.arrays import flags
 from fastse.base.significance import ABOUT_AS_WELL, GROSS, SENSELESS
 from fastse.diagnosis.substations import SubstationSearch
 from fastse.hypotheses.corrected import CorrectedEstimate, Hypothesis
 from fastse.hypotheses.findings import Alternative, Finding, with_alternatives
 from fastse.hypotheses.kinds import KINDS
-from fastse.hypotheses.limits import MOST_ROUNDS, SEVERAL
+from fastse.hypotheses.limits import FEW, MOST_ROUNDS, SEVERAL
 from fastse.hypotheses.parameters import WrongParameter
 from fastse.hypotheses.screen import Lead, significant_leads
 from fastse.hypotheses.search import by_cost, extra_cost, improves, is_alternative, is_tie, prune, search
@@ -51,20 +52,29 @@ class Conclusion:
                 yield with_alternatives(finding, rivals)
 
 
-def find_corrections(first: CorrectedEstimate, identify: str, rounds: int) -> tuple[Conclusion, bool]:
+def find_corrections(
+    first: CorrectedEstimate, identify: str, rounds: int, suggested: Sequence[Hypothesis] = ()
+) -> tuple[Conclusion, bool]:
     """And whether the search has settled. In a scan that is off everywhere, some correction always gains. So
     one is kept only if it, or a later one, stands out."""
-    start, propose = Conclusion(first, {}), partial(_corrected, substations=SubstationSearch(identify))
+    start, propose = (
+        Conclusion(first, {}),
+        partial(_corrected, substations=SubstationSearch(identify), suggested=suggested),
+    )
     best, settled = search(start, propose, accept=lambda new, _: new.stands_out, patience=2, rounds=rounds)
     if best is start or not best.estimate.is_credible(first):
         return start, settled
     return prune(best, dict.fromkeys(best.estimate.corrections[:-1] * settled), _simpler), settled
 
 
-def _corrected(last: Conclusion, substations: SubstationSearch) -> Iterator[Conclusion]:
+def _corrected(
+    last: Conclusion, substations: SubstationSearch, suggested: Sequence[Hypothesis]
+) -> Iterator[Conclusion]:
     """With the best further correction, if there is one."""
     before = last.estimate
-    if not (better := by_cost(one for one in _confirmed(before, substations) if improves(one, before))):
+    if not (
+        better := by_cost(one for one in _confirmed(before, substations, suggested) if improves(one, before))
+    ):
         return
     best, rivals = better[0], list[Alternative]()
     listed = [correction := best.corrections[-1]]
@@ -87,17 +97,29 @@ def _stands_out(before: CorrectedEstimate, after: CorrectedEstimate) -> bool:
     return gain + penalty > penalty * after.scatter
 
 
-def _confirmed(estimate: CorrectedEstimate, substations: SubstationSearch) -> Iterator[CorrectedEstimate]:
-    """Estimates for any wrong switch statuses, and for the best lead and those that explain the same."""
+def _confirmed(
+    estimate: CorrectedEstimate, substations: SubstationSearch, suggested: Sequence[Hypothesis]
+) -> Iterator[CorrectedEstimate]:
+    """Estimates for any wrong switch statuses, for what is suggested near the best lead, and for that lead
+    and those that explain the same."""
     leads, explain_the_same = significant_leads(estimate, KINDS)
     if best := substations.corrected(estimate, suspicious=bool(leads)):
         yield best
     leader: Lead | None = None
     tried: set[Hypothesis] = set()
+    ready = _near_the_best(leads, estimate, suggested)
+    for confirmed in filter(None, (hypothesis.confirm(estimate) for hypothesis in ready)):
+        yield confirmed
+        best = confirmed if not best or improves(confirmed, best) else best
     ruled_out: list[Hypothesis] = []
     for lead in leads:
         hypothesis = lead.hypothesis
-        if len(tried) == SEVERAL or hypothesis in tried or any(map(hypothesis.repeats, ruled_out)):
+        if (
+            len(tried) == SEVERAL
+            or hypothesis in tried
+            or hypothesis in ready
+            or any(map(hypothesis.repeats, ruled_out))
+        ):
             continue
         if leader and not (lead.promise > _least_gain(leader) and explain_the_same(leader, lead)):
             continue
@@ -115,6 +137,24 @@ def _confirmed(estimate: CorrectedEstimate, substations: SubstationSearch) -> It
         # A lead sets the standard only if it does about what the linear test promised.
         if extra_cost(estimate, confirmed) > _least_gain(lead) and (not best or improves(confirmed, best)):
             leader, best = leader or lead, confirmed
+
+
+def _near_the_best(
+    leads: list[Lead], estimate: CorrectedEstimate, suggested: Sequence[Hypothesis]
+) -> list[Hypothesis]:
+    """Those that are still open, at or next to the elements of the few best leads."""
+    if not (leads and suggested):
+        return []
+    ends = estimate.network.branch_ends
+    near = flags(
+        estimate.plan.topology.size, np.concatenate([lead.hypothesis.buses(estimate) for lead in leads[:FEW]])
+    )
+    near[ends[near[ends].any(1)]] = True
+    return [
+        one
+        for one in suggested
+        if near[one.buses(estimate)].any() and not any(map(one.repeats, estimate.corrections))
+    ]
 
 
 def _least_gain(lead: Lead) -> float:

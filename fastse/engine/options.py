@@ -70,7 +70,7 @@ def _conditions(parameter_std: float | str) -> Conditions:
         return IDEAL
     if not isinstance(parameter_std, Real) or not 0 <= float(parameter_std) <= _MOST_DRIFT:
         raise InputError(
-            f'parameter_std must be "auto" or a share from 0 to {_MOST_DRIFT}, such as 0.02, not {parameter_std!r}'
+            f'parameter_std must be "auto" or a share from 0 to {_MOST_DRIFT}, not {parameter_std!r}'
         )
     return Conditions(Uncertainty.of_share(float(parameter_std)))
 

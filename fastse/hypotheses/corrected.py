@@ -29,6 +29,7 @@ class Hypothesis:
     """An error, and the correction that would remove it. Each of the `kinds` derives from this."""
 
     kind: ClassVar[str]
+    element_type: ClassVar[str] = "branch"
     needs_new_plan: ClassVar[bool] = False
 
     element: int  # a position in the network or the scan
@@ -38,6 +39,18 @@ class Hypothesis:
 
     def applied_to(self, network: Network) -> Network:
         return network
+
+    def buses(self, estimate: CorrectedEstimate) -> Indices:
+        """Where it is."""
+        network, at_meters = estimate.network, estimate.plan.meters.bus
+        ends = {
+            "branch": network.branch_ends,
+            "switch": network.switch_ends,
+            "measurement": at_meters[:, None],
+        }
+        return np.asarray(
+            ends[self.element_type][self.element] if self.element_type in ends else [self.element]
+        )
 
     def confirm(self, estimate: CorrectedEstimate) -> CorrectedEstimate | None:
         """The estimate with this correction as its last; None if it turns out impossible."""

@@ -8,7 +8,7 @@ from fastse.base.arrays import largest
 from fastse.base.columns import Floats
 from fastse.engine import readout
 from fastse.hypotheses.columns import THROUGH
-from fastse.hypotheses.corrected import CorrectedEstimate, Hypothesis
+from fastse.hypotheses.corrected import Case, CorrectedEstimate, Hypothesis
 from fastse.hypotheses.evidence import EXACT_VARIANCE
 from fastse.hypotheses.findings import Claim, Finding, Size, stated
 from fastse.hypotheses.kinds.impedance import WrongImpedance
@@ -22,11 +22,15 @@ from fastse.model.network import Network
 class WrongBranchStatus(Hypothesis):
     kind, needs_new_plan = "branch_status", True
 
+    @staticmethod
+    def penalty_in(case: Case) -> float:
+        return case.critical(0) + case.topology_penalty
+
     @classmethod
     def leads(cls, screen: Screen) -> Iterator[Lead]:
         estimate, penalty, branches = (
             screen.estimate,
-            screen.case.critical(0) + screen.case.topology_penalty,
+            cls.penalty_in(screen.case),
             screen.listed.branches,
         )
         on, growing = estimate.plan.topology.branch_on, WrongImpedance(0, 0, variant="both", unknowns=2)

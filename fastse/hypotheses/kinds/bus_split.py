@@ -1,7 +1,7 @@
 """A bus is really two, and some of its feeders are on a bar of their own."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -10,8 +10,8 @@ from fastse.base.ids import listing
 from fastse.base.significance import UNUSUAL
 from fastse.base.table import concatenated
 from fastse.engine import readout
-from fastse.engine.solution import Solution
-from fastse.hypotheses.corrected import CorrectedEstimate, Hypothesis
+from fastse.engine.covariance import Covariance
+from fastse.hypotheses.corrected import Case, CorrectedEstimate, Hypothesis
 from fastse.hypotheses.evidence import Evidence
 from fastse.hypotheses.findings import Claim, Finding, Size, stated
 from fastse.hypotheses.limits import SEVERAL
@@ -24,10 +24,13 @@ from fastse.model.network import Buses, Generators, Network
 
 @dataclass(frozen=True)
 class BusSplit(Hypothesis):
-    kind, needs_new_plan = "bus_split", True
+    kind, element_type, needs_new_plan = "bus_split", "bus", True
 
     feeders: tuple[int, ...] = ()  # the branch ends that move to the new bus
     shares_injection: bool = False  # whether the new bus takes an unknown part of the load
+    is_settled: bool = field(
+        default=False, compare=False
+    )  # whether the flows have already placed the feeders
 
     @classmethod
     def leads(cls, screen: Screen) -> Iterator[Lead]:
@@ -40,12 +43,14 @@ class BusSplit(Hypothesis):
             )
             bases = np.stack([screen.basis("branch", *each) for each in response_to_split])
             chosen = _best_subset(screen.evidence.along(np.hstack(list(bases))))
-            # Each feeder could be on either bar, which halves the odds of any one split.
-            penalty = (
-                screen.case.critical(1) + UNUSUAL * min(index.size, SEVERAL) + screen.case.topology_penalty
-            )
-            feeders = (2 * branches[index] + side)[chosen].tolist()
-            yield Lead(cls(bus, penalty, feeders=tuple(feeders)), bases[chosen].sum(0))
+            feeders = tuple((2 * branches[index] + side)[chosen].tolist())
+            yield Lead(cls(bus, _penalty(screen.case, index.size), feeders=feeders), bases[chosen].sum(0))
+
+    @classmethod
+    def passive(cls, case: Case, bus: int, feeders: tuple[int, ...]) -> "BusSplit":
+        """With nothing but these feeders on the new bar."""
+        penalty = _penalty(case, int((case.network.branch_ends == bus).sum()))
+        return cls(bus, penalty - case.critical(1) + case.critical(0), feeders=feeders, is_settled=True)
 
     def applied_to(self, network: Network) -> Network:
         buses, ends = network.buses, network.branch_ends.flatten()
@@ -64,6 +69,8 @@ class BusSplit(Hypothesis):
 
         The new bus is taken as passive, so its feeders' flows must balance. Failing that, it shares the load.
         """
+        if self.is_settled:
+            return split if _is_apart(split := estimate.including(self)) else None
         plan, critical = estimate.plan, estimate.case.critical
         injections = (*np.flatnonzero(plan.meters.is_injection & (plan.meters.bus == self.element)).tolist(),)
         penalty = self.penalty + 2 * (critical(3) - critical(1))
@@ -74,14 +81,14 @@ class BusSplit(Hypothesis):
         at_bus = plan.network.branch_ends.ravel() == self.element
         ends = np.flatnonzero(at_bus & plan.topology.branch_on.repeat(2))
         guess = np.isin(ends, self.feeders)
-        sets = _subsets(ends.size) if ends.size <= SEVERAL else _near(guess)
+        sets = subsets(ends.size, guess if ends.size > SEVERAL else None)
         moved = np.minimum((sets != guess).sum(1), (sets == guess).sum(1))
-        imbalance = _imbalance(shared.solution, ends, sets)
+        unbalanced = imbalance(shared.solution.covariance, ends, sets)
         # A passive half brings as many constraints as states, so it counts as having no unknowns.
         passive = replace(self, penalty=self.penalty - critical(1) + critical(0))
         tried = [shared] if injections or not plan.topology.passive[self.element] else []
-        for k in np.argsort(imbalance + moved, kind="stable")[:2]:
-            if estimate.converged and imbalance[k] > estimate.misfit - shared.misfit:  # worse than no split
+        for k in np.argsort(unbalanced + moved, kind="stable")[:2]:
+            if estimate.converged and unbalanced[k] > estimate.misfit - shared.misfit:  # worse than no split
                 continue
             tried.append(estimate.including(replace(passive, feeders=tuple(ends[sets[k]].tolist()))))
             if improves(tried[-1], shared):
@@ -101,6 +108,11 @@ class BusSplit(Hypothesis):
         claim = Claim(subject, f"a split of {subject}", statement)
         finding = stated(claim, self.kind, "bus", network.buses.id[bus], size, statistic)
         return [replace(finding, feeders=tuple(network.branches.id[ends // 2].tolist()))]
+
+
+def _penalty(case: Case, feeders: int) -> float:
+    """Each feeder could be on either bar, which halves the odds of any one split."""
+    return case.critical(1) + case.topology_penalty + UNUSUAL * min(feeders, SEVERAL)
 
 
 def _step(corrected: CorrectedEstimate, split: "BusSplit") -> Size:
@@ -130,7 +142,7 @@ def _best_subset(evidence: Evidence) -> Flags:
         return evidence.along(np.tile(np.eye(2), (count, 1)) * sets.repeat(2, 1)[..., None]).reduction
 
     if count <= SEVERAL:
-        return (sets := _subsets(count))[reductions(sets).argmax()]
+        return (sets := subsets(count))[reductions(sets).argmax()]
     # From the best pair, move one feeder at a time for as long as that gains.
     single = np.eye(count, dtype=bool)
     sets, best, gained = (single[:, None] | single)[np.triu_indices(count, 1)], single[0], -1.0
@@ -140,24 +152,21 @@ def _best_subset(evidence: Evidence) -> Flags:
     return best
 
 
-def _imbalance(solution: Solution, ends: Indices, sets: Flags) -> Floats:
+def imbalance(covariance: Covariance, ends: Indices, sets: Flags) -> Floats:
     """About how far the objective would rise if the flows into each set of branch ends had to balance."""
-    plan, chosen = solution.setup.plan, sets.astype(float)
-    places = plan.places.branch_end.ravel()[ends]
-    flows = np.nan_to_num(readout.values(solution, places))
-    covariance = solution.covariance.joint(plan.places.sites(places))[1].reshape(ends.size, 2, ends.size, 2)
-    variance = np.einsum("sa,apbp,sb->sp", chosen, covariance, chosen).clip(0)
+    plan, chosen = covariance.setup.plan, sets.astype(float)
+    flows, spread = covariance.joint(plan.places.sites(plan.places.branch_end.ravel()[ends]))
+    flows = flows.reshape(-1, 2) * [1, not plan.dc]
+    variance = np.einsum("sa,apbp,sb->sp", chosen, spread.reshape(ends.size, 2, ends.size, 2), chosen).clip(0)
     # The split that was estimated may not be quite the true one.
     variance += chosen.sum(1, keepdims=True) / plan.rows.power_weight
     return ((chosen @ flows) ** 2 / variance).sum(1)
 
 
-def _subsets(count: int) -> Flags:
-    return _proper((np.arange(2**count)[:, None] >> np.arange(count) & 1).astype(bool))
-
-
-def _near(guess: Flags) -> Flags:
-    """The sets that differ from this one, or from its complement, by two feeders at most."""
+def subsets(count: int, guess: Flags | None = None) -> Flags:
+    """All that could part from a bus, or those that differ from a guess or its complement by two at most."""
+    if guess is None:
+        return _proper((np.arange(2**count)[:, None] >> np.arange(count) & 1).astype(bool))
     single = np.eye(guess.size, dtype=bool)
     near = np.vstack([(single[:, None] | single).reshape(-1, guess.size) ^ guess, guess])
     return _proper(np.vstack([near, ~near]))

@@ -17,11 +17,11 @@ from fastse.hypotheses.survey.neighbourhoods import Neighbourhoods
 from fastse.model.measurements import rows_with
 
 
-def in_doubt(fit: RobustFit, near: Neighbourhoods, suspects: Mapping[int, list[Rival]]) -> Indices:
-    """The suspects at or next to a node that has any sign of a wrong model."""
+def troubled_nodes(fit: RobustFit, near: Neighbourhoods, suspects: Mapping[int, list[Rival]]) -> Flags:
+    """The nodes with any sign of a wrong model."""
     plan, rows = fit.plan, np.array(list(suspects), int)
     of_model = [
-        row for row, rivals in suspects.items() if not fit.is_meter[row] or _may_be_a_status(fit, rivals)
+        row for row, rivals in suspects.items() if not fit.is_meter[row] or _may_be_a_status(fit, row, rivals)
     ]
     troubled = flags(near.size, near.of_row[of_model])
     if parameters := plan.parameters:
@@ -30,18 +30,19 @@ def in_doubt(fit: RobustFit, near: Neighbourhoods, suspects: Mapping[int, list[R
     blamed = np.isin(plan.rows.of_meter, rows)
     troubled[near.of_bus[_disputing_what_is_off(plan, blamed)]] = True
     troubled[near.of_bus[plan.meters.bus[_in_failing_groups(plan, blamed)]]] = True
-    return rows[near.around(troubled)[near.of_row[rows]]]
+    return troubled
 
 
-def _may_be_a_status(fit: RobustFit, rivals: list[Rival]) -> bool:
+def _may_be_a_status(fit: RobustFit, row: int, rivals: list[Rival]) -> bool:
     """Whether a switch's status would do instead, or a branch that has lost all its admittance."""
     rows, parameters = fit.plan.rows, fit.plan.parameters
     reactances = (
         both_rows(rows.parameter_sites)[parameters.kind == REACTANCE] if parameters and rivals else ()
     )
+    reads_zero = fit.measured[row] ** 2 < FITS**2 * fit.variance[row]
     return any(
         rival.row // 2 in rows.status_sites
-        or (abs(rival.error + 1) < FITS * rival.std and rival.row in reactances)
+        or ((reads_zero or abs(rival.error + 1) < FITS * rival.std) and rival.row in reactances)
         for rival in rivals
     )
 

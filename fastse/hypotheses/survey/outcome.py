@@ -11,14 +11,18 @@ from fastse.engine.parameters import CHARGING, RESISTANCE, SHUNT, TAP
 from fastse.engine.plan import Plan, Settings
 from fastse.engine.solution import Solution
 from fastse.hypotheses.bad_data import BadRow, measured_against
+from fastse.hypotheses.corrected import Case, Hypothesis
 from fastse.hypotheses.findings import Alternative, Finding
 from fastse.hypotheses.kinds.bad_measurement import meter_finding
+from fastse.hypotheses.kinds.branch_status import WrongBranchStatus
+from fastse.hypotheses.kinds.bus_split import BusSplit
 from fastse.hypotheses.kinds.impedance import WrongImpedance
 from fastse.hypotheses.kinds.shunt import WrongShunt
 from fastse.hypotheses.kinds.tap import WrongTap
 from fastse.hypotheses.limits import SAMPLE, SEVERAL
 from fastse.hypotheses.parameters import WrongParameter
 from fastse.hypotheses.survey.clusters import Rival
+from fastse.hypotheses.survey.topology import Suggestion
 from fastse.model.measurements import Measurements
 
 
@@ -30,6 +34,7 @@ class Survey:
     failed: dict[int, list[Rival]]  # by meter: the rows of that plan which would do in its place
     doubted: int  # the suspects that are left to the exact searches
     is_widespread: bool  # whether a whole class of readings misfits
+    suggested: tuple[Suggestion, ...]
 
     @property
     def is_needed(self) -> bool:
@@ -45,6 +50,15 @@ class Survey:
     @property
     def failed_meters(self) -> Flags:
         return flags(self.plan.rows.of_meter.size, np.array(list(self.failed), int))
+
+    def hypotheses(self, case: Case) -> list[Hypothesis]:
+        """The changes of topology that are suggested, with their penalties in the case that remains."""
+        return [
+            BusSplit.passive(case, element, feeders)
+            if feeders
+            else WrongBranchStatus(element, WrongBranchStatus.penalty_in(case))
+            for element, feeders in self.suggested
+        ]
 
     def remaining(self, scan: Measurements) -> Measurements:
         """With the real deviations, and without the failed meters' readings."""

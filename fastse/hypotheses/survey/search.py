@@ -19,14 +19,17 @@ from fastse.base.significance import (
     robust_spread,
 )
 from fastse.engine.plan import Plan, Settings
+from fastse.engine.rows import any_row, both_rows
 from fastse.engine.setup import prepare
 from fastse.engine.solution import Solution
+from fastse.hypotheses.evidence import Evidence
 from fastse.hypotheses.limits import MOST_ROUNDS, SEVERAL
 from fastse.hypotheses.survey.clusters import Rival, clusters_of, prior
-from fastse.hypotheses.survey.doubts import in_doubt
+from fastse.hypotheses.survey.doubts import troubled_nodes
 from fastse.hypotheses.survey.fit import RobustFit
 from fastse.hypotheses.survey.neighbourhoods import Neighbourhoods
 from fastse.hypotheses.survey.outcome import Survey
+from fastse.hypotheses.survey.topology import changes_of_topology
 from fastse.hypotheses.survey.variances import NEARLY_EXACT, Components, tail_dof, tail_limit
 from fastse.model.conditions import IDEAL, Conditions, Uncertainty
 from fastse.model.measurements import Measurements, word_codes
@@ -62,22 +65,26 @@ class _Search:
         self._conditions, self._limit = Conditions(), self._critical
 
     def settle(self, conditions: Conditions, *, estimating: bool) -> bool:
-        """False if no sound fit is reached."""
-        fit, cleared_often, far = self._fit, np.zeros(self._fit.read.size, int), True
-        self._limit = max(self._critical, (conditions.threshold or 0) ** 2)
+        """False if no sound fit is reached.
+
+        Errors that are still in the fit would inflate the conditions, which would then hide them. So those
+        are improved only while little is left to suspect.
+        """
+        fit, times_cleared, far = self._fit, np.zeros(self._fit.read.size, int), True
+        self._limit = self._critical
         for _ in range(2 * MOST_ROUNDS):
             self._conditions = conditions
             fit.refit(self._components.variance(conditions), far=far)
-            open_to_blame = fit.statistic * (~fit.suspect & (cleared_often < FEWEST))
-            worst, gain = open_to_blame.max(), 0.0
-            far = worst > SENSELESS**2 or fit.step > _SETTLED_STEP
-            if estimating and fit.converged and (worst < SENSELESS**2 or self._scatter() > SENSELESS):
+            statistic = fit.statistic * (~fit.suspect & (times_cleared < FEWEST - 1))
+            worst, scatter, gain = statistic.max(), self._scatter(), 0.0
+            least = max(self._limit * scatter, worst / (LINEAR if fit.converged else UNUSUAL))
+            suspects, cleared = self._worst(statistic > least), self._fitting_after_all()
+            if estimating and fit.converged and worst < DOUBLED * self._limit * scatter:
                 conditions, gain = self._improved(conditions)
-            least = max(self._limit * self._scatter(), worst / (LINEAR if fit.converged else UNUSUAL))
-            suspects, cleared = self._worst(open_to_blame > least), self._fitting_after_all()
+            far = worst > SENSELESS**2 or fit.step > _SETTLED_STEP
             if not (suspects.size or cleared.size or gain > 1 or (far and fit.converged)):
                 break
-            cleared_often[cleared] += 1
+            times_cleared[cleared] += 1
             fit.mark(suspects, cleared)
         self._conditions = replace(
             self._conditions, tail_dof=conditions.tail_dof, threshold=conditions.threshold
@@ -85,6 +92,7 @@ class _Search:
         return fit.converged and max(conditions.noise) ** 2 < SENSELESS
 
     def _scatter(self) -> float:
+        """The median meter's statistic over what is due, if that is clearly more than 1."""
         fit = self._fit
         good = fit.is_meter & fit.checked & ~fit.suspect
         scatter = float(robust_spread(np.sqrt(fit.statistic[good]))) ** 2 if good.sum() > MOST_ROUNDS else 1.0
@@ -92,7 +100,7 @@ class _Search:
 
     def _improved(self, conditions: Conditions) -> tuple[Conditions, float]:
         fit = self._fit
-        conditions, gain = self._components.improved(conditions, self._limit)
+        conditions, gain = self._components.improved(conditions, self._critical)
         dof = tail_dof(fit)
         if self._threshold is None:
             failed = int((fit.suspect & fit.is_meter).sum())
@@ -101,10 +109,20 @@ class _Search:
         return replace(conditions, tail_dof=dof, threshold=threshold), gain
 
     def _worst(self, significant: Flags) -> Indices:
+        """An error in the model moves P and Q together, so both rows of its site may be taken at once."""
         fit, rows, strength = self._fit, where(significant), np.zeros(significant.size)
-        ranking = fit.statistic[rows] - prior(fit, rows, fit.error[rows], np.sqrt(fit.spread[rows]))
-        strength[rows] = ranking.clip(1)
-        return self._near.peaks(strength)
+        strength[rows] = (
+            fit.statistic[rows] - prior(fit, rows, fit.error[rows], np.sqrt(fit.spread[rows]))
+        ).clip(1)
+
+        free = fit.checked & ~fit.suspect & ~fit.is_meter
+        pairs = both_rows(sites := where(any_row(significant) & ~any_row(~free)))
+        both = Evidence(fit.covariance.multiplier[pairs], fit.covariance.site_blocks[sites])
+        together = both.reduction - prior(fit, pairs, both.size, np.ones(pairs.shape)).sum(1)
+        pairs = pairs[better := together > strength[pairs].max(1)]
+        strength[pairs[:, 0]] = together[better]
+        peaks = self._near.peaks(strength)
+        return np.append(peaks, np.intersect1d(peaks, pairs[:, 0]) + 1)
 
     def _fitting_after_all(self) -> Indices:
         """Of two suspects that stand in for each other, both seem needless. So only one goes at a time."""
@@ -114,14 +132,14 @@ class _Search:
         return self._near.peaks(slack, fading=not unchecked)
 
     def fits_ideal_conditions(self) -> bool:
-        """Whether they raise no further alarm, or explain the scan about as well with a few more faults."""
+        """Whether they raise no further alarm, or explain the scan about as well with one more fault."""
         fit, fitted = copy(self._fit), self._fit.covariance.deviance
         fit.refit(self._components.variance(Conditions()), far=False)
-        more = fit.statistic[self._near.peaks((fit.statistic - self._critical) * ~fit.suspect)]
+        more = fit.statistic[(fit.statistic > self._critical) & ~fit.suspect]
         dof = fit.setup.dof - int(fit.suspect.sum())
         if not more.size and fit.covariance.objective < chi2_limit(dof):
             return True
-        deviance = fit.covariance.deviance - (more - self._critical).sum()
+        deviance = fit.covariance.deviance - (more - self._critical).max(initial=0)
         return bool(deviance < fitted + critical_value(MOST_ROUNDS, FEWEST) + ABOUT_AS_WELL)
 
     def conclusion(self, settings: Settings) -> Survey:
@@ -130,7 +148,9 @@ class _Search:
         if fit.suspect.any():
             for cluster in clusters_of(fit, near.clusters(where(fit.suspect))[near.of_row], self._limit):
                 suspects |= cluster
-        doubtful, meter_of_row = flags(rows.count, in_doubt(fit, near, suspects)), np.full(rows.count, -1)
+        troubled = troubled_nodes(fit, near, suspects)
+        doubtful = flags(rows.count, np.array(list(suspects), int)) & near.around(troubled)[near.of_row]
+        meter_of_row = np.full(rows.count, -1)
         meter_of_row[rows.of_meter] = np.arange(rows.of_meter.size)
         return Survey(
             replace(settings, conditions=self._conditions),
@@ -139,6 +159,7 @@ class _Search:
             {int(meter_of_row[row]): rivals for row, rivals in suspects.items() if not doubtful[row]},
             int(doubtful.sum()),
             _is_widespread(fit, self._conditions),
+            tuple(changes_of_topology(fit, troubled[near.of_bus])),
         )
 
 
