@@ -54,7 +54,7 @@ class DiagnosisAssessment(Assessment):
 
     @property
     def left_out(self) -> Flags:
-        return self.corrected.left_out | (self.survey.failed_meters if self.survey else False)
+        return self.corrected.left_out | np.isin(self.plan.rows.of_meter, [bad.row for bad in self.failed])
 
     @cached_property
     def review(self) -> Review:

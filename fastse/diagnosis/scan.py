@@ -28,7 +28,7 @@ def diagnose_case(case: Case, identify: str) -> DiagnosisAssessment:
             start = CorrectedEstimate(
                 Case(case.network, [survey.remaining(scan)], survey.settings, survey.threshold)
             )
-        found = find_corrections(start, identify, rounds, survey.hypotheses(start.case) if survey else ())
+        found = find_corrections(start, identify, rounds, survey.balances if survey else ())
         return DiagnosisAssessment(first.solution, start.solution, *found, (), scan.value, survey)
 
     def brief() -> DiagnosisAssessment | None:

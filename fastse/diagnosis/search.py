@@ -1,31 +1,39 @@
 """Rank the hypotheses, confirm the best by estimating again, correct one, and repeat."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from fastse.base.arrays import flags
 from fastse.base.significance import ABOUT_AS_WELL, GROSS, SENSELESS
 from fastse.diagnosis.substations import SubstationSearch
-from fastse.hypotheses.corrected import CorrectedEstimate, Hypothesis
+from fastse.hypotheses.corrected import CorrectedEstimate, Hypothesis, is_dragged
 from fastse.hypotheses.findings import Alternative, Finding, with_alternatives
 from fastse.hypotheses.kinds import KINDS
+from fastse.hypotheses.kinds.bad_measurement import BadMeters
 from fastse.hypotheses.limits import FEW, MOST_ROUNDS, SEVERAL
 from fastse.hypotheses.parameters import WrongParameter
 from fastse.hypotheses.screen import Lead, significant_leads
 from fastse.hypotheses.search import by_cost, extra_cost, improves, is_alternative, is_tie, prune, search
+from fastse.hypotheses.survey.topology import Balances
 
 _WORST_LINEAR_ERROR = 0.3  # of a lead's reduction; one that misses by more has the wrong columns
 
 
+class Made(NamedTuple):
+    """How a correction stood when it was made."""
+
+    reduction: float
+    alternatives: list[Alternative]
+    had_rivals: bool  # whether another hypothesis would have gained nearly as much
+
+
 @dataclass(frozen=True)
 class Conclusion:
-    """An estimate, and for each correction the objective reduction and the rivals when it was made."""
-
     estimate: CorrectedEstimate
-    made: Mapping[Hypothesis, tuple[float, list[Alternative]]]
+    made: Mapping[Hypothesis, Made]
     stands_out: bool = True  # whether the last correction does
 
     @property
@@ -39,12 +47,14 @@ class Conclusion:
     @property
     def findings(self) -> Iterator[Finding]:
         """They are sized last, when nothing else bends the estimate."""
-        found = {one: one.findings(self.estimate, self.made[one][0]) for one in self.estimate.corrections}
+        found = {
+            one: one.findings(self.estimate, self.made[one].reduction) for one in self.estimate.corrections
+        }
         named = {(finding.kind, finding.element) for findings in found.values() for finding in findings}
         for correction, findings in found.items():
             for k, finding in enumerate(findings):
                 rivals = []
-                for others, tied in self.made[correction][1]:
+                for others, tied in self.made[correction].alternatives:
                     others = others[k : k + 1] if len(others) == len(findings) else others  # P for P
                     # What a later round found to be wrong as well is no longer a rival.
                     others = tuple(other for other in others if (other.kind, other.element) not in named)
@@ -53,27 +63,30 @@ class Conclusion:
 
 
 def find_corrections(
-    first: CorrectedEstimate, identify: str, rounds: int, suggested: Sequence[Hypothesis] = ()
+    first: CorrectedEstimate, identify: str, rounds: int, balances: Sequence[Balances] = ()
 ) -> tuple[Conclusion, bool]:
     """And whether the search has settled. In a scan that is off everywhere, some correction always gains. So
     one is kept only if it, or a later one, stands out."""
     start, propose = (
         Conclusion(first, {}),
-        partial(_corrected, substations=SubstationSearch(identify), suggested=suggested),
+        partial(_corrected, substations=SubstationSearch(identify), balances=balances),
     )
     best, settled = search(start, propose, accept=lambda new, _: new.stands_out, patience=2, rounds=rounds)
     if best is start or not best.estimate.is_credible(first):
         return start, settled
+    if settled and not first.case.settings.conditions.is_ideal:
+        of_model = [one for one in best.estimate.corrections[:-1] if not isinstance(one, BadMeters)]
+        best = prune(best, of_model, lambda whole, one: _reconsidered(whole, one, propose))
     return prune(best, dict.fromkeys(best.estimate.corrections[:-1] * settled), _simpler), settled
 
 
 def _corrected(
-    last: Conclusion, substations: SubstationSearch, suggested: Sequence[Hypothesis]
+    last: Conclusion, substations: SubstationSearch, balances: Sequence[Balances]
 ) -> Iterator[Conclusion]:
     """With the best further correction, if there is one."""
     before = last.estimate
     if not (
-        better := by_cost(one for one in _confirmed(before, substations, suggested) if improves(one, before))
+        better := by_cost(one for one in _confirmed(before, substations, balances) if improves(one, before))
     ):
         return
     best, rivals = better[0], list[Alternative]()
@@ -85,8 +98,12 @@ def _corrected(
             found = rival.findings(other, before.misfit - other.misfit)
             rivals.append(Alternative(tuple(found), is_tie(extra)))
     refitted = set(before.corrections) - set(best.corrections)
-    statistic = before.misfit - best.misfit + sum(last.made[old][0] for old in refitted)
-    yield Conclusion(best, {**last.made, correction: (statistic, rivals)}, _stands_out(before, best))
+    statistic = before.misfit - best.misfit + sum(last.made[old].reduction for old in refitted)
+    least = (1 - _WORST_LINEAR_ERROR) * extra_cost(before, best)
+    had_rivals = any(extra_cost(before, other) > least for other in better[1:])
+    yield Conclusion(
+        best, {**last.made, correction: Made(statistic, rivals, had_rivals)}, _stands_out(before, best)
+    )
 
 
 def _stands_out(before: CorrectedEstimate, after: CorrectedEstimate) -> bool:
@@ -98,16 +115,16 @@ def _stands_out(before: CorrectedEstimate, after: CorrectedEstimate) -> bool:
 
 
 def _confirmed(
-    estimate: CorrectedEstimate, substations: SubstationSearch, suggested: Sequence[Hypothesis]
+    estimate: CorrectedEstimate, substations: SubstationSearch, balances: Sequence[Balances]
 ) -> Iterator[CorrectedEstimate]:
-    """Estimates for any wrong switch statuses, for what is suggested near the best lead, and for that lead
-    and those that explain the same."""
+    """Estimates for any wrong switch statuses, for the changes of topology that the flows allow, and for the
+    best lead and those that explain the same."""
     leads, explain_the_same = significant_leads(estimate, KINDS)
     if best := substations.corrected(estimate, suspicious=bool(leads)):
         yield best
     leader: Lead | None = None
     tried: set[Hypothesis] = set()
-    ready = _near_the_best(leads, estimate, suggested)
+    ready = _allowed_by_the_flows(estimate, balances, leads)
     for confirmed in filter(None, (hypothesis.confirm(estimate) for hypothesis in ready)):
         yield confirmed
         best = confirmed if not best or improves(confirmed, best) else best
@@ -134,27 +151,27 @@ def _confirmed(
         if best and isinstance(hypothesis, WrongParameter) and hypothesis.unknowns > 1:
             behind = np.subtract([extra_cost(confirmed, best), confirmed.misfit - best.misfit], ABOUT_AS_WELL)
             ruled_out += [] if is_alternative(*behind) else [hypothesis]
-        # A lead sets the standard only if it does about what the linear test promised.
-        if extra_cost(estimate, confirmed) > _least_gain(lead) and (not best or improves(confirmed, best)):
+        # A lead sets the standard only if it does about what the linear test promised. Dragged parameters
+        # have taken part of that gain already, so then it must let them go back.
+        does_its_part = extra_cost(estimate, confirmed) > _least_gain(lead)
+        does_its_part |= (
+            is_dragged(estimate.solution) and confirmed.converged and not is_dragged(confirmed.solution)
+        )
+        if does_its_part and (not best or improves(confirmed, best)):
             leader, best = leader or lead, confirmed
 
 
-def _near_the_best(
-    leads: list[Lead], estimate: CorrectedEstimate, suggested: Sequence[Hypothesis]
+def _allowed_by_the_flows(
+    estimate: CorrectedEstimate, balances: Sequence[Balances], leads: list[Lead]
 ) -> list[Hypothesis]:
-    """Those that are still open, at or next to the elements of the few best leads."""
-    if not (leads and suggested):
+    """The few most promising, if they could explain much of what the best lead does."""
+    if not leads:
         return []
-    ends = estimate.network.branch_ends
-    near = flags(
-        estimate.plan.topology.size, np.concatenate([lead.hypothesis.buses(estimate) for lead in leads[:FEW]])
+    allowed = sorted(
+        (lead for at_bus in balances for lead in at_bus.leads(estimate)), key=lambda lead: -lead.promise
     )
-    near[ends[near[ends].any(1)]] = True
-    return [
-        one
-        for one in suggested
-        if near[one.buses(estimate)].any() and not any(map(one.repeats, estimate.corrections))
-    ]
+    least = _WORST_LINEAR_ERROR * leads[0].promise
+    return list(dict.fromkeys(lead.hypothesis for lead in allowed if lead.promise > least))[:FEW]
 
 
 def _least_gain(lead: Lead) -> float:
@@ -170,3 +187,15 @@ def _simpler(whole: Conclusion, correction: Hypothesis) -> Iterator[Conclusion]:
     made = {**whole.made, **dict.fromkeys(parts, whole.made[correction])}
     for corrections in (others, *((*others, part) for part in parts)):
         yield replace(whole, estimate=CorrectedEstimate(estimate.case, corrections, estimate), made=made)
+
+
+def _reconsidered(
+    whole: Conclusion, correction: Hypothesis, propose: Callable[[Conclusion], Iterator[Conclusion]]
+) -> Iterator[Conclusion]:
+    """As it is, or with the best correction in this one's place now that the later ones are made.
+
+    Where meters fail often, the wrong one of two rivals may have won by absorbing part of a meter's error.
+    """
+    yield whole
+    if correction in whole.estimate.corrections and whole.made[correction].had_rivals:
+        yield from propose(next(_simpler(whole, correction)))

@@ -20,8 +20,11 @@ from fastse.engine.rows import NO_VOLTAGE
 from fastse.engine.setup import Setup
 from fastse.engine.solution import Solution
 from fastse.hypotheses.findings import Finding
+from fastse.hypotheses.limits import SEVERAL
+from fastse.model.conditions import IDEAL
 from fastse.model.measurements import Measurements, rows_with
 from fastse.model.network import Network
+from fastse_kernels.problem import CONVERGED
 
 
 @dataclass(frozen=True)
@@ -29,7 +32,6 @@ class Hypothesis:
     """An error, and the correction that would remove it. Each of the `kinds` derives from this."""
 
     kind: ClassVar[str]
-    element_type: ClassVar[str] = "branch"
     needs_new_plan: ClassVar[bool] = False
 
     element: int  # a position in the network or the scan
@@ -39,18 +41,6 @@ class Hypothesis:
 
     def applied_to(self, network: Network) -> Network:
         return network
-
-    def buses(self, estimate: CorrectedEstimate) -> Indices:
-        """Where it is."""
-        network, at_meters = estimate.network, estimate.plan.meters.bus
-        ends = {
-            "branch": network.branch_ends,
-            "switch": network.switch_ends,
-            "measurement": at_meters[:, None],
-        }
-        return np.asarray(
-            ends[self.element_type][self.element] if self.element_type in ends else [self.element]
-        )
 
     def confirm(self, estimate: CorrectedEstimate) -> CorrectedEstimate | None:
         """The estimate with this correction as its last; None if it turns out impossible."""
@@ -146,7 +136,24 @@ class CorrectedEstimate:
     def covariances(self) -> Iterator[Covariance]:
         """Those of a series are not kept, for their size."""
         for solution in self.solutions:
-            yield solution.fresh_covariance() if self.case.is_series else solution.best_covariance
+            yield solution.fresh_covariance() if self.case.is_series else self._at_the_model
+
+    @cached_property
+    def _at_the_model(self) -> Covariance:
+        """A hypothesis's columns are those of the model. So if its parameters have been dragged away, the
+        problem is linearized at the estimate that holds them."""
+        solution, plan = self.solution, self.plan
+        if not (solution.converged and is_dragged(solution)):
+            return solution.best_covariance
+        held = Plan(plan.network, plan.meters, replace(plan.settings, conditions=IDEAL))
+        setup = Setup(held, held.rows.given(solution.setup.present[plan.rows.of_meter]))
+        rough = solve(
+            setup, held.rows.measured(self.case.scans[0].value), thorough=False
+        )  # it need not converge
+        state = replace(rough, outcome=CONVERGED).state_for(plan)
+        if state is None or not (np.isfinite(state).all() and rough.plausible):
+            return solution.covariance
+        return Covariance(solution.setup, solution.problem, state, 0 * solution.multiplier)
 
     @cached_property
     def unused_misfit(self) -> Floats:
@@ -178,14 +185,12 @@ class CorrectedEstimate:
     @cached_property
     def may_change_status(self) -> Flags:
         """The branches that could be connected, or that no plain flow shows to be."""
-        plan, network, scan, on = self.plan, self.network, self.plan.meters.scan, self.plan.topology.branch_on
-        flowing = (plan.meters.against_zero(plan.dc)[1] > self.case.plain**2) & ~self.left_out
-        flowing &= rows_with(scan, "element_type", "branch") & ~rows_with(scan, "kind", "vm")
+        plan, network, on = self.plan, self.network, self.plan.topology.branch_on
         has_impedance = (network.branches.x_pu != 0) | ((network.branches.r_pu != 0) & (not plan.dc))
         connectable = network.buses.in_service[network.branch_ends].all(1) & has_impedance
         # A branch between switches has its status in them.
         switched = flags(len(network.buses), network.switch_ends)[network.branch_ends].all(1)
-        return np.where(on, ~flags(on.size, plan.meters.element[flowing]) & ~switched, connectable)
+        return np.where(on, ~shown_flowing(plan, self.left_out) & ~switched, connectable)
 
     @cached_property
     def misfit(self) -> float:
@@ -222,6 +227,26 @@ def _objective(solution: Solution) -> float:
     return solution.misfit if solution.converged else solution.best_covariance.objective
 
 
+def shown_flowing(plan: Plan, left_out: Flags) -> Flags:
+    """The branches in which a meter that is not left out reads a plain flow."""
+    scan = plan.meters.scan
+    flowing = (
+        plan.meters.against_zero(plan.dc)[1] > significance.plain_deviations(len(scan)) ** 2
+    ) & ~left_out
+    flowing &= rows_with(scan, "element_type", "branch") & ~rows_with(scan, "kind", "vm")
+    return flags(len(plan.network.branches), plan.meters.element[flowing])
+
+
+def is_dragged(solution: Solution) -> bool:
+    """Whether a gross error has moved a parameter far beyond its drift. It may have all but opened a
+    branch."""
+    parameters = solution.setup.plan.parameters
+    if not parameters:
+        return False
+    errors = np.abs(solution.state[parameters.variables]) * ~parameters.free
+    return bool((errors > SEVERAL * parameters.std).any())
+
+
 def start_from(before: Solution, plan: Plan) -> Floats | None:
     """Its state as a start for this plan, unless a gross error has bent it out of shape."""
-    return before.state_for(plan) if before.objective < GROSS else None
+    return before.state_for(plan) if before.objective < GROSS and not is_dragged(before) else None

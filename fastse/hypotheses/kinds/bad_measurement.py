@@ -20,7 +20,7 @@ from fastse.model.element_names import ElementNames, meter_name, own_sign
 
 
 class BadMeters(Hypothesis):
-    kind, element_type = "bad_measurement", "measurement"
+    kind = "bad_measurement"
 
     @classmethod
     def leads(cls, screen: Screen) -> Iterator[Lead]:

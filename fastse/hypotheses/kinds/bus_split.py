@@ -24,7 +24,7 @@ from fastse.model.network import Buses, Generators, Network
 
 @dataclass(frozen=True)
 class BusSplit(Hypothesis):
-    kind, element_type, needs_new_plan = "bus_split", "bus", True
+    kind, needs_new_plan = "bus_split", True
 
     feeders: tuple[int, ...] = ()  # the branch ends that move to the new bus
     shares_injection: bool = False  # whether the new bus takes an unknown part of the load
@@ -131,7 +131,9 @@ def _is_apart(corrected: CorrectedEstimate) -> bool:
     split = corrected.corrections[-1]
     assert isinstance(split, BusSplit)
     size, std, _ = _step(corrected, split)
-    return not abs(size) <= FITS * std
+    if np.isnan(size):  # the bars are in two islands, or one is not estimated
+        return corrected.case.settings.conditions.is_ideal or corrected.solution.setup.estimated[-1]
+    return abs(size) > FITS * std
 
 
 def _best_subset(evidence: Evidence) -> Flags:

@@ -16,7 +16,7 @@ from fastse.model.network import Network
 class WrongSwitchStatus(Hypothesis):
     """Coestimation finds these as a set, and so also brings their findings."""
 
-    kind, element_type, needs_new_plan = "switch_status", "switch", True
+    kind, needs_new_plan = "switch_status", True
 
     switches: tuple[int, ...] = ()
     withheld: tuple[int, ...] = ()  # of those, the ones that the estimate assumes but the data do not prove

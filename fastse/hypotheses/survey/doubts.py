@@ -6,10 +6,12 @@ import numpy as np
 
 from fastse.base.arrays import flags, where
 from fastse.base.columns import Flags, Indices
-from fastse.base.significance import FEWEST, plain_deviations
+from fastse.base.significance import DECISIVE_ODDS, FEWEST, plain_deviations
+from fastse.engine.nominal import HIGHEST
 from fastse.engine.parameters import REACTANCE
 from fastse.engine.plan import Plan
-from fastse.engine.rows import both_rows
+from fastse.engine.rows import any_row
+from fastse.hypotheses.corrected import shown_flowing
 from fastse.hypotheses.modes import FITS
 from fastse.hypotheses.survey.clusters import Rival
 from fastse.hypotheses.survey.fit import RobustFit
@@ -19,32 +21,43 @@ from fastse.model.measurements import rows_with
 
 def troubled_nodes(fit: RobustFit, near: Neighbourhoods, suspects: Mapping[int, list[Rival]]) -> Flags:
     """The nodes with any sign of a wrong model."""
-    plan, rows = fit.plan, np.array(list(suspects), int)
-    of_model = [
-        row for row, rivals in suspects.items() if not fit.is_meter[row] or _may_be_a_status(fit, row, rivals)
-    ]
+    plan, rows = fit.plan, fit.plan.rows
+    blamed = np.isin(rows.of_meter, list(suspects))
+    # A row of the model counts even if meters have since won over it by a little.
+    of_model = (fit.suspect | flags(rows.count, np.array(list(suspects), int))) & ~fit.is_meter
+    opens = _rows_that_open(plan, blamed)
+    for row, rivals in suspects.items():
+        for rival in rivals:
+            reads_zero = fit.misfit(np.array([row])).if_zero[0] < FITS
+            as_if_open = opens[rival.row] and (reads_zero or abs(rival.error + 1) < FITS * rival.std)
+            of_model[[row, rival.row]] |= as_if_open or rival.row // 2 in rows.status_sites
     troubled = flags(near.size, near.of_row[of_model])
     if parameters := plan.parameters:
-        wrong = np.isin(plan.rows.parameter_sites, np.array(of_model, int) // 2)
-        troubled[near.of_bus[parameters.ends[parameters.pair[wrong]]]] = True
-    blamed = np.isin(plan.rows.of_meter, rows)
+        troubled[near.of_bus[parameters.ends[parameters.pair[any_row(of_model)[rows.parameter_sites]]]]] = (
+            True
+        )
     troubled[near.of_bus[_disputing_what_is_off(plan, blamed)]] = True
     troubled[near.of_bus[plan.meters.bus[_in_failing_groups(plan, blamed)]]] = True
     return troubled
 
 
-def _may_be_a_status(fit: RobustFit, row: int, rivals: list[Rival]) -> bool:
-    """Whether a switch's status would do instead, or a branch that has lost all its admittance."""
-    rows, parameters = fit.plan.rows, fit.plan.parameters
-    reactances = (
-        both_rows(rows.parameter_sites)[parameters.kind == REACTANCE] if parameters and rivals else ()
+def _rows_that_open(plan: Plan, blamed: Flags) -> Flags:
+    """The priors of the reactances whose branches may be open, as no trusted meter shows a flow in them."""
+    opens, parameters = np.zeros(plan.rows.count, bool), plan.parameters
+    if parameters:
+        is_reactance = parameters.kind[:, 0] == REACTANCE
+        flowing = shown_flowing(plan, blamed)[parameters.element[is_reactance]]
+        opens[2 * plan.rows.parameter_sites[is_reactance]] = ~flowing
+    return opens
+
+
+def beyond_doubt(fit: RobustFit) -> Flags:
+    """The readings that no error in the model would give: a reversed sign, or a voltage far too high."""
+    rows, misfit = fit.plan.rows, fit.misfit(slice(None))
+    too_high = flags(rows.count, rows.of_meter[fit.plan.meters.voltmeters]) & (
+        misfit.reading > HIGHEST * misfit.estimate
     )
-    reads_zero = fit.measured[row] ** 2 < FITS**2 * fit.variance[row]
-    return any(
-        rival.row // 2 in rows.status_sites
-        or ((reads_zero or abs(rival.error + 1) < FITS * rival.std) and rival.row in reactances)
-        for rival in rivals
-    )
+    return fit.is_meter & (too_high | ((misfit.if_reversed < FITS) & (misfit.if_zero > DECISIVE_ODDS)))
 
 
 def _disputing_what_is_off(plan: Plan, blamed: Flags) -> Indices:

@@ -20,6 +20,7 @@ from fastse.engine.setup import Setup
 from fastse.engine.start import cold_start, linear_problem, no_load_state
 from fastse.engine.start_weights import reweighted
 from fastse.hypotheses.limits import FEW, SEVERAL
+from fastse.hypotheses.modes import Misfit
 from fastse_kernels.problem import CONVERGED, ITERATION_LIMIT, Problem
 
 _LOOSENING = 100.0  # of a suspect's deviation, which leaves it a ten-thousandth of its weight
@@ -128,6 +129,11 @@ class RobustFit:
         with np.errstate(invalid="ignore"):  # of the rows that are not in use
             self.spread = np.where(self.suspect, (inverse - self.loose).clip(0) + self.variance, inverse)
         self.statistic = quotient(self.error**2, self.spread) * self.checked
+
+    def misfit(self, rows: Indices | slice) -> Misfit:
+        return Misfit(
+            self.measured[rows], self.error[rows], *np.sqrt([self.spread[rows], self.variance[rows]])
+        )
 
     def could_be_checked(self, information: Floats) -> Flags:
         """With this diagonal of V."""

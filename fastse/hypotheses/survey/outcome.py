@@ -5,24 +5,23 @@ from dataclasses import dataclass
 import numpy as np
 
 from fastse.base.arrays import flags
-from fastse.base.columns import Flags, Floats
+from fastse.base.columns import Floats
+from fastse.base.significance import ABOUT_AS_WELL, critical_value
 from fastse.engine.fitting import solve
 from fastse.engine.parameters import CHARGING, RESISTANCE, SHUNT, TAP
 from fastse.engine.plan import Plan, Settings
+from fastse.engine.setup import Setup
 from fastse.engine.solution import Solution
 from fastse.hypotheses.bad_data import BadRow, measured_against
-from fastse.hypotheses.corrected import Case, Hypothesis
 from fastse.hypotheses.findings import Alternative, Finding
 from fastse.hypotheses.kinds.bad_measurement import meter_finding
-from fastse.hypotheses.kinds.branch_status import WrongBranchStatus
-from fastse.hypotheses.kinds.bus_split import BusSplit
 from fastse.hypotheses.kinds.impedance import WrongImpedance
 from fastse.hypotheses.kinds.shunt import WrongShunt
 from fastse.hypotheses.kinds.tap import WrongTap
 from fastse.hypotheses.limits import SAMPLE, SEVERAL
 from fastse.hypotheses.parameters import WrongParameter
 from fastse.hypotheses.survey.clusters import Rival
-from fastse.hypotheses.survey.topology import Suggestion
+from fastse.hypotheses.survey.topology import Balances
 from fastse.model.measurements import Measurements
 
 
@@ -34,7 +33,7 @@ class Survey:
     failed: dict[int, list[Rival]]  # by meter: the rows of that plan which would do in its place
     doubted: int  # the suspects that are left to the exact searches
     is_widespread: bool  # whether a whole class of readings misfits
-    suggested: tuple[Suggestion, ...]
+    balances: tuple[Balances, ...]
 
     @property
     def is_needed(self) -> bool:
@@ -47,33 +46,27 @@ class Survey:
         """Whether the model is wrong in so much of the network that the conditions may only reflect that."""
         return self.doubted * SAMPLE > self.plan.rows.of_meter.size
 
-    @property
-    def failed_meters(self) -> Flags:
-        return flags(self.plan.rows.of_meter.size, np.array(list(self.failed), int))
-
-    def hypotheses(self, case: Case) -> list[Hypothesis]:
-        """The changes of topology that are suggested, with their penalties in the case that remains."""
-        return [
-            BusSplit.passive(case, element, feeders)
-            if feeders
-            else WrongBranchStatus(element, WrongBranchStatus.penalty_in(case))
-            for element, feeders in self.suggested
-        ]
-
     def remaining(self, scan: Measurements) -> Measurements:
         """With the real deviations, and without the failed meters' readings."""
         scan = self.settings.conditions.applied_to(scan)
-        return scan.replace(value=np.where(self.failed_meters, np.nan, scan.value)) if self.failed else scan
+        return scan.replace(
+            value=np.where(flags(len(scan), np.array(list(self.failed), int)), np.nan, scan.value)
+        )
 
     def against(self, solution: Solution, values: Floats) -> tuple[Solution, list[BadRow]]:
-        """An estimate from the `remaining` readings, with the residuals of the failed meters; and their
-        errors."""
-        plan = solution.setup.plan
-        out = [BadRow(row, removed=True) for row in plan.rows.of_meter[list(self.failed)].tolist()]
+        """From an estimate of the `remaining` readings: the one that also has the residuals of the failed
+        meters, and their errors. A meter that fits the corrected model after all is taken back."""
+        setup, rows = solution.setup, solution.setup.plan.rows
+        out = [BadRow(row, removed=True) for row in rows.of_meter[list(self.failed)].tolist()]
         if not (out and solution.converged):
             return solution, out
-        solution = solve(solution.setup, plan.rows.measured(values), solution.state_for(plan))
-        return solution, measured_against(solution, out)
+        solution = solve(setup, measured := rows.measured(values), solution.state_for(setup.plan))
+        limit = critical_value(values.size, 1, self.threshold) - ABOUT_AS_WELL
+        out = measured_against(solution, out)
+        if good := [bad.row for bad in out if bad.statistic < limit]:
+            setup = Setup(setup.plan, setup.present | (flags(rows.count, np.array(good)) & rows.usable))
+            solution = solve(setup, measured, solution.state_for(setup.plan))
+        return solution, [bad for bad in out if not bad.statistic < limit]
 
     @property
     def rivals(self) -> dict[int, list[Alternative]]:

@@ -25,11 +25,11 @@ from fastse.engine.solution import Solution
 from fastse.hypotheses.evidence import Evidence
 from fastse.hypotheses.limits import MOST_ROUNDS, SEVERAL
 from fastse.hypotheses.survey.clusters import Rival, clusters_of, prior
-from fastse.hypotheses.survey.doubts import troubled_nodes
+from fastse.hypotheses.survey.doubts import beyond_doubt, troubled_nodes
 from fastse.hypotheses.survey.fit import RobustFit
 from fastse.hypotheses.survey.neighbourhoods import Neighbourhoods
 from fastse.hypotheses.survey.outcome import Survey
-from fastse.hypotheses.survey.topology import changes_of_topology
+from fastse.hypotheses.survey.topology import balances
 from fastse.hypotheses.survey.variances import NEARLY_EXACT, Components, tail_dof, tail_limit
 from fastse.model.conditions import IDEAL, Conditions, Uncertainty
 from fastse.model.measurements import Measurements, word_codes
@@ -150,6 +150,7 @@ class _Search:
                 suspects |= cluster
         troubled = troubled_nodes(fit, near, suspects)
         doubtful = flags(rows.count, np.array(list(suspects), int)) & near.around(troubled)[near.of_row]
+        doubtful &= ~beyond_doubt(fit)
         meter_of_row = np.full(rows.count, -1)
         meter_of_row[rows.of_meter] = np.arange(rows.of_meter.size)
         return Survey(
@@ -159,7 +160,7 @@ class _Search:
             {int(meter_of_row[row]): rivals for row, rivals in suspects.items() if not doubtful[row]},
             int(doubtful.sum()),
             _is_widespread(fit, self._conditions),
-            tuple(changes_of_topology(fit, troubled[near.of_bus])),
+            tuple(balances(fit, troubled[near.of_bus])),
         )
 
 
