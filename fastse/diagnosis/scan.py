@@ -2,6 +2,7 @@
 
 from functools import cache
 
+from fastse.diagnosis.regions import corrected_by_regions
 from fastse.diagnosis.result import DiagnosisAssessment
 from fastse.diagnosis.search import Conclusion, find_corrections
 from fastse.engine.consistency import require_consistent
@@ -28,7 +29,8 @@ def diagnose_case(case: Case, identify: str) -> DiagnosisAssessment:
             start = CorrectedEstimate(
                 Case(case.network, [survey.remaining(scan)], survey.settings, survey.threshold)
             )
-        found = find_corrections(start, identify, rounds, survey.balances if survey else ())
+        begun = corrected_by_regions(start, survey, identify) if survey else Conclusion(start, {})
+        found = find_corrections(begun, identify, rounds, survey.balances if survey else ())
         return DiagnosisAssessment(first.solution, start.solution, *found, (), scan.value, survey)
 
     def brief() -> DiagnosisAssessment | None:

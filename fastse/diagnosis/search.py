@@ -63,21 +63,31 @@ class Conclusion:
 
 
 def find_corrections(
-    first: CorrectedEstimate, identify: str, rounds: int, balances: Sequence[Balances] = ()
+    start: Conclusion, identify: str, rounds: int, balances: Sequence[Balances] = ()
 ) -> tuple[Conclusion, bool]:
     """And whether the search has settled. In a scan that is off everywhere, some correction always gains. So
     one is kept only if it, or a later one, stands out."""
-    start, propose = (
-        Conclusion(first, {}),
+    first, propose = (
+        start.estimate,
         partial(_corrected, substations=SubstationSearch(identify), balances=balances),
     )
     best, settled = search(start, propose, accept=lambda new, _: new.stands_out, patience=2, rounds=rounds)
     if best is start or not best.estimate.is_credible(first):
         return start, settled
-    if settled and not first.case.settings.conditions.is_ideal:
-        of_model = [one for one in best.estimate.corrections[:-1] if not isinstance(one, BadMeters)]
+    if not settled:
+        return best, False
+    if not first.case.settings.conditions.is_ideal:
+        of_model = [one for one in _in_question(best, start) if not isinstance(one, BadMeters)]
         best = prune(best, of_model, lambda whole, one: _reconsidered(whole, one, propose))
-    return prune(best, dict.fromkeys(best.estimate.corrections[:-1] * settled), _simpler), settled
+    return prune(best, _in_question(best, start), _simpler), True
+
+
+def _in_question(best: Conclusion, start: Conclusion) -> list[Hypothesis]:
+    """The corrections that a later one may have made needless. Of those that the search began with, which may
+    be thousands, only a few in the model are."""
+    earlier = dict.fromkeys(best.estimate.corrections[:-1])
+    inherited = [one for one in earlier if one in start.made and not isinstance(one, BadMeters)]
+    return inherited[-SEVERAL:] + [one for one in earlier if one not in start.made]
 
 
 def _corrected(

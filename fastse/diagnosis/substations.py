@@ -1,7 +1,5 @@
 """Stage two of Coelho's method: opening the suspect substations inside the relevant sub-network."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from fastse.base.arrays import components
@@ -11,7 +9,7 @@ from fastse.base.significance import SENSELESS
 from fastse.coestimation.case import StatusCase, StatusEstimate
 from fastse.coestimation.identification import identify_statuses
 from fastse.diagnosis.zones import find_zones
-from fastse.engine.reduction import cut_out, with_taps_of
+from fastse.engine.reduction import cut_out, settings_for
 from fastse.hypotheses.corrected import CorrectedEstimate
 from fastse.hypotheses.findings import strongest_first
 from fastse.hypotheses.kinds.switch_status import WrongSwitchStatus
@@ -62,10 +60,7 @@ class SubstationSearch:
 
     def _in(self, estimate: CorrectedEstimate, part: Network, scan: Measurements) -> CorrectedEstimate | None:
         """The whole estimate, with the statuses reversed that are wrong in all or part of the network."""
-        case, whole, settings = estimate.case, estimate.network, with_taps_of(part, estimate.plan)
-        if settings.zero_injection is not None:
-            buses = locate(part.buses.id, whole.buses.id[settings.zero_injection])
-            settings = replace(settings, zero_injection=np.setdiff1d(buses[buses >= 0], part.generator_bus))
+        case, whole, settings = estimate.case, estimate.network, settings_for(part, estimate.plan)
         own = StatusCase(part, scan, settings, case.threshold)
         _, review = identify_statuses(StatusEstimate(own, own.reported), self._identify)
         if not (found := strongest_first(review.findings)):

@@ -122,6 +122,15 @@ def with_taps_of(part: Network, plan: Plan) -> Settings:
     return replace(plan.settings, estimated_taps=tuple(taps[taps >= 0].tolist()))
 
 
+def settings_for(part: Network, plan: Plan) -> Settings:
+    """The plan's settings, for a part that has been cut out."""
+    settings = with_taps_of(part, plan)
+    if settings.zero_injection is None:
+        return settings
+    buses = locate(part.buses.id, plan.network.buses.id[settings.zero_injection])
+    return replace(settings, zero_injection=np.setdiff1d(buses[buses >= 0], part.generator_bus))
+
+
 def _scan_in_use(solution: Solution) -> Measurements:
     """The scan as solved, with the meters that were left out as missing."""
     plan = solution.setup.plan

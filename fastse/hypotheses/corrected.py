@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -32,6 +32,7 @@ class Hypothesis:
     """An error, and the correction that would remove it. Each of the `kinds` derives from this."""
 
     kind: ClassVar[str]
+    element_type: ClassVar[str] = "branch"
     needs_new_plan: ClassVar[bool] = False
 
     element: int  # a position in the network or the scan
@@ -41,6 +42,11 @@ class Hypothesis:
 
     def applied_to(self, network: Network) -> Network:
         return network
+
+    def renumbered(self, positions: Mapping[str, Indices]) -> Self:
+        """For a larger network and scan. `positions` are those of this one's elements there, by type."""
+        meters = tuple(positions["measurement"][list(self.meters)].tolist())
+        return replace(self, element=int(positions[self.element_type][self.element]), meters=meters)
 
     def confirm(self, estimate: CorrectedEstimate) -> CorrectedEstimate | None:
         """The estimate with this correction as its last; None if it turns out impossible."""

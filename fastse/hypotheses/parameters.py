@@ -35,7 +35,6 @@ def divisor(step: Floats) -> Floats:
 class WrongParameter(Hypothesis):
     """A kind names its `figures`, which are columns of the network's table, and the ways they may be off."""
 
-    element_type: ClassVar[str] = "branch"
     cause: ClassVar[str]  # such as "a wrong tap on"
     figures: ClassVar[Mapping[str, tuple[str, str]]]  # by column: its name in a sentence, and its unit
 

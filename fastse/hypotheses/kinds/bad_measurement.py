@@ -20,7 +20,7 @@ from fastse.model.element_names import ElementNames, meter_name, own_sign
 
 
 class BadMeters(Hypothesis):
-    kind = "bad_measurement"
+    kind, element_type = "bad_measurement", "measurement"
 
     @classmethod
     def leads(cls, screen: Screen) -> Iterator[Lead]:

@@ -1,7 +1,8 @@
 """A bus is really two, and some of its feeders are on a bar of their own."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from typing import Self
 
 import numpy as np
 
@@ -24,7 +25,7 @@ from fastse.model.network import Buses, Generators, Network
 
 @dataclass(frozen=True)
 class BusSplit(Hypothesis):
-    kind, needs_new_plan = "bus_split", True
+    kind, element_type, needs_new_plan = "bus_split", "bus", True
 
     feeders: tuple[int, ...] = ()  # the branch ends that move to the new bus
     shares_injection: bool = False  # whether the new bus takes an unknown part of the load
@@ -63,6 +64,12 @@ class BusSplit(Hypothesis):
         ends[list(self.feeders)] = len(buses) - 1
         branches = network.branches.replace(from_bus=buses.id[ends[::2]], to_bus=buses.id[ends[1::2]])
         return network.replace(buses=buses, branches=branches, generators=generators)
+
+    def renumbered(self, positions: Mapping[str, Indices]) -> Self:
+        branches, side = np.divmod(self.feeders, 2)
+        return replace(
+            super().renumbered(positions), feeders=tuple((2 * positions["branch"][branches] + side).tolist())
+        )
 
     def confirm(self, estimate: CorrectedEstimate) -> CorrectedEstimate | None:
         """This also settles the feeders that a step in voltage cannot place, such as radial ones.

@@ -1,9 +1,12 @@
 """Switches whose reported status is wrong."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from typing import Self
 
 import numpy as np
 
+from fastse.base.columns import Indices
 from fastse.base.text import capital
 from fastse.hypotheses.corrected import CorrectedEstimate, Hypothesis
 from fastse.hypotheses.findings import Claim, Finding, Size, stated
@@ -16,7 +19,7 @@ from fastse.model.network import Network
 class WrongSwitchStatus(Hypothesis):
     """Coestimation finds these as a set, and so also brings their findings."""
 
-    kind, needs_new_plan = "switch_status", True
+    kind, element_type, needs_new_plan = "switch_status", "switch", True
 
     switches: tuple[int, ...] = ()
     withheld: tuple[int, ...] = ()  # of those, the ones that the estimate assumes but the data do not prove
@@ -25,6 +28,12 @@ class WrongSwitchStatus(Hypothesis):
     def applied_to(self, network: Network) -> Network:
         which = list(self.switches)
         return with_values(network, "switch", which, closed=network.switches.closed[which] == 0)
+
+    def renumbered(self, positions: Mapping[str, Indices]) -> Self:
+        switches, withheld = (
+            tuple(positions["switch"][list(own)].tolist()) for own in (self.switches, self.withheld)
+        )
+        return replace(super().renumbered(positions), switches=switches, withheld=withheld)
 
     def findings(self, corrected: CorrectedEstimate, statistic: float) -> list[Finding]:
         """A switch that a later correction reversed again is as reported."""

@@ -31,7 +31,9 @@ def troubled_nodes(fit: RobustFit, near: Neighbourhoods, suspects: Mapping[int, 
             reads_zero = fit.misfit(np.array([row])).if_zero[0] < FITS
             as_if_open = opens[rival.row] and (reads_zero or abs(rival.error + 1) < FITS * rival.std)
             of_model[[row, rival.row]] |= as_if_open or rival.row // 2 in rows.status_sites
-    troubled = flags(near.size, near.of_row[of_model])
+    troubled = flags(
+        near.size, np.append(near.of_row[of_model], near.of_bus[_reading_as_if_open(fit, blamed)])
+    )
     if parameters := plan.parameters:
         troubled[near.of_bus[parameters.ends[parameters.pair[any_row(of_model)[rows.parameter_sites]]]]] = (
             True
@@ -39,6 +41,18 @@ def troubled_nodes(fit: RobustFit, near: Neighbourhoods, suspects: Mapping[int, 
     troubled[near.of_bus[_disputing_what_is_off(plan, blamed)]] = True
     troubled[near.of_bus[plan.meters.bus[_in_failing_groups(plan, blamed)]]] = True
     return troubled
+
+
+def _reading_as_if_open(fit: RobustFit, blamed: Flags) -> Indices:
+    """The ends of the branches on which several meters are blamed for reading zero, and none shows a flow."""
+    plan, meters = fit.plan, fit.plan.meters
+    zero = (
+        blamed
+        & (fit.misfit(plan.rows.of_meter).if_zero < FITS)
+        & rows_with(meters.scan, "element_type", "branch")
+    )
+    count = np.bincount(meters.element[zero], minlength=len(plan.network.branches))
+    return plan.network.branch_ends[(count > 1) & ~shown_flowing(plan, blamed)].ravel()
 
 
 def _rows_that_open(plan: Plan, blamed: Flags) -> Flags:

@@ -21,6 +21,7 @@ from fastse.engine.start import cold_start, linear_problem, no_load_state
 from fastse.engine.start_weights import reweighted
 from fastse.hypotheses.limits import FEW, SEVERAL
 from fastse.hypotheses.modes import Misfit
+from fastse_kernels.equations import PARAMETER
 from fastse_kernels.problem import CONVERGED, ITERATION_LIMIT, Problem
 
 _LOOSENING = 100.0  # of a suspect's deviation, which leaves it a ten-thousandth of its weight
@@ -60,6 +61,11 @@ class RobustFit:
         nominal[rows.of_meter[meters.voltmeters]] = plan.nominal.magnitude[meters.bus[meters.voltmeters]]
         self.suspect = self._testable & ((measured < LOWEST * nominal) | (measured > HIGHEST * nominal))
         self.read = np.where(self.suspect, nominal, self.measured)
+        # Nor does a live meter often read exactly zero. Two side by side would vouch for each other.
+        zero = (
+            self._testable & self.is_meter & (measured == 0) & ~self._is_angle & (rows.quantity != PARAMETER)
+        )
+        self.suspect |= zero & (SEVERAL * zero.sum() < self.is_meter.sum())
         self.converged = False
 
     @property

@@ -1,5 +1,7 @@
 """Which rows are near one another. A substation, with all its sections, counts as one node."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from fastse.base.arrays import as_int32, components, first_of_each, flags, where
@@ -40,6 +42,19 @@ class Neighbourhoods:
         for hop in range(_FAR):
             reach = np.maximum(reach, self._widened(reach) * (_FADING if fading and hop >= _NEAR else 1))
         return rows[(reach == own)[self.of_row[rows]]]
+
+    def regions(self, nodes: Flags, most: int) -> Iterator[Flags]:
+        """Sets of buses that do not overlap: the nearest to each cluster of these nodes, up to so many
+        nodes."""
+        joined = self.around(self.around(nodes))
+        label = components(self.size, self.links[joined[self.links].all(1)])
+        nearest, _, order = graphs.search(
+            as_int32(self.links).ravel(), as_int32(where(nodes)), self.size, True
+        )
+        order = order[: np.count_nonzero(nearest >= 0)]
+        for cluster in np.unique(label[nodes]).tolist():
+            own = order[label[nearest[order]] == cluster]
+            yield flags(self.size, own[: max(most, int(joined[own].sum()))])[self.of_bus]
 
     def clusters(self, rows: Indices) -> Indices:
         """For each node, a label for the nearest cluster of these rows, or -1. A cluster is a chain of

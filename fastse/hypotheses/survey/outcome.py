@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fastse.base.arrays import flags
-from fastse.base.columns import Floats
+from fastse.base.columns import Flags, Floats
 from fastse.base.significance import ABOUT_AS_WELL, critical_value
 from fastse.engine.fitting import solve
 from fastse.engine.parameters import CHARGING, RESISTANCE, SHUNT, TAP
@@ -33,6 +33,7 @@ class Survey:
     failed: dict[int, list[Rival]]  # by meter: the rows of that plan which would do in its place
     doubted: int  # the suspects that are left to the exact searches
     is_widespread: bool  # whether a whole class of readings misfits
+    troubled: Flags  # the buses round which they are
     balances: tuple[Balances, ...]
 
     @property

@@ -160,6 +160,7 @@ class _Search:
             {int(meter_of_row[row]): rivals for row, rivals in suspects.items() if not doubtful[row]},
             int(doubtful.sum()),
             _is_widespread(fit, self._conditions),
+            troubled[near.of_bus],
             tuple(balances(fit, troubled[near.of_bus])),
         )
 
