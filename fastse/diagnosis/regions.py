@@ -14,6 +14,7 @@ from fastse.base.ids import locate
 from fastse.diagnosis.search import Conclusion, Made, find_corrections
 from fastse.engine.reduction import cut_out, settings_for
 from fastse.hypotheses.corrected import Case, CorrectedEstimate, Hypothesis
+from fastse.hypotheses.limits import SEVERAL
 from fastse.hypotheses.survey.neighbourhoods import Neighbourhoods
 from fastse.hypotheses.survey.outcome import Survey
 from fastse.hypotheses.survey.topology import Balances
@@ -43,6 +44,9 @@ def _corrections_in(
         "switch": where(region[whole.switch_ends[:, 0]]),
         "measurement": locate(start.case.scans[0].id, scan.id),  # -1 for a flow across the boundary
     }
+    # A flow across the boundary that is only vaguely known says nothing, and would make the solves hard.
+    vague = scan.std_dev > SEVERAL * whole.base_mva / np.sqrt(start.plan.rows.power_weight)
+    scan = scan.replace(value=np.where(vague & (positions["measurement"] < 0), np.nan, scan.value))
     case = Case(part, [scan], settings_for(part, start.plan), float(np.sqrt(start.case.critical(1))))
     balances = list(_renumbered(survey.balances, positions))
     found = find_corrections(Conclusion(CorrectedEstimate(case), {}), identify, len(scan), balances)[0]

@@ -9,6 +9,7 @@ from fastse.base.arrays import as_int32, expand, flags, offsets
 from fastse.base.columns import Flags, Floats, Indices
 from fastse.engine.places import evaluate_sites, site_of_entry
 from fastse.engine.setup import Setup
+from fastse.engine.solver import log_determinant
 from fastse_kernels import ldl, tableau
 from fastse_kernels.equations import Grid, Sites
 from fastse_kernels.problem import Problem, linearize, objective
@@ -206,15 +207,12 @@ class Covariance:
 
         Unlike the objective, it can compare two sets of variances. It is J + ln |gain| + Σ ln R.
         """
-        pattern, split = self._solver.layout.pattern, self._work.split
-        first, decoupled = ldl.transforms(pattern, self._factor)
-        inverse_pivots = np.linalg.slogdet(self._factor[pattern.column_start[:-1]])[1].sum()
-        transforms = np.linalg.slogdet(
-            self._factor[first + np.flatnonzero(decoupled[: self._solver.layout.size])]
-        )[1].sum()
+        split, pattern = self._work.split, self._solver.layout.pattern
         # The tableau's determinant is the gain's, times κR for each kept row.
         shares = np.where(split.keep > 0, split.keep, split.fold)
-        return float(self.objective - inverse_pivots - 2 * transforms - np.log(shares[shares > 0]).sum())
+        return float(
+            self.objective + log_determinant(pattern, self._factor) - np.log(shares[shares > 0]).sum()
+        )
 
     @cached_property
     def multiplier_variance(self) -> Floats:

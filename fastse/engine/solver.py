@@ -14,6 +14,7 @@ from fastse.engine.layout import Layout
 from fastse.engine.places import new_point
 from fastse_kernels import gauss_newton, ldl
 from fastse_kernels.problem import CONVERGED, Problem, Work
+from fastse_kernels.symbolic import Pattern
 from fastse_kernels.tableau import Split, assemble_extended
 
 _STEPS_A_FACTOR = 2  # a factorization costs about as much as this many steps
@@ -191,3 +192,14 @@ def aligned_blocks(count: int, *, zeroed: bool = True) -> Floats:
     buffer = (np.zeros if zeroed else np.empty)(16 * count + 8)
     skip = -buffer.ctypes.data % 64 // 8
     return buffer[skip : skip + 16 * count].reshape(count, 4, 4)
+
+
+def log_determinant(pattern: Pattern, factor: Floats) -> float:
+    """ln |det K|, from a factor in the form that `ldl` describes."""
+    first, decoupled = ldl.transforms.py_func(pattern, factor)  # type: ignore[attr-defined]
+    pivots = pattern.column_start[:-1]
+    inverse, transform = (
+        np.linalg.slogdet(factor[k])[1].sum()
+        for k in (pivots, first + np.flatnonzero(decoupled[: pivots.size]))
+    )
+    return float(-inverse - 2 * transform)

@@ -12,7 +12,7 @@ import numpy as np
 from fastse.base import significance
 from fastse.base.arrays import flags
 from fastse.base.columns import Flags, Floats, Indices
-from fastse.base.significance import ABOUT_AS_WELL, DOUBLED, GROSS, SENSELESS, critical_value
+from fastse.base.significance import ABOUT_AS_WELL, DOUBLED, GROSS, SENSELESS, chi2_limit, critical_value
 from fastse.engine.covariance import Covariance
 from fastse.engine.fitting import solve
 from fastse.engine.plan import Plan, Settings
@@ -117,7 +117,13 @@ class CorrectedEstimate:
         for index, scan in enumerate(case.scans):
             self._setups.append(setup := self._setup(network, index, near))
             start = start_from(near.solutions[index], setup.plan) if near else None
-            solution = solve(setup, setup.plan.rows.measured(scan.value), start)
+            # With parameters to bend, further starts are slow and find only other ways of bending them.
+            thorough = (
+                not any(case.settings.conditions.parameter_std)
+                or setup.currents.size > 0
+                or setup.low_redundancy
+            )
+            solution = solve(setup, setup.plan.rows.measured(scan.value), start, thorough=thorough)
             self.solutions.append(solution.without_implausible())
         self.solution = self.solutions[-1]
         self.plan, self.network = self.solution.setup.plan, self.solution.setup.plan.network
@@ -223,6 +229,8 @@ class CorrectedEstimate:
         """Corrections that are bent to a scan which still makes no sense, as with wrong units, are not."""
         if not uncorrected.solution.setup.any_estimated and self.cost >= uncorrected.cost:
             return False  # nor are those that only make a bus observable
+        if self.misfit > DOUBLED * max(uncorrected.misfit, chi2_limit(self.solution.setup.dof)):
+            return False  # or that make it far worse, as a rule that weighs no evidence can
         return self.converged and (self.scatter <= SENSELESS or self.misfit < uncorrected.misfit / SENSELESS)
 
 

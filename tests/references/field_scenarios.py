@@ -7,6 +7,7 @@ from scipy.sparse.csgraph import connected_components
 
 import fastse
 from tests.references.fault_scenarios import graph, split, with_branch
+from tests.references.status_scenarios import substations
 
 MODES = ("reversed", "zero", "scaled")
 PLAIN_MW, PLAIN_DEG = 50.0, 1.5
@@ -31,7 +32,7 @@ class Scenario:
 class Field:
     """One installation: a real network that differs from its model, and meters with constant flaws."""
 
-    def __init__(self, network, seed, *, model_errors=1.0, failed=0.01, spread=0.4, gains=1.0, drawn=None):
+    def __init__(self, network, seed, *, model_errors=1.0, failed=0.01, spread=0.4, gains=1.0):
         self.random = random = np.random.default_rng(seed)
         branches = network.branches
         shares = {"x_pu": 0.02, "b_pu": 0.03, "r_pu": 0.05}
@@ -40,7 +41,7 @@ class Field:
             for name, share in shares.items()
         }
         # The case file is the real network, so that its power flow solves.
-        self.actual = drawn(network) if drawn else network
+        self.actual = network
         self.model = self.actual.replace(branches=self.actual.branches.replace(**off))
         full = fastse.simulate(self.actual, "full", metered_switches=0)
         place = np.char.add(np.char.add(full.element_type, full.element.astype(str)), full.side)
@@ -117,3 +118,30 @@ class Field:
 
 def _is_whole(network):
     return connected_components(graph(network), directed=False)[0] == 1
+
+
+def in_detail(name, layout, error, seed, **conditions):
+    """With every substation drawn breaker by breaker, and no meter on any switch.
+
+    `error` is None, or a method of `Substations` that makes a status plainly wrong.
+    """
+    drawn = substations(name, layout)
+    field = Field(drawn.network, seed, **conditions)
+    while error:
+        actual, reported = drawn.draw([getattr(drawn, error)], field.random)
+        networks = (
+            network.replace(switches=network.switches.replace(closed=closed))
+            for network, closed in ((field.actual, actual), (field.model, reported))
+        )
+        try:
+            scenario = field.read(*networks)
+        except fastse.PowerFlowError:
+            continue
+        truth, wrong = scenario.truth, actual != reported
+        angles = truth.va_deg[drawn.ends[wrong]]  # a line that is open at both ends has none of its own
+        if (np.abs(truth.switch_p_mw[wrong]) > PLAIN_MW).any() or np.nanmax(angles) - np.nanmin(
+            angles
+        ) > PLAIN_DEG:
+            scenario.kind, scenario.elements = "switch_status", tuple(drawn.network.switches.id[wrong])
+            return scenario
+    return field.read()

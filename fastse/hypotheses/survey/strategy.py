@@ -6,9 +6,9 @@ from typing import Protocol, TypeVar
 
 import numpy as np
 
-from fastse.base.significance import critical_value
+from fastse.base.significance import critical_value, robust_spread
 from fastse.engine.solution import Solution
-from fastse.hypotheses.limits import FEW
+from fastse.hypotheses.limits import FEW, SAMPLE
 from fastse.hypotheses.survey.neighbourhoods import Neighbourhoods
 from fastse.hypotheses.survey.outcome import Survey
 from fastse.hypotheses.survey.search import survey
@@ -44,7 +44,9 @@ def search_under_conditions(
     That gives None if it finds more than a few.
     """
     plan, as_stated = first.setup.plan, cache(lambda: search(None))
-    is_simple = not first.setup.any_estimated or _has_few_faults(first, threshold)
+    is_simple = not first.setup.any_estimated or (
+        _has_few_faults(first, threshold) and (brief is not None or not _misfits_in_general(first))
+    )
     if is_simple and (simple := (brief or as_stated)()):
         if simple.misreadings or simple.is_convincing:
             return simple
@@ -74,3 +76,13 @@ def _has_few_faults(first: Solution, threshold: float | None) -> bool:
     statistic = np.nan_to_num(first.best_covariance.normalized**2)
     excess = statistic - critical_value(statistic.size, 1, threshold)
     return (excess > 0).sum() <= FEW or Neighbourhoods(first.setup.plan).peaks(excess).size <= FEW
+
+
+def _misfits_in_general(first: Solution) -> bool:
+    """Whether the median meter is clearly noisier than stated, among so many that few faults seldom do
+    that."""
+    residuals = first.best_covariance.normalized[first.setup.plan.rows.of_meter]
+    residuals = residuals[np.isfinite(residuals)]
+    return residuals.size > FEW * SAMPLE and bool(
+        robust_spread(residuals) > 1 + FEW / np.sqrt(residuals.size)
+    )
