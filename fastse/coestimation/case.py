@@ -26,6 +26,7 @@ from fastse.hypotheses.limits import SEVERAL, SHORTLIST
 from fastse.hypotheses.modes import FAVOURED
 from fastse.hypotheses.search import search
 from fastse.hypotheses.switch_evidence import FLOW_VARIANCE, status_evidence, status_limit
+from fastse.model.conditions import Conditions
 from fastse.model.measurements import Measurements, rows_with
 from fastse.model.network import Network
 from fastse.model.prior import PriorStates
@@ -63,7 +64,8 @@ class StatusCase(Case):
         # A voltage near zero is outside any linearization, so such readings count only as live or dead.
         self.unread = read & is_vm & (scan.value * meters.scale < NO_VOLTAGE)
         # A voltmeter may be broken, but noise round exactly zero is a poor guess at what one would then read.
-        self.false_zero_penalty = 2 * self.meter_penalty
+        # In the field it is no rarer than any other failure.
+        self.false_zero_penalty = self.meter_penalty * (1 + settings.conditions.is_ideal)
         self.on_switch: Flags = read & ~is_vm & rows_with(scan, "element_type", "switch")
         # A current phasor near zero has no angle to be judged by.
         near_zero = read & meters.is_current & (self.against_zero < self.idle**2)
@@ -87,12 +89,23 @@ class StatusCase(Case):
         return self.given.replace(switches=self.given.switches.replace(closed=closed))
 
     def provisional(
-        self, closed: Flags | Floats, in_doubt: Flags, left_out: Flags, mean: Floats, variance: Variances
+        self,
+        closed: Flags | Floats,
+        in_doubt: Flags,
+        left_out: Flags,
+        mean: Floats,
+        variance: Variances,
+        conditions: Conditions,
     ) -> tuple[Setup, Floats]:
         """A setup and its values, in which a prior holds up whatever the statuses leave unconnected."""
         spread = np.repeat([variance, [FLOW_VARIANCE] * 2], [len(self.network.buses), closed.size], axis=0)
         prior = PriorStates(np.broadcast_to(mean[: len(spread)], spread.shape), spread)
-        plan = Plan(self.with_statuses(closed), self.meters, replace(self.settings, prior=prior), in_doubt)
+        plan = Plan(
+            self.with_statuses(closed),
+            self.meters,
+            replace(self.settings, prior=prior, conditions=conditions),
+            in_doubt,
+        )
         present = plan.rows.present(self.meters.scan.value)
         present[plan.rows.of_meter[left_out | self.unread]] = False
         return Setup(plan, present), plan.rows.measured(self.meters.scan.value)

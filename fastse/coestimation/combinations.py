@@ -12,7 +12,6 @@ from fastse.base.arrays import as_int32, components, flags
 from fastse.base.columns import Flags, Floats, Indices
 from fastse.base.significance import CLEAR
 from fastse.coestimation.case import StatusCase
-from fastse.engine.fitting import solve
 from fastse.engine.nominal import LOWEST
 from fastse.engine.readout import wrapped
 from fastse.hypotheses.evidence import EXACT_VARIANCE
@@ -49,8 +48,10 @@ class Released:
         network, size = case.network, len(case.network.buses)
         mean, statuses = near.copy(), np.where(switches, np.nan, closed)
         mean[:size, 1] = 1.0
-        setup, measured = case.provisional(statuses, np.zeros_like(closed), left_out, mean, PRIOR_VARIANCE)
-        self._solution, plan = solve(setup, measured, near), setup.plan
+        setup, measured = case.provisional(
+            statuses, np.zeros_like(closed), left_out, mean, PRIOR_VARIANCE, case.settings.conditions
+        )
+        self._solution, plan = case.solve(setup, measured, near), setup.plan
         topology = plan.topology
         self._part = components(size, np.concatenate([topology.lines, network.switch_ends[topology.closed]]))
         self._has_source = flags(size, self._part[topology.sources])

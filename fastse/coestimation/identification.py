@@ -7,7 +7,6 @@ from fastse.coestimation import collinearity, published, search
 from fastse.coestimation.case import StatusEstimate
 from fastse.coestimation.judge import Judge
 from fastse.coestimation.rivals import Outcome
-from fastse.engine.fitting import solve
 from fastse.engine.plan import Plan
 from fastse.engine.setup import prepare
 from fastse.engine.solution import Solution
@@ -40,4 +39,4 @@ def _with_every_meter(chosen: StatusEstimate, unresolved: Flags) -> Solution:
         plan = Plan(network, case.measurements, case.settings)
     elif not (chosen.left_out | case.unread).any():
         return chosen.solution
-    return solve(*prepare(plan, case.meters.scan.value), chosen.solution.state_for(plan))
+    return case.solve(*prepare(plan, case.meters.scan.value), chosen.solution.state_for(plan))

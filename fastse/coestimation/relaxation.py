@@ -13,6 +13,7 @@ from fastse.engine.readout import wrapped
 from fastse.engine.rows import both_rows
 from fastse.engine.start import linear_problem, no_load_state
 from fastse.hypotheses.limits import SEVERAL
+from fastse.model.conditions import IDEAL
 from fastse_kernels.problem import Problem
 
 # The cost of a unit of residual on each switch's rows, given the flows found so far, if any.
@@ -33,7 +34,10 @@ class Coestimation:
     def __init__(self, case: StatusCase, closed: Flags, left_out: Flags, variance: Variances) -> None:
         self._case = case
         mean = np.zeros(2)  # until the state at no load is known
-        self.setup, self._measured = case.provisional(closed, case.may_change, left_out, mean, variance)
+        # The model is taken as exact, or an impedance would give way before a status did.
+        self.setup, self._measured = case.provisional(
+            closed, case.may_change, left_out, mean, variance, IDEAL
+        )
         self.no_load = no_load_state(self.setup, self._measured)
         self._measured[self.setup.plan.rows.is_prior] = self.no_load[
             : case.plan.places.switch_flows.stop

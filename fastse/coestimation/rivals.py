@@ -53,7 +53,10 @@ class Outcome:
         # Enough errors can mimic any one, so a rival may need only one error more.
         near = is_alternative(extra, without_statuses - more[:, count:].sum(1) * case.meter_penalty)
         near &= extra < case.status_penalty.max(initial=0) + ABOUT_AS_WELL
-        rivals = {rival[:2]: rival for rival in self.rivals}
+        ranked_again = set(switches.tolist())
+        rivals = {
+            rival[:2]: rival for rival in self.rivals if not ranked_again.issuperset(rival.switches or [-1])
+        }
         for k in _simplest_swaps(differs, chosen, near):
             key = tuple(switches[differs[k, :count]].tolist()), tuple(meters[differs[k, count:]].tolist())
             rivals[key] = Rival(*key, float(extra[k]))

@@ -16,6 +16,7 @@ from fastse.engine.readout import wrapped
 from fastse.engine.rows import any_row
 from fastse.hypotheses.limits import FEW, SEVERAL
 from fastse.hypotheses.search import extra_cost, improves, is_tie, search
+from fastse.hypotheses.survey.neighbourhoods import Neighbourhoods
 from fastse.hypotheses.switch_evidence import reversal_evidence
 
 _BRANCHES_IN_A_LOOP = 4
@@ -101,7 +102,7 @@ class _Examination:
 
         An idle line may be open at either end, so its two substations must be judged together.
         """
-        plan, case, state = self._estimate.plan, self._case, self.relaxation.state
+        plan, case, state = self._coestimation.setup.plan, self._case, self.relaxation.state
         sites, ends = plan.places.sites(plan.places.branch_end[:, 0]), case.network.branch_ends
         power, _ = evaluate_sites(self._coestimation.problem(state).grid, sites, state)
         idle = plan.topology.branch_on & (np.abs(power[::2]) < case.idle * case.power_deviation)
@@ -121,6 +122,11 @@ class _Examination:
         troubled = flags(self._region.size, of_switch[violated])
         troubled[of_meter[meters | estimate.dead_readings]] = True
         troubled[self._region[rows.zero_buses[misfitting[rows.zero_sites]]]] = True
+        if (
+            not case.settings.conditions.is_ideal
+        ):  # then drift, which the relaxation ignores, strains others too
+            troubled &= flags(troubled.size, self._region[self._near_a_misfit()])
+            meters &= troubled[of_meter]
 
         # A switch whose own trusted meter shows a plain flow needs no test.
         trusted = ~flags(troubled.size, of_meter[meters])[of_switch]
@@ -132,12 +138,26 @@ class _Examination:
             if (everything := troubled[of_switch] & case.may_change).sum() <= JOINTLY:
                 released, own = everything, case.on_switch & (case.against_zero > case.idle**2)
                 meters = meters | (own & np.isin(case.meters.element, np.flatnonzero(released)))
-        return self._best(estimate.closed | (carrying & case.may_change), released, meters)
+        return self._best(estimate.closed | (carrying & case.may_change), released, meters, thorough)
 
-    def _best(self, closed: Flags, released: Flags, meters: Flags) -> StatusEstimate | None:
+    def _near_a_misfit(self) -> Flags:
+        """The buses at or next to a substation with anything significant in the estimate, or left out of
+        it."""
+        estimate, near = self._estimate, Neighbourhoods(self._estimate.plan)
+        if not estimate.converged:
+            return np.ones(near.of_bus.size, bool)
+        significant = estimate.solution.normalized**2 > self._case.meter_penalty
+        meters = self._case.meters.bus[estimate.left_out | estimate.dead_readings]
+        switches = self._case.network.switch_ends[estimate.rejected_statuses, 0]
+        nodes = np.append(near.of_row[significant], near.of_bus[np.append(meters, switches)])
+        return near.around(flags(near.size, nodes))[near.of_bus]
+
+    def _best(self, closed: Flags, released: Flags, meters: Flags, thorough: bool) -> StatusEstimate | None:
         case, estimate, left_out = self._case, self._estimate, self._estimate.left_out.copy()
-        free = Released(case, closed, released, left_out | meters, self.relaxation.state)
-        for switches, chosen in self._groups(released, meters):
+        near = case.plan.adopted(self.relaxation.state, self._coestimation.setup.plan)
+        assert near is not None
+        free = Released(case, closed, released, left_out | meters, near)
+        for switches, chosen in self._groups(released, meters, thorough):
             if np.isfinite((ranked := free.rank(switches, chosen)).cost[:1]).any():
                 self.ranked.append(ranked)
                 closed[switches], left_out[chosen] = ranked.closed[0], ranked.left_out[0]
@@ -162,10 +182,23 @@ class _Examination:
         place = np.arange(worst.size) - np.searchsorted(self._of_meter[worst], self._of_meter[worst])
         return case.whole(flags(misfit.size, worst[place < FEW])) | self._estimate.left_out
 
-    def _groups(self, switches: Flags, meters: Flags) -> Iterator[tuple[Indices, Indices]]:
-        """All together if they are few, and otherwise region by region."""
-        apart = switches.sum() + meters.sum() > JOINTLY
-        of_switch = np.where(switches, self._of_switch * apart, -1)
-        of_meter = np.where(meters, self._of_meter * apart, -1)
-        for region in np.union1d(of_switch[switches], of_meter[meters]):
-            yield np.flatnonzero(of_switch == region), np.flatnonzero(of_meter == region)
+    def _groups(self, switches: Flags, meters: Flags, thorough: bool) -> Iterator[tuple[Indices, Indices]]:
+        """All together if they are few, and otherwise region by region.
+
+        While one region is ranked the others are free, so two neighbours can each leave an error to the
+        other. A thorough look therefore takes neighbours together, unless they are very many.
+        """
+        label = np.arange(self._region.size) * (switches.sum() + meters.sum() > JOINTLY)
+        if thorough and label.any():
+            count = np.bincount(
+                np.append(self._of_switch[switches], self._of_meter[meters]), minlength=label.size
+            )
+            links = self._region[self._case.network.branch_ends]
+            joined = components(label.size, links[(count[links] > 0).all(1)])
+            label = np.where(np.bincount(joined, count)[joined] <= 2 * JOINTLY, label.size + joined, label)
+        of_switch, of_meter = (
+            np.where(switches, label[self._of_switch], -1),
+            np.where(meters, label[self._of_meter], -1),
+        )
+        for group in np.union1d(of_switch[switches], of_meter[meters]):
+            yield np.flatnonzero(of_switch == group), np.flatnonzero(of_meter == group)

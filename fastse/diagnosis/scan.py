@@ -38,4 +38,7 @@ def diagnose_case(case: Case, identify: str) -> DiagnosisAssessment:
 
     if case.is_series:
         return search(None)
-    return search_under_conditions(first.solution, scan, case.threshold, search, brief)
+    # Each round coestimates a network with switches, so there no search is brief.
+    return search_under_conditions(
+        first.solution, scan, case.threshold, search, None if len(case.network.switches) else brief
+    )

@@ -36,10 +36,14 @@ class SubstationSearch:
             return None
         if estimate.scatter > SENSELESS and estimate.misfit > self._in_vain / np.sqrt(SENSELESS):
             return None  # a senseless scan has not come much nearer to sense since
+        if self._in_vain < np.inf and not case.settings.conditions.is_ideal:
+            return None  # what is left is failed meters, which coestimation has allowed for
         rejected = status_evidence(estimate.solution.best_covariance).reduction > case.critical(2)
         if estimate.converged and not (suspicious or rejected.any()):
             return None
-        found = self._in_strongest_zone(estimate) or self._in(estimate, estimate.network, case.scans[0])
+        # Under field conditions there are zones everywhere, and the survey has already narrowed the search.
+        found = self._in_strongest_zone(estimate) if case.settings.conditions.is_ideal else None
+        found = found or self._in(estimate, estimate.network, case.scans[0])
         if not (found and improves(found, estimate)):
             self._in_vain = estimate.misfit
         return found

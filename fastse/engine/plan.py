@@ -8,6 +8,7 @@ import numpy as np
 
 from fastse.base.arrays import where
 from fastse.base.columns import Flags, Floats, Indices
+from fastse.base.ids import locate
 from fastse.engine.analysis import Analysis, analyse
 from fastse.engine.cholmod import CholmodSolver, require_cholmod
 from fastse.engine.generic import generic_jacobian
@@ -136,6 +137,26 @@ class Plan:
         if same_variables and plan.topology.count_differences(ranks.topology) <= _STATUSES_AN_ORDER:
             plan._borrowed = ranks
         return plan
+
+    def adopted(self, state: Floats, other: "Plan") -> Floats | None:
+        """A state of the other plan as one of this, matched by bus id. None if that lacks a bus."""
+        same_elements = other.meters.place is self.meters.place  # which only such plans share
+        if same_elements and other.places.variable_count == self.places.variable_count:
+            return state
+        buses, own = (
+            locate(other.network.buses.id, self.network.buses.id),
+            np.zeros((self.places.variable_count, 2)),
+        )
+        own[: buses.size] = state[buses]
+        if np.array_equal(other.network.switches.id, self.network.switches.id):
+            own[self.places.switch_flows] = state[other.places.switch_flows]
+        if (
+            other.parameters
+            and self.parameters
+            and len(other.parameters.by_pair) == len(self.parameters.by_pair)
+        ):
+            own[self.parameters.variables] = other.parameters.errors(state)[self.parameters.pair]
+        return own if (buses >= 0).all() else None
 
     def known(self, references: Indices) -> Flags:
         """The states (variables, 2) that need no meter: dead, not in the model, or a reference's angle."""

@@ -8,7 +8,6 @@ import numpy as np
 from fastse.base.arrays import flags
 from fastse.base.caching import is_cached
 from fastse.base.columns import Flags, Floats
-from fastse.base.ids import locate
 from fastse.base.significance import chi2_limit
 from fastse.engine.covariance import Covariance
 from fastse.engine.nominal import LOWEST
@@ -163,19 +162,7 @@ class Solution:
         if not self.setup.estimated.all():
             state = state.copy()
             state[np.flatnonzero(~self.setup.estimated)] = np.nan
-        shared = own.meters.place is plan.meters.place  # only among plans of the same elements
-        if shared and own.places.variable_count == plan.places.variable_count:
-            return state
-        buses, start = (
-            locate(own.network.buses.id, plan.network.buses.id),
-            np.zeros((plan.places.variable_count, 2)),
-        )
-        start[: buses.size] = state[buses]
-        if np.array_equal(own.network.switches.id, plan.network.switches.id):
-            start[plan.places.switch_flows] = state[own.places.switch_flows]
-        if own.parameters and plan.parameters and len(own.parameters.by_pair) == len(plan.parameters.by_pair):
-            start[plan.parameters.variables] = own.parameters.errors(state)[plan.parameters.pair]
-        return start if (buses >= 0).all() else None
+        return plan.adopted(state, own)
 
 
 def linear_fit(setup: Setup, measured: Floats) -> Covariance:

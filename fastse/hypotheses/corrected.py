@@ -92,6 +92,12 @@ class Case:
         tests = len(self.scans[0]) + 3 * len(self.network.branches) + len(self.network.switches)
         return critical_value(tests, unknowns, self.threshold)
 
+    def solve(self, setup: Setup, measured: Floats, start: Floats | None) -> Solution:
+        """With parameters to bend, a misfit is no reason for further starts: they only bend others."""
+        if any(self.settings.conditions.parameter_std) and not setup.currents.size:
+            return solve(setup, measured, start, thorough=False)
+        return solve(setup, measured, start)
+
     def plan_for(self, network: Network, scan: Measurements) -> Plan:
         settings, buses = self.settings, len(self.network.buses)
         if scan is self.scans[0] and len(network.buses) == buses:
@@ -117,13 +123,7 @@ class CorrectedEstimate:
         for index, scan in enumerate(case.scans):
             self._setups.append(setup := self._setup(network, index, near))
             start = start_from(near.solutions[index], setup.plan) if near else None
-            # With parameters to bend, further starts are slow and find only other ways of bending them.
-            thorough = (
-                not any(case.settings.conditions.parameter_std)
-                or setup.currents.size > 0
-                or setup.low_redundancy
-            )
-            solution = solve(setup, setup.plan.rows.measured(scan.value), start, thorough=thorough)
+            solution = case.solve(setup, setup.plan.rows.measured(scan.value), start)
             self.solutions.append(solution.without_implausible())
         self.solution = self.solutions[-1]
         self.plan, self.network = self.solution.setup.plan, self.solution.setup.plan.network

@@ -17,6 +17,7 @@ from fastse.hypotheses.survey.clusters import Rival
 from fastse.hypotheses.survey.fit import RobustFit
 from fastse.hypotheses.survey.neighbourhoods import Neighbourhoods
 from fastse.model.measurements import rows_with
+from fastse_kernels.equations import VOLTAGE
 
 
 def troubled_nodes(fit: RobustFit, near: Neighbourhoods, suspects: Mapping[int, list[Rival]]) -> Flags:
@@ -27,10 +28,12 @@ def troubled_nodes(fit: RobustFit, near: Neighbourhoods, suspects: Mapping[int, 
     of_model = (fit.suspect | flags(rows.count, np.array(list(suspects), int))) & ~fit.is_meter
     opens = _rows_that_open(plan, blamed)
     for row, rivals in suspects.items():
+        reads_zero = bool(rivals) and fit.misfit(np.array([row])).if_zero[0] < FITS
         for rival in rivals:
-            reads_zero = fit.misfit(np.array([row])).if_zero[0] < FITS
             as_if_open = opens[rival.row] and (reads_zero or abs(rival.error + 1) < FITS * rival.std)
-            of_model[[row, rival.row]] |= as_if_open or rival.row // 2 in rows.status_sites
+            # Behind an open switch a lone voltmeter would read nothing, and not just anything.
+            of_status = rival.row // 2 in rows.status_sites and (reads_zero or rows.quantity[row] != VOLTAGE)
+            of_model[[row, rival.row]] |= as_if_open or of_status
     troubled = flags(
         near.size, np.append(near.of_row[of_model], near.of_bus[_reading_as_if_open(fit, blamed)])
     )
