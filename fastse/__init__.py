@@ -15,7 +15,14 @@ from fastse.diagnosis.result import Diagnosis
 from fastse.estimation.batch import Batch
 from fastse.estimation.estimator import Estimator, estimate
 from fastse.hypotheses.findings import Finding
-from fastse.io import read_measurements, read_network, save_network, write_measurements, write_switches
+from fastse.io import (
+    ReadingWarning,
+    read_measurements,
+    read_network,
+    save_network,
+    write_measurements,
+    write_switches,
+)
 from fastse.losses import find_losses
 from fastse.losses.result import Losses
 from fastse.model.measurements import Measurements
@@ -49,6 +56,7 @@ __all__ = [
     "PowerFlowError",
     "Prior",
     "Profile",
+    "ReadingWarning",
     "Result",
     "Switches",
     "TapSteps",

@@ -27,7 +27,7 @@ def register(command: NewCommand) -> None:
 def _add_arguments(
     parser: argparse.ArgumentParser, identifications: Collection[str]
 ) -> Callable[..., object]:
-    add = add_analysis_arguments(parser)
+    add = add_analysis_arguments(parser, "auto")
     add("--identify", choices=identifications, default="hypotheses", help="how wrong statuses are found")
     return add
 

@@ -16,7 +16,17 @@ from fastse.observability import no_measurements
 Run = Callable[[argparse.Namespace], int]
 NewCommand = Callable[[str, Run, str], argparse.ArgumentParser]  # from its name, function and job
 
-SOLVER_OPTIONS = ("model", "method", "backend", "tolerance", "max_iterations", "zero_injection", "threshold")
+SOLVER_OPTIONS = (
+    "model",
+    "method",
+    "backend",
+    "tolerance",
+    "max_iterations",
+    "zero_injection",
+    "threshold",
+    "parameter_std",
+    "estimate_taps",
+)
 
 
 def add_network_arguments(parser: argparse.ArgumentParser) -> Callable[..., object]:
@@ -63,11 +73,23 @@ def add_scan_arguments(
     return add
 
 
-def add_analysis_arguments(parser: argparse.ArgumentParser) -> Callable[..., object]:
+def add_analysis_arguments(
+    parser: argparse.ArgumentParser, parameter_std: float | str = 0.0
+) -> Callable[..., object]:
     add = add_scan_arguments(parser)
     add("--method", choices=options.METHODS, default="tableau")
     add("--backend", choices=options.BACKENDS, default="native")
     add_iteration_arguments(parser)
+    add(
+        "--parameter-std",
+        type=_share_or_auto,
+        default=parameter_std,
+        metavar="auto|SHARE",
+        help=f"how uncertain the network's impedances are, such as 0.02 (default: {parameter_std})",
+    )
+    add(
+        "--estimate-taps", type=word_or_ids("all"), metavar="all|BRANCH,...", help="take these taps as states"
+    )
     return add
 
 
@@ -110,6 +132,13 @@ def _file_or_folder(text: str) -> Path:
     if not text or (text.endswith(("/", os.sep)) and not os.path.isdir(os.path.expanduser(text))):
         raise argparse.ArgumentTypeError(f"there is no folder {text!r}")
     return Path(text).expanduser()
+
+
+def _share_or_auto(text: str) -> float | str:
+    try:
+        return text if text == "auto" else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is neither auto nor a share such as 0.02") from None
 
 
 def _ids(text: str) -> list[str]:

@@ -40,7 +40,7 @@ def _corrections_in(
     whole, (part, scan) = start.network, cut_out(start.solution, region)
     positions: dict[str, Indices] = {
         "bus": where(region),
-        "branch": where(region[whole.branch_ends].all(1)),
+        "branch": where(np.all(region[whole.branch_ends], axis=1)),
         "switch": where(region[whole.switch_ends[:, 0]]),
         "measurement": locate(start.case.scans[0].id, scan.id),  # -1 for a flow across the boundary
     }

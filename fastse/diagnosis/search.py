@@ -135,9 +135,9 @@ def _confirmed(
     leader: Lead | None = None
     tried: set[Hypothesis] = set()
     ready = _allowed_by_the_flows(estimate, balances, leads)
-    for confirmed in filter(None, (hypothesis.confirm(estimate) for hypothesis in ready)):
-        yield confirmed
-        best = confirmed if not best or improves(confirmed, best) else best
+    for allowed in filter(None, (hypothesis.confirm(estimate) for hypothesis in ready)):
+        yield allowed
+        best = allowed if not best or improves(allowed, best) else best
     ruled_out: list[Hypothesis] = []
     for lead in leads:
         hypothesis = lead.hypothesis

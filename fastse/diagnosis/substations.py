@@ -73,7 +73,7 @@ class SubstationSearch:
         proven = locate(whole.switches.id, part.switches.id[review.verdict == "corrected"])
         withheld, penalty = (
             tuple(np.setdiff1d(switches, proven).tolist()),
-            len(switches) * (case.critical(0) + case.topology_penalty),
+            len(switches) * case.critical(0) + case.topology_penalty,
         )
         return estimate.including(WrongSwitchStatus(switches[0], penalty, (), 0, switches, withheld, found))
 

@@ -48,6 +48,7 @@ class Meters:
         self.part: Indices = rows_with(scan, "kind", "vm", "q", "im", "iq", "tap").astype(int)
         self._buses = network.buses
         self.scale = self._per_unit_scale(network)
+        self.suspect = rows_with(scan, "quality", "suspect")
         self.is_tap = rows_with(scan, "kind", "tap")
         self.taps = TapReadings(network, scan, self.element) if self.is_tap.any() else None
         if taps := self.taps:

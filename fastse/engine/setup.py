@@ -87,6 +87,16 @@ class Setup:
         )
         return setup
 
+    def with_suspects(self, suspect: Flags) -> "Setup":
+        """The same for a scan in which these meters are marked suspect, which changes no solve."""
+        if np.array_equal(suspect, self.plan.meters.suspect):
+            return self
+        setup = copy(self)
+        setup.plan = copy(self.plan)
+        setup.plan.meters = copy(self.plan.meters)
+        setup.plan.meters.suspect = suspect
+        return setup
+
     def _on(self, plan: Plan) -> "Setup":
         """A copy for a plan with the same structure and other values."""
         _ = self.tableau, self.angle_anchors, self.phasors  # found once, for all copies

@@ -120,7 +120,7 @@ class Batch:
         position = int(scan) % len(self)
         part = self._scans.part(position, position + 1)
         self._require_unchanged(np.array(part.checksums()), position)
-        return self._estimator.estimate(part.value[0], std_dev=part.deviations(0))
+        return self._estimator.estimate(part.value[0], std_dev=part.deviations(0), suspect=part.suspects(0))
 
     def _require_unchanged(self, checksums: Indices, first: int) -> None:
         if (changed := checksums != self._kept["checksum"][first : first + checksums.size]).any():

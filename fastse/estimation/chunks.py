@@ -162,7 +162,9 @@ def _results(estimator: PreparedEstimator, chunk: Scans) -> Iterator[Result | st
     start = None
     for scan, values in enumerate(chunk.value):
         try:
-            result = estimator.estimate(values, start=start, std_dev=chunk.deviations(scan))
+            result = estimator.estimate(
+                values, start=start, std_dev=chunk.deviations(scan), suspect=chunk.suspects(scan)
+            )
         except FastSEError as error:
             yield f"No estimate: {error}."
         else:

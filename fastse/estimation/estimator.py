@@ -1,7 +1,7 @@
 """State estimation."""
 
 from collections.abc import Callable
-from copy import deepcopy
+from copy import copy, deepcopy
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fastse.base.arrays import flags, where
 from fastse.base.columns import Floats, frozen
 from fastse.base.errors import InputError
 from fastse.engine import options
@@ -18,10 +19,12 @@ from fastse.engine.frames import FrameSolver
 from fastse.engine.plan import Plan, Settings
 from fastse.engine.robust import solve_robustly
 from fastse.engine.setup_cache import SetupCache
+from fastse.engine.solution import Solution
 from fastse.estimation.batch import Batch, estimate_many
 from fastse.estimation.chunks import Scans
 from fastse.estimation.prepared import PreparedEstimator
 from fastse.hypotheses import bad_data
+from fastse.hypotheses.survey.strategy import with_estimated_conditions
 from fastse.hypotheses.units.search import find_misreadings
 from fastse.model.measurements import Measurements
 from fastse.model.network import Network
@@ -58,6 +61,9 @@ class Estimator:
             alarm in a scan.
         load_std: how uncertain the network's loads are, as a share of each. By default it is 0.3 in
             forecasts, and 0.1 in the deviation of the generation.
+        parameter_std: how uncertain the network's impedances, charging and shunts are, as a share of each.
+            "auto" estimates that and the meters' real noise from this scan, once for all later ones.
+        estimate_taps: "all" or a list of branches, whose taps are then states. So is any tap that is read.
     """
 
     def __init__(
@@ -77,6 +83,8 @@ class Estimator:
         pseudo_measurements: bool | str = False,
         threshold: float | None = None,
         load_std: ArrayLike | None = None,
+        parameter_std: float | str = 0.0,
+        estimate_taps: options.EstimateTaps = None,
     ) -> None:
         given = {name: value for name, value in locals().items() if name != "self"}
         settings = options.settings(
@@ -90,6 +98,8 @@ class Estimator:
             zero_injection=zero_injection,
             prior=prior,
             load_std=Settings.load_std if load_std is None else load_std,
+            parameter_std=parameter_std,
+            estimate_taps=estimate_taps,
         )
         self._remove_bad_data, self._threshold = remove_bad_data, options.checked_threshold(threshold)
         self._estimator = options.choice("estimator", estimator, options.ESTIMATORS)
@@ -109,9 +119,15 @@ class Estimator:
         given["prior"], given["load_std"] = deepcopy(prior), load_std
         if settings.zero_injection is not None:
             given["zero_injection"] = network.buses.id[settings.zero_injection]
+        given["estimate_taps"] = network.branches.id[list(settings.estimated_taps)]
         self._factory = partial(Estimator, **given)
+        if settings.conditions_estimated:
+            settings = with_estimated_conditions(Plan(network, measurements, settings), self._threshold)
+            measurements = settings.conditions.applied_to(measurements)
+            self._threshold = self._threshold or settings.conditions.threshold
         self._setups = SetupCache(Plan(network, measurements, settings))
         self._setups.take(measurements.value)  # prepares the setup for this scan's missing values
+        self._has_suspects = bool(self._plan.meters.suspect.any())
         self._frames = FrameSolver() if self._plan.is_rectangular else None
 
     @property
@@ -124,12 +140,14 @@ class Estimator:
         *,
         start: Result | None = None,
         std_dev: ArrayLike | None = None,
+        suspect: ArrayLike | None = None,
     ) -> Result:
         """Estimate from the scan's own values, or from `values`: one a row, in its unit, NaN if missing.
 
         `start` is an earlier result to iterate from. It changes the time taken and not the answer, unless
         two states fit about as well, which can happen with ammeters that have no angles.
-        `std_dev` gives this scan deviations of its own.
+        `std_dev` gives this scan deviations of its own. `suspect` flags the new values whose quality is
+        suspect.
         """
         plan = self._plan
         if values is None and self._series:
@@ -143,6 +161,8 @@ class Estimator:
             setup = usual
         else:
             deviations = self._checked_deviations(std_dev)
+            if plan.settings.conditions_estimated:
+                deviations = plan.settings.conditions.deviations(plan.meters.scan, readings, deviations)
             readings = frozen(np.where(np.isfinite(deviations), readings, np.nan))
             unplanned = np.isnan(plan.meters.scan.std_dev) & np.isfinite(readings)
             usual, measured = self._setups.take(np.where(unplanned, np.nan, readings))
@@ -165,6 +185,10 @@ class Estimator:
             if self._restorer and self._restorer.forecast_std is not None:
                 solution, readings = at_load_level(solution, readings)
         require_consistent(solution)
+        if suspect is not None or (values is not None and self._has_suspects):
+            solution = _with_suspects(
+                solution, np.zeros(0) if suspect is None else self._as_row("suspect", suspect)
+            )
         if self._estimator == "wls":
             assessment = Assessment(solution, readings, self._threshold)
             return Result(assessment.without_bad_data() if self._remove_bad_data else assessment)
@@ -254,6 +278,13 @@ def _unpickled(factory: Callable[[], Estimator], series: Series | None) -> Estim
     estimator = factory()
     estimator._series = series
     return estimator
+
+
+def _with_suspects(solution: Solution, suspect: Floats) -> Solution:
+    """A mark belongs to a reading, so the plan's own do not hold for new values."""
+    marked = copy(solution)
+    marked.setup = solution.setup.with_suspects(flags(len(solution.setup.plan.meters.scan), where(suspect)))
+    return marked
 
 
 def _start_state(start: Result | None, plan: Plan) -> Floats | None:

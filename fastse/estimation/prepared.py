@@ -6,13 +6,20 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol
 
-from fastse.base.columns import Floats
+from fastse.base.columns import Flags, Floats
 from fastse.engine.plan import Plan
 from fastse.results.result import Result
 
 
 class EstimateScan(Protocol):
-    def __call__(self, values: Floats, *, start: Result | None = None, std_dev: Floats | None) -> Result: ...
+    def __call__(
+        self,
+        values: Floats,
+        *,
+        start: Result | None = None,
+        std_dev: Floats | None,
+        suspect: Flags | None = None,
+    ) -> Result: ...
 
 
 @dataclass(frozen=True, eq=False)

@@ -21,7 +21,6 @@ from fastse.hypotheses.evidence import row_evidence
 from fastse.hypotheses.limits import MOST_ROUNDS
 from fastse.hypotheses.modes import FAVOURED, Misfit
 from fastse.hypotheses.search import search
-from fastse.model.measurements import rows_with
 
 _PER_ROUND = 100  # each takes a solve, so by then a new estimate costs little more
 _ALIKE = 0.9  # the correlation from which two residuals may be those of a critical set
@@ -55,7 +54,7 @@ def bad_rows(
     critical = critical_value(int((statistic > 0).sum()), 1, threshold)
     watched = largest(statistic, MOST_ROUNDS * _PER_ROUND, max(critical - ABOUT_AS_WELL, 0))
     remaining = row_evidence(covariance, watched)
-    marked = np.isin(watched, rows.of_meter[rows_with(setup.plan.meters.scan, "quality", "suspect")])
+    marked = np.isin(watched, rows.of_meter[setup.plan.meters.suspect])
     first = remaining.evidence.reduction
     # Beside a far larger error, a statistic may be only an effect of the linearization.
     least, disturbed = max(critical, first.max(initial=0) / LINEAR), np.zeros(watched.size, bool)

@@ -195,6 +195,10 @@ class CorrectedEstimate:
         return bool(self.dead_part_misfit.any() or self.silent_voltmeters.size)
 
     @cached_property
+    def shown_flowing(self) -> Flags:
+        return shown_flowing(self.plan, self.left_out)
+
+    @cached_property
     def may_change_status(self) -> Flags:
         """The branches that could be connected, or that no plain flow shows to be."""
         plan, network, on = self.plan, self.network, self.plan.topology.branch_on
@@ -202,7 +206,7 @@ class CorrectedEstimate:
         connectable = network.buses.in_service[network.branch_ends].all(1) & has_impedance
         # A branch between switches has its status in them.
         switched = flags(len(network.buses), network.switch_ends)[network.branch_ends].all(1)
-        return np.where(on, ~shown_flowing(plan, self.left_out) & ~switched, connectable)
+        return np.where(on, ~self.shown_flowing & ~switched, connectable)
 
     @cached_property
     def misfit(self) -> float:

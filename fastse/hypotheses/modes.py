@@ -24,6 +24,14 @@ _WORDS = {
     "frozen": "is frozen",
     "scaled": "reads {} times the {}",
 }
+OF_SEVERAL = {
+    "zero": "read zero",
+    "reversed": "have their signs reversed",
+    "swapped": "have P and Q swapped",
+    "frozen": "are frozen",
+    "scaled": "are off by a factor",
+    None: "are wrong",
+}
 _QUANTITIES = {"vm": "voltage", "im": "current", "ip": "current", "iq": "current"}
 
 
@@ -102,7 +110,9 @@ def modes_of(meters: Meters, chosen: Indices, misfit: Misfit) -> list[Mode]:
     highest, lowest = (sign * np.where(counted, sign * reading, -np.inf).max(0) for sign in (1, -1))
     names[(counted.sum(0) >= FEWEST) & (highest == lowest) & (names != "zero")] = "frozen"
     return [
-        Mode(name or None, _WORDS.get(name, "").format(_factor(times), _QUANTITIES.get(kind, "flow")))
+        Mode(name, _WORDS[name].format(name == "scaled" and _factor(times), _QUANTITIES.get(kind, "flow")))
+        if name
+        else NO_MODE
         for name, times, kind in zip(names, ratio.T.tolist(), meters.scan.kind[chosen].tolist(), strict=True)
     ]
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from fastse.engine import options
 from fastse.engine.plan import Plan
-from fastse.model.measurements import Measurements
+from fastse.model.measurements import Measurements, rows_with
 from fastse.model.network import Network
 from fastse.model.series import Series
 from fastse.observability.analysis import ObservabilityAnalysis
@@ -56,6 +56,7 @@ def observe(
     )
     scan, threshold = Series(measurements).plan, options.checked_threshold(threshold)
     reading = ~np.isinf(scan.std_dev) & (~np.isnan(scan.value) | np.isnan(scan.value).all())
+    reading &= ~rows_with(scan, "quality", "bad")
     # The plan gives no deviations, so the detectable errors cannot be computed.
     if np.isnan(scan.std_dev[reading]).any():
         scan, threshold = scan.replace(std_dev=np.nan_to_num(scan.std_dev, nan=1.0, posinf=np.inf)), np.nan

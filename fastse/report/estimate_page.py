@@ -33,7 +33,7 @@ def compose(result: Result) -> Page:
     if not np.isnat(time := plan.meters.scan.time[:1]).all():
         title += f", at {np.datetime_as_string(time[0], 's').replace('T', ' ')}"
     verdict, facts = _verdict(result, assessment, tables), _facts(result, assessment, tables)
-    findings = [finding.text for finding in result.findings]
+    findings = [finding.text for finding in assessment.in_reading_order]
     return Page(title, *verdict, findings, result.messages, facts, sections(result))
 
 
@@ -113,7 +113,7 @@ def _zone(result: Result) -> Zone | None:
 
 def sections(result: Result) -> list[Section]:
     assessment, tables = assessment_of(result), tables_of(result)
-    topology, marks = assessment.plan.topology, finding_marks(assessment.plan, assessment.findings)
+    topology, marks = assessment.plan.topology, finding_marks(assessment.plan, assessment.in_reading_order)
     unobservable = topology.live & ~assessment.setup.estimated
     around = "the findings" if marks else "the unobservable ones" if unobservable.any() else ""
     if not result.converged:

@@ -43,8 +43,10 @@ def finding_marks(plan: Plan, findings: Sequence[Finding], most: int | None = MO
     network, meters, marks = plan.network, plan.meters, []
     ids = {"bus": network.buses.id, "branch": network.branches.id, "switch": network.switches.id}
     for number, finding in enumerate(findings[:most], 1):
-        k = int(locate(ids.get(finding.element_type, meters.scan.id), [finding.element])[0])
-        if finding.element_type == "measurement":
+        k = int(
+            locate(ids.get(finding.element_type, meters.scan.id), finding.meters[:1] or [finding.element])[0]
+        )
+        if finding.element_type in ("measurement", "group"):
             marks.append(meter_mark(network, meters.scan, meters.element, k, number))
         elif finding.element_type == "branch":
             share = 0.5 if finding.position is None else finding.position

@@ -26,7 +26,7 @@ def section(assessment: Assessment, tables: Tables) -> Section | None:
         return None
     numbers = {
         int(locate(switches.id, [finding.element])[0]): number
-        for number, finding in enumerate(assessment.findings, 1)
+        for number, finding in enumerate(assessment.in_reading_order, 1)
         if finding.element_type == "switch"
     }
     alternatives = [

@@ -19,7 +19,8 @@ from fastse.hypotheses.survey.outcome import Survey
 from fastse.hypotheses.units.misreadings import Misreading
 from fastse.hypotheses.units.search import find_misreadings
 from fastse.hypotheses.verdicts import Review, review_reported, unreviewed
-from fastse.results.messages import explain
+from fastse.results.messages import describe_conditions, explain
+from fastse.results.taps import Taps
 
 
 class Assessment:
@@ -122,6 +123,23 @@ class Assessment:
         findings = [*self.meter_findings(self.bad_rows, self.review.rivals_of_meters), *self.review.findings]
         return strongest_first(findings if self.command == "estimate" else self.by_group(findings))
 
+    @property
+    def in_reading_order(self) -> list[Finding]:
+        """The findings that change the network first, and then the meters, grouped by how they fail."""
+        modes = list(dict.fromkeys(finding.mode for finding in self.findings))
+        return sorted(
+            self.findings,
+            key=lambda f: (
+                f.kind == "bad_measurement",
+                f.element_type == "measurement",
+                modes.index(f.mode) * (len(self.findings) > SEVERAL),
+            ),
+        )
+
+    @cached_property
+    def taps(self) -> Taps | None:
+        return Taps.of(self.solution) if self.plan.estimated_taps.size else None
+
     def meter_findings(
         self, found: list[BadRow], rivals: dict[int, list[Alternative]], *, treated: bool = True
     ) -> list[Finding]:
@@ -140,4 +158,9 @@ class Assessment:
 
     @cached_property
     def messages(self) -> tuple[str, ...]:
-        return (*explain(self.solution, self.values, self.misreadings), *self.review.messages)
+        scan, notes = self.plan.meters.scan, list(explain(self.solution, self.values, self.misreadings))
+        if self.taps and self.solution.converged:
+            notes += self.taps.warnings(self.plan.places.alive[self.plan.places.branch_end[:, 0]])
+        if scan.origin.notes and (self.survey or np.array_equal(self.values, scan.value, equal_nan=True)):
+            notes += scan.origin.notes
+        return (*describe_conditions(self.plan), *notes, *self.review.messages)

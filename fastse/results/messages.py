@@ -6,18 +6,20 @@ import numpy as np
 
 from fastse.base.columns import Floats
 from fastse.base.ids import listing
-from fastse.base.text import capital, counting
+from fastse.base.text import capital, counting, in_series
 from fastse.engine import readout
 from fastse.engine.consistency import unmet
 from fastse.engine.nominal import HIGHEST, LOWEST, NOMINAL_VA_STD, NOMINAL_VM_STD
 from fastse.engine.plan import Plan
 from fastse.engine.solution import Solution
 from fastse.hypotheses.units.misreadings import Misreading, describe
+from fastse.model.conditions import noise_classes
 from fastse.model.element_names import ElementNames
 from fastse.observability.coverage import coverage, not_phasors
 from fastse_kernels.problem import IMPLAUSIBLE, ITERATION_LIMIT, STALLED
 
 _BEYOND_THE_TABLEAU = 2e9  # pu of admittance
+_LEAST_SHARE = 5e-4  # that shows as 0.1%
 _CLEARLY_APART = 4.0  # standard deviations
 _CLEARLY_NOT_ZERO = 10.0  # standard deviations
 
@@ -151,3 +153,24 @@ def _stiff_branch(solution: Solution) -> list[str]:
         f"{capital(ElementNames(plan.network).one('branch', k))} has an impedance of only "
         f"{1 / admittance[k]:.1e} pu, which costs the solve its digits. {capital(', or '.join(ways))}."
     ]
+
+
+def describe_conditions(plan: Plan) -> list[str]:
+    """What was estimated of them, unless they are ideal."""
+    conditions, scan = plan.settings.conditions, plan.meters.scan
+    if conditions.is_ideal or not plan.settings.conditions_estimated:
+        return []
+    shares = zip(conditions.parameter_std._fields, conditions.parameter_std, strict=True)
+    drift = [f"{share:.1%} in {name}" for name, share in shares if share >= _LEAST_SHARE]
+    classes = zip(
+        conditions.noise._fields, conditions.noise, np.any(noise_classes(scan), axis=1), strict=True
+    )
+    noise = [f"{factor:.2f} times for {name}s" for name, factor, is_read in classes if is_read]
+    text = f"The model is off by about {in_series(drift, 'and')}. " if drift else "The model shows no drift. "
+    text += f"The meters' noise, against their std_dev, is {in_series(noise or ['as stated'], 'and')}"
+    text += f", plus {conditions.gain_std:.1%} of each flow" * (conditions.gain_std >= _LEAST_SHARE)
+    if conditions.threshold:
+        text += (
+            f". It has heavy tails, so a meter is blamed only beyond {conditions.threshold:.1f} deviations"
+        )
+    return [f"{text}. The estimate, its deviations and its tests allow for this."]

@@ -37,10 +37,16 @@ class Result:
     def _tables(self) -> Tables:
         return Tables(self._assessment)
 
-    @property
+    @cached_property
     def network(self) -> Network:
-        """The network that was estimated: after coestimation, with its statuses corrected."""
-        return self._assessment.plan.network
+        """The network that was estimated, with any estimated taps; after coestimation, with its statuses."""
+        taps = self._assessment.taps
+        return taps.applied() if taps else self._assessment.plan.network
+
+    @property
+    def conditions(self) -> dict[str, Any]:
+        """How uncertain the model and how noisy the meters were taken to be."""
+        return self._assessment.plan.settings.conditions.to_dict()
 
     @property
     def converged(self) -> bool:
@@ -160,6 +166,7 @@ class Result:
             "objective": self.objective if np.isfinite(self.objective) else None,
             "dof": self.dof,
             "chi2_passed": self.chi2_passed,
+            "conditions": self.conditions,
             "messages": list(self.messages),
             "findings": [finding.to_dict() for finding in self.findings],
             "unlisted_generation": self.unlisted_generation,

@@ -2,15 +2,18 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from itertools import groupby
 
 import numpy as np
 
 from fastse.base.columns import Indices
-from fastse.base.ids import Id
+from fastse.base.ids import Id, listing
 from fastse.base.significance import chi2_limit
 from fastse.base.text import paragraphs
 from fastse.engine import readout
 from fastse.engine.names import heading
+from fastse.hypotheses.findings import Finding
+from fastse.hypotheses.modes import OF_SEVERAL
 from fastse.model.element_names import ElementNames
 from fastse.results.assessment import Assessment
 
@@ -59,11 +62,22 @@ def summarize(assessment: Assessment, unlisted_generation: Sequence[Id]) -> str:
     if unlisted_generation:
         buses = np.unique(names.host[names.find("bus", list(unlisted_generation))])
         lines.append(f"Generation that the network does not list: at {names.several('bus', buses)}.")
-    lines += assessment.messages
-    if findings:
-        lines += ["Findings:", *(f"  - {finding}" for finding in findings[:_FINDINGS_SHOWN])]
-    if len(findings) > _FINDINGS_SHOWN:
-        lines.append(f"  and {len(findings) - _FINDINGS_SHOWN} more.")
+    if assessment.taps and solution.converged:
+        lines += assessment.taps.summary()
+    lines += [*assessment.messages, *_listed(assessment.in_reading_order)]
     if findings and assessment.command == "estimate" and not assessment.chi2_passed:
         lines.append("A wrong model can pass for bad meters. Diagnose the scan to tell which it is.")
     return paragraphs(lines)
+
+
+def _listed(findings: list[Finding]) -> list[str]:
+    """If there are many, the single meters are only counted, by how they fail."""
+    meters = [f for f in findings if f.element_type == "measurement" and len(findings) > _FINDINGS_SHOWN]
+    others = findings[: len(findings) - len(meters)]
+    lines = [f"  - {finding}" for finding in others[:_FINDINGS_SHOWN]]
+    if len(others) > _FINDINGS_SHOWN:
+        lines.append(f"  and {len(others) - _FINDINGS_SHOWN} more.")
+    for mode, group in groupby(meters, lambda finding: finding.mode):
+        ids = [finding.element for finding in group]
+        lines.append(f"  - Meters that {OF_SEVERAL[mode]} ({len(ids):,}): {listing(ids, 5)}.")
+    return ["Findings:", *lines] if lines else []

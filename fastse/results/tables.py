@@ -82,7 +82,12 @@ class Tables:
     @cached_property
     def branches(self) -> Columns:
         at_from, at_to = self._plan.places.branch_end.T
-        return {"id": self._network.branches.id} | self._powers(at_from, "_from") | self._powers(at_to, "_to")
+        columns = (
+            {"id": self._network.branches.id} | self._powers(at_from, "_from") | self._powers(at_to, "_to")
+        )
+        if taps := self._assessment.taps:
+            columns |= {"tap": taps.tap, "tap_std": taps.std, "tap_position": taps.position}
+        return columns
 
     @cached_property
     def switches(self) -> Columns:

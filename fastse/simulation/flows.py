@@ -54,12 +54,14 @@ class Flows:
 
     def readings(self, meters: Meters) -> Floats:
         """(scans, meters), each in its own unit."""
-        exact = self._at(meters.place, meters.is_current)[:, np.arange(meters.part.size), meters.part]
+        places = np.where(meters.is_tap, meters.power_place, meters.place)
+        exact = self._at(places, meters.is_current)[:, np.arange(meters.part.size), meters.part]
         if self._plan.dc:
             exact[:, meters.is_current] = np.nan
         else:
             exact[:, meters.is_angle] = readout.wrapped(exact[:, meters.is_angle])
-        return exact / meters.scale
+        exact[:, meters.is_tap] = 0.0  # the real network's taps have no error
+        return meters.as_read(exact)
 
     def voltages(self, count: int) -> tuple[Floats, Floats]:
         """The magnitudes in pu and angles in degrees of the first `count` buses, (scans, buses)."""

@@ -62,4 +62,4 @@ def as_table(meters: Measurements, time: Times, value: Floats, std_dev: Floats) 
     """The columns of one scan after another."""
     columns = {name: np.tile(column, time.size) for name, column in meters.columns().items()}
     times = {} if np.isnat(time[0]) else {"time": time.repeat(len(meters))}
-    return columns | {"value": value.ravel(), "std_dev": std_dev.ravel()} | times
+    return columns | {"value": value.ravel(), "std_dev": std_dev.ravel(), "quality": ""} | times

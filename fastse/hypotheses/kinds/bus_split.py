@@ -125,7 +125,8 @@ def _penalty(case: Case, feeders: int) -> float:
 def _step(corrected: CorrectedEstimate, split: "BusSplit") -> Size:
     """The angle between the two bars, or their difference in magnitude if only that is significant."""
     bars = (
-        network.branch_ends.flat[split.feeders[0]] for network in (corrected.network, corrected.case.network)
+        int(network.branch_ends.flat[split.feeders[0]])
+        for network in (corrected.network, corrected.case.network)
     )
     value, std = readout.voltage_between(corrected.solution, *bars)
     part = int(abs(value[0]) <= FITS * std[0] and abs(value[1]) > FITS * std[1])

@@ -15,17 +15,9 @@ from fastse.hypotheses.evidence import Evidence
 from fastse.hypotheses.findings import Claim, Finding, Size, stated
 from fastse.hypotheses.kinds.bad_measurement import BadMeters
 from fastse.hypotheses.limits import SAMPLE
-from fastse.hypotheses.modes import FITS
+from fastse.hypotheses.modes import FITS, OF_SEVERAL
 from fastse.hypotheses.screen import Lead, Screen
 from fastse.model.measurements import Measurements
-
-_AS_A_GROUP = {
-    "zero": "read zero",
-    "reversed": "have their signs reversed",
-    "swapped": "have P and Q swapped",
-    "frozen": "are frozen",
-    "scaled": "are off by a factor",
-}
 
 
 def _has_failed(wrong: int, size: int) -> bool:
@@ -85,9 +77,7 @@ def _group_finding(name: np.str_, own: list[Finding], size: int) -> Finding:
     mode = mode if _has_failed(count, len(own)) else None
     meters = tuple(finding.element for finding in own)
     share = "its" if len(own) == size else f"{len(own)} of its"
-    fault = (
-        f"{share} {counting(size, 'meter')} {_AS_A_GROUP.get(mode or '', 'are wrong')} ({listing(meters)})"
-    )
+    fault = f"{share} {counting(size, 'meter')} {OF_SEVERAL[mode]} ({listing(meters)})"
     claim = Claim(f"group {name}", f"a failure of group {name}", f"group {name} has failed: {fault}")
     statistic = sum({finding.statistic for finding in own})  # those that were found together share one
     finding = stated(claim, "bad_measurement", "group", name, Size(np.nan, np.nan, ""), statistic)

@@ -35,6 +35,6 @@ class WrongImpedance(WrongParameter):
 
     def prior_for(self, estimate: CorrectedEstimate, modelled: Floats, fitted: Floats, std: Floats) -> float:
         """Any size is as likely as any other, within limits, but no branch gives out power."""
-        most = _AS_IF_OPEN if estimate.may_change_status[self.element] else STIFF
+        most = STIFF if estimate.shown_flowing[self.element] else _AS_IF_OPEN
         absorbs_power = fitted[1] + CLEAR * std[1] >= min(modelled[1], 0)
         return 0.0 if absorbs_power and 1 / STIFF < np.hypot(*fitted) / np.hypot(*modelled) < most else np.inf

@@ -19,7 +19,6 @@ from fastse.hypotheses.limits import SEVERAL, SHORTLIST
 from fastse.hypotheses.modes import FAVOURED, Misfit
 from fastse.hypotheses.search import NEGLIGIBLE, is_alternative, is_tie
 from fastse.hypotheses.survey.fit import RobustFit
-from fastse.model.measurements import rows_with
 
 
 class Rival(NamedTuple):
@@ -37,9 +36,7 @@ Cluster = dict[int, list[Rival]]  # by suspect row
 
 def prior(fit: RobustFit, rows: Indices, error: Floats, std: Floats) -> Floats:
     """-2 ln of the prior odds of these errors, against a meter's that is of no usual size."""
-    marked = flags(
-        fit.is_meter.size, fit.plan.rows.of_meter[rows_with(fit.plan.meters.scan, "quality", "suspect")]
-    )
+    marked = flags(fit.is_meter.size, fit.plan.rows.of_meter[fit.plan.meters.suspect])
     misfit = Misfit(fit.measured[rows], error, std, np.sqrt(fit.variance[rows]))
     of_meter = FAVOURED * (1 * misfit.fits_a_mode + marked[rows])
     # Meters fail far more often than any one parameter is grossly wrong.

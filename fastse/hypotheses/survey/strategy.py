@@ -7,12 +7,17 @@ from typing import Protocol, TypeVar
 import numpy as np
 
 from fastse.base.significance import critical_value, robust_spread
+from fastse.engine.fitting import solve
+from fastse.engine.plan import Plan, Settings
+from fastse.engine.setup import prepare
 from fastse.engine.solution import Solution
+from fastse.hypotheses.bad_data import credible_bad_rows
 from fastse.hypotheses.limits import FEW, SAMPLE
 from fastse.hypotheses.survey.neighbourhoods import Neighbourhoods
 from fastse.hypotheses.survey.outcome import Survey
 from fastse.hypotheses.survey.search import survey
 from fastse.hypotheses.units.misreadings import Misreading
+from fastse.hypotheses.units.rereading import fits
 from fastse.model.measurements import Measurements
 
 
@@ -86,3 +91,15 @@ def _misfits_in_general(first: Solution) -> bool:
     return residuals.size > FEW * SAMPLE and bool(
         robust_spread(residuals) > 1 + FEW / np.sqrt(residuals.size)
     )
+
+
+def with_estimated_conditions(plan: Plan, threshold: float | None) -> Settings:
+    """The plan's settings, with the conditions of its scan. They stay as they are if that cannot be
+    fitted."""
+    scan = plan.meters.scan
+    plan.meters.require_scales(scan.value)
+    first = solve(*prepare(plan, scan.value), thorough=False)
+    if not first.setup.any_estimated or (fits(first) and not credible_bad_rows(first, threshold)):
+        return plan.settings
+    outcome = survey(plan.network, scan, plan.settings, threshold, first)
+    return outcome.settings if outcome else plan.settings
