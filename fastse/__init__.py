@@ -17,14 +17,17 @@ from fastse.estimation.estimator import Estimator, estimate
 from fastse.hypotheses.findings import Finding
 from fastse.io import (
     ReadingWarning,
+    read_calibration,
     read_measurements,
     read_network,
+    save_calibration,
     save_network,
     write_measurements,
     write_switches,
 )
 from fastse.losses import find_losses
 from fastse.losses.result import Losses
+from fastse.model.calibration import Calibration
 from fastse.model.measurements import Measurements
 from fastse.model.network import Branches, Buses, Generators, Network, Switches
 from fastse.model.prior import Prior
@@ -41,6 +44,7 @@ __all__ = [
     "Batch",
     "Branches",
     "Buses",
+    "Calibration",
     "ConversionWarning",
     "Diagnosis",
     "Estimator",
@@ -73,8 +77,10 @@ __all__ = [
     "plot",
     "power_grid_model_results",
     "profile",
+    "read_calibration",
     "read_measurements",
     "read_network",
+    "save_calibration",
     "save_network",
     "simulate",
     "write_measurements",

@@ -10,6 +10,7 @@ from fastse.cli import demo
 from fastse.cli.arguments import SOLVER_OPTIONS, NewCommand, add_analysis_arguments, chosen, read_inputs
 from fastse.cli.output import DONE, as_json, deliver, exit_status
 from fastse.coestimation.identification import IDENTIFICATIONS
+from fastse.model.series import is_series
 
 
 def register(command: NewCommand) -> None:
@@ -20,6 +21,12 @@ def register(command: NewCommand) -> None:
     add = _add_arguments(parser, diagnosis.IDENTIFICATIONS)
     add("--network-out", type=Path, metavar="FILE", help="the corrected network, in fastse's .json format")
     add("--measurements-out", type=Path, metavar="FILE", help="the measurements without those found wrong")
+    add(
+        "--calibration-out",
+        type=Path,
+        metavar="FILE",
+        help="of a series: the meters' gains and deviations, as .json",
+    )
 
     command("demo", _demo, "find a wrong breaker status and a bad meter in a bundled case")
 
@@ -39,9 +46,18 @@ def _coestimate(arguments: argparse.Namespace) -> int:
 
 
 def _diagnose(arguments: argparse.Namespace) -> int:
-    result = fastse.diagnose(*read_inputs(arguments), **chosen(arguments, *SOLVER_OPTIONS, "identify"))
+    network, measurements = read_inputs(arguments)
+    if arguments.calibration_out and not is_series(measurements):
+        raise fastse.InputError(f"--calibration-out needs a series, and {arguments.measurements} is one scan")
+    if arguments.calibration_out and arguments.calibration:
+        raise fastse.InputError(
+            "a new calibration needs the readings as they were taken; leave out --calibration"
+        )
+    result = fastse.diagnose(network, measurements, **chosen(arguments, *SOLVER_OPTIONS, "identify"))
     if arguments.network_out:
         fastse.save_network(result.network, arguments.network_out)
+    if arguments.calibration_out:
+        fastse.save_calibration(result.calibration, arguments.calibration_out)
     if arguments.measurements_out:
         fastse.write_measurements(result.corrected_measurements, arguments.measurements_out)
     deliver(result, arguments)

@@ -69,6 +69,11 @@ def add_scan_arguments(
         type=float,
         help="the significant normalized residual (default: 1%% false alarms a scan)",
     )
+    add(
+        "--calibration",
+        metavar="FILE",
+        help="correct the readings by this file of diagnose --calibration-out",
+    )
     add("--report", metavar="FILE", help="also write the result as one HTML page, with plots")
     return add
 
@@ -124,8 +129,15 @@ def measurements_of(
         return no_measurements()
     how = {"network": network, "encoding": arguments.encoding, "date_order": arguments.date_order}
     if values_needed or arguments.plan:
-        return fastse.read_measurements(arguments.measurements, plan=arguments.plan, **how)
+        return calibrating(arguments)(
+            fastse.read_measurements(arguments.measurements, plan=arguments.plan, **how)
+        )
     return read_plan(arguments.measurements, **how)
+
+
+def calibrating(arguments: argparse.Namespace) -> Callable[[fastse.Measurements], fastse.Measurements]:
+    path = getattr(arguments, "calibration", None)
+    return fastse.read_calibration(path).apply if path else lambda measurements: measurements
 
 
 def _file_or_folder(text: str) -> Path:

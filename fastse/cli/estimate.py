@@ -9,6 +9,7 @@ from fastse.cli.arguments import (
     SOLVER_OPTIONS,
     NewCommand,
     add_analysis_arguments,
+    calibrating,
     chosen,
     measurements_of,
     network_of,
@@ -70,7 +71,8 @@ def _estimate_file(arguments: argparse.Namespace) -> int:
         suppress(ReadWholeInstead),
         closing(read_pieces(arguments.measurements, network=network, **how)) as pieces,
     ):
-        return _estimate(arguments, network, next(pieces), pieces)
+        calibrated = map(calibrating(arguments), pieces)
+        return _estimate(arguments, network, next(calibrated), calibrated)
     return _estimate(arguments, network, measurements_of(arguments, network))
 
 

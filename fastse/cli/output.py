@@ -22,11 +22,12 @@ from fastse.results.result import Result, tables_of
 DONE, BAD_INPUT, NO_ESTIMATE, PARTIAL_ESTIMATE = 0, 2, 3, 4
 
 # The arguments, of any command, that name a file.
-_INPUTS = ("network", "switches", "measurements", "meters", "plan", "forecast")
+_INPUTS = ("network", "switches", "measurements", "meters", "plan", "forecast", "calibration")
 _OUTPUTS = (
     "out",
     "network_out",
     "real_network_out",
+    "calibration_out",
     "switches_out",
     "measurements_out",
     "forecast_out",

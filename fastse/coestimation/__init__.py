@@ -2,9 +2,11 @@
 
 from fastse.coestimation.identification import IDENTIFICATIONS
 from fastse.coestimation.scan import coestimate_scan
+from fastse.coestimation.series import coestimate_series
 from fastse.engine import options
 from fastse.model.measurements import Measurements
 from fastse.model.network import Network
+from fastse.model.series import Series, is_series
 from fastse.results.result import Result
 
 
@@ -27,7 +29,8 @@ def coestimate(
 
     `identify` is "hypotheses", which tests whole sets of statuses where the coestimation points;
     "collinearity", by normalized multipliers; or "published", which calls a switch closed if it carries flow.
-    The other options are those of `Estimator`.
+    Of a series it gives the last scan, with statuses that rest on all scans like it. The other options are
+    those of `Estimator`.
     """
     settings = options.settings(
         network,
@@ -42,6 +45,7 @@ def coestimate(
         estimate_taps=estimate_taps,
     )
     options.choice("identify", identify, tuple(IDENTIFICATIONS))
-    return Result(
-        coestimate_scan(network, measurements, settings, options.checked_threshold(threshold), identify)
-    )
+    threshold = options.checked_threshold(threshold)
+    if is_series(measurements):
+        return Result(coestimate_series(network, Series(measurements), settings, threshold, identify))
+    return Result(coestimate_scan(network, measurements, settings, threshold, identify))

@@ -2,6 +2,7 @@
 
 from fastse.diagnosis.result import Diagnosis
 from fastse.diagnosis.scan import diagnose_case
+from fastse.diagnosis.series import SeriesDiagnosis
 from fastse.engine import options
 from fastse.hypotheses.corrected import Case
 from fastse.model.binding import bind
@@ -29,8 +30,9 @@ def diagnose(
 ) -> Diagnosis:
     """Find bad meters, wrong statuses, bus splits, and wrong taps, phase shifts, impedances and shunts.
 
-    A series of scans pools its evidence. `identify` is how statuses are found in a suspect substation:
-    "hypotheses" or "collinearity", as in `coestimate`. The other options are those of `Estimator`.
+    A series pools its evidence, and also calibrates the network and the meters. `identify` is how statuses
+    are found in a suspect substation: "hypotheses" or "collinearity", as in `coestimate`. The other options
+    are those of `Estimator`.
     """
     settings = options.settings(
         network,
@@ -45,7 +47,18 @@ def diagnose(
         estimate_taps=estimate_taps,
     )
     options.choice("identify", identify, IDENTIFICATIONS)
-    measurements = bind(network, measurements)[0]  # a split would move the buses that name a branch
-    scans = Series(measurements).scans() if is_series(measurements) else [measurements]
-    case = Case(network, scans, settings, options.checked_threshold(threshold))
-    return Diagnosis(diagnose_case(case, identify), measurements)
+    bound = bind(network, measurements)[0]  # a split would move the buses that name a branch
+    threshold = options.checked_threshold(threshold)
+    if not is_series(bound):
+        return Diagnosis(diagnose_case(Case(network, [bound], settings, threshold), identify), bound)
+    series = Series(bound)
+    whole = SeriesDiagnosis(network, series, settings, threshold, identify)
+    assessment, named = (
+        whole.assessment(),
+        series.plan if bound is measurements else Series(measurements).plan,
+    )
+    return Diagnosis(
+        assessment,
+        bound,
+        whole.calibration(named if len(named) == len(series.plan) else series.plan, assessment.left_out),
+    )

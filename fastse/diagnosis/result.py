@@ -9,6 +9,8 @@ import numpy as np
 
 from fastse.base.arrays import flags
 from fastse.base.columns import Flags, Floats
+from fastse.base.errors import InputError
+from fastse.base.result_tables import records
 from fastse.diagnosis.search import Conclusion
 from fastse.diagnosis.zones import Zone, find_zones
 from fastse.engine.solution import Solution
@@ -19,6 +21,7 @@ from fastse.hypotheses.kinds.switch_status import WrongSwitchStatus
 from fastse.hypotheses.survey.outcome import Survey
 from fastse.hypotheses.units.misreadings import Misreading
 from fastse.hypotheses.verdicts import Review
+from fastse.model.calibration import Calibration, columns_of
 from fastse.model.measurements import Measurements
 from fastse.model.series import Series
 from fastse.results.assessment import Assessment
@@ -91,9 +94,18 @@ class Diagnosis(Result):
 
     _assessment: DiagnosisAssessment
 
-    def __init__(self, assessment: DiagnosisAssessment, given: Measurements) -> None:
+    def __init__(
+        self, assessment: DiagnosisAssessment, given: Measurements, calibration: Calibration | None = None
+    ) -> None:
         super().__init__(assessment)
-        self._given = given
+        self._given, self._calibration = given, calibration
+
+    @property
+    def calibration(self) -> Calibration:
+        """Each meter's gain and real deviation, from a series. It goes with the corrected `network`."""
+        if self._calibration is None:
+            raise InputError("a calibration needs a series of scans, and this diagnosis is of one")
+        return self._calibration
 
     @property
     def corrected_measurements(self) -> Measurements:
@@ -107,7 +119,11 @@ class Diagnosis(Result):
         return () if assessment.misreadings else tuple(find_zones(assessment.start, assessment.threshold))
 
     def to_dict(self) -> dict[str, Any]:
-        return super().to_dict() | {"zones": [zone.to_dict() for zone in self.zones]}
+        calibration = records(columns_of(self._calibration)) if self._calibration else None
+        return super().to_dict() | {
+            "zones": [zone.to_dict() for zone in self.zones],
+            "calibration": calibration,
+        }
 
     def summary(self) -> str:
         if self.findings:

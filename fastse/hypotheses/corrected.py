@@ -142,6 +142,10 @@ class CorrectedEstimate:
         present[plan.rows.of_meter[self.left_out | self.case.unread]] = False
         return known if known and np.array_equal(present, known.present) else Setup(plan, present)
 
+    def __getstate__(self) -> dict[str, object]:
+        """Without a factor, which is found again on first use."""
+        return {name: part for name, part in vars(self).items() if not isinstance(part, Covariance)}
+
     def including(self, correction: Hypothesis) -> CorrectedEstimate:
         return CorrectedEstimate(self.case, (*self.corrections, correction), self)
 

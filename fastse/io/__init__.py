@@ -1,5 +1,6 @@
 """Reading and writing networks, switch tables and measurements."""
 
+from fastse.io.calibration import read_calibration, save_calibration
 from fastse.io.files import atomic_path
 from fastse.io.measurements import read_measurements, read_plan, write_measurements
 from fastse.io.native import save_network
@@ -11,10 +12,12 @@ from fastse.io.table_writer import write_table
 __all__ = [
     "ReadingWarning",
     "atomic_path",
+    "read_calibration",
     "read_measurements",
     "read_network",
     "read_plan",
     "read_switches",
+    "save_calibration",
     "save_network",
     "write_measurements",
     "write_switches",

@@ -5,8 +5,9 @@ from typing import Self
 
 import numpy as np
 
-from fastse.base.columns import Floats
+from fastse.base.columns import Floats, Indices
 from fastse.base.significance import LINEAR, chi2_limit
+from fastse.engine import readout
 from fastse.engine.fitting import solve
 from fastse.engine.setup import prepare
 from fastse.engine.solution import Solution
@@ -19,6 +20,7 @@ from fastse.hypotheses.survey.outcome import Survey
 from fastse.hypotheses.units.misreadings import Misreading
 from fastse.hypotheses.units.search import find_misreadings
 from fastse.hypotheses.verdicts import Review, review_reported, unreviewed
+from fastse.model.conditions import Conditions
 from fastse.results.messages import describe_conditions, explain
 from fastse.results.taps import Taps
 
@@ -56,6 +58,10 @@ class Assessment:
         return "coestimate" if self._review else "estimate"
 
     @property
+    def conditions(self) -> Conditions:
+        return self.plan.settings.conditions
+
+    @property
     def dof(self) -> int:
         return self.setup.dof
 
@@ -72,6 +78,9 @@ class Assessment:
     def has_bad_data(self) -> bool:
         """Whether bad meters were given. Unlike `bad_rows`, this takes no test."""
         return bool(self._bad_data or self.failed)
+
+    def deviations(self, places: Indices) -> Floats:
+        return readout.deviations(self.solution, places)
 
     def assume_right_units(self) -> None:
         """Spare the search for wrong units, as a scan like this one has just had none."""
@@ -163,4 +172,8 @@ class Assessment:
             notes += self.taps.warnings(self.plan.places.alive[self.plan.places.branch_end[:, 0]])
         if scan.origin.notes and (self.survey or np.array_equal(self.values, scan.value, equal_nan=True)):
             notes += scan.origin.notes
-        return (*describe_conditions(self.plan), *notes, *self.review.messages)
+        return (
+            *describe_conditions(self.conditions, scan) * self.plan.settings.conditions_estimated,
+            *notes,
+            *self.review.messages,
+        )

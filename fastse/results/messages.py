@@ -13,8 +13,9 @@ from fastse.engine.nominal import HIGHEST, LOWEST, NOMINAL_VA_STD, NOMINAL_VM_ST
 from fastse.engine.plan import Plan
 from fastse.engine.solution import Solution
 from fastse.hypotheses.units.misreadings import Misreading, describe
-from fastse.model.conditions import noise_classes
+from fastse.model.conditions import Conditions, noise_classes
 from fastse.model.element_names import ElementNames
+from fastse.model.measurements import Measurements
 from fastse.observability.coverage import coverage, not_phasors
 from fastse_kernels.problem import IMPLAUSIBLE, ITERATION_LIMIT, STALLED
 
@@ -155,10 +156,9 @@ def _stiff_branch(solution: Solution) -> list[str]:
     ]
 
 
-def describe_conditions(plan: Plan) -> list[str]:
-    """What was estimated of them, unless they are ideal."""
-    conditions, scan = plan.settings.conditions, plan.meters.scan
-    if conditions.is_ideal or not plan.settings.conditions_estimated:
+def describe_conditions(conditions: Conditions, scan: Measurements) -> list[str]:
+    """Unless they are ideal."""
+    if conditions.is_ideal:
         return []
     shares = zip(conditions.parameter_std._fields, conditions.parameter_std, strict=True)
     drift = [f"{share:.1%} in {name}" for name, share in shares if share >= _LEAST_SHARE]

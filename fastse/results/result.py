@@ -46,7 +46,7 @@ class Result:
     @property
     def conditions(self) -> dict[str, Any]:
         """How uncertain the model and how noisy the meters were taken to be."""
-        return self._assessment.plan.settings.conditions.to_dict()
+        return self._assessment.conditions.to_dict()
 
     @property
     def converged(self) -> bool:

@@ -62,6 +62,8 @@ def summarize(assessment: Assessment, unlisted_generation: Sequence[Id]) -> str:
     if unlisted_generation:
         buses = np.unique(names.host[names.find("bus", list(unlisted_generation))])
         lines.append(f"Generation that the network does not list: at {names.several('bus', buses)}.")
+    if plan.settings.conditions_estimated and assessment.conditions.is_ideal and assessment.chi2_passed:
+        lines.append("The readings show no drift in the model, and no more noise than is stated.")
     if assessment.taps and solution.converged:
         lines += assessment.taps.summary()
     lines += [*assessment.messages, *_listed(assessment.in_reading_order)]

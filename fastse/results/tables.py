@@ -40,7 +40,7 @@ class Tables:
     def _powers(self, places: Indices, name: str) -> Columns:
         """Active and reactive flows with their deviations, under names like p_from_mw."""
         p, q = readout.values(self._solution, places).T * self._network.base_mva
-        p_std, q_std = readout.deviations(self._solution, places).T * self._network.base_mva
+        p_std, q_std = self._assessment.deviations(places).T * self._network.base_mva
         return {f"p{name}_mw": p, f"q{name}_mvar": q, f"p{name}_std_mw": p_std, f"q{name}_std_mvar": q_std}
 
     @cached_property
@@ -64,7 +64,7 @@ class Tables:
         places, buses, live = self._plan.places, self._network.buses, self._plan.topology.live
         p, q = self._injections
         va_deg, vm_pu = readout.voltages(self._solution, 180 / np.pi).T
-        va_std, vm_std = np.where(live, readout.deviations(self._solution, places.voltage).T, np.nan)
+        va_std, vm_std = np.where(live, self._assessment.deviations(places.voltage).T, np.nan)
         return {
             "id": buses.id,
             "vm_pu": vm_pu,

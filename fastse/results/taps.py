@@ -62,7 +62,7 @@ class Taps(NamedTuple):
         if (unobservable := self.unobservable & on).any():
             yield (
                 f"The tap is not observable on {names.several('branch', unobservable)}. It is taken as the "
-                f"model's, give or take {UNSEEN_TAP_STD:.0%}. Add a reading of it, or a voltmeter on each side."
+                f"model's, give or take {UNSEEN_TAP_STD:.0%}. Add a reading of it, or a voltmeter each side."
             )
         limits = np.array(
             [tap_at(self.network, branches, end) for end in position_limits(self.network, branches)]

@@ -348,7 +348,7 @@ def test_corrections_that_bring_no_estimate_are_not_reported():
 def test_a_scan_that_is_off_everywhere_is_given_up_and_nothing_is_blamed(name, value, std_dev, advice):
     scan = fastse.simulate(case(name))
     wrong = scan.replace(value=value * scan.value, std_dev=std_dev * scan.std_dev)
-    diagnosis = fastse.diagnose(case(name), wrong)
+    diagnosis = fastse.diagnose(case(name), wrong, parameter_std=0)
     assert not diagnosis.findings
     assert diagnosis.messages[-1].startswith(advice)
     assert not any("cut short" in message for message in diagnosis.messages)

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from fastse.base.arrays import largest, quotient
-from fastse.base.columns import Floats
+from fastse.base.columns import Floats, Indices
 from fastse.base.significance import ABOUT_AS_WELL, CLEAR
 from fastse.base.text import capital
 from fastse.engine.plan import Plan
@@ -14,7 +14,7 @@ from fastse.hypotheses.bad_data import BadRow, misfit_of
 from fastse.hypotheses.corrected import Case, CorrectedEstimate, Hypothesis
 from fastse.hypotheses.findings import Alternative, Claim, Finding, Size, stated, with_alternatives
 from fastse.hypotheses.limits import SEVERAL
-from fastse.hypotheses.modes import FAVOURED, NO_MODE, Misfit, Mode, modes_of
+from fastse.hypotheses.modes import FAVOURED, FITS, NO_MODE, Misfit, Mode, modes_of
 from fastse.hypotheses.screen import Lead, Screen
 from fastse.model.element_names import ElementNames, meter_name, own_sign
 
@@ -42,16 +42,29 @@ class BadMeters(Hypothesis):
 
     def findings(self, corrected: CorrectedEstimate, statistic: float) -> list[Finding]:
         meters = np.flatnonzero(corrected.left_out)
-        misfit, plan = _misfits(corrected), corrected.plan
-        modes, scans = modes_of(plan.meters, meters, misfit), np.isfinite(misfit.error).sum(0)
-        error, std = (
-            quotient(total, scans, np.nan) / plan.meters.scale[meters]
-            for total in (np.nansum(misfit.error, 0), np.sqrt(np.nansum(misfit.std**2, 0)))
-        )
-        return [
-            meter_finding(plan, int(meters[k]), float(error[k]), float(std[k]), statistic, mode=modes[k])
-            for k in np.searchsorted(meters, self.meters)
-        ]
+        found = series_findings(corrected.plan, meters, _misfits(corrected), statistic)
+        return [found[k] for k in np.searchsorted(meters, self.meters)]
+
+
+def series_findings(
+    plan: Plan, meters: Indices, misfit: Misfit, statistic: float | None = None
+) -> list[Finding]:
+    """From their misfit in each scan. The size is the mean error, and the statistic by default their χ²."""
+    scans = np.isfinite(misfit.error).sum(0)
+    error, std = (
+        quotient(total, scans, np.nan) / plan.meters.scale[meters]
+        for total in (np.nansum(misfit.error, 0), np.sqrt(np.nansum(misfit.std**2 + 0 * misfit.error, 0)))
+    )
+    statistics = (
+        np.nansum(quotient(misfit.error, misfit.std) ** 2, 0)
+        if statistic is None
+        else np.full(meters.size, statistic)
+    )
+    figures = zip(meters.tolist(), error.tolist(), std.tolist(), statistics.tolist(), strict=True)
+    return [
+        meter_finding(plan, *own, mode=mode)
+        for own, mode in zip(figures, modes_of(plan.meters, meters, misfit), strict=True)
+    ]
 
 
 def _prior(screen: Screen, meter: int, basis: Floats) -> float:
@@ -62,7 +75,9 @@ def _prior(screen: Screen, meter: int, basis: Floats) -> float:
     evidence, row = screen.evidence.along(basis[:, :1]), plan.rows.of_meter[[meter]]
     reading = screen.estimate.solution.problem.measured[row]
     misfit = Misfit(reading, evidence.size, evidence.root[0], np.sqrt(plan.rows.variance[row]))
-    return float(prior + FAVOURED * misfit.fits_a_mode[0])
+    # Where meters seldom fail, a reading of zero is as likely to be true, and the model wrong.
+    fits = misfit.if_reversed < FITS if screen.case.settings.conditions.is_ideal else misfit.fits_a_mode
+    return float(prior + FAVOURED * fits[0])
 
 
 def _misfits(corrected: CorrectedEstimate) -> Misfit:

@@ -52,7 +52,11 @@ def survey(
     search = _Search(fit, threshold)
     if not (fit.setup.any_estimated and search.settle(start, estimating=estimating)):
         return None
-    if estimating and search.fits_ideal_conditions() and not search.settle(IDEAL, estimating=False):
+    if (
+        estimating
+        and (simpler := search.simpler_conditions())
+        and not search.settle(simpler, estimating=False)
+    ):
         return None
     return search.conclusion(settings)
 
@@ -71,7 +75,7 @@ class _Search:
         are improved only while little is left to suspect.
         """
         fit, times_cleared, far = self._fit, np.zeros(self._fit.read.size, int), True
-        self._limit = self._critical
+        self._limit = max(self._critical, (conditions.threshold or 0) ** 2)
         for _ in range(2 * MOST_ROUNDS):
             self._conditions = conditions
             fit.refit(self._components.variance(conditions), far=far)
@@ -131,16 +135,21 @@ class _Search:
         unchecked = (fit.suspect & ~fit.checked).any()
         return self._near.peaks(slack, fading=not unchecked)
 
-    def fits_ideal_conditions(self) -> bool:
-        """Whether they raise no further alarm, or explain the scan about as well with one more fault."""
-        fit, fitted = copy(self._fit), self._fit.covariance.deviance
-        fit.refit(self._components.variance(Conditions()), far=False)
-        more = fit.statistic[(fit.statistic > self._critical) & ~fit.suspect]
-        dof = fit.setup.dof - int(fit.suspect.sum())
-        if not more.size and fit.covariance.objective < chi2_limit(dof):
-            return True
-        deviance = fit.covariance.deviance - (more - self._critical).max(initial=0)
-        return bool(deviance < fitted + critical_value(MOST_ROUNDS, FEWEST) + ABOUT_AS_WELL)
+    def simpler_conditions(self) -> Conditions | None:
+        """Ideal ones, or else an exact model, if that raises no further alarm or explains the scan about as
+        well with one more fault."""
+        fitted, dof = self._fit.covariance.deviance, self._fit.setup.dof - int(self._fit.suspect.sum())
+        for simpler in (IDEAL, replace(self._conditions, parameter_std=Uncertainty())):
+            fit, limit = copy(self._fit), self._critical if simpler is IDEAL else self._limit
+            fit.refit(self._components.variance(simpler), far=False)
+            excess = (fit.statistic - limit)[~fit.suspect].max(initial=0)
+            if simpler is IDEAL and not excess and fit.covariance.objective < chi2_limit(dof):
+                return simpler
+            if fit.covariance.deviance - excess < fitted + ABOUT_AS_WELL + critical_value(
+                MOST_ROUNDS, FEWEST
+            ) * (simpler is IDEAL):
+                return simpler
+        return None
 
     def conclusion(self, settings: Settings) -> Survey:
         fit, near, rows = self._fit, self._near, self._fit.plan.rows
