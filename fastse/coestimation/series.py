@@ -35,11 +35,14 @@ def coestimate_series(
     bad = np.isin(last.plan.rows.of_meter, [row.row for row in last.bad_rows if row.removed])
     tracked = Tracked(last.solution, series, bad, last.threshold)
     # A change of status puts several meters off at once.
-    alike = tracked.converged & (tracked.outlier.sum(1) < FEWEST + np.median(tracked.outlier.sum(1)))
+    outliers = tracked.outlier.sum(1)
+    alike = tracked.converged & (
+        outliers < FEWEST + 2 * outliers.min(where=tracked.converged, initial=bad.size)
+    )
     if not alike.any():
         return last
     sample = where(alike)[sampled(int(alike.sum()))]
-    pooled = coestimated(tracked.mean_scan(sample, np.zeros_like(bad)))
+    pooled = coestimated(tracked.mean_scan(sample, np.zeros_like(bad))[0])
     if pooled.misreadings or not pooled.solution.converged:
         return last
     closed = pooled.plan.network.switches.closed

@@ -15,6 +15,7 @@ from fastse.diagnosis.search import Conclusion, Made, find_corrections
 from fastse.engine.reduction import cut_out, settings_for
 from fastse.hypotheses.corrected import Case, CorrectedEstimate, Hypothesis
 from fastse.hypotheses.limits import SEVERAL
+from fastse.hypotheses.search import improves
 from fastse.hypotheses.survey.neighbourhoods import Neighbourhoods
 from fastse.hypotheses.survey.outcome import Survey
 from fastse.hypotheses.survey.topology import Balances
@@ -23,15 +24,21 @@ from fastse.hypotheses.survey.topology import Balances
 _REGION = 250
 
 
-def corrected_by_regions(start: CorrectedEstimate, survey: Survey, identify: str) -> Conclusion:
-    near = Neighbourhoods(start.plan)
+def corrected_by_regions(case: Case, survey: Survey, identify: str) -> Conclusion:
+    """The survey's wrong taps, and then the corrections of each region."""
+    made: dict[Hypothesis, Made] = {
+        tap: Made(gain, rivals, False) for tap, gain, rivals in survey.wrong_taps(case)
+    }
+    start = Conclusion(CorrectedEstimate(case, tuple(made)), dict(made))
+    near = Neighbourhoods(case.plan)
     if near.size < 2 * _REGION or not (survey.troubled.any() and start.converged):
-        return Conclusion(start, {})
-    troubled, made = np.bincount(near.of_bus, survey.troubled) > 0, dict[Hypothesis, Made]()
-    for region in near.regions(troubled, _REGION):
-        made.update(_corrections_in(region, start, survey, identify))
-    whole = Conclusion(CorrectedEstimate(start.case, tuple(made), start), made) if made else None
-    return whole if whole and whole.converged and whole.cost < start.cost else Conclusion(start, {})
+        return start
+    for region in near.regions(np.bincount(near.of_bus, survey.troubled) > 0, _REGION):
+        made.update(_corrections_in(region, start.estimate, survey, identify))
+    if len(made) == len(start.made):
+        return start
+    whole = Conclusion(CorrectedEstimate(case, tuple(made), start.estimate), made)
+    return whole if improves(whole, start) else start
 
 
 def _corrections_in(

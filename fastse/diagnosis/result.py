@@ -15,6 +15,7 @@ from fastse.diagnosis.search import Conclusion
 from fastse.diagnosis.zones import Zone, find_zones
 from fastse.engine.solution import Solution
 from fastse.hypotheses.bad_data import BadRow
+from fastse.hypotheses.corrected import CorrectedEstimate
 from fastse.hypotheses.findings import Finding, strongest_first
 from fastse.hypotheses.kinds.bad_measurement import BadMeters
 from fastse.hypotheses.kinds.switch_status import WrongSwitchStatus
@@ -35,7 +36,6 @@ class DiagnosisAssessment(Assessment):
     def __init__(
         self,
         uncorrected: Solution,
-        start: Solution,
         found: Conclusion,
         settled: bool,
         misreadings: tuple[Misreading, ...],
@@ -43,7 +43,6 @@ class DiagnosisAssessment(Assessment):
         survey: Survey | None = None,
     ) -> None:
         self.uncorrected, self._conclusion, self.settled = uncorrected, found, settled
-        self.start = start  # of the search: the uncorrected estimate, less any meters that a survey set aside
         self.corrected = corrected = found.estimate
         bad = [meter for one in corrected.corrections if isinstance(one, BadMeters) for meter in one.meters]
         removed = [BadRow(row, removed=True) for row in corrected.plan.rows.of_meter[bad].tolist()]
@@ -54,6 +53,11 @@ class DiagnosisAssessment(Assessment):
     def findings(self) -> tuple[Finding, ...]:
         failed = self.meter_findings(self.failed, {}, treated=False)
         return strongest_first(self.by_group([*self._conclusion.findings, *failed]))
+
+    @property
+    def zoned(self) -> Solution:
+        """The uncorrected estimate. Failed meters that a survey has set aside would each make a zone."""
+        return CorrectedEstimate(self.corrected.case).solution if self.survey else self.uncorrected
 
     @property
     def left_out(self) -> Flags:
@@ -114,9 +118,9 @@ class Diagnosis(Result):
 
     @cached_property
     def zones(self) -> tuple[Zone, ...]:
-        """Stage one, on the scan and network as given. Computed on first use."""
+        """Stage one, on the network as given. Computed on first use."""
         assessment = self._assessment
-        return () if assessment.misreadings else tuple(find_zones(assessment.start, assessment.threshold))
+        return () if assessment.misreadings else tuple(find_zones(assessment.zoned, assessment.threshold))
 
     def to_dict(self) -> dict[str, Any]:
         calibration = records(columns_of(self._calibration)) if self._calibration else None

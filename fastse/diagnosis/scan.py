@@ -21,17 +21,13 @@ def diagnose_case(case: Case, identify: str) -> DiagnosisAssessment:
     def search(survey: Survey | None, rounds: int = len(scan)) -> DiagnosisAssessment:
         misread = misreadings() if survey is None or survey.is_widespread else ()
         if misread or not first.solution.setup.any_estimated:
-            return DiagnosisAssessment(
-                first.solution, first.solution, Conclusion(first, {}), True, misread, scan.value
-            )
-        start = first
+            return DiagnosisAssessment(first.solution, Conclusion(first, {}), True, misread, scan.value)
+        start = Conclusion(first, {})
         if survey:
-            start = CorrectedEstimate(
-                Case(case.network, [survey.remaining(scan)], survey.settings, survey.threshold)
-            )
-        begun = corrected_by_regions(start, survey, identify) if survey else Conclusion(start, {})
-        found = find_corrections(begun, identify, rounds, survey.balances if survey else ())
-        return DiagnosisAssessment(first.solution, start.solution, *found, (), scan.value, survey)
+            remaining = Case(case.network, [survey.remaining(scan)], survey.settings, survey.threshold)
+            start = corrected_by_regions(remaining, survey, identify)
+        found = find_corrections(start, identify, rounds, survey.balances if survey else ())
+        return DiagnosisAssessment(first.solution, *found, (), scan.value, survey)
 
     def brief() -> DiagnosisAssessment | None:
         return found if (found := search(None, FEW + 2)).settled else None

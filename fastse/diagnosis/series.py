@@ -5,14 +5,15 @@ from functools import cached_property
 
 import numpy as np
 
-from fastse.base.arrays import fill_nan, quotient, where
-from fastse.base.columns import Flags, Floats
+from fastse.base.arrays import quotient, where
+from fastse.base.columns import Flags, Floats, Indices
 from fastse.base.text import counting
 from fastse.diagnosis.constants import Constants, fit_constants
 from fastse.diagnosis.result import DiagnosisAssessment
 from fastse.diagnosis.scan import diagnose_case
 from fastse.diagnosis.search import Conclusion
 from fastse.engine.plan import Settings
+from fastse.engine.solution import Solution
 from fastse.hypotheses.bad_data import misfit_of
 from fastse.hypotheses.corrected import Case, CorrectedEstimate
 from fastse.hypotheses.findings import Finding, claim_of, strongest_first, with_alternatives
@@ -22,7 +23,7 @@ from fastse.hypotheses.modes import Misfit
 from fastse.hypotheses.tracking import Tracked, fullest_scan
 from fastse.hypotheses.verdicts import Review
 from fastse.model.calibration import Calibration, places_of
-from fastse.model.conditions import IDEAL, Conditions, has_gain
+from fastse.model.conditions import IDEAL, Conditions, Noise, has_gain, noise_classes
 from fastse.model.measurements import Measurements
 from fastse.model.network import Network
 from fastse.model.series import Series
@@ -41,6 +42,7 @@ class SeriesDiagnosis:
         self._arguments = network, settings, threshold
         self.one = one = self._diagnose([self._scans[fullest_scan(series)]])
         self.tracked = self.pooled = None
+        self._is_scattered = False
         self.failed = np.zeros(len(series.plan), bool)
         if one.misreadings or not one.solution.converged:
             return
@@ -52,7 +54,8 @@ class SeriesDiagnosis:
             sampled(self._sample.size, min(SAMPLE, _MOST_ROWS // (2 * one.plan.rows.count) + 1))
         ]
         self.failed = tracked.erratic(self._spread(one, one.left_out))
-        self.pooled = self._diagnose([tracked.mean_scan(self._sample, self.failed)])
+        mean, self._is_scattered = tracked.mean_scan(self._sample, self.failed)
+        self.pooled = self._diagnose([mean])
 
     def _diagnose(self, scans: list[Measurements]) -> DiagnosisAssessment:
         network, settings, threshold = self._arguments
@@ -72,10 +75,17 @@ class SeriesDiagnosis:
         pooled, tracked = self.pooled, self.tracked
         if not (pooled and tracked and pooled.solution.converged and not pooled.misreadings):
             return self._diagnose(self._scans)
-        is_ideal = self.one.plan.settings.conditions.is_ideal and pooled.plan.settings.conditions.is_ideal
-        if is_ideal and self.failed.sum() + pooled.left_out.sum() <= SEVERAL and not self._frozen():
+        if self._is_ideal and self.left_out.sum() <= SEVERAL and not self._frozen():
             return self._diagnose(self._scans)
         return CalibratedAssessment(self, pooled, self._scans[-1])
+
+    @property
+    def _is_ideal(self) -> bool:
+        return (
+            self.one.conditions.is_ideal
+            and bool(self.pooled and self.pooled.conditions.is_ideal)
+            and not self._is_scattered
+        )
 
     def _frozen(self) -> bool:
         assert self.tracked
@@ -89,16 +99,10 @@ class SeriesDiagnosis:
     def constants(self) -> Constants | None:
         if not (self.pooled and self.tracked and self.pooled.solution.converged):
             return None
-        of_one, of_mean = self.one.plan.settings.conditions, self.pooled.plan.settings.conditions
-        scan, meters = self._series.plan, self.pooled.plan.meters
-        # What the mean's noise has beyond that of one scan has not averaged out, and so is a constant error.
-        one, mean = (
-            own.deviations(scan, 0 * scan.value, scan.std_dev) * meters.scale for own in (of_one, of_mean)
-        )
-        constant = np.sqrt(fill_nan(mean**2 - one**2, 0).clip(0) / self._sample.size)
-        error_std = np.where(
-            has_gain(scan), of_mean.gain_std, np.nan_to_num(constant, posinf=0) * ~meters.is_tap
-        )
+        of_mean, meters = self.pooled.conditions, self.pooled.plan.meters
+        # Any error that has not averaged out of the mean scan may be a constant one.
+        constant = np.nan_to_num(meters.scan.std_dev * meters.scale, posinf=0) * ~meters.is_tap
+        error_std = np.where(has_gain(meters.scan), of_mean.gain_std, constant * (not self._is_ideal))
         return fit_constants(
             self.tracked, self._sample, self.pooled.plan, self.left_out, of_mean.parameter_std, error_std
         )
@@ -142,9 +146,11 @@ class CalibratedAssessment(DiagnosisAssessment):
         case = Case(constants.network, [calibrated], settings, whole.one.threshold)
         bad = tuple(where(whole.left_out | tracked.outlier[-1]).tolist())
         estimate = CorrectedEstimate(case, (BadMeters(bad[0], 0, bad),) if bad else ())
-        super().__init__(
-            pooled.uncorrected, pooled.start, Conclusion(estimate, {}), pooled.settled, (), calibrated.value
-        )
+        super().__init__(pooled.uncorrected, Conclusion(estimate, {}), pooled.settled, (), calibrated.value)
+
+    @property
+    def zoned(self) -> Solution:
+        return self._pooled.zoned
 
     @property
     def left_out(self) -> Flags:
@@ -152,11 +158,14 @@ class CalibratedAssessment(DiagnosisAssessment):
 
     @property
     def conditions(self) -> Conditions:
-        """The model's errors and the gains are those of the mean scan, and the noise is that of one."""
-        of_mean = self._pooled.conditions
-        return replace(
-            self._whole.one.conditions, parameter_std=of_mean.parameter_std, gain_std=of_mean.gain_std
+        """The model's errors and the gains are those of the mean scan, and the noise is what they leave."""
+        assert self._whole.constants
+        factor, classes = (
+            self._whole.constants.std_factor,
+            noise_classes(self.plan.meters.scan) & ~self.left_out,
         )
+        noise = Noise(*np.sqrt(quotient(classes @ factor**2, classes.sum(1), 1.0)).tolist())
+        return replace(self._pooled.conditions, noise=noise, tail_dof=np.inf, threshold=None)
 
     def deviations(self, places: Indices) -> Floats:
         """What the calibration leaves open is about what the mean scan does."""

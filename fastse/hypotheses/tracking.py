@@ -4,13 +4,14 @@ import numpy as np
 
 from fastse.base.arrays import fill_nan, flags, quotient, where
 from fastse.base.columns import Flags, Floats, Indices
-from fastse.base.significance import DOUBLED, FEWEST, critical_value
+from fastse.base.significance import DOUBLED, FEWEST, critical_value, robust_spread
 from fastse.engine.fitting import solve
 from fastse.engine.places import evaluate_sites
 from fastse.engine.readout import meter_residuals, wrapped
 from fastse.engine.solution import Solution
 from fastse.hypotheses.bad_data import Cleaned, next_bad_rows
 from fastse.hypotheses.limits import FEW, SEVERAL
+from fastse.model.conditions import noise_classes
 from fastse.model.measurements import Measurements
 from fastse.model.series import Series
 
@@ -74,11 +75,11 @@ class Tracked:
         swing = np.nan_to_num(np.where(repeated, np.pad(np.diff(self.estimate, axis=0), ((1, 0), (0, 0))), 0))
         return often | (moved & (repeated.sum(0) >= FEWEST) & swing.any(0))
 
-    def mean_scan(self, scans: Indices, without: Flags) -> Measurements:
+    def mean_scan(self, scans: Indices, without: Flags) -> tuple[Measurements, bool]:
         """What the meters would read on average over these scans, if the network's equations were linear.
 
         The plain mean would misfit, as losses grow with the square of the load. So this is one state's
-        readings, plus each meter's mean error.
+        readings, plus each meter's mean error. The flag says whether deviations had to be widened.
         """
         meters, rows = self.plan.meters, self.plan.rows
         counted = np.isfinite(self.error[scans]) & ~self.outlier[scans]
@@ -95,12 +96,17 @@ class Tracked:
             ),
             value,
         )
-        std_dev = np.sqrt(quotient(variance, count, np.nan)) / np.abs(meters.scale)
+        std, widened = np.sqrt(quotient(variance, count, np.nan)), False
+        for members in noise_classes(meters.scan) & np.isfinite(error + std):
+            # Constant errors do not average out, and can dwarf what is left of the noise.
+            if members.any() and (scatter := robust_spread(error[members] / std[members])) > DOUBLED:
+                std[members], widened = std[members] * scatter, True
+        std_dev = std / np.abs(meters.scale)
         std_dev = np.where(np.isnan(std_dev), self.series.plan.std_dev, std_dev)
         quality = np.where(self.series.suspect[scans].mean(0) > 1 / 2, "suspect", "good")
         return self.series.plan.replace(
             value=np.where(without, np.nan, unused), std_dev=std_dev, quality=quality
-        )
+        ), widened
 
     def _mean_solution(self, scans: Indices) -> Solution:
         """A state that meets the constraints, next to the mean one. All angles may turn from scan to scan."""

@@ -1,5 +1,6 @@
 """Scans like a control room's, with planted changes of topology. Only the power flow is fastse's own."""
 
+from collections import Counter
 from dataclasses import dataclass
 
 import numpy as np
@@ -145,3 +146,23 @@ def in_detail(name, layout, error, seed, **conditions):
             scenario.kind, scenario.elements = "switch_status", tuple(drawn.network.switches.id[wrong])
             return scenario
     return field.read()
+
+
+def score(scenario, result):
+    """Counts for one scan, which add up over many."""
+    blamed = {f.element: f.mode for f in result.findings if f.kind == "bad_measurement"}
+    gross = [meter for meter, sigmas in scenario.sigmas.items() if sigmas > 10]
+    with_mode = [meter for meter in gross if scenario.modes[meter] != "scaled"]
+    topology = [f for f in result.findings if f.kind in ("branch_status", "switch_status", "bus_split")]
+    return Counter(
+        scans=1,
+        planted=int(bool(scenario.kind)),
+        found=int(any(map(scenario.names, result.findings))),
+        invented=int(not all(map(scenario.names, topology))),
+        gross=len(gross),
+        named=sum(meter in blamed for meter in gross),
+        with_mode=len(with_mode),
+        right_mode=sum(blamed.get(meter) == scenario.modes[meter] for meter in with_mode),
+        good=len(scenario.scan) - len(scenario.modes),
+        blamed=len(set(blamed) - set(scenario.modes)),
+    )

@@ -8,9 +8,9 @@ from fastse.base.arrays import flags, where
 from fastse.base.columns import Flags, Indices
 from fastse.base.significance import DECISIVE_ODDS, FEWEST, plain_deviations
 from fastse.engine.nominal import HIGHEST
-from fastse.engine.parameters import REACTANCE
+from fastse.engine.parameters import REACTANCE, TAP
 from fastse.engine.plan import Plan
-from fastse.engine.rows import any_row
+from fastse.engine.rows import any_row, both_rows
 from fastse.hypotheses.corrected import shown_flowing
 from fastse.hypotheses.modes import FITS
 from fastse.hypotheses.survey.clusters import Rival
@@ -20,12 +20,15 @@ from fastse.model.measurements import rows_with
 from fastse_kernels.equations import VOLTAGE
 
 
-def troubled_nodes(fit: RobustFit, near: Neighbourhoods, suspects: Mapping[int, list[Rival]]) -> Flags:
-    """The nodes with any sign of a wrong model."""
+def troubled_nodes(
+    fit: RobustFit, near: Neighbourhoods, suspects: Mapping[int, list[Rival]], taps: Indices
+) -> Flags:
+    """The nodes with any sign of a wrong model, other than these rows of wrong taps."""
     plan, rows = fit.plan, fit.plan.rows
     blamed = np.isin(rows.of_meter, list(suspects))
     # A row of the model counts even if meters have since won over it by a little.
     of_model = (fit.suspect | flags(rows.count, np.array(list(suspects), int))) & ~fit.is_meter
+    of_model[taps] = False
     opens = _rows_that_open(plan, blamed)
     for row, rivals in suspects.items():
         reads_zero = bool(rivals) and fit.misfit(np.array([row])).if_zero[0] < FITS
@@ -44,6 +47,21 @@ def troubled_nodes(fit: RobustFit, near: Neighbourhoods, suspects: Mapping[int, 
     troubled[near.of_bus[_disputing_what_is_off(plan, blamed)]] = True
     troubled[near.of_bus[plan.meters.bus[_in_failing_groups(plan, blamed)]]] = True
     return troubled
+
+
+def lone_taps(fit: RobustFit, near: Neighbourhoods, suspects: Mapping[int, list[Rival]]) -> Indices:
+    """The rows of wrong taps with no other sign of a wrong model beside them.
+
+    A tap shifts the voltage of a whole area, so no region round it could judge it better than this fit has.
+    """
+    rows, parameters = fit.plan.rows, fit.plan.parameters
+    if not parameters:
+        return where(fit.suspect[:0])
+    is_tap = flags(rows.count, both_rows(rows.parameter_sites)[parameters.kind == TAP])
+    taps = where(is_tap & fit.suspect & flags(rows.count, np.array(list(suspects), int)))
+    troubled = near.around(troubled_nodes(fit, near, suspects, taps))
+    ends = parameters.ends[parameters.pair[taps // 2 - rows.parameter_sites[0]]]
+    return taps[~troubled[near.of_bus[ends]].any(1) & (np.abs(fit.error[taps]) < 2 * fit.gross[taps])]
 
 
 def _reading_as_if_open(fit: RobustFit, blamed: Flags) -> Indices:

@@ -46,7 +46,7 @@ class Neighbourhoods:
     def regions(self, nodes: Flags, most: int) -> Iterator[Flags]:
         """Sets of buses that do not overlap: the nearest to each cluster of these nodes, up to so many
         nodes."""
-        joined = self.around(self.around(nodes))
+        joined = self.around(nodes)
         label = components(self.size, self.links[joined[self.links].all(1)])
         nearest, _, order = graphs.search(
             as_int32(self.links).ravel(), as_int32(where(nodes)), self.size, True

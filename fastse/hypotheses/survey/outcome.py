@@ -1,6 +1,8 @@
 """What a survey hands to the exact searches, and how its failed meters join their findings."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,16 +15,24 @@ from fastse.engine.plan import Plan, Settings
 from fastse.engine.setup import Setup
 from fastse.engine.solution import Solution
 from fastse.hypotheses.bad_data import BadRow, measured_against
+from fastse.hypotheses.corrected import Case
 from fastse.hypotheses.findings import Alternative, Finding
 from fastse.hypotheses.kinds.bad_measurement import meter_finding
 from fastse.hypotheses.kinds.impedance import WrongImpedance
 from fastse.hypotheses.kinds.shunt import WrongShunt
 from fastse.hypotheses.kinds.tap import WrongTap
-from fastse.hypotheses.limits import SAMPLE, SEVERAL
+from fastse.hypotheses.limits import FEW, SAMPLE, SEVERAL
 from fastse.hypotheses.parameters import WrongParameter
 from fastse.hypotheses.survey.clusters import Rival
 from fastse.hypotheses.survey.topology import Balances
 from fastse.model.measurements import Measurements
+
+
+class WrongRow(NamedTuple):
+    row: int
+    error: float
+    statistic: float
+    rivals: list[Rival]
 
 
 @dataclass(frozen=True)
@@ -31,6 +41,7 @@ class Survey:
     threshold: float | None
     plan: Plan  # the survey's own
     failed: dict[int, list[Rival]]  # by meter: the rows of that plan which would do in its place
+    taps: tuple[WrongRow, ...]  # that are wrong
     doubted: int  # the suspects that are left to the exact searches
     is_widespread: bool  # whether a whole class of readings misfits
     troubled: Flags  # the buses round which they are
@@ -40,12 +51,27 @@ class Survey:
     def is_needed(self) -> bool:
         """A few faults under the stated conditions are better left to the exact searches alone."""
         found_other_conditions = self.settings.conditions_estimated and not self.settings.conditions.is_ideal
-        return found_other_conditions or len(self.failed) > SEVERAL
+        return found_other_conditions or len(self.failed) + len(self.taps) + self.doubted // FEW > SEVERAL
 
     @property
     def is_rough(self) -> bool:
         """Whether the model is wrong in so much of the network that the conditions may only reflect that."""
         return self.doubted * SAMPLE > self.plan.rows.of_meter.size
+
+    def wrong_taps(self, case: Case) -> Iterator[tuple[WrongTap, float, list[Alternative]]]:
+        """Each one's correction, statistic and rivals."""
+        for row, error, statistic, rivals in self.taps:
+            assert self.plan.parameters
+            branch = int(self.plan.parameters.element[row // 2 - self.plan.rows.parameter_sites[0]])
+            tap = float(self.plan.network.branches.tap[branch] * (1 - error))
+            yield (
+                WrongTap(branch, case.critical(1), variant="ratio", values=(tap,)),
+                statistic,
+                self._alternatives(rivals),
+            )
+
+    def _alternatives(self, rivals: list[Rival]) -> list[Alternative]:
+        return [Alternative(_claimed(self.plan, rival), rival.is_tie) for rival in rivals]
 
     def remaining(self, scan: Measurements) -> Measurements:
         """With the real deviations, and without the failed meters' readings."""
@@ -72,10 +98,7 @@ class Survey:
     @property
     def rivals(self) -> dict[int, list[Alternative]]:
         """By failed meter."""
-        return {
-            meter: [Alternative(_claimed(self.plan, rival), rival.is_tie) for rival in rivals]
-            for meter, rivals in self.failed.items()
-        }
+        return {meter: self._alternatives(rivals) for meter, rivals in self.failed.items()}
 
 
 def _claimed(plan: Plan, rival: Rival) -> tuple[Finding, ...]:

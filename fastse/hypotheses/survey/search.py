@@ -25,10 +25,10 @@ from fastse.engine.solution import Solution
 from fastse.hypotheses.evidence import Evidence
 from fastse.hypotheses.limits import MOST_ROUNDS, SEVERAL
 from fastse.hypotheses.survey.clusters import Rival, clusters_of, prior
-from fastse.hypotheses.survey.doubts import beyond_doubt, troubled_nodes
+from fastse.hypotheses.survey.doubts import beyond_doubt, lone_taps, troubled_nodes
 from fastse.hypotheses.survey.fit import RobustFit
 from fastse.hypotheses.survey.neighbourhoods import Neighbourhoods
-from fastse.hypotheses.survey.outcome import Survey
+from fastse.hypotheses.survey.outcome import Survey, WrongRow
 from fastse.hypotheses.survey.topology import balances
 from fastse.hypotheses.survey.variances import NEARLY_EXACT, Components, tail_dof, tail_limit
 from fastse.model.conditions import IDEAL, Conditions, Uncertainty
@@ -157,7 +157,7 @@ class _Search:
         if fit.suspect.any():
             for cluster in clusters_of(fit, near.clusters(where(fit.suspect))[near.of_row], self._limit):
                 suspects |= cluster
-        troubled = troubled_nodes(fit, near, suspects)
+        troubled = troubled_nodes(fit, near, suspects, taps := lone_taps(fit, near, suspects))
         doubtful = flags(rows.count, np.array(list(suspects), int)) & near.around(troubled)[near.of_row]
         doubtful &= ~beyond_doubt(fit)
         meter_of_row = np.full(rows.count, -1)
@@ -166,7 +166,12 @@ class _Search:
             replace(settings, conditions=self._conditions),
             self._conditions.threshold or self._threshold,
             fit.plan,
-            {int(meter_of_row[row]): rivals for row, rivals in suspects.items() if not doubtful[row]},
+            {
+                int(meter_of_row[row]): rivals
+                for row, rivals in suspects.items()
+                if fit.is_meter[row] and not doubtful[row]
+            },
+            tuple(WrongRow(row, fit.error[row], fit.statistic[row], suspects[row]) for row in taps.tolist()),
             int(doubtful.sum()),
             _is_widespread(fit, self._conditions),
             troubled[near.of_bus],
