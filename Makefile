@@ -34,6 +34,7 @@ study: $(call installed,$(EXTRAS))
 	$(BIN)/python -m benchmarks.status_study --identify hypotheses
 	$(BIN)/python -m benchmarks.status_study --seeds 3 2 1
 	$(BIN)/python -m benchmarks.fault_study
+	$(BIN)/python -m benchmarks.field_study
 	$(BIN)/python -m benchmarks.pmu_study
 	$(BIN)/python -m benchmarks.loss_study
 

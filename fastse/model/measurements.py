@@ -253,6 +253,12 @@ def _without_garbage(numbers: ArrayLike, quality: ArrayLike) -> ArrayLike:
     return cells
 
 
+def without_taps(scan: Measurements) -> Measurements:
+    """For the analyses that take every tap as the model has it."""
+    taps = rows_with(scan, "kind", "tap")
+    return scan.select(~taps) if taps.any() else scan
+
+
 def word_codes(scan: Measurements, column: str) -> NDArray[np.int8]:
     """Each row's position in the column's `WORDS`, or -1. Text is compared once, as that is slow."""
     if (code := vars(scan).get(f"_{column}_code")) is None:

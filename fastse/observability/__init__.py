@@ -4,7 +4,7 @@ import numpy as np
 
 from fastse.engine import options
 from fastse.engine.plan import Plan
-from fastse.model.measurements import Measurements, rows_with
+from fastse.model.measurements import Measurements, rows_with, without_taps
 from fastse.model.network import Network
 from fastse.model.series import Series
 from fastse.observability.analysis import ObservabilityAnalysis
@@ -54,7 +54,7 @@ def observe(
         options.whole("max_tuples", max_tuples),
         options.positive("time_limit", time_limit),
     )
-    scan, threshold = Series(measurements).plan, options.checked_threshold(threshold)
+    scan, threshold = Series(without_taps(measurements)).plan, options.checked_threshold(threshold)
     reading = ~np.isinf(scan.std_dev) & (~np.isnan(scan.value) | np.isnan(scan.value).all())
     reading &= ~rows_with(scan, "quality", "bad")
     # The plan gives no deviations, so the detectable errors cannot be computed.

@@ -72,6 +72,11 @@ class Field:
             dict(zip(ids, np.abs((value - true) / stated)[-1, self.failed].tolist(), strict=True)),
         )
 
+    def calibrated(self, scan):
+        """One scan as a perfect calibration would correct it."""
+        value = np.where(np.isin(np.arange(len(scan)), self.failed), np.nan, scan.value / self.gain)
+        return scan.replace(value=value, std_dev=scan.std_dev * self.noisiness)
+
     def planted(self, change):
         """With a plain change of topology: a method of this class that draws one, or gives None."""
         while True:

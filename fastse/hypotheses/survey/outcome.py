@@ -39,6 +39,7 @@ class WrongRow(NamedTuple):
 class Survey:
     settings: Settings  # with the conditions that were found
     threshold: float | None
+    price: float  # what the wider variances of those conditions add to the deviance
     plan: Plan  # the survey's own
     failed: dict[int, list[Rival]]  # by meter: the rows of that plan which would do in its place
     taps: tuple[WrongRow, ...]  # that are wrong

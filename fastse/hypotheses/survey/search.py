@@ -66,7 +66,7 @@ class _Search:
         self._fit, self._components, self._near = fit, Components(fit), Neighbourhoods(fit.plan)
         self._meters = int(fit.setup.analysis.used[fit.is_meter].sum())
         self._critical, self._threshold = critical_value(self._meters, 1, threshold), threshold
-        self._conditions, self._limit = Conditions(), self._critical
+        self._conditions, self._limit, self._price = IDEAL, self._critical, 0.0
 
     def settle(self, conditions: Conditions, *, estimating: bool) -> bool:
         """False if no sound fit is reached.
@@ -142,12 +142,17 @@ class _Search:
         for simpler in (IDEAL, replace(self._conditions, parameter_std=Uncertainty())):
             fit, limit = copy(self._fit), self._critical if simpler is IDEAL else self._limit
             fit.refit(self._components.variance(simpler), far=False)
+            if simpler is IDEAL:
+                self._price = (
+                    fitted
+                    - self._fit.covariance.objective
+                    - fit.covariance.deviance
+                    + fit.covariance.objective
+                )
             excess = (fit.statistic - limit)[~fit.suspect].max(initial=0)
             if simpler is IDEAL and not excess and fit.covariance.objective < chi2_limit(dof):
                 return simpler
-            if fit.covariance.deviance - excess < fitted + ABOUT_AS_WELL + critical_value(
-                MOST_ROUNDS, FEWEST
-            ) * (simpler is IDEAL):
+            if fit.covariance.deviance - excess < fitted + ABOUT_AS_WELL * (1 + (simpler is IDEAL)):
                 return simpler
         return None
 
@@ -165,6 +170,7 @@ class _Search:
         return Survey(
             replace(settings, conditions=self._conditions),
             self._conditions.threshold or self._threshold,
+            self._price,
             fit.plan,
             {
                 int(meter_of_row[row]): rivals

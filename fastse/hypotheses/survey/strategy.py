@@ -6,13 +6,14 @@ from typing import Protocol, TypeVar
 
 import numpy as np
 
-from fastse.base.significance import critical_value, robust_spread
+from fastse.base.significance import ABOUT_AS_WELL, critical_value, robust_spread
 from fastse.engine.fitting import solve
 from fastse.engine.plan import Plan, Settings
 from fastse.engine.setup import prepare
 from fastse.engine.solution import Solution
 from fastse.hypotheses.bad_data import credible_bad_rows
-from fastse.hypotheses.limits import FEW, SAMPLE
+from fastse.hypotheses.findings import Finding
+from fastse.hypotheses.limits import FEW, SAMPLE, SEVERAL
 from fastse.hypotheses.survey.neighbourhoods import Neighbourhoods
 from fastse.hypotheses.survey.outcome import Survey
 from fastse.hypotheses.survey.search import survey
@@ -26,6 +27,12 @@ class Searched(Protocol):
 
     @property
     def misreadings(self) -> tuple[Misreading, ...]: ...
+
+    @property
+    def findings(self) -> tuple[Finding, ...]: ...
+
+    @property
+    def chi2_passed(self) -> bool: ...
 
     @property
     def is_convincing(self) -> bool:
@@ -69,8 +76,22 @@ def search_under_conditions(
     if not (outcome and outcome.is_needed):
         return as_stated()
     found = search(outcome)
+    if _may_be_ideal(outcome) and (stated := as_stated()).chi2_passed:
+        margin = outcome.price + 2 * ABOUT_AS_WELL
+        return stated if _cost(stated, len(scan)) < _cost(found, len(scan)) + margin else found
     again = outcome.is_rough and _is_changed(found.solution, first) and surveyed(found.solution)
     return as_stated() if again and not again.is_needed else found
+
+
+def _may_be_ideal(outcome: Survey) -> bool:
+    """In a small scan several faults can pass for poor conditions, and there both searches are cheap."""
+    conditions, meters = outcome.settings.conditions, outcome.plan.rows.of_meter.size
+    is_quiet = abs(conditions.noise.power - 1) < 1 / SEVERAL
+    return outcome.price > 0 and not conditions.is_ideal and meters <= FEW * SAMPLE * (FEW if is_quiet else 1)
+
+
+def _cost(found: Searched, meters: int) -> float:
+    return found.solution.misfit + (critical_value(meters) - ABOUT_AS_WELL) * len(found.findings)
 
 
 def _is_changed(corrected: Solution, first: Solution) -> bool:
