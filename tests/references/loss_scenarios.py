@@ -7,6 +7,9 @@ import numpy as np
 import fastse
 
 THEFTS = ("under_metering", "illegal_connection")
+# Options of `Month.read`. The field's conditions also have a `misdrawn` network.
+CLASS_1 = {"gain_std": 0.001, "power_gain_std": 0.005}
+FIELD = CLASS_1 | {"noise_spread": 0.4, "voltmeters": 0.6}
 
 
 class Month:
@@ -21,27 +24,71 @@ class Month:
     def columns(self, *ids):
         return np.flatnonzero(np.isin(self.meters.id, ids))
 
-    def read(self, random, *, under_metering=None, gain_std=0.0, vm_std=0.001, missing=0.0, change=None):
+    def read(
+        self,
+        random,
+        *,
+        under_metering=None,
+        gain_std=0.0,
+        power_gain_std=0.0,
+        uniform=False,
+        shared=True,
+        noise_spread=0.0,
+        voltmeters=1.0,
+        failed=None,
+        vm_std=0.001,
+        missing=0.0,
+        change=None,
+    ):
         """Noisy readings, each power with a stated deviation of 1% of itself.
 
-        `change(values)` may alter the exact readings in place.
+        Gains are normal or `uniform`, and a place's P and Q have a `shared` one or one each. Real deviations
+        are the stated times a log-normal factor of `noise_spread`. A share of the buses have `voltmeters`,
+        and the head always has. `failed` gives factors by meter id. `change(values)` may alter the exact
+        readings in place.
         """
         random, value, voltmeter = np.random.default_rng(random), self.exact.copy(), self.meters.kind == "vm"
         for bus, share in (under_metering or {}).items():
             value[:, self.columns(f"p_bus{bus}", f"q_bus{bus}")] *= np.reshape(share, (-1, 1))
-        value[:, voltmeter] *= 1 + gain_std * random.standard_normal(voltmeter.sum())
+        for meter, factor in (failed or {}).items():
+            value[:, self.columns(meter)] *= factor
+
+        def draw(count):
+            return random.uniform(-1, 1, count) * np.sqrt(3) if uniform else random.standard_normal(count)
+
+        value[:, voltmeter] *= 1 + gain_std * draw(voltmeter.sum())
+        if power_gain_std:
+            names = [name[1:] if shared else name for name in self.meters.id[~voltmeter]]
+            value[:, ~voltmeter] *= 1 + power_gain_std * draw(len(names))[np.unique_inverse(names)[1]]
         if change:
             change(value)
 
         def deviation():
             return np.where(voltmeter, vm_std, np.maximum(0.01 * np.abs(value), 1e-6))
 
-        value += deviation() * random.standard_normal(value.shape)
+        real = random.lognormal(0, noise_spread, voltmeter.size) if noise_spread else 1
+        value += real * deviation() * random.standard_normal(value.shape)
         std_dev = deviation()
         value[random.random(value.shape) < missing] = np.nan
+        if voltmeters < 1:
+            at_head = np.isin(self.meters.element, self.network.buses.id[self.network.buses.reference])
+            value[:, voltmeter & ~at_head & (random.random(voltmeter.size) > voltmeters)] = np.nan
         table = copy(self._table)  # `replace` would check a million rows again
         vars(table).update(value=value.ravel(), std_dev=std_dev.ravel())
         return table
+
+    def failures(self, random, share=0.01):
+        """For `read`: this share of the meters, and one at least, reversed, zero or scaled by 0.5 to 2."""
+        ids = random.choice(self.meters.id, max(round(share * len(self.meters)), 1), replace=False)
+        return {meter: float(random.choice([-1, 0, 2 ** random.uniform(-1, 1)])) for meter in ids.tolist()}
+
+
+def misdrawn(network, random):
+    """As its owner might have it: resistances off by 5%, reactances by 2% and charging by 3%."""
+    random, lines = np.random.default_rng(random), network.branches
+    spreads = {"r_pu": 0.05, "x_pu": 0.02, "b_pu": 0.03}
+    off = {name: getattr(lines, name) * random.normal(1, std, len(lines)) for name, std in spreads.items()}
+    return network.replace(branches=lines.replace(**off))
 
 
 def is_first(findings, kind, element):
