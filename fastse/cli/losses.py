@@ -15,7 +15,12 @@ def register(command: NewCommand) -> None:
     add = add_scan_arguments(command("losses", _losses, "find theft in one scan or a series"))
     add("--forecast", metavar="FILE", help="a measurement table of forecast loads, with their deviations")
     add("--gain-std", type=float, metavar="SHARE", help="spread of the voltmeters' gain errors (estimated)")
-    add("--power-gain-std", type=float, default=0.0, metavar="SHARE", help="the same of the power meters (0)")
+    add(
+        "--power-gain-std",
+        type=float,
+        metavar="SHARE",
+        help="the same of the power meters (class 1; 0 if exact)",
+    )
 
 
 def _losses(arguments: argparse.Namespace) -> int:

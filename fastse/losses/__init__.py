@@ -1,6 +1,7 @@
 """The `losses` command: meters that read too little, and loads tapped off lines. In the order of the work:
 
 - `pool` estimates the scans by their `grouping`, once `gaps` has filled in for missing readings.
+  `noise` deals with deviations that are not as stated.
 - `region` picks the part of a large network to test, `region_rows` its rows, and `hypotheses` their errors.
 - `pooled_evidence` sums each one's evidence over the scans. `joint_test` takes the `nuisance` out of that,
   and adds what the `forecast` says.
@@ -31,7 +32,7 @@ def find_losses(
     forecast: Measurements | None = None,
     *,
     gain_std: float | None = None,
-    power_gain_std: float = 0.0,
+    power_gain_std: float | None = None,
     model: str = "ac",
     zero_injection: options.ZeroInjection = "auto",
     threshold: float | None = None,
@@ -43,7 +44,8 @@ def find_losses(
         forecast: forecasts of the buses' active powers, with their deviations, at the times of the scans.
         gain_std: the spread of the voltmeters' constant gain errors, such as 0.001. By default it is
             estimated from the series.
-        power_gain_std: the same for the power meters. It cannot be estimated, as it looks like theft.
+        power_gain_std: the same for the power meters. By default they are taken to be of class 1, within ±1%,
+            or up to class 2 if the series shows that. 0 is for exact gains.
         model: only "ac"; the others lack the technical losses.
         threshold: the normalized statistic that is significant. The default allows a 1% chance of any false
             finding in the whole series.
@@ -52,11 +54,8 @@ def find_losses(
     settings = options.settings(network, measurements, model=model, zero_injection=zero_injection)
     if model != "ac":
         raise InputError(f"finding losses needs the ac model, not {model!r}")
-    for name, spread in (
-        ("gain_std", 0 if gain_std is None else gain_std),
-        ("power_gain_std", power_gain_std),
-    ):
-        if not isinstance(spread, Real) or not 0 <= float(spread) < 1:
+    for name, spread in (("gain_std", gain_std), ("power_gain_std", power_gain_std)):
+        if spread is not None and not (isinstance(spread, Real) and 0 <= float(spread) < 1):
             raise InputError(f"{name} must be a share from 0 to below 1, such as 0.001, not {spread!r}")
     stated = Stated(gain_std, power_gain_std, options.checked_threshold(threshold))
     pool = Pool(network, Series(measurements), settings)

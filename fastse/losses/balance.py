@@ -54,7 +54,7 @@ def _mean_readings(found: Investigation) -> tuple[Floats, Floats]:
             rows, effect = test.effect(suspect, amounts)
             reading[found.rows.of_plan[rows]] -= (effect * test.pattern(suspect).on).mean(1, where=kept)
     variance = np.bincount(pool.group, kept) @ pool.variance / kept.sum() ** 2
-    return reading, variance + (found.stated.powers * reading) ** 2
+    return reading, variance + (test.spreads.powers * reading) ** 2
 
 
 def _counted_meters(pool: Pool, source: Flags) -> Indices:

@@ -15,7 +15,7 @@ from fastse.hypotheses.evidence import EXACT_VARIANCE
 from fastse.hypotheses.limits import FEW
 from fastse.losses.gaps import DWARFED, ENOUGH_FOR_A_MEDIAN
 from fastse.losses.hypotheses import ForecastPrior, Hypotheses, Kind, Pattern
-from fastse.losses.pool import Pool
+from fastse.losses.pool import Pool, of_customers
 from fastse.losses.scan_evidence import ScanEvidence, segment, switched
 from fastse.model.measurements import Measurements
 from fastse.model.series import Series
@@ -35,8 +35,8 @@ class Forecasts:
     """The active power of each metered load, against the given forecast or else the series' own history."""
 
     def __init__(self, pool: Pool, forecast: Measurements | None) -> None:
-        meters, series, network = pool.plan.meters, pool.series, pool.plan.network
-        drawing = _active_injections(meters) & ~network.buses.reference[meters.bus] & ~(meters.scan.value > 0)
+        meters, series = pool.plan.meters, pool.series
+        drawing = _active_injections(meters) & of_customers(pool.plan) & ~(meters.scan.value > 0)
         loads = first_of_each(meters.bus, np.flatnonzero(drawing & pool.used[pool.plan.rows.of_meter]))
         self.buses: Indices = meters.bus[loads]
         self._deviation = series.std_dev[:, loads] * meters.scale[loads]

@@ -110,13 +110,17 @@ def hypotheses(region: RegionRows, pattern: Pattern) -> Hypotheses:
     return builder.finished()
 
 
-def gains_and_lengths(region: RegionRows, rows: Indices, lines_too: bool) -> Hypotheses:
-    """The gain of each of these rows' meters, and then the length of each line."""
-    shapes = np.vstack([region.shapes, region.flows] if lines_too else [region.shapes])
-    builder = _Builder(region, Pattern(np.ones(region.kept.size, bool)), shapes)
-    builder.gains(rows, unusual=0)
+def constant_errors(
+    region: RegionRows, gains: Indices, noise: tuple[Indices, Floats], lines_too: bool
+) -> Hypotheses:
+    """The gains of some rows' meters, a shape of noise on some rows, and then the lines' parameters."""
+    (noisy, of_noise), own = noise, region.of_plan.size
+    shapes = [region.shapes, of_noise, *([np.ones(region.kept.size), region.flows] if lines_too else [])]
+    builder = _Builder(region, Pattern(np.ones(region.kept.size, bool)), np.vstack(shapes))
+    builder.gains(gains, unusual=0)
+    builder.noise(noisy, own)
     if lines_too:
-        builder.impedances(region.of_plan.size)
+        builder.line_parameters(own + noisy.size, own + noisy.size + 1)
     return builder.finished()
 
 
@@ -215,12 +219,18 @@ class _Builder:
         buses = buses[((self._network.buses.load_mw > 0) | self._network.buses.has_load | (load > 0))[buses]]
         terms: list[Term] = [(k, self._at_bus + 2 * buses + k, shape, 1) for k in range(2)]
         own = np.where(load * DWARFED > usual, load, usual)[buses]  # a bypassed meter reads next to nothing
-        self._add(Kind.UNDER_METERING, buses, terms, usual=own, scale=scale, unusual=1)
+        # A bypass is unusual, but far from it where a known load's meter reads nothing.
+        silent = np.isin(buses, region.bus[region.at_customer & region.is_dead])
+        unusual = np.where(silent & (self._network.buses.load_mw[buses] > 0), -2, 1)
+        self._add(Kind.UNDER_METERING, buses, terms, usual=own, scale=scale, unusual=unusual)
         terms = [(k, self._at_line + SLOTS * lines + k, shape, 1) for k in range(SLOTS)]
         self._add(Kind.CONNECTION, lines, terms, usual=usual, scale=scale)
 
     def meter_faults(self, steady: int) -> None:
-        """Offsets and gains. A load's meter that reads too little is under-metering, so not among them."""
+        """Offsets, dead Q meters, which miss their P's shape, and gains.
+
+        A load's meter that reads too little is under-metering, so not among them.
+        """
         region = self._region
         meter, partner, drawing = region.meter, region.partner, 1.0 * region.drawing
         # A load's Q meter seldom fails by itself.
@@ -229,6 +239,11 @@ class _Builder:
         traits = {"sign": -drawing[rows], "usual": self._plain * region.deviation[rows]}
         traits |= {"scale": np.asarray(self._means[steady]), "unusual": lone[rows]}
         self._add(Kind.OFFSET, meter[rows], [(0, rows, steady, 1)], **traits)
+
+        p = region.loads[(partner[region.loads] >= 0) & region.is_dead[partner[region.loads]]]
+        self._add(
+            Kind.OFFSET, meter[partner[p]], [(0, partner[p], p, 1)], sign=0, scale=self._means[p], unusual=1
+        )
 
         rows = rows[~region.plan.meters.is_angle[meter[rows]] & ~region.is_guess[rows]]
         alone, powers = self.gains(rows, unusual=lone[rows]), rows[region.is_power[rows]]
@@ -243,7 +258,8 @@ class _Builder:
         """One share of their own shapes, for the meters of these rows."""
         region, first = self._region, together[0]
         drawing, plain = region.drawing[first], np.minimum(self._plain * region.relative_deviation[first], 1)
-        traits = {"sign": 1.0 * drawing, "usual": np.where(drawing, 1, plain), "scale": self._means[first]}
+        usual = np.where(region.at_customer[first], 1, plain)
+        traits = {"sign": 1.0 * drawing, "usual": usual, "scale": self._means[first]}
         terms: list[Term] = [(0, row, row, 1) for row in together]
         return self._add(Kind.GAIN, region.meter[first], terms, unusual=unusual, **traits)
 
@@ -253,6 +269,27 @@ class _Builder:
         flows = first_flow + SLOTS * np.arange(lines.size)
         terms: list[Term] = [(0, self._at_line + SLOTS * lines + k, flows + k, -1) for k in range(SLOTS)]
         self._add(Kind.IMPEDANCE, lines, terms, sign=0, scale=1, unusual=2)
+
+    def line_parameters(self, steady: int, first_flow: int) -> None:
+        """A share more of each resistance, of each reactance, and of any charging.
+
+        At the same voltages, a change dz in the impedance takes conj(dz/z) of the flow away.
+        """
+        lines, branches = self._region.lines, self._network.branches
+        at, flows = self._at_line + SLOTS * lines, first_flow + SLOTS * np.arange(lines.size)
+        r, x = branches.r_pu[lines], 1j * branches.x_pu[lines]
+        for share in (np.conj(r / (r + x)), np.conj(x / (r + x))):
+            terms: list[Term] = [(0, at + k, flows + k, -share.real) for k in range(SLOTS)]
+            terms += [(0, at + k, flows + (k ^ 1), (-1) ** k * share.imag) for k in range(SLOTS)]
+            self._add(Kind.IMPEDANCE, lines, terms, scale=1)
+        charged = branches.b_pu[lines] != 0
+        terms = [(0, at[charged] + k, steady, -branches.b_pu[lines[charged]] / 2) for k in (1, 3)]
+        self._add(Kind.IMPEDANCE, lines[charged], terms, scale=1)
+
+    def noise(self, rows: Indices, first_shape: int) -> None:
+        self._add(
+            Kind.OFFSET, self._region.meter[rows], [(0, rows, first_shape + np.arange(rows.size), 1)], scale=1
+        )
 
     def ties(self, shape: int) -> None:
         """A branch or switch that the model has open carries power, which looks stolen at its sending end."""

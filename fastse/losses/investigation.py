@@ -12,6 +12,7 @@ from fastse.hypotheses.limits import FEW, SHORTLIST
 from fastse.losses.forecast import Forecasts
 from fastse.losses.hypotheses import SLOTS, Kind, Pattern, hypotheses
 from fastse.losses.joint_test import Correction, JointTest, Suspect, Suspects, hypotheses_of, without
+from fastse.losses.noise import scatter
 from fastse.losses.nuisance import Nuisance, Stated
 from fastse.losses.pool import Estimates, Pool, Tick
 from fastse.losses.pooled_evidence import Groups
@@ -33,13 +34,18 @@ class Investigation:
         self, pool: Pool, first: Estimates, forecasts: Forecasts, stated: Stated, tick: Tick
     ) -> None:
         self.pool, self.forecasts, self.stated = pool, forecasts, stated
-        self._tick, self._lines_too = tick, False
+        self._tick, self._all_errors = tick, False
         covariances = pool.covariances(first)
         self.converged, self.region = first.converged, None
         self.kept: Flags = first.converged.copy()
         self.kept[first.converged] = ~_brief(pool.outlying(first, covariances)[first.converged])
+        self.scatter = scatter(pool, first, covariances, self.kept)
+        pool.quiet = self.scatter.quiet
+        if misstated := self.scatter.clear.any():
+            pool.rescale_noise(self.scatter.factor)
         if pool.plan.topology.size > MOST_BUSES:
-            self.region = find_region(pool, first, self.kept, stated.voltmeters, self.critical(2))
+            self.region = find_region(pool, first, self.kept, stated, self.critical(2))
+        if misstated or self.region:
             first = pool.estimate(tick, first)
             covariances = pool.covariances(first)
             self.kept &= first.converged
@@ -103,7 +109,9 @@ class Investigation:
     def _renew_test(self) -> None:
         self.forecasts.kept = self.kept
         groups = Groups(self.pool, self.rows, self._covariance, self.kept)
-        nuisance = Nuisance(self.rows, groups, self.stated, lines_too=self._lines_too)
+        nuisance = Nuisance(self.pool, self.rows, groups, self.stated)
+        if self._all_errors:
+            nuisance.allow_for_all()
         self.test = JointTest(groups, nuisance, self.forecasts.prior)
         self._observe()
         for known in self._hypotheses:
@@ -171,24 +179,24 @@ class Investigation:
         while True:
             most = len(self.suspects) + 1
             changed = self._explain(most if self._timing else SHORTLIST)
-            if self.has_closed_tie:
-                return
-            while changed and self._offer_courses():
+            while changed and not self.has_closed_tie and self._offer_courses():
                 self._explain(most)
-            done = len(self.suspects) < most
-            if (done or most > 2) and self._lines_in_doubt():
-                self._lines_too = True
-                self._renew_test()
+            done = len(self.suspects) < most or self.has_closed_tie
+            if self._time_for_all_errors(done=done):
+                self._all_errors = True
+                self.test.allow_for_all_errors()
+                self._explain(len(self.suspects), thorough=True)
             elif done:
                 return
 
-    def _lines_in_doubt(self) -> bool:
-        """Whether it is time to make every line's length an unknown, which is costly and seldom needed."""
-        if self._lines_too or self._timing is None:
+    def _time_for_all_errors(self, *, done: bool) -> bool:
+        """Whether to allow for the lines' errors and a worse class of meters, as no suspect is named without.
+
+        That is costly, and any sooner they would take up part of a theft that is not yet fitted.
+        """
+        if self._all_errors or self._timing is None:
             return False
-        lines = self.test.traits.kind == Kind.IMPEDANCE
-        suspected = bool(lines[hypotheses_of(self.suspects)].any())
-        return suspected or bool((self.ranker.rank(self.suspects).reduction[lines] > self.critical(1)).any())
+        return len(self.suspects) > (0 if done else 1)
 
     def _explain(self, most: int = SHORTLIST, *, thorough: bool = False) -> bool:
         """The suspects and the spreads of the nuisance depend on each other, so they take turns.
@@ -202,6 +210,8 @@ class Investigation:
                 self.ranker = ranker = Ranker(test, (self.critical(1), self.critical(2)))
                 self.search = Search(ranker, self.pool.plan.network.branch_ends)
             self.suspects = self.search.best(self.suspects, min(most, SHORTLIST), thorough=thorough)
+            if thorough and turns_left:
+                self.suspects = self._beyond_nuisance()
             if not turns_left or not (unsettled := test.settle(self.suspects)):
                 break
         if ranker is None and self.suspects == before:
@@ -211,6 +221,27 @@ class Investigation:
         self._change = float(np.vdot(step, self.correction.readings - self._applied.readings))
         self.residual = self._remaining - step
         return True
+
+    def _beyond_nuisance(self) -> Suspects:
+        """The suspects, without one or all of them if the lines' errors would do as well.
+
+        A false suspect takes up those errors and makes the lines look exact, which in turn confirms it. So it
+        must hold with the lines as far off as they seem without it.
+        """
+        test, suspects = self.test, self.suspects
+        if not (suspects and self._all_errors):
+            return suspects
+        penalties = self.ranker.penalty(hypotheses_of(suspects), *test.joint(suspects).size.reshape(-1, 2).T)
+        penalty = {one: own + one.position_penalty for one, own in zip(suspects, penalties, strict=True)}
+
+        def lead_over(rest: Suspects) -> float:
+            spreads, deviance = test.likeliest(rest)
+            fall = deviance - test.likeliest(suspects, spreads.lines)[1]
+            return float(fall - sum(penalty[one] for one in suspects if one not in rest))
+
+        fewer = dict.fromkeys([*(without(suspects, k) for k in range(len(suspects))), ()])
+        leads = {rest: lead_over(rest) for rest in fewer} | {suspects: 0.0}
+        return min(leads, key=leads.__getitem__)
 
     def _offer_courses(self) -> bool:
         if (timing := self._timing) is None:

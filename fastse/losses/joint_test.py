@@ -62,7 +62,7 @@ class JointTest:
         self.groups, self.nuisance, self._prior_of = groups, nuisance, prior_of
         self.families: list[PooledEvidence] = []
         self._priors: list[ForecastPrior] = []
-        self.spreads, self.dispersion = Spreads(), 1.0
+        self.spreads, self.dispersion = nuisance.first_guess, 1.0
         self._with_nuisance = np.zeros((nuisance.count, 0))
 
     def observe(self, multiplier: Floats) -> None:
@@ -86,6 +86,10 @@ class JointTest:
         self._extra = np.tile(np.eye(2), (2, 2)) / (FAR_FETCHED * self.traits.usual[:, None, None]) ** 2
         self._extra[:, 0, 0] += self.forecast.information
 
+    def allow_for_all_errors(self) -> None:
+        new, self._settled_for = self.nuisance.allow_for_all(), None
+        self._with_nuisance += np.hstack([self.nuisance.with_slots(family, new) for family in self.families])
+
     @property
     def gain_std(self) -> float:
         """The spread of the voltmeters' gain errors."""
@@ -108,20 +112,33 @@ class JointTest:
     def pattern(self, suspect: Suspect) -> Pattern:
         return self.locate(suspect.hypothesis)[0].hypotheses.pattern
 
+    def _raw_score(self) -> Floats:
+        score = np.concatenate(self._scores)
+        score[:, 0] += self.forecast.score
+        return score
+
+    def likeliest(self, suspects: Suspects, lines: float | None = None) -> tuple[Spreads, float]:
+        """The spreads beside these suspects, and the deviance with both. That of the `lines` may be given."""
+        own, (slots, basis) = (
+            self._system(suspects, self._raw_score(), self._raw_row)[0],
+            _slots_and_basis(suspects),
+        )
+        between = self._with_nuisance[:, slots] @ basis
+        spreads, deviance = self.nuisance.likeliest(self._nuisance_score, own, between, self.spreads, lines)
+        return spreads, deviance / self.dispersion
+
     def settle(self, suspects: Suspects) -> bool:
         """Take out the nuisance at the likeliest spreads, given these suspects. False if nothing changed."""
         if self._settled_for == (chosen := hypotheses_of(suspects).tolist()):
             return False
-        score, (slots, basis) = np.concatenate(self._scores), _slots_and_basis(suspects)
-        score[:, 0] += self.forecast.score
-        own, between = self._system(suspects, score, self._raw_row)[0], self._with_nuisance[:, slots] @ basis
-        spreads = self.nuisance.likeliest(self._nuisance_score, own, between, self.spreads)
+        score, spreads = self._raw_score(), self.likeliest(suspects)[0]
         up_to_date, self._settled_for = self._settled_for is not None, chosen
         if up_to_date and spreads == self.spreads:
             return False
-        self.spreads, (self._live, self._whitener) = spreads, self.nuisance.whitener(spreads)
-        self._absorbed = self._whitener @ self._nuisance_score[self._live]
-        self._shared = self._whitener @ self._with_nuisance[self._live]
+        self.spreads, self._absorbed = spreads, self.nuisance.whitened(spreads, self._nuisance_score)
+        filled = self._with_nuisance.any(0)  # most slots are empty
+        self._shared = np.zeros((self._absorbed.size, filled.size), order="F")
+        self._shared[:, filled] = self.nuisance.whitened(spreads, self._with_nuisance[:, filled])
         shared = self._shared.T.reshape(len(score), SLOTS, -1)
         information = np.concatenate([family.own for family in self.families]) + self._extra
         self._alone = Evidence(score - shared @ self._absorbed, information - shared @ shared.mT)
@@ -190,13 +207,12 @@ class JointTest:
 
     def shared(self, rows: Indices, column: Floats) -> Floats:
         """G (effects, scans), with GᵀG the information that the nuisance takes from a column's scans."""
-        return self._whitener @ self.nuisance.by_scan(self.groups.times(rows, column))[self._live]
+        return self.nuisance.whitened(self.spreads, self.nuisance.by_scan(self.groups.times(rows, column)))
 
     def correction(self, suspects: Suspects) -> Correction:
         amounts, (slots, basis) = self.joint(suspects).size, _slots_and_basis(suspects)
-        effects = np.zeros(self.nuisance.count)
-        effects[self._live] = (self._absorbed - self._shared[:, slots] @ basis @ amounts) @ self._whitener
-        rows, effect = self.nuisance.effect(effects)
+        left = self._absorbed - self._shared[:, slots] @ basis @ amounts
+        rows, effect = self.nuisance.effect(self.nuisance.amounts(self.spreads, left))
         readings = np.zeros((self.groups.covariance.shape[1], self.groups.kept.size))
         readings[rows] = effect
         for suspect, own in self.fitted(suspects):

@@ -9,8 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fastse.base.arrays import largest
 from fastse.base.columns import Flags, Floats, Indices
-from fastse.base.significance import DOUBLED, GROSS, plain_deviations, robust_spread
+from fastse.base.significance import CLEAR, DOUBLED, GROSS, LINEAR, plain_deviations, robust_spread
 from fastse.engine.covariance import Covariance
 from fastse.engine.fitting import solve
 from fastse.engine.nominal import NOMINAL_VM_STD
@@ -19,6 +20,7 @@ from fastse.engine.plan import Plan, Settings
 from fastse.engine.setup import Setup, prepare
 from fastse.engine.solution import Solution
 from fastse.hypotheses.bad_data import BadRow, Cleaned, next_bad_rows
+from fastse.hypotheses.evidence import row_evidence
 from fastse.hypotheses.limits import SAMPLE, SEVERAL, sampled
 from fastse.hypotheses.units.misreadings import Misreading
 from fastse.hypotheses.units.rereading import fits
@@ -52,6 +54,7 @@ class Pool:
     """`measured` is (scans, rows), and `variance` is (groups, rows).
 
     `bridged_value` and `bridged_variance` are of each reading or its stand-in, in the meters' units.
+    `filled` marks the stand-ins in `measured`.
     `typical` is the estimate from each meter's median, without the meters `left_out` as grossly wrong.
     """
 
@@ -93,14 +96,24 @@ class Pool:
         self.used: Flags = self.setup.analysis.used
         self._shared = shared
         self.discount(np.ones(shared.shape[1]))
-        self._filled, self._unread = np.zeros((2, len(series), rows.count), bool)
-        self._filled[:, rows.of_meter], self._unread[:, rows.of_meter] = missing, unread
+        self.filled, self._unread = np.zeros((2, len(series), rows.count), bool)
+        self.filled[:, rows.of_meter], self._unread[:, rows.of_meter] = missing, unread
         self._unread &= ~rows.is_constraint
         self.noise: Floats = np.zeros_like(self.variance)  # of the real readings alone
         self.noise[:, rows.of_meter] = np.nan_to_num(
             self._means(np.where(missing, 0, series.std_dev**2)) * plan.meters.scale**2, posinf=0
         )
+        self.noise_factor: Floats = np.ones(rows.count)  # by which that has been rescaled
+        self.quiet = 1.0  # the share of it that the readings really have
         self.dof: Indices = self.setup.dof - (self._unread & self.used).sum(1)
+
+    def rescale_noise(self, factor: Floats) -> None:
+        """Each meter's noise has turned out to have so many times its stated variance."""
+        rows = self.plan.rows.of_meter
+        self._shared = self._shared + (factor - 1) * self.noise[:, rows] / self.plan.meters.scale**2
+        self.noise[:, rows] *= factor
+        self.noise_factor[rows] = factor
+        self.discount(np.ones(factor.size))
 
     def discount(self, factor: Floats) -> None:
         """From now on, take each meter's variance times this."""
@@ -178,14 +191,16 @@ class Pool:
         sample = sample[sampled(len(sample), 2 * SAMPLE)]
         usual = np.median(sample, axis=0)
         departure = np.abs(normalized - usual) / np.maximum(robust_spread(sample - usual), 1)
-        return departure.max(1, where=~self._filled, initial=0) / plain_deviations(normalized.shape[1])
+        return departure.max(1, where=~self.filled, initial=0) / plain_deviations(normalized.shape[1])
 
 
 def _gross_error(solution: Solution) -> list[BadRow]:
     """The worst meter, if it is too far off for any linear test.
 
-    A power that reads too little is never left out of an estimate that converges: it may be a theft.
+    A load that reads too little is never left out of an estimate that converges: it may be a theft.
     """
+    if solution.converged and (failed := _dead_or_reversed(solution)):
+        return failed
     for worst in next_bad_rows(solution, None)[:1]:
         reading = solution.problem.measured[worst.row]
         gross = worst.statistic > GROSS and abs(reading) > 2 * abs(reading - worst.size)
@@ -194,6 +209,30 @@ def _gross_error(solution: Solution) -> list[BadRow]:
         if gross or not solution.converged:
             return [worst]
     return []
+
+
+def _dead_or_reversed(solution: Solution) -> list[BadRow]:
+    """Such a power meter, if no customer's. It would bend every estimate, and so every shape in time."""
+    plan = solution.setup.plan
+    rows = plan.rows.of_meter[np.isin(plan.meters.scan.kind, ("p", "q")) & ~of_customers(plan)]
+    evidence, reading = row_evidence(solution.covariance, rows).evidence, solution.problem.measured[rows]
+    size, std, reduction = evidence.size[:, 0], np.sqrt(evidence.covariance[:, 0, 0]), evidence.reduction
+    # The truth is nearest to minus the reading, and this meter explains most of what any one can.
+    is_reversed = 2 * np.abs(size - 2 * reading) < np.abs(reading)
+    is_reversed &= 2 * reduction > np.nanmax(solution.normalized_meters**2, initial=0)
+    failed = is_reversed | reads_nothing(np.sqrt(plan.rows.variance[rows]), reading)
+    return [
+        BadRow(int(rows[k]), size[k], std[k], reduction[k]) for k in largest(reduction * failed, 1, LINEAR)
+    ]
+
+
+def of_customers(plan: Plan) -> Flags:
+    """The meters of an injection anywhere but at the head."""
+    return plan.meters.is_injection & ~plan.network.buses.reference[plan.meters.bus]
+
+
+def reads_nothing(deviation: Floats, reading: Floats) -> Flags:
+    return np.abs(reading) < CLEAR * deviation
 
 
 def _have_enough(network: Network, meters: Measurements, settings: Settings, missing: Flags) -> Flags:

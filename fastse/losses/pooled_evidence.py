@@ -24,7 +24,7 @@ class Groups:
         self.members = [np.flatnonzero(kept & (pool.group == k)) for k in range(len(covariance))]
         self.indicator: Floats = 1.0 * (kept & (pool.group == np.arange(len(covariance))[:, None]))
         # (groups, rows, shapes): a row's own shape shares the readings' noise e with λ, and E[λ eᵀ] = V R.
-        with_noise = covariance * pool.noise[:, None, region.of_plan]
+        with_noise = covariance * (pool.quiet * pool.noise[:, None, region.of_plan])
         self.with_shapes: Floats = np.array([(region.follows @ block.T).T for block in with_noise])
 
     def between(self, rows: Indices, one: Floats, other: Floats) -> Floats:
@@ -98,7 +98,9 @@ class PooledEvidence:
         between = np.zeros((their_row.size, row.size))
         for covariance, part, its in zip(self._groups.covariance, self._parts, other._parts, strict=True):
             gram = (its if its_slots is None else its[their_shapes]) @ part[shapes].T
-            between += covariance[:, row][their_row] * gram[:, shape][their_shape]
+            by_row, by_shape = covariance.take(row, axis=1), gram.take(shape, axis=1)
+            for few in _chunks(their_row.size, row.size):
+                between[few] += by_row[their_row[few]] * by_shape[their_shape[few]]
         return mine.T @ (theirs.T @ between).T
 
     @cached_property
@@ -128,8 +130,13 @@ class PooledEvidence:
         gather = sparse.csr_array((matrix @ amounts, (index, np.arange(terms.size))), (rows.size, terms.size))
         return rows, gather @ shapes
 
-    def by_scan(self, hypotheses: Indices, multiplier: Floats) -> tuple[Floats, Floats]:
-        """Aᵀλ and AᵀVA of the first slot of each of these in each scan, (hypotheses, scans)."""
+    def score_by_scan(self, hypotheses: Indices, multiplier: Floats) -> Floats:
+        """Aᵀλ of the first slot of each of these in each scan, (hypotheses, scans)."""
+        (matrix, terms), own = self._narrowed(SLOTS * hypotheses), self.hypotheses
+        return matrix.T @ (own.shapes[own.shape[terms]] * multiplier[own.row[terms]])
+
+    def information_by_scan(self, hypotheses: Indices) -> Floats:
+        """AᵀVA of the same."""
         (matrix, terms), groups = self._narrowed(SLOTS * hypotheses), self._groups
         row, shapes = self.hypotheses.row[terms], self.hypotheses.shapes[self.hypotheses.shape[terms]]
         left, right = _entry_pairs(matrix.indptr)
@@ -137,7 +144,7 @@ class PooledEvidence:
         start = offsets(np.diff(matrix.indptr) ** 2)
         gather = sparse.csr_array((matrix.data[left] * matrix.data[right], np.arange(a.size), start))
         covariance = groups.covariance[:, row[a], row[b]].T @ groups.indicator
-        return matrix.T @ (shapes * multiplier[row]), gather @ (covariance * shapes[a] * shapes[b])
+        return gather @ (covariance * shapes[a] * shapes[b])
 
 
 def _entry_pairs(start: Indices) -> tuple[Indices, Indices]:
@@ -146,8 +153,13 @@ def _entry_pairs(start: Indices) -> tuple[Indices, Indices]:
     return expand(start[:-1].repeat(counts), counts.repeat(counts))
 
 
+def _chunks(rows: int, width: int) -> list[slice]:
+    """A few rows at a time, so that their copies stay in the cache."""
+    step = 2**15 // max(width, 1) + 1
+    return [slice(k, k + step) for k in range(0, rows, step)]
+
+
 def _dots(a: Floats, of_a: Indices, b: Floats, of_b: Indices) -> Floats:
-    """The dot products of chosen rows, a few at a time so that the copies stay in the cache."""
-    step = 2**15 // max(a.shape[1], 1) + 1
-    chunks = [np.vecdot(a[of_a[k : k + step]], b[of_b[k : k + step]]) for k in range(0, of_a.size, step)]
+    """The dot products of chosen rows."""
+    chunks = [np.vecdot(a[of_a[few]], b[of_b[few]]) for few in _chunks(of_a.size, a.shape[1])]
     return np.concatenate([np.zeros(0), *chunks])

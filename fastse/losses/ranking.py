@@ -14,7 +14,8 @@ from fastse.base.columns import Floats, Indices
 from fastse.base.significance import ABOUT_AS_WELL, DECISIVE_ODDS, size_penalty
 from fastse.hypotheses.evidence import Evidence
 from fastse.hypotheses.limits import FEW, SEVERAL, SHORTLIST
-from fastse.losses.hypotheses import Kind
+from fastse.losses.gaps import DWARFED
+from fastse.losses.hypotheses import THEFTS, Kind
 from fastse.losses.joint_test import JointTest, Suspect, Suspects, along, hypotheses_of
 
 _POINTS = 25  # along a line, at each level of zoom
@@ -53,15 +54,17 @@ class Ranker:
         self.given = lru_cache(SEVERAL)(test.given)
         self._ranked: dict[Suspects, Ranking] = {}
 
-    def penalty(self, hypotheses: Indices, amount: Floats) -> Floats:
-        """Infinite for the wrong sign."""
+    def penalty(self, hypotheses: Indices, amount: Floats, reactive: Floats | float = 0.0) -> Floats:
+        """Infinite for the wrong sign. A theft of next to nothing but `reactive` power is far-fetched."""
         traits = self.test.traits
         penalty = self._penalty[hypotheses] + size_penalty(amount / traits.usual[hypotheses])
+        idle = np.isin(traits.kind[hypotheses], THEFTS) & (np.abs(reactive) > DWARFED * amount)
+        penalty = penalty + 2 * ABOUT_AS_WELL * idle
         return np.where(amount * traits.sign[hypotheses] < 0, np.inf, penalty)
 
     def gain(self, suspects: Suspects) -> float:
         joint = self.test.joint(suspects)
-        penalties = self.penalty(hypotheses_of(suspects), joint.size[::2]).sum()
+        penalties = self.penalty(hypotheses_of(suspects), *joint.size.reshape(-1, 2).T).sum()
         return float(joint.reduction - penalties - sum(suspect.position_penalty for suspect in suspects))
 
     def places(self, suspects: Suspects) -> list[int]:
@@ -96,10 +99,13 @@ class Ranker:
         return Ranking(*(column[suspect.hypothesis] for column in ranking))
 
     def _enter(self, ranking: Ranking, chosen: Indices, evidence: Evidence) -> None:
-        reduction, amount, deviation = np.squeeze(fit_at(evidence[chosen], ranking.position[chosen, None]), 2)
+        fit = fit_at(evidence[chosen], ranking.position[chosen, None])
+        reduction, amount, deviation, reactive = np.squeeze(fit, 2)
         ranking.reduction[chosen], ranking.amount[chosen] = reduction, amount
         ranking.deviation[chosen] = deviation
-        ranking.gain[chosen] = reduction - self.penalty(chosen, amount) - ranking.position_penalty[chosen]
+        ranking.gain[chosen] = (
+            reduction - self.penalty(chosen, amount, reactive) - ranking.position_penalty[chosen]
+        )
 
     def _refine(self, ranking: Ranking, chosen: Indices, evidence: Evidence) -> None:
         """Zoom in on the positions that matter. The odds of a line are their mean over its length."""
@@ -107,7 +113,7 @@ class Ranker:
         grid, curve = np.empty((2, chosen.size, _POINTS))
         for _ in range(FEW):
             grid[active] = np.linspace(low[active], high[active], _POINTS, axis=1)
-            reduction, amount, _ = fit_at(evidence[chosen[active]], grid[active])
+            reduction, amount, *_ = fit_at(evidence[chosen[active]], grid[active])
             curve[active] = np.where(amount > 0, reduction, 0)
             low, high = _span(grid, curve, 2 * ABOUT_AS_WELL)
             if not (active := np.flatnonzero(2 * (high - low) < np.ptp(grid, axis=1))).size:
@@ -118,11 +124,12 @@ class Ranker:
         self._enter(ranking, chosen, evidence)
 
 
-def fit_at(slots: Evidence, position: Floats) -> tuple[Floats, Floats, Floats]:
-    """The reduction, and the first unknown with its deviation, at positions (hypotheses, points)."""
+def fit_at(slots: Evidence, position: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+    """The reduction, the first unknown, its deviation and the second, at positions (hypotheses, points)."""
     placed = slots[:, None].along(along(position))
     deviation = np.linalg.norm(placed.root[..., 0], axis=-1)
-    return placed.reduction, placed.size[..., 0], np.where(deviation > 0, deviation, np.inf)
+    size = placed.size
+    return placed.reduction, size[..., 0], np.where(deviation > 0, deviation, np.inf), size[..., 1]
 
 
 def _peak(grid: Floats, curve: Floats) -> Floats:

@@ -11,6 +11,7 @@ from fastse.base.significance import robust_spread
 from fastse.engine.covariance import Covariance
 from fastse.hypotheses.evidence import EXACT_VARIANCE, Evidence, RemainingEvidence
 from fastse.hypotheses.limits import SEVERAL
+from fastse.losses.nuisance import CLASS_1, Stated
 from fastse.losses.pool import Estimates, Pool
 
 MOST_BUSES = 200  # the dense test takes time as the cube of their number
@@ -22,14 +23,14 @@ class Region(NamedTuple):
     complete: bool  # whether every misfit found is in the region
 
 
-def find_region(pool: Pool, first: Estimates, kept: Flags, gain_std: float | None, critical: float) -> Region:
+def find_region(pool: Pool, first: Estimates, kept: Flags, stated: Stated, critical: float) -> Region:
     """Test every site for an error that follows the total load. This changes the pool's weights.
 
-    Only in the region is each voltmeter's gain an unknown. Elsewhere its variance is raised until the whole
+    Only in the region is each meter's gain an unknown. Elsewhere its variance is raised until the whole
     series weighs no more than one reading with that gain error.
     """
     plan, topology = pool.plan, pool.plan.topology
-    factor = _allowance_for_gains(pool, first, kept, gain_std)
+    factor = _allowance_for_gains(pool, first, kept, stated)
     pool.discount(factor)
     remaining, site = _site_evidence(pool, first, kept), plan.rows.injection_sites(plan.places, pool.used)
     deviation = np.sqrt(quotient(1, remaining.evidence.information[site, 0, 0] * (site >= 0), np.nan))
@@ -52,17 +53,21 @@ def find_region(pool: Pool, first: Estimates, kept: Flags, gain_std: float | Non
     return Region(region, deviation, bool(statistic.max() < critical))
 
 
-def _allowance_for_gains(pool: Pool, first: Estimates, kept: Flags, gain_std: float | None) -> Floats:
+def _allowance_for_gains(pool: Pool, first: Estimates, kept: Flags, stated: Stated) -> Floats:
     """A factor on each meter's variance."""
     meters, of_meter = pool.plan.meters, pool.plan.rows.of_meter
     voltmeters = meters.voltmeters[pool.used[of_meter[meters.voltmeters]]]
     rows, factor = of_meter[voltmeters], np.ones(of_meter.size)
     noise = np.sqrt(np.median(pool.variance[:, rows], axis=0) + EXACT_VARIANCE**2)
-    if gain_std is not None:
-        factor[voltmeters] += kept.sum() * (gain_std / noise) ** 2
+    if stated.voltmeters is not None:
+        factor[voltmeters] += kept.sum() * (stated.voltmeters / noise) ** 2
     elif voltmeters.size:
         lasting = first.residual[:, rows].mean(0, where=kept[:, None])
         factor[voltmeters] = max(kept.sum() * robust_spread(lasting / noise) ** 2, 1)
+    powers = np.isin(meters.scan.kind, ("p", "q"))
+    rows, spread = of_meter[powers], CLASS_1 if stated.powers is None else stated.powers
+    lasting = spread * pool.measured[:, rows].mean(0, where=kept[:, None])
+    factor[powers] += kept.sum() * quotient(lasting**2, np.median(pool.variance[:, rows], axis=0))
     return factor
 
 

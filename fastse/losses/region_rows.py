@@ -5,12 +5,17 @@ from scipy import sparse
 
 from fastse.base.arrays import first_of_each, quotient
 from fastse.base.columns import Flags, Floats, Indices
+from fastse.engine.grid import PiSections
 from fastse.hypotheses.columns import to_rows
-from fastse.losses.pool import Estimates, Pool
+from fastse.losses.pool import Estimates, Pool, reads_nothing
 from fastse.losses.shapes import common_curves, denoised
 from fastse_kernels.equations import POWER
 
 _GUESS = 0.1  # no meter has so large a relative deviation, and the errors of a guess do not average out
+
+
+def is_guess(deviation: Floats, magnitude: Floats) -> Flags:
+    return deviation >= _GUESS * magnitude
 
 
 class RegionRows:
@@ -52,7 +57,8 @@ class RegionRows:
         self.magnitude: Floats = np.sqrt(readings**2 @ kept / kept.sum())
         self.deviation: Floats = np.sqrt(noise)
         self.relative_deviation: Floats = quotient(self.deviation, self.magnitude, np.inf)
-        self.is_guess: Flags = self.deviation >= _GUESS * self.magnitude
+        self.is_guess: Flags = is_guess(self.deviation, self.magnitude)
+        self.is_dead: Flags = self.is_power & reads_nothing(self.deviation, self.magnitude)
         self.drawing: Flags = self.at_customer & (self.mean < 0)
         self.loads: Indices = first_of_each(self.bus, np.flatnonzero(self.drawing & ~self.is_guess))
         self.flows: Floats = self.flows_of(pool, first)
@@ -62,12 +68,19 @@ class RegionRows:
         total = drawn.sum(0) if drawn.size else np.ones(kept.size)
         self.feeder_curve: Floats = np.where(kept, total / total.mean(where=kept), 1.0)
         self.curves: Floats = common_curves(drawn, kept)
-        self.shapes, self.follows = self._shapes(readings, noise)
+        self.shapes, self.follows = self._shapes(readings, pool.quiet * noise)
         self.shapes[self.is_voltmeter] = first.state[:, self.bus[self.is_voltmeter], 1].T
 
     def flows_of(self, pool: Pool, estimates: Estimates) -> Floats:
-        """(4·lines, scans): P and Q at the from end, then at the to end."""
-        return pool.values(estimates, self.plan.places.branch_end[self.lines].ravel()).T
+        """(4·lines, scans): P and Q into the series impedance at the from end, then at the to end."""
+        network = self.plan.network
+        flows = pool.values(estimates, self.plan.places.branch_end[self.lines].ravel())
+        sections = PiSections.of(network.branches, self.lines)
+        shunts = np.column_stack([sections.from_shunt / sections.tap**2, sections.to_shunt]).ravel().conj()
+        if shunts.any():
+            squares = estimates.state[:, network.branch_ends[self.lines].ravel(), 1] ** 2
+            flows = flows - squares.repeat(2, axis=1) * shunts.view(float)
+        return flows.T
 
     def _shapes(self, readings: Floats, noise: Floats) -> tuple[Floats, sparse.csr_array]:
         """Each row's own shape, and for powers its derivatives by the readings."""

@@ -13,6 +13,7 @@ from fastse.base.columns import Floats, frozen
 from fastse.base.result_tables import Columns, frame
 from fastse.base.rounding import decimals_for, fixed, kilowatts
 from fastse.base.significance import chi2_limit
+from fastse.base.text import naming
 from fastse.hypotheses.findings import in_own_ids
 from fastse.hypotheses.kinds.bad_measurement import bad_data_findings
 from fastse.hypotheses.limits import SHORTLIST
@@ -66,6 +67,7 @@ class LossAssessment(Assessment):
         self.forecasts = forecasts
         self.scans, self.scans_used = len(pool.series), int(found.kept.sum()) if found else 0
         self.gain_std = found.test.gain_std if found else 0.0
+        self.power_gain_std = found.test.spreads.powers if found else 0.0
         self.obstacle = _obstacle(pool, found)
         self._notes = [_BRIDGED] if final.bridged else []
         if found and self.obstacle != "status":
@@ -121,6 +123,11 @@ class Losses(Result):
         return self._assessment.gain_std
 
     @property
+    def power_gain_std(self) -> float:
+        """The same of the power meters."""
+        return self._assessment.power_gain_std
+
+    @property
     def losses(self) -> pd.DataFrame:
         """The findings of theft, one a row."""
         return frame(self._tables.losses)
@@ -153,7 +160,10 @@ class Losses(Result):
         return frozen(table)
 
     def to_dict(self) -> dict[str, Any]:
-        own = {name: getattr(self._assessment, name) for name in ("scans", "scans_used", "gain_std")}
+        own = {
+            name: getattr(self._assessment, name)
+            for name in ("scans", "scans_used", "gain_std", "power_gain_std")
+        }
         return super().to_dict() | own
 
     def summary(self) -> str:
@@ -204,6 +214,10 @@ def _notes(found: Investigation, detectable: Floats, *, misfit: bool) -> Iterato
     }
     if counts := [f"{marked.sum():,} for {reason}" for reason, marked in unusable.items() if marked.any()]:
         yield f"Scans set aside: {', '.join(counts)}."
+    if (noisier := found.scatter.clear & (found.scatter.factor > 1)).any():
+        meters = naming("meter", pool.plan.meters.scan.id[noisier])
+        most = np.sqrt(found.scatter.factor.max())
+        yield f"The readings of {meters} have up to {most:.2g} times the stated noise, which was allowed for."
     if spread := found.test.spreads.lines:
         yield f"The lines' impedances seem to be off by about {spread:.1%}, which was allowed for."
     if misfit:

@@ -30,10 +30,16 @@ class ScanEvidence(NamedTuple):
         return self.information * shapes - taken
 
     def reduction(self, shape: Floats | Flags) -> float:
-        return float(self.score @ shape) * self._level(shape)
+        return float(self.score @ shape) * self.level(shape)
 
-    def _level(self, shape: Floats | Flags) -> float:
+    def level(self, shape: Floats | Flags) -> float:
         return float(quotient(self.score @ shape, self.times(shape) @ shape))
+
+    def over(self, factor: Floats) -> "ScanEvidence":
+        """For the column divided by a factor in each scan."""
+        inverse = quotient(factor, factor**2)
+        shared = None if self.shared is None else self.shared * inverse
+        return ScanEvidence(self.score * inverse, self.information * inverse**2, shared)
 
     def beside(self, shared: Floats, fit: Floats) -> "ScanEvidence":
         """The same with the nuisance set free, given the course `fit` that it was fitted beside."""
@@ -54,7 +60,7 @@ class ScanEvidence(NamedTuple):
         """How many times the noise's variance is left once this shape is fitted, if significantly more than
         once. Errors that last show best in sums over blocks of scans, so several lengths are tried:
         1, 4, 16 and so on."""
-        left, ratios = self.score - self._level(shape) * self.times(shape), [1.0]
+        left, ratios = self.score - self.level(shape) * self.times(shape), [1.0]
         for length in 2 ** (2 * np.arange(lengths)):
             block = np.arange(left.size) // length
             weight = np.bincount(block, self.information)
@@ -85,13 +91,20 @@ def switched(on: Flags) -> Pattern:
     return Pattern(on, _SWITCH * np.count_nonzero(np.diff(on)))
 
 
-def best_windows(score: Floats, information: Floats) -> tuple[Floats, Indices]:
-    """For each column, the largest reduction over any span of scans, less its penalty, and that span."""
+def best_windows(score: Floats, information: Floats, shared: Floats | None = None) -> tuple[Floats, Indices]:
+    """For each column, the largest reduction over any span of scans, less its penalty, and that span.
+
+    With the nuisance free, the other scans would fit as well with the other sign, so the sign is kept.
+    """
     scans = score.shape[1]
     edges = np.unique(np.linspace(0, scans, SAMPLE + 1).astype(int))
     score, information = (np.pad(a.cumsum(1), ((0, 0), (1, 0)))[:, edges] for a in (score, information))
     start, stop = np.triu_indices(edges.size, 1)
     total, weight = score[:, stop] - score[:, start], information[:, stop] - information[:, start]
+    if shared is not None:
+        sums = np.pad(np.add.reduceat(shared, edges[:-1], axis=1).cumsum(1), ((0, 0), (1, 0)))
+        gram = sums.T @ sums
+        total, weight = total.clip(0), weight - gram[stop, stop] - gram[start, start] + 2 * gram[start, stop]
     penalty = _SWITCH * ((start > 0) * 1 + (edges[stop] < scans))
     gain = quotient(total**2, weight * (weight > RANK_TOLERANCE * information[:, -1:])) - penalty
     best, each = gain.argmax(1), np.arange(len(score))
@@ -100,11 +113,12 @@ def best_windows(score: Floats, information: Floats) -> tuple[Floats, Indices]:
 
 def segment(evidence: ScanEvidence) -> Flags:
     """The scans in which a constant multiple of the column is there, against nothing in the others."""
-    start, stop = best_windows(evidence.score[None], evidence.information[None])[1][0]
+    start, stop = best_windows(evidence.score[None], evidence.information[None], evidence.shared)[1][0]
     on = (np.arange(evidence.score.size) >= start) & (np.arange(evidence.score.size) < stop)
     for _ in range(FEW):
-        level = quotient(evidence.score[on].sum(), evidence.information[on].sum())
-        gain = level * (2 * evidence.score - level * evidence.information)
+        level = evidence.level(on)
+        left = evidence.score - level * evidence.times(on)
+        gain = level * (2 * left + level * evidence.information * (2 * on - 1))
         paths = [_likeliest_path(gain, max(_SWITCH, 2 * np.log(on.size))), on]
         best = max(paths, key=lambda path: evidence.reduction(path) - switched(path).penalty)
         if best is on or not best.any():

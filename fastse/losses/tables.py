@@ -59,7 +59,7 @@ def along_lines(found: Investigation | None, reported: list[Reported]) -> Column
             chosen, test = [suspect.hypothesis], found.test
             evidence = found.ranker.given(beside)
             share = np.union1d(np.linspace(0, 1, _POINTS + 1), suspect.position)
-            reduction, amount, _ = fit_at(evidence[chosen], share[None])
+            reduction, amount, *_ = fit_at(evidence[chosen], share[None])
             size = amount[0] * test.traits.scale[chosen] * found.pool.plan.network.base_mva
             position = true_position(found, test.element(suspect), share)
             parts.append(np.broadcast_arrays(index, finding.element, position, reduction[0], size))

@@ -44,6 +44,10 @@ class Timing:
         own = evidence_by_scan(test, suspect, amounts, residual)[0]
         known = [family.hypotheses.pattern for family in test.families]
         better = self._spans_and_levels(own, now, known)
+        if misfits := bool(better):
+            # The gains and the lines may have taken up the lasting part of a wrong course.
+            own = own.beside(test.shared(*test.effect(suspect, amounts)), now.on.astype(float))
+            better = self._spans_and_levels(own, now, known)
         if kind not in THEFTS:
             return better
 
@@ -51,7 +55,7 @@ class Timing:
         steady, fitted = evidence_by_scan(test, suspect, amounts, residual, flat)
         fit = quotient(fitted, steady.information)
         present, overdispersion = own.reduction(now.on), steady.overdispersion(fit, 1)
-        if overdispersion > 1:  # the gains may have taken up the constant part of a wrong shape
+        if misfits or overdispersion > 1:
             steady = steady.beside(test.shared(*test.effect(suspect, amounts, flat)), fit)
             present = steady.reduction(fit)
 
@@ -70,9 +74,11 @@ class Timing:
 
     def _spans_and_levels(self, own: ScanEvidence, now: Pattern, known: list[Pattern]) -> list[Pattern]:
         """Other times for a suspect's own shape, and factors on it, where they beat the `known` ones."""
-        better, span = [], switched(segment(own))
-        rivals = [(own.reduction(pattern.on), switched(pattern.on).penalty) for pattern in known]
-        if _simple(span) and _beats(own, span.on, span.penalty, rivals, by=1):
+        # Daily levels may only stand for a start and an end, which the usual shape shows better without them.
+        plain = own if now.level is None else own.over(now.level)
+        better, span = [], switched(segment(plain))
+        rivals = [(plain.reduction(pattern.on), switched(pattern.on).penalty) for pattern in known]
+        if _simple(span) and _beats(plain, span.on, span.penalty, rivals, by=1):
             better.append(span)
         if now.profile is None and sum(pattern.level is not None for pattern in known) < FEW:
             span, level = self._best_fit(own, self._levels, now)
@@ -97,7 +103,7 @@ class Timing:
         """A span in which some load or voltmeter misfits, though over the whole series it may not."""
         family = test.families[0]
         if (watched := np.append(family.hypotheses.frauds, family.hypotheses.voltmeters)).size:
-            score, information = family.by_scan(watched, residual)
+            score, information = family.score_by_scan(watched, residual), family.information_by_scan(watched)
             worst = best_windows(score, information)[0].argmax()
             evidence = ScanEvidence(score[worst], information[worst])
             span = switched(segment(evidence))
@@ -118,4 +124,5 @@ def _beats(
 
 
 def _of_unit_size(shape: Floats, on: Flags) -> Floats:
-    return quotient(shape, np.abs(shape[on]).mean())
+    """And mainly positive, or a meter that reads too much could stand in for one that reads too little."""
+    return quotient(shape * np.copysign(1, shape[on].sum()), np.abs(shape[on]).mean())

@@ -17,7 +17,7 @@ def test_statistic_is_the_fall_in_the_objectives_of_all_scans():
     network = fastse.read_network("feeder33")
     options = {"days": 0.2, "vm_std_pu": 1e-4, "power_std_mw": 2e-4, "under_metering": {24: 0.9}}
     series = fastse.simulate(network, "feeder", **options)
-    (found,) = fastse.find_losses(network, series, gain_std=0).findings
+    (found,) = fastse.find_losses(network, series, gain_std=0, power_gain_std=0).findings
     tampered, scans = np.isin(series.id, ["p_bus24", "q_bus24"]), series.scans()
     estimator, load = fastse.Estimator(network, scans[0]), -series.value[series.id == "p_bus24"].mean()
 

@@ -144,7 +144,7 @@ def test_progress_bar_counts_every_estimate(monkeypatch):
         (lambda f: {"forecast": f.select(f.kind == "q")}, "active power"),
         (lambda f: {"model": "dc"}, "needs the ac model"),
         (lambda f: {"gain_std": 5}, "gain_std must be a share"),
-        (lambda f: {"power_gain_std": None}, "power_gain_std must be a share"),
+        (lambda f: {"power_gain_std": -0.01}, "power_gain_std must be a share"),
     ],
 )
 def test_bad_input(change, cause):

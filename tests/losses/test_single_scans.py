@@ -1,5 +1,7 @@
 """The dissertation's scenarios, at its meter accuracy, and the static method against brute force."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -8,6 +10,8 @@ import fastse
 from fastse.base.table import concatenated
 from fastse.simulation.theft import Connections
 from tests.references.loss_scenarios import PUBLISHED, dissertation_feeder, is_among, named, published_scan
+
+find_losses = partial(fastse.find_losses, power_gain_std=0)  # its meters have no gain errors
 
 
 def test_power_flow_of_table_1():
@@ -24,7 +28,7 @@ def test_published_scenario(scenario):
     exact = 0
     for seed in range(3):
         network, scan = published_scan(scenario, seed=seed)
-        findings = fastse.find_losses(network, scan).findings
+        findings = find_losses(network, scan).findings
         exact += named(findings) == named(scan.truth.thefts)
         places = {(f.kind, f.element): f for own in findings for f in (*own.alternatives, own)}
         for theft in scan.truth.thefts:
@@ -38,7 +42,7 @@ def test_published_scenario(scenario):
 
 def test_p_and_q_are_left_out_together_and_the_true_load_is_estimated():
     network, scan = published_scan("33: bus 13")
-    result = fastse.find_losses(network, scan)
+    result = find_losses(network, scan)
     meters, rest = (
         result.measurements,
         fastse.estimate(network, scan.select(~np.isin(scan.id, ["p_bus13", "q_bus13"]))),
@@ -55,7 +59,7 @@ def test_p_and_q_are_left_out_together_and_the_true_load_is_estimated():
 
 def test_position_and_evidence_agree_with_a_sweep_of_full_estimates():
     network, scan = published_scan("33: line 13-14")
-    result = fastse.find_losses(network, scan)
+    result = find_losses(network, scan)
     (found,), steps, sweep = result.findings, np.arange(0.05, 0.96, 0.05), []
     for position in steps:  # the published method: an unmetered bus in the line, here held by vague meters
         cut = Connections(network, {13: (position, 0.1)}).network
@@ -77,7 +81,7 @@ def test_position_and_evidence_agree_with_a_sweep_of_full_estimates():
 
 
 def test_adjacent_frauds_accuse_nobody():
-    result = fastse.find_losses(*published_scan("33: buses 15, 16"))
+    result = find_losses(*published_scan("33: buses 15, 16"))
     (found,) = result.findings
     assert {("under_metering", 15), ("under_metering", 16)} <= named((found, *found.alternatives))
     assert "do not single out one place" in found.text
@@ -86,7 +90,7 @@ def test_adjacent_frauds_accuse_nobody():
 
 @pytest.mark.parametrize("seed", range(3))
 def test_fraud_with_a_connection(seed):
-    findings = fastse.find_losses(*published_scan("33: bus 29, line 13-14", seed=seed)).findings
+    findings = find_losses(*published_scan("33: bus 29, line 13-14", seed=seed)).findings
     assert len(findings) == 2
     assert is_among(findings, "under_metering", 29)
     assert is_among(findings, "illegal_connection", 13)
@@ -96,7 +100,7 @@ def test_honest_scans_give_no_finding():
     network = dissertation_feeder("feeder33")
     options = {"vm_std_pu": 1e-5, "power_std_share": 0.01}
     assert not any(
-        fastse.find_losses(network, fastse.simulate(network, "feeder", seed=seed, **options)).findings
+        find_losses(network, fastse.simulate(network, "feeder", seed=seed, **options)).findings
         for seed in range(10)
     )
 
@@ -104,13 +108,13 @@ def test_honest_scans_give_no_finding():
 def test_bad_voltmeter_is_not_a_theft():
     network = dissertation_feeder("feeder33")
     scan = fastse.simulate(network, "feeder", vm_std_pu=1e-5, power_std_share=0.01, bad_data=["vm_bus13"])
-    assert named(fastse.find_losses(network, scan).findings) == {("bad_measurement", "vm_bus13")}
+    assert named(find_losses(network, scan).findings) == {("bad_measurement", "vm_bus13")}
 
 
 def test_forecast_settles_a_doubtful_case():
     network, scan = published_scan("33: bus 13", vm_std_pu=3e-4, forecast_std=0.05)
-    (doubtful,) = fastse.find_losses(network, scan).findings
-    result = fastse.find_losses(network, scan, scan.forecast)
+    (doubtful,) = find_losses(network, scan).findings
+    result = find_losses(network, scan, scan.forecast)
     assert len(doubtful.alternatives) > 2
     assert [(f.element, f.alternatives) for f in result.findings] == [(13, ())]
 
