@@ -1,4 +1,4 @@
-"""A month of 15-minute scans on the 136-bus feeder, and one thread."""
+"""A month of 15-minute scans on the 136-bus feeder, with meters of class 1, and one thread."""
 
 from functools import cache
 from statistics import median
@@ -8,25 +8,20 @@ import pytest
 
 import fastse
 from benchmarks.process import python
-from tests.references.loss_scenarios import Month, named
+from tests.references.loss_scenarios import CLASS_1, Month, named
 
 MONTHS = {
     "no theft": {},
     "one fraud": {"under_metering": {67: 0.6}},
-    "one fraud, gain errors": {"under_metering": {67: 0.6}, "gain_std": 0.001},
-    "two frauds, gain errors, gaps": {
-        "under_metering": {67: 0.6, 84: 0.6},
-        "gain_std": 0.001,
-        "missing": 0.01,
-    },
+    "two frauds, gaps": {"under_metering": {67: 0.6, 84: 0.6}, "missing": 0.01},
 }
 WHOLE_JOB = """
 import fastse
 from benchmarks.process import peak_bytes
-from tests.references.loss_scenarios import Month
+from tests.references.loss_scenarios import CLASS_1, Month
 
 month = Month("feeder136")
-fastse.find_losses(month.network, month.read(0, under_metering={67: 0.6}, gain_std=0.001))
+fastse.find_losses(month.network, month.read(0, under_metering={67: 0.6}, **CLASS_1))
 print(peak_bytes())
 """
 
@@ -39,7 +34,7 @@ def month():
 @pytest.mark.benchmark(group="losses")
 @pytest.mark.parametrize("name", MONTHS)
 def test_month_against_estimating_its_scans(name, timed, report):
-    network, series = month().network, month().read(0, **MONTHS[name])
+    network, series = month().network, month().read(0, **CLASS_1, **MONTHS[name])
 
     result, cost = timed(lambda: fastse.find_losses(network, series), rounds=3)
 
