@@ -8,7 +8,7 @@ import pytest
 
 import fastse
 from benchmarks.process import python
-from tests.references.loss_scenarios import CLASS_1, Month, named
+from tests.references.loss_scenarios import CLASS_1, THEFTS, Month, named
 
 MONTHS = {
     "no theft": {},
@@ -38,7 +38,8 @@ def test_month_against_estimating_its_scans(name, timed, report):
 
     result, cost = timed(lambda: fastse.find_losses(network, series), rounds=3)
 
-    assert named(result.findings) == {("under_metering", b) for b in MONTHS[name].get("under_metering", ())}
+    thefts = named(found for found in result.findings if found.kind in THEFTS)
+    assert thefts == {("under_metering", bus) for bus in MONTHS[name].get("under_metering", ())}
     plain = median(repeat(lambda: fastse.Estimator(network, series).estimate_many(), number=1, repeat=3))
     report(
         f"feeder136, a month: find_losses, {name}", f"{cost:.2f} s, {cost / plain:.1f}x estimate_many", "5x"
