@@ -11,6 +11,9 @@ RELEASED = json.loads((Path(__file__).parent / "released" / "surface.json").read
 
 # Defaults that are now spelled differently, with the same effect.
 SAME_DEFAULTS = {("Estimator", "load_std=0.1"): "load_std=None"}
+# The one default that has changed: with exact gains, honest customers were accused of theft.
+SAME_DEFAULTS["find_losses", "power_gain_std=0.0"] = "power_gain_std=None"
+RELEASED["arguments"]["losses --power-gain-std"].pop("default")
 
 
 @pytest.fixture(scope="module")

@@ -1,11 +1,14 @@
 """The `diagnose` command: what is wrong with a scan or its network, and where."""
 
+from dataclasses import replace
+
 from fastse.diagnosis.result import Diagnosis
 from fastse.diagnosis.scan import diagnose_case
-from fastse.diagnosis.series import SeriesDiagnosis
+from fastse.diagnosis.series import diagnose_series
 from fastse.engine import options
 from fastse.hypotheses.corrected import Case
 from fastse.model.binding import bind
+from fastse.model.calibration import places_of
 from fastse.model.measurements import Measurements
 from fastse.model.network import Network
 from fastse.model.series import Series, is_series
@@ -51,14 +54,8 @@ def diagnose(
     threshold = options.checked_threshold(threshold)
     if not is_series(bound):
         return Diagnosis(diagnose_case(Case(network, [bound], settings, threshold), identify), bound)
-    series = Series(bound)
-    whole = SeriesDiagnosis(network, series, settings, threshold, identify)
-    assessment, named = (
-        whole.assessment(),
-        series.plan if bound is measurements else Series(measurements).plan,
-    )
-    return Diagnosis(
-        assessment,
-        bound,
-        whole.calibration(named if len(named) == len(series.plan) else series.plan, assessment.left_out),
-    )
+    assessment, calibration = diagnose_series(network, Series(bound), settings, threshold, identify)
+    # Later scans will name their meters as this series did, perhaps by the buses of a branch.
+    if bound is not measurements and len(named := Series(measurements).plan) == calibration.place.size:
+        calibration = replace(calibration, place=places_of(named))
+    return Diagnosis(assessment, bound, calibration)

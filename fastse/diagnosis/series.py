@@ -1,4 +1,8 @@
-"""The diagnosis of a series, which also calibrates the model and the meters."""
+"""The diagnosis of a series, which also calibrates the model and the meters.
+
+One scan shows the conditions and the gross errors. With those set aside, every scan is estimated. Their mean,
+as one scan, then shows the errors that are slight but constant.
+"""
 
 from dataclasses import replace
 from functools import cached_property
@@ -22,7 +26,7 @@ from fastse.hypotheses.limits import SAMPLE, SEVERAL, sampled
 from fastse.hypotheses.modes import Misfit
 from fastse.hypotheses.tracking import Tracked, fullest_scan
 from fastse.hypotheses.verdicts import Review
-from fastse.model.calibration import Calibration, places_of
+from fastse.model.calibration import Calibration, calibration_of
 from fastse.model.conditions import IDEAL, Conditions, Noise, has_gain, noise_classes
 from fastse.model.measurements import Measurements
 from fastse.model.network import Network
@@ -31,122 +35,92 @@ from fastse.model.series import Series
 _MOST_ROWS = 2_000_000  # in all the scans of a calibration, whose factors then take some 400 MB
 
 
-class SeriesDiagnosis:
-    """One scan shows the conditions and the gross errors. With those set aside, every scan is estimated.
-    Their mean, as one scan, then shows the errors that are slight but constant."""
+def diagnose_series(
+    network: Network, series: Series, settings: Settings, threshold: float | None, identify: str
+) -> tuple[DiagnosisAssessment, Calibration]:
+    scans = series.scans()
 
-    def __init__(
-        self, network: Network, series: Series, settings: Settings, threshold: float | None, identify: str
-    ) -> None:
-        self._series, self._scans, self._identify = series, series.scans(), identify
-        self._arguments = network, settings, threshold
-        self.one = one = self._diagnose([self._scans[fullest_scan(series)]])
-        self.tracked = self.pooled = None
-        self._is_scattered = False
-        self.failed = np.zeros(len(series.plan), bool)
-        if one.misreadings or not one.solution.converged:
-            return
-        self.tracked = tracked = Tracked(one.solution, series, one.left_out, one.threshold)
-        if not tracked.converged.any():
-            return
-        self._sample = where(tracked.converged)
-        self._sample = self._sample[
-            sampled(self._sample.size, min(SAMPLE, _MOST_ROWS // (2 * one.plan.rows.count) + 1))
-        ]
-        self.failed = tracked.erratic(self._spread(one, one.left_out))
-        mean, self._is_scattered = tracked.mean_scan(self._sample, self.failed)
-        self.pooled = self._diagnose([mean])
+    def diagnosed(scans: list[Measurements]) -> DiagnosisAssessment:
+        return diagnose_case(Case(network, scans, settings, threshold), identify)
 
-    def _diagnose(self, scans: list[Measurements]) -> DiagnosisAssessment:
-        network, settings, threshold = self._arguments
-        return diagnose_case(Case(network, scans, settings, threshold), self._identify)
+    def uncalibrated() -> tuple[DiagnosisAssessment, Calibration]:
+        found, count = diagnosed(scans), len(series.plan)
+        return found, calibration_of(series.plan, np.zeros(count), np.ones(count), found.left_out)
 
-    @staticmethod
-    def _spread(assessment: DiagnosisAssessment, meters: Flags) -> Floats:
-        """The variance of the estimate of each of these meters."""
-        spread = np.zeros(meters.size)
-        misfit = misfit_of(assessment.solution, assessment.plan.rows.of_meter[meters])
-        spread[meters] = misfit.std**2 - misfit.noise**2
-        return spread
+    one = diagnosed([scans[fullest_scan(series)]])
+    if not _has_an_estimate(one):
+        return uncalibrated()
+    tracked = Tracked(one.solution, series, one.left_out, one.threshold)
+    if not (sample := where(tracked.converged)).size:
+        return uncalibrated()
+    sample = sample[sampled(sample.size, min(SAMPLE, _MOST_ROWS // (2 * one.plan.rows.count) + 1))]
+    erratic = tracked.erratic(_spread(one, one.left_out))
+    mean, is_scattered = tracked.mean_scan(sample, erratic)
+    if not _has_an_estimate(pooled := diagnosed([mean])):
+        return uncalibrated()
 
-    def assessment(self) -> DiagnosisAssessment:
-        """Under ideal conditions the exact search pools the scans themselves, which tells more than their
-        mean."""
-        pooled, tracked = self.pooled, self.tracked
-        if not (pooled and tracked and pooled.solution.converged and not pooled.misreadings):
-            return self._diagnose(self._scans)
-        if self._is_ideal and self.left_out.sum() <= SEVERAL and not self._frozen():
-            return self._diagnose(self._scans)
-        return CalibratedAssessment(self, pooled, self._scans[-1])
+    failed, conditions = erratic | pooled.left_out, pooled.conditions
+    is_ideal = one.conditions.is_ideal and conditions.is_ideal and not is_scattered
+    # Any error that has not averaged out of the mean scan may be a constant one.
+    meters = pooled.plan.meters
+    constant = np.nan_to_num(meters.scan.std_dev * meters.scale, posinf=0) * ~meters.is_tap * (not is_ideal)
+    error_std = np.where(has_gain(meters.scan), conditions.gain_std, constant)
+    constants = fit_constants(tracked, sample, pooled.plan, failed, conditions.parameter_std, error_std)
 
-    @property
-    def _is_ideal(self) -> bool:
-        return (
-            self.one.conditions.is_ideal
-            and bool(self.pooled and self.pooled.conditions.is_ideal)
-            and not self._is_scattered
-        )
+    # Under ideal conditions the exact search pools the scans themselves, which tells more than their mean.
+    # It looks only for constant errors, though.
+    is_frozen = (np.diff(tracked.reading[:, erratic], axis=0) == 0).any()
+    if is_ideal and failed.sum() <= SEVERAL and not is_frozen:
+        found = diagnosed(scans)
+    else:
+        found = CalibratedAssessment(one, pooled, tracked, constants, failed, scans[-1])
+    error = np.where(found.left_out, _own_errors(tracked, sample, constants), constants.error)
+    return found, calibration_of(series.plan, error, constants.std_factor, found.left_out)
 
-    def _frozen(self) -> bool:
-        assert self.tracked
-        return bool((np.diff(self.tracked.reading[:, self.failed], axis=0) == 0).any())
 
-    @cached_property
-    def left_out(self) -> Flags:
-        return self.failed | (self.pooled.left_out if self.pooled else False)
+def _has_an_estimate(found: DiagnosisAssessment) -> bool:
+    return found.solution.converged and not found.misreadings
 
-    @cached_property
-    def constants(self) -> Constants | None:
-        if not (self.pooled and self.tracked and self.pooled.solution.converged):
-            return None
-        of_mean, meters = self.pooled.conditions, self.pooled.plan.meters
-        # Any error that has not averaged out of the mean scan may be a constant one.
-        constant = np.nan_to_num(meters.scan.std_dev * meters.scale, posinf=0) * ~meters.is_tap
-        error_std = np.where(has_gain(meters.scan), of_mean.gain_std, constant * (not self._is_ideal))
-        return fit_constants(
-            self.tracked, self._sample, self.pooled.plan, self.left_out, of_mean.parameter_std, error_std
-        )
 
-    def misfit(self, meters: Flags, final: DiagnosisAssessment) -> Misfit:
-        """Of these meters in every scan."""
-        assert self.tracked
-        noise = self.tracked.noise * (self.constants.std_factor if self.constants else 1)
-        std = np.sqrt(
-            noise**2 + self._spread(final, meters) + self._spread(self.one, meters & self.one.left_out)
-        )
-        return Misfit(*(table[:, meters] for table in (self.tracked.reading, self.tracked.error, std, noise)))
+def _spread(found: DiagnosisAssessment, meters: Flags) -> Floats:
+    """The variance of the estimate of each of these meters, which are left out; zero for the others."""
+    spread, misfit = np.zeros(meters.size), misfit_of(found.solution, found.plan.rows.of_meter[meters])
+    spread[meters] = misfit.std**2 - misfit.noise**2
+    return spread
 
-    def calibration(self, given: Measurements, failed: Flags) -> Calibration:
-        """`given` is the plan as its user named it. A failed meter's gain is the one that fits it best."""
-        count, meters = len(given), self.one.plan.meters
-        error, factor = np.zeros(count), np.ones(count)
-        if (constants := self.constants) and self.tracked:
-            estimate, reading = constants.estimate, self.tracked.reading[self._sample]
-            own = quotient(np.nansum(estimate * reading, 0), np.nansum(estimate**2 + 0 * reading, 0), np.nan)
-            offset = quotient(
-                np.nansum(self.tracked.error, 0), np.isfinite(self.tracked.error).sum(0), np.nan
-            )
-            error, factor = (
-                np.where(failed, np.where(meters.is_angle, offset, own - 1), constants.error),
-                constants.std_factor,
-            )
-        gain, phase = 1 + np.where(meters.is_angle, 0, error), np.degrees(np.where(meters.is_angle, error, 0))
-        return Calibration(given.id.astype(str), places_of(given), gain, phase, factor, failed)
+
+def _own_errors(tracked: Tracked, sample: Indices, constants: Constants) -> Floats:
+    """The error of gain or phase that fits each meter best, with no prior."""
+    estimate, reading, error = constants.estimate, tracked.reading[sample], tracked.error
+    gain = quotient(np.nansum(estimate * reading, 0), np.nansum(estimate**2 + 0 * reading, 0), np.nan)
+    phase = quotient(np.nansum(error, 0), np.isfinite(error).sum(0), np.nan)
+    return np.where(tracked.plan.meters.is_angle, phase, gain - 1)
 
 
 class CalibratedAssessment(DiagnosisAssessment):
     """The last scan, calibrated. The findings are those of the whole series."""
 
-    def __init__(self, whole: SeriesDiagnosis, pooled: DiagnosisAssessment, last: Measurements) -> None:
-        self._whole, self._pooled, constants, tracked = whole, pooled, whole.constants, whole.tracked
-        assert constants
-        assert tracked
-        calibrated = whole.calibration(last, np.zeros(len(last), bool)).apply(last)
-        settings = replace(pooled.plan.settings, conditions=IDEAL)
-        case = Case(constants.network, [calibrated], settings, whole.one.threshold)
-        bad = tuple(where(whole.left_out | tracked.outlier[-1]).tolist())
+    def __init__(
+        self,
+        one: DiagnosisAssessment,
+        pooled: DiagnosisAssessment,
+        tracked: Tracked,
+        constants: Constants,
+        failed: Flags,
+        last: Measurements,
+    ) -> None:
+        self._one, self._pooled, self._tracked, self._constants, self._failed = (
+            one,
+            pooled,
+            tracked,
+            constants,
+            failed,
+        )
+        last = calibration_of(last, constants.error, constants.std_factor, np.zeros_like(failed)).apply(last)
+        case = Case(constants.network, [last], replace(pooled.plan.settings, conditions=IDEAL), one.threshold)
+        bad = tuple(where(failed | tracked.outlier[-1]).tolist())
         estimate = CorrectedEstimate(case, (BadMeters(bad[0], 0, bad),) if bad else ())
-        super().__init__(pooled.uncorrected, Conclusion(estimate, {}), pooled.settled, (), calibrated.value)
+        super().__init__(pooled.uncorrected, Conclusion(estimate, {}), pooled.settled, (), last.value)
 
     @property
     def zoned(self) -> Solution:
@@ -154,18 +128,14 @@ class CalibratedAssessment(DiagnosisAssessment):
 
     @property
     def left_out(self) -> Flags:
-        return self._whole.left_out
+        return self._failed
 
     @property
     def conditions(self) -> Conditions:
         """The model's errors and the gains are those of the mean scan, and the noise is what they leave."""
-        assert self._whole.constants
-        factor, classes = (
-            self._whole.constants.std_factor,
-            noise_classes(self.plan.meters.scan) & ~self.left_out,
-        )
-        noise = Noise(*np.sqrt(quotient(classes @ factor**2, classes.sum(1), 1.0)).tolist())
-        return replace(self._pooled.conditions, noise=noise, tail_dof=np.inf, threshold=None)
+        classes = noise_classes(self.plan.meters.scan) & ~self._failed
+        noise = np.sqrt(quotient(classes @ self._constants.std_factor**2, classes.sum(1), 1.0))
+        return replace(self._pooled.conditions, noise=Noise(*noise.tolist()), tail_dof=np.inf, threshold=None)
 
     def deviations(self, places: Indices) -> Floats:
         """What the calibration leaves open is about what the mean scan does."""
@@ -173,25 +143,22 @@ class CalibratedAssessment(DiagnosisAssessment):
 
     @cached_property
     def findings(self) -> tuple[Finding, ...]:
-        whole, pooled, meters = self._whole, self._pooled, where(self.left_out)
-        earlier = {
-            f.element: f for f in (*whole.one.findings, *pooled.findings) if f.element_type == "measurement"
-        }
-        of_meters = [
-            with_alternatives(own, claim_of(earlier[own.element]).rivals) if own.element in earlier else own
-            for own in series_findings(self.plan, meters, whole.misfit(self.left_out, self))
-        ]
-        return strongest_first(
-            self.by_group([*(f for f in pooled.findings if f.kind != "bad_measurement"), *of_meters])
-        )
+        one, tracked, failed = self._one, self._tracked, self._failed
+        noise = tracked.noise * self._constants.std_factor
+        std = np.sqrt(noise**2 + _spread(self._pooled, failed) + _spread(one, failed & one.left_out))
+        misfit = Misfit(*(table[:, failed] for table in (tracked.reading, tracked.error, std, noise)))
+        earlier = (*one.findings, *self._pooled.findings)
+        rivals = {f.element: claim_of(f).rivals for f in earlier if f.element_type == "measurement"}
+        findings = [f for f in self._pooled.findings if f.kind != "bad_measurement"]
+        for own in series_findings(self.plan, where(failed), misfit):
+            findings.append(with_alternatives(own, rivals.get(own.element, ())))
+        return strongest_first(self.by_group(findings))
 
     @cached_property
     def review(self) -> Review:
-        tracked, review = self._whole.tracked, self._pooled.review
-        assert tracked
         notes = ["The network and the readings are calibrated from the series."]
-        if count := int((tracked.outlier & ~self.left_out).sum()):
+        if count := int((self._tracked.outlier & ~self._failed).sum()):
             notes.append(f"Set aside as brief outliers: {counting(count, 'reading')}.")
-        if count := int((~tracked.converged).sum()):
+        if count := int((~self._tracked.converged).sum()):
             notes.append(f"Without an estimate, and so unused: {counting(count, 'scan')}.")
-        return replace(review, messages=(*notes, *review.messages))
+        return replace(self._pooled.review, messages=(*notes, *self._pooled.review.messages))

@@ -78,11 +78,8 @@ def modes_of(meters: Meters, chosen: Indices, misfit: Misfit) -> list[Mode]:
     A meter may fail in the course of a series. So only the scans in which it is clearly off count, if any.
     """
     off = np.abs(misfit.error) > FITS * misfit.std
-    counted, reading, estimate = (
-        np.where(off.any(0), off, np.isfinite(misfit.error)),
-        misfit.reading,
-        misfit.estimate,
-    )
+    counted = np.where(off.any(0), off, np.isfinite(misfit.error))
+    reading, estimate = misfit.reading, misfit.estimate
     is_angle, is_tap = meters.is_angle[chosen], meters.is_tap[chosen]
 
     def rms(deviations: Floats) -> Floats:
@@ -141,9 +138,8 @@ def _ratios(misfit: Misfit, counted: Flags, partner: Indices) -> tuple[Floats, F
     shared = (partner >= 0) & (np.abs(ratio - ratio[partner]) < CLEAR * np.hypot(std, std[partner]))
     large = np.abs(np.log(ratio.clip(1e-9))) > np.log(_LEAST_FACTOR)
     precise = (std > 0) & (std * DECISIVE_ODDS < np.minimum(1, ratio) * (1 + shared))
-    return np.array([ratio, std]), (ratio > 0) & (
-        (lead > ABOUT_AS_WELL) | (precise & (large | shared) & (lead > -ABOUT_AS_WELL))
-    )
+    likely = precise & (large | shared) & (lead > -ABOUT_AS_WELL)
+    return np.array([ratio, std]), (ratio > 0) & (likely | (lead > ABOUT_AS_WELL))
 
 
 def _factor(ratio: list[float]) -> str:

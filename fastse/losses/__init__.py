@@ -21,7 +21,7 @@ from fastse.losses.investigation import Investigation
 from fastse.losses.nuisance import Stated
 from fastse.losses.pool import Pool
 from fastse.losses.result import LossAssessment, Losses
-from fastse.model.measurements import Measurements
+from fastse.model.measurements import Measurements, without_taps
 from fastse.model.network import Network
 from fastse.model.series import Series
 
@@ -58,7 +58,7 @@ def find_losses(
         if spread is not None and not (isinstance(spread, Real) and 0 <= float(spread) < 1):
             raise InputError(f"{name} must be a share from 0 to below 1, such as 0.001, not {spread!r}")
     stated = Stated(gain_std, power_gain_std, options.checked_threshold(threshold))
-    pool = Pool(network, Series(measurements), settings)
+    pool = Pool(network, Series(without_taps(measurements)), settings)
     if not isinstance(forecast, Measurements | None):
         forecast = read_measurements(forecast)
     forecasts, found = Forecasts(pool, forecast), None

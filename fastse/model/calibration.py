@@ -65,6 +65,13 @@ class Calibration:
         )
 
 
+def calibration_of(plan: Measurements, error: Floats, std_factor: Floats, failed: Flags) -> Calibration:
+    """`error` is each meter's gain less 1, or for an angle its phase error in radians."""
+    is_angle = rows_with(plan, "kind", "va", "ia")
+    gain, phase = 1 + np.where(is_angle, 0, error), np.degrees(np.where(is_angle, error, 0))
+    return Calibration(plan.id.astype(str), places_of(plan), gain, phase, std_factor, failed)
+
+
 def columns_of(calibration: Calibration) -> Columns:
     return dict(vars(calibration))
 

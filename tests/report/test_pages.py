@@ -137,7 +137,7 @@ def test_verdict_on_losses(opened, spoil, verdict):
 def test_map_of_losses_shows_every_place_that_fits_about_as_well():
     network = fastse.read_network("feeder69")
     options = {"vm_std_pu": 4e-3, "power_std_share": 0.001, "under_metering": {21: 0.6}}
-    result = fastse.find_losses(network, fastse.simulate(network, "feeder", **options))
+    result = fastse.find_losses(network, fastse.simulate(network, "feeder", **options), power_gain_std=0)
     (theft,), band = result.findings, fastse.plot(result).axes[0].collections[0]
     assert len(band.get_segments()) == len(theft.alternatives) > 10
 

@@ -24,7 +24,7 @@ from fastse.hypotheses.modes import Misfit
 from fastse_kernels.equations import PARAMETER
 from fastse_kernels.problem import CONVERGED, ITERATION_LIMIT, Problem
 
-_LOOSENING = 100.0  # of a suspect's deviation, which leaves it a ten-thousandth of its weight
+_LOOSENING = 1e4  # of a suspect's variance: enough to end its pull, and little enough to keep its digits
 _TOLERANCE = 1e-3  # pu and radians; the covariance then takes one more step
 _WILD = 1e6  # pu; no reading is larger but a sentinel
 
@@ -41,6 +41,7 @@ class RobustFit:
     statistic: Floats
     information: Floats
     checked: Flags
+    step: float  # the last, in whatever matters to the linearization
 
     def __init__(self, setup: Setup, measured: Floats, state: Floats | None) -> None:
         self.setup, self.plan, self.state = setup, (plan := setup.plan), state
@@ -62,9 +63,8 @@ class RobustFit:
         self.suspect = self._testable & ((measured < LOWEST * nominal) | (measured > HIGHEST * nominal))
         self.read = np.where(self.suspect, nominal, self.measured)
         # Nor does a live meter often read exactly zero. Two side by side would vouch for each other.
-        zero = (
-            self._testable & self.is_meter & (measured == 0) & ~self._is_angle & (rows.quantity != PARAMETER)
-        )
+        zero = self._testable & self.is_meter & (measured == 0)
+        zero &= ~self._is_angle & (rows.quantity != PARAMETER)
         self.suspect |= zero & (SEVERAL * zero.sum() < self.is_meter.sum())
         self.converged = False
 
@@ -86,10 +86,8 @@ class RobustFit:
     def refit(self, variance: Floats, *, far: bool) -> None:
         """With these variances for the good rows. Unless the optimum is `far`, one step must do."""
         usual = np.maximum(variance, 1 / self.plan.rows.usual_weight)
-        self.variance, self.loose = (
-            variance,
-            np.where(self.is_parameter, SEVERAL * self.gross, _LOOSENING * np.sqrt(usual)) ** 2,
-        )
+        self.variance = variance
+        self.loose = np.where(self.is_parameter, (10 * self.gross) ** 2, _LOOSENING * usual)
         problem = self.problem(variance, self.suspect)
         if far or not self.converged:
             self.converged = self._descend(problem)

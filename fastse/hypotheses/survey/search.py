@@ -10,20 +10,19 @@ from fastse.base.columns import Flags, Indices
 from fastse.base.significance import (
     ABOUT_AS_WELL,
     DOUBLED,
-    FEWEST,
     LINEAR,
     SENSELESS,
-    UNUSUAL,
     chi2_limit,
     critical_value,
     robust_spread,
 )
+from fastse.engine.covariance import Covariance
 from fastse.engine.plan import Plan, Settings
 from fastse.engine.rows import any_row, both_rows
 from fastse.engine.setup import prepare
 from fastse.engine.solution import Solution
 from fastse.hypotheses.evidence import Evidence
-from fastse.hypotheses.limits import MOST_ROUNDS, SEVERAL
+from fastse.hypotheses.limits import MOST_ROUNDS, SEVERAL, SHORTLIST
 from fastse.hypotheses.survey.clusters import Rival, clusters_of, prior
 from fastse.hypotheses.survey.doubts import beyond_doubt, lone_taps, troubled_nodes
 from fastse.hypotheses.survey.fit import RobustFit
@@ -37,6 +36,8 @@ from fastse.model.network import Network
 
 _FIRST_GUESS = Conditions(Uncertainty.of_share(0.03), gain_std=0.01)  # on the poor side, so it blames little
 _SETTLED_STEP = 0.02  # pu, radians and shares; after a longer step the statistics are too far from linear
+_FAR = 100.0**2  # the statistic of an error so large that one step will not undo its effect
+_MOST_CHANGES = 2  # times that a row may be cleared, after which it stays so
 
 
 def survey(
@@ -52,11 +53,8 @@ def survey(
     search = _Search(fit, threshold)
     if not (fit.setup.any_estimated and search.settle(start, estimating=estimating)):
         return None
-    if (
-        estimating
-        and (simpler := search.simpler_conditions())
-        and not search.settle(simpler, estimating=False)
-    ):
+    simpler = search.simpler_conditions() if estimating else None
+    if simpler and not search.settle(simpler, estimating=False):
         return None
     return search.conclusion(settings)
 
@@ -79,13 +77,14 @@ class _Search:
         for _ in range(2 * MOST_ROUNDS):
             self._conditions = conditions
             fit.refit(self._components.variance(conditions), far=far)
-            statistic = fit.statistic * (~fit.suspect & (times_cleared < FEWEST - 1))
+            statistic = fit.statistic * (~fit.suspect & (times_cleared < _MOST_CHANGES))
             worst, scatter, gain = statistic.max(), self._scatter(), 0.0
-            least = max(self._limit * scatter, worst / (LINEAR if fit.converged else UNUSUAL))
+            # Beside a far larger error, a statistic may be only an effect of the linearization.
+            least = max(self._limit * scatter, worst / (LINEAR if fit.converged else DOUBLED))
             suspects, cleared = self._worst(statistic > least), self._fitting_after_all()
             if estimating and fit.converged and worst < DOUBLED * self._limit * scatter:
                 conditions, gain = self._improved(conditions)
-            far = worst > SENSELESS**2 or fit.step > _SETTLED_STEP
+            far = worst > _FAR or fit.step > _SETTLED_STEP
             if not (suspects.size or cleared.size or gain > 1 or (far and fit.converged)):
                 break
             times_cleared[cleared] += 1
@@ -99,8 +98,8 @@ class _Search:
         """The median meter's statistic over what is due, if that is clearly more than 1."""
         fit = self._fit
         good = fit.is_meter & fit.checked & ~fit.suspect
-        scatter = float(robust_spread(np.sqrt(fit.statistic[good]))) ** 2 if good.sum() > MOST_ROUNDS else 1.0
-        return scatter if scatter > 2 else 1.0
+        scatter = float(robust_spread(np.sqrt(fit.statistic[good]))) ** 2 if good.sum() > SHORTLIST else 1.0
+        return scatter if scatter > DOUBLED / 2 else 1.0
 
     def _improved(self, conditions: Conditions) -> tuple[Conditions, float]:
         fit = self._fit
@@ -115,9 +114,8 @@ class _Search:
     def _worst(self, significant: Flags) -> Indices:
         """An error in the model moves P and Q together, so both rows of its site may be taken at once."""
         fit, rows, strength = self._fit, where(significant), np.zeros(significant.size)
-        strength[rows] = (
-            fit.statistic[rows] - prior(fit, rows, fit.error[rows], np.sqrt(fit.spread[rows]))
-        ).clip(1)
+        odds = prior(fit, rows, fit.error[rows], np.sqrt(fit.spread[rows]))
+        strength[rows] = (fit.statistic[rows] - odds).clip(1)
 
         free = fit.checked & ~fit.suspect & ~fit.is_meter
         pairs = both_rows(sites := where(any_row(significant) & ~any_row(~free)))
@@ -143,12 +141,7 @@ class _Search:
             fit, limit = copy(self._fit), self._critical if simpler is IDEAL else self._limit
             fit.refit(self._components.variance(simpler), far=False)
             if simpler is IDEAL:
-                self._price = (
-                    fitted
-                    - self._fit.covariance.objective
-                    - fit.covariance.deviance
-                    + fit.covariance.objective
-                )
+                self._price = _without_objective(self._fit.covariance) - _without_objective(fit.covariance)
             excess = (fit.statistic - limit)[~fit.suspect].max(initial=0)
             if simpler is IDEAL and not excess and fit.covariance.objective < chi2_limit(dof):
                 return simpler
@@ -167,22 +160,29 @@ class _Search:
         doubtful &= ~beyond_doubt(fit)
         meter_of_row = np.full(rows.count, -1)
         meter_of_row[rows.of_meter] = np.arange(rows.of_meter.size)
+        failed = {
+            int(meter_of_row[row]): suspects[row]
+            for row in suspects
+            if fit.is_meter[row] and not doubtful[row]
+        }
         return Survey(
-            replace(settings, conditions=self._conditions),
-            self._conditions.threshold or self._threshold,
-            self._price,
-            fit.plan,
-            {
-                int(meter_of_row[row]): rivals
-                for row, rivals in suspects.items()
-                if fit.is_meter[row] and not doubtful[row]
-            },
-            tuple(WrongRow(row, fit.error[row], fit.statistic[row], suspects[row]) for row in taps.tolist()),
-            int(doubtful.sum()),
-            _is_widespread(fit, self._conditions),
-            troubled[near.of_bus],
-            tuple(balances(fit, troubled[near.of_bus])),
+            settings=replace(settings, conditions=self._conditions),
+            threshold=self._conditions.threshold or self._threshold,
+            price=self._price,
+            plan=fit.plan,
+            failed=failed,
+            taps=tuple(
+                WrongRow(row, fit.error[row], fit.statistic[row], suspects[row]) for row in taps.tolist()
+            ),
+            doubted=int(doubtful.sum()),
+            is_widespread=_is_widespread(fit, self._conditions),
+            troubled=troubled[near.of_bus],
+            balances=tuple(balances(fit, troubled[near.of_bus])),
         )
+
+
+def _without_objective(covariance: Covariance) -> float:
+    return covariance.deviance - covariance.objective
 
 
 def _is_widespread(fit: RobustFit, conditions: Conditions) -> bool:

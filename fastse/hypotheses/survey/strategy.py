@@ -13,13 +13,16 @@ from fastse.engine.setup import prepare
 from fastse.engine.solution import Solution
 from fastse.hypotheses.bad_data import credible_bad_rows
 from fastse.hypotheses.findings import Finding
-from fastse.hypotheses.limits import FEW, SAMPLE, SEVERAL
+from fastse.hypotheses.limits import FEW
+from fastse.hypotheses.modes import FITS
 from fastse.hypotheses.survey.neighbourhoods import Neighbourhoods
 from fastse.hypotheses.survey.outcome import Survey
 from fastse.hypotheses.survey.search import survey
 from fastse.hypotheses.units.misreadings import Misreading
 from fastse.hypotheses.units.rereading import fits
 from fastse.model.measurements import Measurements
+
+_SMALL_SCAN = 256  # meters, as on some 30 buses; a few faults disturb most of them
 
 
 class Searched(Protocol):
@@ -49,8 +52,7 @@ def search_under_conditions(
     search: Callable[[Survey | None], Found],
     brief: Callable[[], Found | None] | None = None,
 ) -> Found:
-    """`first` is the estimate with nothing corrected. `search` takes a survey, or None for the stated
-    conditions.
+    """`first` is the uncorrected estimate. `search` takes a survey, or None for the stated conditions.
 
     Where there are few faults, the stated conditions are tried first: by the `brief` search, if there is one.
     That gives None if it finds more than a few.
@@ -86,11 +88,12 @@ def search_under_conditions(
 def _may_be_ideal(outcome: Survey) -> bool:
     """In a small scan several faults can pass for poor conditions, and there both searches are cheap."""
     conditions, meters = outcome.settings.conditions, outcome.plan.rows.of_meter.size
-    is_quiet = abs(conditions.noise.power - 1) < 1 / SEVERAL
-    return outcome.price > 0 and not conditions.is_ideal and meters <= FEW * SAMPLE * (FEW if is_quiet else 1)
+    is_quiet = abs(conditions.noise.power - 1) < 0.1  # so only a drift speaks against ideal conditions
+    return outcome.price > 0 and not conditions.is_ideal and meters <= _SMALL_SCAN * (FEW if is_quiet else 1)
 
 
 def _cost(found: Searched, meters: int) -> float:
+    """A finding is charged its odds alone, without the margin that keeps false alarms rare."""
     return found.solution.misfit + (critical_value(meters) - ABOUT_AS_WELL) * len(found.findings)
 
 
@@ -105,18 +108,14 @@ def _has_few_faults(first: Solution, threshold: float | None) -> bool:
 
 
 def _misfits_in_general(first: Solution) -> bool:
-    """Whether the median meter is clearly noisier than stated, among so many that few faults seldom do
-    that."""
+    """Whether the median meter of a scan that is not small is clearly noisier than stated."""
     residuals = first.best_covariance.normalized[first.setup.plan.rows.of_meter]
-    residuals = residuals[np.isfinite(residuals)]
-    return residuals.size > FEW * SAMPLE and bool(
-        robust_spread(residuals) > 1 + FEW / np.sqrt(residuals.size)
-    )
+    count = (residuals := residuals[np.isfinite(residuals)]).size
+    return count > _SMALL_SCAN and bool(robust_spread(residuals) > 1 + FITS / np.sqrt(count))
 
 
 def with_estimated_conditions(plan: Plan, threshold: float | None) -> Settings:
-    """The plan's settings, with the conditions of its scan. They stay as they are if that cannot be
-    fitted."""
+    """The plan's settings, with the conditions of its scan if that can be fitted."""
     scan = plan.meters.scan
     plan.meters.require_scales(scan.value)
     first = solve(*prepare(plan, scan.value), thorough=False)
