@@ -14,14 +14,14 @@ from tests.engine.builders import case
 from tests.references.field_scenarios import Field, in_detail, score
 from tests.references.status_scenarios import LAYOUTS
 
-FIRST_SEED = 5000
+FIRST_SEED = 20000
 MODEL_ERRORS = (0.5, 1, 2)
 # Scans at each size of the model's errors. ACTIVSg2000 played no part in choosing the method.
 SCANS = {"ieee118": 100, "case1354pegase": 32, "case2869pegase": 20, "case_ACTIVSg2000": 24}
 CHANGES = (None, "modelled_open", "modelled_in_service", "bus_split")
 SCANS_IN_DETAIL = {"coestimate": 60, "diagnose": 15}
 ERRORS = (None, "exclusion", "inclusion_at_one_end", "split", "inclusion_at_both_ends")
-DAYS = {"ieee118": 6, "case1354pegase": 2}
+DAYS = {"ieee118": 6, "case_ACTIVSg2000": 1}
 
 
 def with_state_errors(scenario, result):
@@ -73,8 +73,8 @@ def next_day(name, seed):
 
 
 def print_scores(records):
-    header = "Scans | Change named | Invented | Meters named | Mode right | Good meters blamed | Errors over deviations"
-    print(f"| Case | Model's errors | {header} |\n" + "|---" * 9 + "|")
+    header = "Case | Model's errors | Scans | Change named | Invented | Meters named | Mode right"
+    print(f"| {header} | Good meters blamed | Errors over deviations |\n" + "|---" * 9 + "|")
     for (name, size), scans in records.items():
         total = Counter(
             {key: sum(scan[key] for scan in scans) for key in scans[0] if key not in ("vm_pu", "va_deg")}
@@ -82,12 +82,10 @@ def print_scores(records):
         ratios = ", ".join(
             f"{np.nanmedian([scan[key] for scan in scans]):.2f}" for key in ("vm_pu", "va_deg")
         )
-        print(
-            f"| {name} | {size} | {total['scans']} | {total['found']} of {total['planted']} | {total['invented']} "
-            f"| {total['named'] / total['gross']:.1%} | {total['right_mode'] / total['with_mode']:.1%} "
-            f"| {total['blamed'] / total['good']:.3%} | {ratios} |",
-            flush=True,
-        )
+        cells = [name, size, total["scans"], f"{total['found']} of {total['planted']}", total["invented"]]
+        cells += [f"{total['named'] / total['gross']:.1%}", f"{total['right_mode'] / total['with_mode']:.1%}"]
+        cells += [f"{total['blamed'] / total['good']:.2%}", ratios]
+        print("|", " | ".join(map(str, cells)), "|", flush=True)
 
 
 def scores(pool, run, sizes):

@@ -37,9 +37,15 @@ def run() -> int:
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(estimate.with_joined_values(sys.argv[1:] if argv is None else argv))
+    arguments.warned = []  # so that a result's messages do not repeat them
+
+    def warn(message: Warning | str, *_: object, **__: object) -> None:
+        arguments.warned.append(str(message))
+        tell(message)
+
     try:
         with _announcing_compilation(), warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: tell(message)
+            warnings.showwarning = warn
             status = arguments.run(arguments)
         sys.stdout.flush()
     except fastse.FastSEError as error:

@@ -47,6 +47,7 @@ def use_every_kernel() -> None:
 
     network = fastse.read_network("ieee14")
     fastse.observe(network, fastse.simulate(network, "injections")).to_dict()
+    fastse.estimate(network, fastse.simulate(network), parameter_std=0.01).to_dict()
     fastse.profile(network, fastse.simulate(network), repeats=1, sweep="none")
     kinds, buses = ["vm", "va"] * len(network.buses), network.buses.id.repeat(2)
     phasors = fastse.Measurements(kinds, "bus", buses, value=0.0, std_dev=0.01)

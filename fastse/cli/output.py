@@ -43,7 +43,7 @@ def deliver(answer: Answer, arguments: argparse.Namespace) -> None:
     write_any_report(answer, arguments)
     print(as_json(answer.to_dict()) if arguments.json else answer.summary())
     if arguments.json:
-        tell(*answer.messages)
+        tell(*(message for message in answer.messages if message not in arguments.warned))
 
 
 def tell(*messages: object) -> None:

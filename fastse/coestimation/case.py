@@ -79,9 +79,7 @@ class StatusCase(Case):
         stated = self.may_change & ~np.isnan(switches.confidence) & ~self.unknown
         odds = np.where(stated, special.logit(switches.confidence) - special.logit(_USUAL_CONFIDENCE), 0)
         self.status_limit = status_limit(plan, threshold)
-        self.status_penalty: Floats = (
-            np.maximum(self.status_limit + 2 * odds, 1.0) + self.topology_penalty * ~self.unknown
-        )
+        self.status_penalty: Floats = np.maximum(self.status_limit + 2 * odds, 1.0)
         # A switch with meters is a breaker, and likelier to have moved than a disconnector.
         self.status_penalty += UNUSUAL * ~flags(len(switches), meters.element[self.on_switch])
 
@@ -140,7 +138,10 @@ class StatusEstimate(CorrectedEstimate):
         self.closed = closed
         corrections: list[Hypothesis] = []
         if switches := np.flatnonzero(self.closed != case.reported).tolist():
-            penalty = float(case.status_penalty[switches].sum())
+            # One operation may move several switches, so the margin for a change of topology is charged once.
+            penalty = float(
+                case.status_penalty[switches].sum() + case.topology_penalty * (not case.unknown.any())
+            )
             corrections.append(WrongSwitchStatus(switches[0], penalty, switches=tuple(switches)))
         if left_out is not None and (meters := np.flatnonzero(case.whole(left_out)).tolist()):
             penalty, prior = case.meter_penalty * len(meters), FAVOURED * float(case.suspect[meters].sum())
@@ -170,7 +171,8 @@ class StatusEstimate(CorrectedEstimate):
 
     @cached_property
     def bad_rows(self) -> list[BadRow]:
-        """The meters and constraints that are significantly off, without those that only echo them."""
+        """The meters, constraints and parameters that are significantly off, without those that only echo
+        them."""
         return bad_rows(self.solution.best_covariance, self.case.threshold, SHORTLIST, constraints_too=True)
 
     @cached_property
@@ -200,7 +202,10 @@ class StatusEstimate(CorrectedEstimate):
 
         def propose(last: StatusEstimate) -> list[StatusEstimate]:
             rows, excess = last.plan.rows, last.solution.best_covariance.objective - last.solution.setup.dof
-            evident = [bad for bad in last.bad_rows if rows.variance[bad.row] > 0 and not bad.alternatives]
+            of_meters = (
+                bad for bad in last.bad_rows if bad.row < 2 * rows.meter_sites and rows.variance[bad.row] > 0
+            )
+            evident = [bad for bad in of_meters if not bad.alternatives]
             explained = sum(bad.statistic for bad in evident)
             if not evident or explained < DOUBLED * (excess - explained):
                 return []

@@ -72,7 +72,11 @@ class Judge:
         closed = np.where(self._withheld | self.unresolved, case.given.switches.closed, self._estimate.closed)
         settled = np.where(changed, ~self._withheld, self._supported & ~self._contested)
         verdict = np.where(settled, np.where(changed | case.unknown, "corrected", "confirmed"), "untestable")
-        for rival in (rival for rival in self._outcome.rivals if is_tie(rival.extra_cost)):
+        # Where meters fail often, they win easily over a few statuses, so those are listed even if not tied.
+        rivals = (
+            r for r in self._outcome.rivals if is_tie(r.extra_cost) or not case.settings.conditions.is_ideal
+        )
+        for rival in rivals:
             for meter in (meter for meter in rival.meters if self._estimate.left_out[meter]):
                 of_meters[meter].append(self._alternative(rival._replace(meters=()), np.nan))
         return Review(

@@ -49,7 +49,8 @@ class Outcome:
         for column in np.flatnonzero(differs[:, :count].any(0)):
             self.evidence[int(switches[column])] = float(without_statuses[differs[:, column].argmax()])
         for switch in switches.tolist():
-            self.horizon[switch] = min(self.horizon.get(switch, np.inf), ranked.horizon)
+            earlier = self.horizon.get(switch, np.inf) if case.settings.conditions.is_ideal else np.inf
+            self.horizon[switch] = min(earlier, ranked.horizon)
         # Enough errors can mimic any one, so a rival may need only one error more.
         near = is_alternative(extra, without_statuses - more[:, count:].sum(1) * case.meter_penalty)
         near &= extra < case.status_penalty.max(initial=0) + ABOUT_AS_WELL

@@ -46,6 +46,11 @@ def identify(reported: StatusEstimate) -> Outcome:
         return list(tried.values())
 
     best, settled = search(first, best_combination, rounds=SEVERAL)
+    if settled and (best.closed != case.reported).any() and not case.settings.conditions.is_ideal:
+        # Drift widens the first look so far that its beam may have lost the rivals, or the best.
+        examinations.append(closer := _Examination(best))
+        if (proposal := closer.propose(True)) and improves(proposal, best):
+            best = proposal
     best, reversals_settled = search(best, single_reversals, rounds=FEW)
     iterations = tuple(n for examination in examinations for n in examination.relaxation.iterations)
     outcome = Outcome(best, settled, iterations=iterations)
@@ -122,6 +127,8 @@ class _Examination:
         troubled = flags(self._region.size, of_switch[violated])
         troubled[of_meter[meters | estimate.dead_readings]] = True
         troubled[self._region[rows.zero_buses[misfitting[rows.zero_sites]]]] = True
+        if parameters := estimate.plan.parameters:
+            troubled[self._region[parameters.ends[parameters.pair[misfitting[rows.parameter_sites]]]]] = True
         if (
             not case.settings.conditions.is_ideal
         ):  # then drift, which the relaxation ignores, strains others too

@@ -8,7 +8,6 @@ import numpy as np
 
 from fastse.base.arrays import where
 from fastse.base.columns import Flags
-from fastse.base.significance import FEWEST
 from fastse.base.text import counting
 from fastse.coestimation.scan import coestimate_scan
 from fastse.engine.plan import Settings
@@ -34,12 +33,7 @@ def coestimate_series(
         return last
     bad = np.isin(last.plan.rows.of_meter, [row.row for row in last.bad_rows if row.removed])
     tracked = Tracked(last.solution, series, bad, last.threshold)
-    # A change of status puts several meters off at once.
-    outliers = tracked.outlier.sum(1)
-    alike = tracked.converged & (
-        outliers < FEWEST + 2 * outliers.min(where=tracked.converged, initial=bad.size)
-    )
-    if not alike.any():
+    if not (alike := tracked.alike).any():
         return last
     sample = where(alike)[sampled(int(alike.sum()))]
     pooled = coestimated(tracked.mean_scan(sample, np.zeros_like(bad))[0])
@@ -66,5 +60,5 @@ def coestimate_series(
 
 def _runs(marked: Flags) -> list[tuple[int, int]]:
     """Where each run of marks starts and where it has ended, the longest first."""
-    edges = where(np.diff(np.pad(marked, 1))).reshape(-1, 2).tolist()
+    edges = np.flatnonzero(np.diff(np.pad(marked, 1))).reshape(-1, 2).tolist()
     return sorted(((first, end) for first, end in edges), key=lambda run: run[0] - run[1])

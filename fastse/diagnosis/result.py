@@ -9,7 +9,6 @@ import numpy as np
 
 from fastse.base.arrays import flags
 from fastse.base.columns import Flags, Floats
-from fastse.base.errors import InputError
 from fastse.base.result_tables import records
 from fastse.diagnosis.search import Conclusion
 from fastse.diagnosis.zones import Zone, find_zones
@@ -44,7 +43,12 @@ class DiagnosisAssessment(Assessment):
     ) -> None:
         self.uncorrected, self._conclusion, self.settled = uncorrected, found, settled
         self.corrected = corrected = found.estimate
-        bad = [meter for one in corrected.corrections if isinstance(one, BadMeters) for meter in one.meters]
+        bad = [
+            meter
+            for one in corrected.corrections
+            if isinstance(one, BadMeters)
+            for meter in one.wrong(corrected)
+        ]
         removed = [BadRow(row, removed=True) for row in corrected.plan.rows.of_meter[bad].tolist()]
         case = corrected.case
         super().__init__(corrected.solution, values, case.threshold, removed, None, misreadings, survey)
@@ -105,10 +109,8 @@ class Diagnosis(Result):
         self._given, self._calibration = given, calibration
 
     @property
-    def calibration(self) -> Calibration:
-        """Each meter's gain and real deviation, from a series. It goes with the corrected `network`."""
-        if self._calibration is None:
-            raise InputError("a calibration needs a series of scans, and this diagnosis is of one")
+    def calibration(self) -> Calibration | None:
+        """Each meter's gain and real deviation, to go with the corrected `network`. None for a single scan."""
         return self._calibration
 
     @property
@@ -130,7 +132,7 @@ class Diagnosis(Result):
         }
 
     def summary(self) -> str:
-        if self.findings:
+        if self.findings and self.converged:
             return f"{super().summary()}\nThe estimate is made with these corrected."
         clean = self.chi2_passed and not self._assessment.misreadings
         return super().summary() + "\nNothing was found wrong." * clean

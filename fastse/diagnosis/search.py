@@ -13,6 +13,8 @@ from fastse.hypotheses.corrected import CorrectedEstimate, Hypothesis, is_dragge
 from fastse.hypotheses.findings import Alternative, Finding, with_alternatives
 from fastse.hypotheses.kinds import KINDS
 from fastse.hypotheses.kinds.bad_measurement import BadMeters
+from fastse.hypotheses.kinds.branch_status import WrongBranchStatus
+from fastse.hypotheses.kinds.bus_split import BusSplit
 from fastse.hypotheses.limits import FEW, MOST_ROUNDS, SEVERAL
 from fastse.hypotheses.parameters import WrongParameter
 from fastse.hypotheses.screen import Lead, significant_leads
@@ -35,6 +37,7 @@ class Conclusion:
     estimate: CorrectedEstimate
     made: Mapping[Hypothesis, Made]
     stands_out: bool = True  # whether the last correction does
+    passed_over: tuple[Hypothesis, ...] = ()  # changes of topology that were tried on the way
 
     @property
     def converged(self) -> bool:
@@ -77,9 +80,35 @@ def find_corrections(
     if not settled:
         return best, False
     if not first.case.settings.conditions.is_ideal:
+        best = by_cost(
+            [best, *_begun_otherwise(start, best, lambda other: search(other, propose, rounds=SEVERAL)[0])]
+        )[0]
         of_model = [one for one in _in_question(best, start) if not isinstance(one, BadMeters)]
         best = prune(best, of_model, lambda whole, one: _reconsidered(whole, one, propose))
     return prune(best, _in_question(best, start), _simpler), True
+
+
+def _is_simple_change(hypothesis: Hypothesis) -> bool:
+    """Of topology, with no unknown injection."""
+    return isinstance(hypothesis, WrongBranchStatus) or (
+        isinstance(hypothesis, BusSplit) and not hypothesis.shares_injection
+    )
+
+
+def _begun_otherwise(
+    start: Conclusion, best: Conclusion, finish: Callable[[Conclusion], Conclusion]
+) -> Iterator[Conclusion]:
+    """If the search took many corrections: others, each from a change of topology that it passed over.
+
+    Beside a failed meter the right change gains little until that meter is gone, and may then be patched
+    over.
+    """
+    added = [one for one in best.estimate.corrections if one not in start.made]
+    left = [one for one in dict.fromkeys(best.passed_over) if not any(map(one.repeats, added))]
+    for change in left[:2] if len(added) > 1 + any(map(_is_simple_change, added)) * FEW else ():
+        if (estimate := start.estimate.including(change)).converged:
+            made = Made(start.estimate.misfit - estimate.misfit, [], had_rivals=True)
+            yield finish(Conclusion(estimate, {**start.made, change: made}))
 
 
 def _in_question(best: Conclusion, start: Conclusion) -> list[Hypothesis]:
@@ -95,9 +124,8 @@ def _corrected(
 ) -> Iterator[Conclusion]:
     """With the best further correction, if there is one."""
     before = last.estimate
-    if not (
-        better := by_cost(one for one in _confirmed(before, substations, balances) if improves(one, before))
-    ):
+    tried = by_cost(_confirmed(before, substations, balances))
+    if not (better := [one for one in tried if improves(one, before)]):
         return
     best, rivals = better[0], list[Alternative]()
     listed = [correction := best.corrections[-1]]
@@ -111,8 +139,10 @@ def _corrected(
     statistic = before.misfit - best.misfit + sum(last.made[old].reduction for old in refitted)
     least = (1 - _WORST_LINEAR_ERROR) * extra_cost(before, best)
     had_rivals = any(extra_cost(before, other) > least for other in better[1:])
+    made = {**last.made, correction: Made(statistic, rivals, had_rivals)}
+    others = (one.corrections[-1] for one in tried if one is not best and one.converged)
     yield Conclusion(
-        best, {**last.made, correction: Made(statistic, rivals, had_rivals)}, _stands_out(before, best)
+        best, made, _stands_out(before, best), (*last.passed_over, *filter(_is_simple_change, others))
     )
 
 

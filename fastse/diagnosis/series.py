@@ -9,8 +9,9 @@ from functools import cached_property
 
 import numpy as np
 
-from fastse.base.arrays import quotient, where
+from fastse.base.arrays import flags, quotient, where
 from fastse.base.columns import Flags, Floats, Indices
+from fastse.base.significance import chi2_limit
 from fastse.base.text import counting
 from fastse.diagnosis.constants import Constants, fit_constants
 from fastse.diagnosis.result import DiagnosisAssessment
@@ -23,7 +24,7 @@ from fastse.hypotheses.corrected import Case, CorrectedEstimate
 from fastse.hypotheses.findings import Finding, claim_of, strongest_first, with_alternatives
 from fastse.hypotheses.kinds.bad_measurement import BadMeters, series_findings
 from fastse.hypotheses.limits import SAMPLE, SEVERAL, sampled
-from fastse.hypotheses.modes import Misfit
+from fastse.hypotheses.modes import FITS, Misfit
 from fastse.hypotheses.tracking import Tracked, fullest_scan
 from fastse.hypotheses.verdicts import Review
 from fastse.model.calibration import Calibration, calibration_of
@@ -51,7 +52,7 @@ def diagnose_series(
     if not _has_an_estimate(one):
         return uncalibrated()
     tracked = Tracked(one.solution, series, one.left_out, one.threshold)
-    if not (sample := where(tracked.converged)).size:
+    if not (sample := where(tracked.alike)).size:
         return uncalibrated()
     sample = sample[sampled(sample.size, min(SAMPLE, _MOST_ROWS // (2 * one.plan.rows.count) + 1))]
     erratic = tracked.erratic(_spread(one, one.left_out))
@@ -70,9 +71,8 @@ def diagnose_series(
     # Under ideal conditions the exact search pools the scans themselves, which tells more than their mean.
     # It looks only for constant errors, though.
     is_frozen = (np.diff(tracked.reading[:, erratic], axis=0) == 0).any()
-    if is_ideal and failed.sum() <= SEVERAL and not is_frozen:
-        found = diagnosed(scans)
-    else:
+    is_simple = is_ideal and failed.sum() <= SEVERAL and tracked.alike.all() and not is_frozen
+    if not (is_simple and (found := diagnosed(scans)).chi2_passed):
         found = CalibratedAssessment(one, pooled, tracked, constants, failed, scans[-1])
     error = np.where(found.left_out, _own_errors(tracked, sample, constants), constants.error)
     return found, calibration_of(series.plan, error, constants.std_factor, found.left_out)
@@ -109,13 +109,15 @@ class CalibratedAssessment(DiagnosisAssessment):
         failed: Flags,
         last: Measurements,
     ) -> None:
-        self._one, self._pooled, self._tracked, self._constants, self._failed = (
-            one,
-            pooled,
-            tracked,
-            constants,
-            failed,
-        )
+        self._one, self._pooled, self._tracked, self._constants = one, pooled, tracked, constants
+        noise = tracked.noise * constants.std_factor
+        std = np.sqrt(noise**2 + np.fmax(_spread(pooled, failed), _spread(one, failed & one.left_out)))
+        self._suspected = failed
+        self._misfit = Misfit(*(table[:, failed] for table in (tracked.reading, tracked.error, std, noise)))
+        # Half of a phasor, for one, may have been left out only for the sake of the other.
+        size, count = np.nan_to_num(quotient(self._misfit.error, self._misfit.std)), tracked.alike.sum()
+        is_wrong = (size.sum(0) ** 2 > FITS**2 * count) | ((size**2).sum(0) > chi2_limit(int(count)))
+        self._failed = flags(failed.size, where(failed)[is_wrong])
         last = calibration_of(last, constants.error, constants.std_factor, np.zeros_like(failed)).apply(last)
         case = Case(constants.network, [last], replace(pooled.plan.settings, conditions=IDEAL), one.threshold)
         bad = tuple(where(failed | tracked.outlier[-1]).tolist())
@@ -143,10 +145,8 @@ class CalibratedAssessment(DiagnosisAssessment):
 
     @cached_property
     def findings(self) -> tuple[Finding, ...]:
-        one, tracked, failed = self._one, self._tracked, self._failed
-        noise = tracked.noise * self._constants.std_factor
-        std = np.sqrt(noise**2 + _spread(self._pooled, failed) + _spread(one, failed & one.left_out))
-        misfit = Misfit(*(table[:, failed] for table in (tracked.reading, tracked.error, std, noise)))
+        one, failed = self._one, self._failed
+        misfit = Misfit(*(table[:, failed[self._suspected]] for table in self._misfit))
         earlier = (*one.findings, *self._pooled.findings)
         rivals = {f.element: claim_of(f).rivals for f in earlier if f.element_type == "measurement"}
         findings = [f for f in self._pooled.findings if f.kind != "bad_measurement"]
@@ -159,6 +159,5 @@ class CalibratedAssessment(DiagnosisAssessment):
         notes = ["The network and the readings are calibrated from the series."]
         if count := int((self._tracked.outlier & ~self._failed).sum()):
             notes.append(f"Set aside as brief outliers: {counting(count, 'reading')}.")
-        if count := int((~self._tracked.converged).sum()):
-            notes.append(f"Without an estimate, and so unused: {counting(count, 'scan')}.")
+        notes += self._tracked.set_apart()
         return replace(self._pooled.review, messages=(*notes, *self._pooled.review.messages))

@@ -207,6 +207,15 @@ class Setup:
             return rows.phasor_sites[any_row(used)[rows.phasor_sites]]
         return self.currents[used[2 * self.currents] & used[2 * self.currents + 1]]
 
+    def with_other_halves(self, meters: Flags) -> Flags:
+        """These meters, and the other half of each phasor among them.
+
+        A phasor is fitted along and across its reading. So a wrong angle can show in the magnitude's row
+        alone.
+        """
+        site = self.plan.rows.of_meter // 2
+        return meters | np.isin(site, np.intersect1d(site[meters], self.phasors))
+
     def problem(self, grid: Grid, measured: Floats) -> Problem:
         """Phasors are in rectangular form, which converges even from a distant start."""
         if grid is self.plan.grid and not self.plan.parameters:

@@ -63,7 +63,7 @@ class Solution:
     def plausible(self) -> bool:
         """Whether a network could have these voltages."""
         setup = self.setup
-        if setup.plan.settings.model != "ac":
+        if setup.plan.dc or (setup.plan.pmu and not setup.plan.parameters):  # linear, with one optimum
             return True
         in_range = setup.plan.nominal.are_plausible(self.state, setup.estimated)
         return (

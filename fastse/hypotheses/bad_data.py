@@ -21,6 +21,7 @@ from fastse.hypotheses.evidence import row_evidence
 from fastse.hypotheses.limits import MOST_ROUNDS
 from fastse.hypotheses.modes import FAVOURED, Misfit
 from fastse.hypotheses.search import search
+from fastse_kernels.equations import PARAMETER
 
 _PER_ROUND = 100  # each takes a solve, so by then a new estimate costs little more
 _ALIKE = 0.9  # the correlation from which two residuals may be those of a critical set
@@ -49,7 +50,8 @@ def bad_rows(
     """The largest normalized residual, then each next largest that those before it do not disturb."""
     setup, rows = covariance.setup, covariance.setup.plan.rows
     removable = flags(rows.count, rows.of_meter) & (rows.variance > 0) & ~setup.analysis.critical
-    removable |= (rows.variance == 0) & constraints_too
+    if constraints_too:
+        removable |= (rows.variance == 0) | (rows.quantity == PARAMETER)
     statistic = np.where(removable, np.nan_to_num(covariance.normalized**2), 0)
     critical = critical_value(int((statistic > 0).sum()), 1, threshold)
     watched = largest(statistic, MOST_ROUNDS * _PER_ROUND, max(critical - ABOUT_AS_WELL, 0))

@@ -1,10 +1,13 @@
 """A series, estimated scan by scan on one corrected model; and its mean, as one scan with far less noise."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from fastse.base.arrays import fill_nan, flags, quotient, where
 from fastse.base.columns import Flags, Floats, Indices
 from fastse.base.significance import DOUBLED, FEWEST, critical_value, robust_spread
+from fastse.base.text import counting
 from fastse.engine.fitting import solve
 from fastse.engine.places import evaluate_sites
 from fastse.engine.readout import meter_residuals, wrapped
@@ -26,7 +29,8 @@ class Tracked:
     """`reference` is the estimate of one scan, without the meters that are `left_out` of them all.
 
     Arrays are (scans, meters) in per unit. `reading`, `estimate` and `noise`, the stated deviation, are NaN
-    where there is none. A reading is an `outlier` if it is off by twice what is significant.
+    where there is none. A reading is an `outlier` if it is off by twice what is significant. Only the scans
+    that are `alike`, in that they fit the reference's model, have estimates.
     """
 
     def __init__(self, reference: Solution, series: Series, left_out: Flags, threshold: float | None) -> None:
@@ -41,6 +45,11 @@ class Tracked:
         for scan in range(len(series)):
             self._track(scan)
         self.converged: Flags = np.isfinite(self.states).all((1, 2))
+        # A change of status or tap puts several meters off at once.
+        outliers = self.outlier.sum(1)
+        fewest = outliers.min(where=self.converged, initial=left_out.size)
+        self.alike: Flags = self.converged & (outliers < FEWEST + 2 * fewest)
+        self.estimate[~self.alike], self.outlier[~self.alike] = np.nan, False
 
     def _track(self, scan: int) -> None:
         plan, values = self.plan, self.series.value[scan]
@@ -66,14 +75,21 @@ class Tracked:
         """The meters that are frozen, or outliers in several scans. `spread` is the variance of the estimate
         of each one that is left out."""
         squared = fill_nan(quotient(self.error**2, self.noise**2 + spread), 0)
-        often = (self.outlier | (self.left_out & (squared > self._limit**2))).sum(0) >= min(
-            FEWEST, len(squared)
-        )
-        repeated = np.pad(self.reading[1:] == self.reading[:-1], ((1, 0), (0, 0)))
-        # A steady quantity may well repeat its reading, so it must also have moved away.
-        moved = (squared * repeated).sum(0) > DOUBLED * repeated.sum(0) + self._limit**2
-        swing = np.nan_to_num(np.where(repeated, np.pad(np.diff(self.estimate, axis=0), ((1, 0), (0, 0))), 0))
-        return often | (moved & (repeated.sum(0) >= FEWEST) & swing.any(0))
+        is_off = self.outlier | (self.left_out & (squared > self._limit**2))
+        repeated = np.pad(self.reading[1:] == self.reading[:-1], ((1, 0), (0, 0))) & self.alike[:, None]
+        # A steady quantity may well repeat its reading, and a historian one that has moved little. So the
+        # estimate must have moved away, and the further the fewer the repeats.
+        count, swing = repeated.sum(0), np.nan_to_num(np.diff(self.estimate, axis=0)) * repeated[1:]
+        allowed = np.where(2 * count > self.alike.sum(), 1, DOUBLED) * (count + self._limit**2 / DOUBLED)
+        frozen = (count >= FEWEST) & swing.any(0) & ((squared * repeated).sum(0) > allowed)
+        return frozen | (is_off.sum(0) >= min(FEWEST, self.alike.sum()))
+
+    def set_apart(self) -> Iterator[str]:
+        """In words, the scans that are not `alike`."""
+        if (apart := where(~self.alike)).size:
+            times = " to ".join(dict.fromkeys(map(str, self.series.time[apart[[0, -1]]].astype("M8[s]"))))
+            count = counting(apart.size, "scan")
+            yield f"Not used, as the last scan's model does not fit them: {count} ({times})."
 
     def mean_scan(self, scans: Indices, without: Flags) -> tuple[Measurements, bool]:
         """What the meters would read on average over these scans, if the network's equations were linear.

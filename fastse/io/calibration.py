@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import fields
+from typing import Any
 
 import numpy as np
 
@@ -16,8 +17,10 @@ _TYPES = {"id": (str,), "place": (str,), "failed": (bool,)}
 _NUMBER = (float, int, type(None))
 
 
-def save_calibration(calibration: Calibration, path: FilePath) -> None:
+def save_calibration(calibration: Calibration | None, path: FilePath) -> None:
     """Write a `.json` file that `read_calibration` reads back exactly."""
+    if calibration is None:
+        raise InputError("there is no calibration to save; only the diagnosis of a series has one")
     options.require(calibration, Calibration)
     if as_path(path).suffix.lower() != ".json":
         raise InputError(f"{path}: a calibration is saved as a .json file")
@@ -41,7 +44,8 @@ def read_calibration(path: FilePath) -> Calibration:
         raise InputError(
             f"{path}: version {document.get('version')!r} cannot be read; this fastse reads version {VERSION}"
         )
-    meters, columns = document.get("meters"), {}
+    meters = document.get("meters")
+    columns: dict[str, Any] = {}
     for name in (field.name for field in fields(Calibration)):
         values, kinds = meters.get(name) if isinstance(meters, dict) else None, _TYPES.get(name, _NUMBER)
         if not isinstance(values, list) or len(values) != len(columns.get("id", values)):

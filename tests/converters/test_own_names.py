@@ -88,7 +88,7 @@ def test_a_meter_that_reads_too_high(net, table, element, side, place, job):
     result = job(*fastse.from_pandapower(net))
     finding = result.findings[0]
     assert (finding.element, finding.size) == (index, pytest.approx(0.5, abs=1e-3))
-    assert re.match(rf"Meter {index} \(p at {place}\) reads 0.5\d* ± [\d.]+ MW too high", finding.text)
+    assert re.match(rf"Meter {index} \(p at {place}\) reads .*0.5\d* ± [\d.]+ MW too high", finding.text)
     assert_names_nothing_inner(result)
 
 

@@ -78,9 +78,11 @@ def test_a_frozen_meter_is_named(conditions, since):
     assert "is frozen" in finding.text
 
 
-def test_one_scan_has_no_calibration():
-    with pytest.raises(fastse.InputError, match="needs a series"):
-        _ = fastse.diagnose(case("ieee14"), fastse.simulate(case("ieee14"))).calibration
+def test_one_scan_has_no_calibration(tmp_path):
+    calibration = fastse.diagnose(case("ieee14"), fastse.simulate(case("ieee14"))).calibration
+    assert calibration is None
+    with pytest.raises(fastse.InputError, match="series"):
+        fastse.save_calibration(calibration, tmp_path / "meters.json")
 
 
 def test_a_calibration_is_stored_exactly(calibrated, tmp_path):

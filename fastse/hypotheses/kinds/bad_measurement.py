@@ -2,10 +2,11 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from typing import ClassVar
 
 import numpy as np
 
-from fastse.base.arrays import largest, quotient
+from fastse.base.arrays import flags, largest, quotient
 from fastse.base.columns import Floats, Indices
 from fastse.base.significance import ABOUT_AS_WELL, CLEAR
 from fastse.base.text import capital
@@ -21,6 +22,7 @@ from fastse.model.element_names import ElementNames, meter_name, own_sign
 
 class BadMeters(Hypothesis):
     kind, element_type = "bad_measurement", "measurement"
+    spares_good_ones: ClassVar[bool] = False
 
     @classmethod
     def leads(cls, screen: Screen) -> Iterator[Lead]:
@@ -38,12 +40,28 @@ class BadMeters(Hypothesis):
             yield Lead(cls(meter, penalty, (meter,)), reduction=estimate.dead_part_misfit[meter])
 
     def simpler(self, case: Case) -> Sequence[Hypothesis]:
-        return [BadMeters(meter, case.critical(1), (meter,)) for meter in self.meters if len(self.meters) > 1]
+        is_a_pair = len(self.meters) > 1 and not case.plan.meters.is_angle[list(self.meters)].any()
+        return [BadMeters(meter, case.critical(1), (meter,)) for meter in self.meters if is_a_pair]
+
+    def confirm(self, estimate: CorrectedEstimate) -> CorrectedEstimate | None:
+        whole = estimate.solution.setup.with_other_halves(
+            flags(estimate.left_out.size, np.array(self.meters))
+        )
+        return estimate.including(replace(self, meters=tuple(np.flatnonzero(whole).tolist())))
 
     def findings(self, corrected: CorrectedEstimate, statistic: float) -> list[Finding]:
-        meters = np.flatnonzero(corrected.left_out)
+        meters, own = np.flatnonzero(corrected.left_out), self.wrong(corrected)
         found = series_findings(corrected.plan, meters, _misfits(corrected), statistic)
-        return [found[k] for k in np.searchsorted(meters, self.meters)]
+        return [found[k] for k in np.searchsorted(meters, own)]
+
+    def wrong(self, corrected: CorrectedEstimate) -> Indices:
+        """Of its meters. Some may be left out only for the sake of the others, as half of a phasor is."""
+        meters = np.array(self.meters)
+        if not (self.spares_good_ones or corrected.plan.meters.is_angle[meters].any()) or meters.size == 1:
+            return meters
+        misfit, own = _misfits(corrected), np.searchsorted(np.flatnonzero(corrected.left_out), meters)
+        size = quotient(np.abs(np.nansum(misfit.error, 0)), np.sqrt(np.nansum(misfit.std**2, 0)))[own]
+        return meters[size >= min(FITS, size.max())]
 
 
 def series_findings(

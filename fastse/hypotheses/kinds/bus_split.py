@@ -81,6 +81,8 @@ class BusSplit(Hypothesis):
         plan, critical = estimate.plan, estimate.case.critical
         injections = (*np.flatnonzero(plan.meters.is_injection & (plan.meters.bus == self.element)).tolist(),)
         penalty = self.penalty + 2 * (critical(3) - critical(1))
+        if len(self.feeders) + 1 == np.count_nonzero(plan.topology.lines == self.element):
+            penalty += estimate.case.topology_penalty  # that is all but an open branch, with more unknowns
         shared = estimate.including(replace(self, shares_injection=True, meters=injections, penalty=penalty))
         if not shared.converged:
             return estimate.including(self)

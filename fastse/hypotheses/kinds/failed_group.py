@@ -10,7 +10,7 @@ from fastse.base.columns import Flags
 from fastse.base.ids import listing, locate
 from fastse.base.significance import FEWEST
 from fastse.base.text import counting
-from fastse.hypotheses.corrected import Case, Hypothesis
+from fastse.hypotheses.corrected import Case, CorrectedEstimate, Hypothesis
 from fastse.hypotheses.evidence import Evidence
 from fastse.hypotheses.findings import Claim, Finding, Size, stated
 from fastse.hypotheses.kinds.bad_measurement import BadMeters
@@ -27,6 +27,8 @@ def _has_failed(wrong: int, size: int) -> bool:
 
 class FailedGroup(BadMeters):
     """Its meters agree with one another, so one at a time they could pass for an error in the model."""
+
+    spares_good_ones = True
 
     @classmethod
     def leads(cls, screen: Screen) -> Iterator[Lead]:
@@ -48,6 +50,12 @@ class FailedGroup(BadMeters):
             if _has_failed(wrong + before, meters.size + before):
                 group = cls(int(meters[0]), screen.case.critical(meters.size), tuple(meters.tolist()))
                 yield Lead(group, reduction=float(evidence.reduction))
+
+    def confirm(self, estimate: CorrectedEstimate) -> CorrectedEstimate | None:
+        corrected, group = estimate.including(self), estimate.case.scans[0].group
+        before = int((estimate.left_out & (group == group[self.element])).sum())
+        has_failed = _has_failed(self.wrong(corrected).size + before, len(self.meters) + before)
+        return corrected if corrected.converged and has_failed else None
 
     def repeats(self, other: Hypothesis) -> bool:
         return self == other

@@ -14,6 +14,7 @@ from fastse.engine.covariance import Covariance
 from fastse.engine.descent import Descent
 from fastse.engine.nominal import HIGHEST, LOWEST
 from fastse.engine.parameters import TAP
+from fastse.engine.places import evaluate_sites
 from fastse.engine.readout import wrapped
 from fastse.engine.rows import any_row, both_rows
 from fastse.engine.setup import Setup
@@ -49,6 +50,7 @@ class RobustFit:
         self.measured = measured.clip(-_WILD, _WILD)
         self.is_meter = flags(rows.count, rows.of_meter)
         self._is_angle = flags(rows.count, rows.of_meter[meters.is_angle])
+        self._is_phasor = flags(rows.count // 2, setup.phasors).repeat(2)
         # The size of a gross error in each parameter: all of an admittance, or a tap changer's range.
         self.gross = np.full(rows.count, np.inf)
         if parameters:
@@ -143,6 +145,14 @@ class RobustFit:
         """With this diagonal of V."""
         return self._testable & (information * np.where(self._testable, self.loose, 0) > DECISIVE_ODDS)
 
+    def whole(self, rows: Flags) -> Flags:
+        """With the other half of each phasor."""
+        return rows | (self._is_phasor & any_row(rows).repeat(2))
+
     def mark(self, suspects: Indices, cleared: Indices) -> None:
-        self.suspect[suspects], self.suspect[cleared] = True, False
+        size = self.suspect.size
+        self.suspect = self.whole(self.suspect | flags(size, suspects)) & ~self.whole(flags(size, cleared))
         self.read = np.where(self.suspect, self.measured - self.error, self.measured)
+        if (phasors := self.suspect & self._is_phasor).any() and self.state is not None:
+            # Their errors are along and across the last reading, which may point anywhere.
+            self.read[phasors] = evaluate_sites(self.plan.grid, self.plan.rows.sites, self.state)[0][phasors]

@@ -12,6 +12,7 @@ from fastse.base.significance import ABOUT_AS_WELL, critical_value
 from fastse.engine.fitting import solve
 from fastse.engine.parameters import CHARGING, RESISTANCE, SHUNT, TAP
 from fastse.engine.plan import Plan, Settings
+from fastse.engine.rows import any_row
 from fastse.engine.setup import Setup
 from fastse.engine.solution import Solution
 from fastse.hypotheses.bad_data import BadRow, measured_against
@@ -91,7 +92,11 @@ class Survey:
         solution = solve(setup, measured := rows.measured(values), solution.state_for(setup.plan))
         limit = critical_value(values.size, 1, self.threshold) - ABOUT_AS_WELL
         out = measured_against(solution, out)
-        if good := [bad.row for bad in out if bad.statistic < limit]:
+        wrong = flags(rows.count, np.array([bad.row for bad in out if not bad.statistic < limit], int))
+        wrong |= any_row(wrong).repeat(2) & any_row(
+            flags(rows.count, rows.of_meter[setup.plan.meters.is_angle])
+        ).repeat(2)
+        if good := [bad.row for bad in out if not wrong[bad.row]]:  # and no half of a wrong phasor
             setup = Setup(setup.plan, setup.present | (flags(rows.count, np.array(good)) & rows.usable))
             solution = solve(setup, measured, solution.state_for(setup.plan))
         return solution, [bad for bad in out if not bad.statistic < limit]

@@ -12,6 +12,7 @@ from fastse.base.significance import (
     DOUBLED,
     LINEAR,
     SENSELESS,
+    UNUSUAL,
     chi2_limit,
     critical_value,
     robust_spread,
@@ -129,13 +130,14 @@ class _Search:
     def _fitting_after_all(self) -> Indices:
         """Of two suspects that stand in for each other, both seem needless. So only one goes at a time."""
         fit = self._fit
-        slack = np.where(fit.suspect & fit.converged, self._limit - ABOUT_AS_WELL - fit.statistic, 0)
+        slack = self._limit - ABOUT_AS_WELL - fit.statistic
+        slack *= fit.suspect & fit.converged & ~fit.whole(slack <= 0)
         unchecked = (fit.suspect & ~fit.checked).any()
         return self._near.peaks(slack, fading=not unchecked)
 
     def simpler_conditions(self) -> Conditions | None:
-        """Ideal ones, or else an exact model, if that raises no further alarm or explains the scan about as
-        well with one more fault."""
+        """Ideal ones, if they raise no further alarm, or explain the scan about as well with one more fault.
+        Or else an exact model, if a drift adds nothing."""
         fitted, dof = self._fit.covariance.deviance, self._fit.setup.dof - int(self._fit.suspect.sum())
         for simpler in (IDEAL, replace(self._conditions, parameter_std=Uncertainty())):
             fit, limit = copy(self._fit), self._critical if simpler is IDEAL else self._limit
@@ -145,7 +147,9 @@ class _Search:
             excess = (fit.statistic - limit)[~fit.suspect].max(initial=0)
             if simpler is IDEAL and not excess and fit.covariance.objective < chi2_limit(dof):
                 return simpler
-            if fit.covariance.deviance - excess < fitted + ABOUT_AS_WELL * (1 + (simpler is IDEAL)):
+            if fit.covariance.deviance < fitted + (
+                excess + 2 * ABOUT_AS_WELL if simpler is IDEAL else UNUSUAL
+            ):
                 return simpler
         return None
 
@@ -160,6 +164,8 @@ class _Search:
         doubtful &= ~beyond_doubt(fit)
         meter_of_row = np.full(rows.count, -1)
         meter_of_row[rows.of_meter] = np.arange(rows.of_meter.size)
+        for row in where(fit.whole(flags(rows.count, np.array(list(suspects), int)) & ~doubtful)).tolist():
+            suspects.setdefault(row, [])
         failed = {
             int(meter_of_row[row]): suspects[row]
             for row in suspects
