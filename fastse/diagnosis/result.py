@@ -110,7 +110,7 @@ class Diagnosis(Result):
 
     @property
     def calibration(self) -> Calibration | None:
-        """Each meter's gain and real deviation, to go with the corrected `network`. None for a single scan."""
+        """Each meter's gain and real deviation, for the corrected `network`. None for a single scan."""
         return self._calibration
 
     @property

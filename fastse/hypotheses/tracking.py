@@ -45,8 +45,9 @@ class Tracked:
         for scan in range(len(series)):
             self._track(scan)
         self.converged: Flags = np.isfinite(self.states).all((1, 2))
-        # A change of status or tap puts several meters off at once.
-        outliers = self.outlier.sum(1)
+        # A change of status or tap puts several meters off at once, those on an open branch among them.
+        is_live = plan.rows.on_dead_part & (np.abs(self.reading) > self._limit * self.noise)
+        outliers = (self.outlier | is_live).sum(1)
         fewest = outliers.min(where=self.converged, initial=left_out.size)
         self.alike: Flags = self.converged & (outliers < FEWEST + 2 * fewest)
         self.estimate[~self.alike], self.outlier[~self.alike] = np.nan, False
