@@ -19,9 +19,9 @@ MODEL_ERRORS = (0.5, 1, 2)
 # Scans at each size of the model's errors. ACTIVSg2000 played no part in choosing the method.
 SCANS = {"ieee118": 100, "case1354pegase": 32, "case2869pegase": 20, "case_ACTIVSg2000": 24}
 CHANGES = (None, "modelled_open", "modelled_in_service", "bus_split")
-SCANS_IN_DETAIL = {"coestimate": 60, "diagnose": 15}
+SCANS_IN_DETAIL = {"coestimate": 60, "diagnose": 30}
 ERRORS = (None, "exclusion", "inclusion_at_one_end", "split", "inclusion_at_both_ends")
-DAYS = {"ieee118": 6, "case_ACTIVSg2000": 1}
+DAYS = {"ieee118": 6}
 
 
 def with_state_errors(scenario, result):
@@ -31,7 +31,7 @@ def with_state_errors(scenario, result):
         errors = (buses[name] - getattr(scenario.truth, name)[: len(buses)]) / buses[deviation].replace(
             0, np.nan
         )
-        counts[name] = [float(np.sqrt(np.nanmean(errors**2)))]
+        counts[name] = [float(np.sqrt((errors**2).mean()))]
     return dict(counts)
 
 
@@ -88,9 +88,9 @@ def print_scores(records):
         print("|", " | ".join(map(str, cells)), "|", flush=True)
 
 
-def scores(pool, run, sizes):
+def scores(pool, run, sizes, first_seed):
     jobs = [
-        (name, size, FIRST_SEED + 1000 * k + seed)
+        (name, size, first_seed + 1000 * k + seed)
         for name, count in sizes.items()
         for k, size in enumerate(MODEL_ERRORS)
         for seed in range(count)
@@ -112,9 +112,9 @@ def calibration(pool):
 def main(parts):
     with ProcessPoolExecutor() as pool:
         if "scans" in parts:
-            scores(pool, bus_branch, SCANS)
+            scores(pool, bus_branch, SCANS, FIRST_SEED)
         if "sections" in parts:
-            scores(pool, bus_sections, SCANS_IN_DETAIL)
+            scores(pool, bus_sections, SCANS_IN_DETAIL, 2 * FIRST_SEED)
         if "calibration" in parts:
             calibration(pool)
 

@@ -25,6 +25,7 @@ class SubstationSearch:
     def __init__(self, identify: str) -> None:
         self._identify = identify
         self._in_vain = np.inf  # the misfit at which it last found nothing better
+        self._last: WrongSwitchStatus | None = None
 
     def corrected(self, estimate: CorrectedEstimate, *, suspicious: bool) -> CorrectedEstimate | None:
         """From the suspect substations of the strongest zone, if that mends it.
@@ -37,7 +38,10 @@ class SubstationSearch:
         if estimate.scatter > SENSELESS and estimate.misfit > self._in_vain / np.sqrt(SENSELESS):
             return None  # a senseless scan has not come much nearer to sense since
         if self._in_vain < np.inf and not case.settings.conditions.is_ideal:
-            return None  # what is left is failed meters, which coestimation has allowed for
+            # Coestimation has allowed for the failed meters, so it would find the same statuses again. Those
+            # may only gain once the meters are out of the way here too.
+            is_new = self._last and not any(map(self._last.repeats, estimate.corrections))
+            return estimate.including(self._last) if self._last and is_new else None
         rejected = status_evidence(estimate.solution.best_covariance).reduction > case.critical(2)
         if estimate.converged and not (suspicious or rejected.any()):
             return None
@@ -75,7 +79,8 @@ class SubstationSearch:
             tuple(np.setdiff1d(switches, proven).tolist()),
             len(switches) * case.critical(0) + case.topology_penalty,
         )
-        return estimate.including(WrongSwitchStatus(switches[0], penalty, (), 0, switches, withheld, found))
+        self._last = WrongSwitchStatus(switches[0], penalty, (), 0, switches, withheld, found)
+        return estimate.including(self._last)
 
 
 def _is_clean(estimate: CorrectedEstimate, region: Flags) -> bool:

@@ -100,7 +100,8 @@ def next_bad_rows(solution: Solution, threshold: float | None) -> list[BadRow]:
     in the linear model instead, and alone."""
     if solution.converged:
         found = bad_rows(solution.covariance, threshold)
-        if not found or found[0].statistic < GROSS or solution.setup.plan.settings.model != "ac":
+        is_bent = found[0].statistic >= GROSS if found else not solution.plausible
+        if not is_bent or solution.setup.plan.settings.model != "ac":
             return found
     measured = solution.problem.measured.clip(-LARGEST_READING, LARGEST_READING)
     return bad_rows(linear_fit(solution.setup, measured), threshold, most=1)

@@ -78,6 +78,18 @@ def test_a_frozen_meter_is_named(conditions, since):
     assert "is frozen" in finding.text
 
 
+def test_scans_from_before_a_line_tripped_spoil_nothing():
+    network = case("ieee14")
+    tripped = network.replace(branches=network.branches.replace(in_service=np.arange(20) != 3))
+    plan = fastse.simulate(network, "full")
+    before, after = (fastse.simulate(one, plan, days=1, step_minutes=120) for one in (network, tripped))
+    late = after.time >= np.unique(after.time)[6]
+    diagnosis = fastse.diagnose(network, after.replace(value=np.where(late, after.value, before.value)))
+    assert [(f.kind, f.element) for f in diagnosis.findings] == [("branch_status", network.branches.id[3])]
+    assert not diagnosis.calibration.failed.any()
+    assert np.abs(diagnosis.vm_pu - after.truth.vm_pu[-1]).max() < 0.005
+
+
 def test_one_scan_has_no_calibration(tmp_path):
     calibration = fastse.diagnose(case("ieee14"), fastse.simulate(case("ieee14"))).calibration
     assert calibration is None

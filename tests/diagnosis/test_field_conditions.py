@@ -46,6 +46,14 @@ def test_a_wrong_status_is_found_with_no_meter_on_any_switch(command, layout, er
     assert counts["named"] >= counts["gross"] - 1
 
 
+@pytest.mark.parametrize("command", [fastse.coestimate, fastse.diagnose])
+def test_a_dead_line_whose_voltmeters_read_zero_is_found_and_the_rest_estimated(command):
+    scenario = in_detail("ieee118", "ring", "inclusion_at_both_ends", 21009)
+    result = command(scenario.model, scenario.scan)
+    assert result.chi2_passed
+    assert any(map(scenario.names, result.findings))
+
+
 def test_drift_alone_is_no_finding():
     scenario = Field(case("case1354pegase"), 1, failed=0, spread=0, gains=0).read()
     assert not fastse.diagnose(scenario.model, scenario.scan).findings
