@@ -14,6 +14,13 @@ def as_int32(indices: ArrayLike) -> jit.Indices:
     return np.array(indices, dtype=np.int32, order="C")
 
 
+def read_only(numbers: ArrayLike) -> Floats:
+    """Contiguous floats that are copied only if they are not, and that a kernel is compiled once for."""
+    view = np.ascontiguousarray(numbers, float).view()
+    view.flags.writeable = False
+    return view
+
+
 def offsets(counts: Indices) -> Indices:
     """Where each run of these lengths starts, and where the last ends."""
     starts = np.zeros(len(counts) + 1, int)

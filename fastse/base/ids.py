@@ -16,6 +16,7 @@ Ids: TypeAlias = NDArray[Any]  # all int64, or all text
 Id: TypeAlias = int | str
 
 _SPARSEST_IDS = 16  # a lookup table beats a search while the largest id is below this times the rows
+_FEW = 4
 
 
 def as_ids(labels: ArrayLike) -> Ids:
@@ -86,6 +87,9 @@ def _search(ids: Ids, wanted: Ids) -> Indices:
         position = np.full(ids.max() + 3, -1)  # by id, with a place for the ids below and for those above
         position[ids[::-1] + 1] = np.arange(ids.size)[::-1]
         return position.take(wanted + 1, mode="clip")
+    if 0 < wanted.size <= _FEW and wanted.ndim == 1:  # quicker than sorting
+        equal = ids == wanted[:, None]
+        return np.where(equal.any(1), equal.argmax(1), -1)
     order = np.argsort(ids, kind="stable")
     nearest = order[np.searchsorted(ids, wanted, sorter=order).clip(max=ids.size - 1)]
     return np.where(ids[nearest] == wanted, nearest, -1)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar
 
@@ -28,6 +28,7 @@ class Origin:
     rows: Indices | None = None  # each row's number at the source, once rows have been selected
     labels: Labels | None = None  # of a table that was converted from another tool's
     notes: tuple[str, ...] = ()  # what the reader warned of; they are not true of a selection of rows
+    place_of: Callable[[int], str] | None = None  # where a meter really is, if it was moved to a merged bus
 
     def label(self, position: int) -> str:
         return self.labels.name(position) if self.labels else ""
@@ -53,6 +54,7 @@ class Table:
     # Column name -> float, bool, str, "id" or "time".
     COLUMNS: ClassVar[dict[str, type | str]]
     origin: Origin
+    _checked: Mapping[str, NDArray[Any]] = {}  # during `replace`, the columns of the original
 
     def _fill(self, arguments: dict[str, Any]) -> None:
         """Take `origin` and every column from a constructor's arguments."""
@@ -66,7 +68,9 @@ class Table:
         if "id" in columns and columns["id"] is None:
             columns["id"] = np.arange(1, length + 1)
         for name, values in columns.items():
-            if isinstance(values, Coded):
+            if name in self._checked and values is self._checked[name]:
+                column = self._checked[name]
+            elif isinstance(values, Coded):
                 column = self._convert(name, values.labels)[values.codes]
             elif is_repeated(values) and self.COLUMNS[name] is str:
                 column = self._convert(name, values[:1])
@@ -114,6 +118,8 @@ class Table:
             self.refuse(~np.isfinite(getattr(self, name)), f"{name} must be a finite number")
 
     def _require_unique(self, ids: Ids, within: Indices | None = None) -> None:
+        if ids is self._checked.get("id") and vars(self).get("time") is self._checked.get("time"):
+            return
         self.refuse(is_empty(ids), "the id is empty")
         key = Coded.of(ids).codes + (0 if within is None else within.astype(np.int64) * ids.size)
         if np.diff(np.sort(key)).all():
@@ -130,14 +136,17 @@ class Table:
     def replace(self, **columns: Any) -> Self:
         """A copy with the named columns changed."""
         if not (labels := self.origin.labels):
-            return self._build(self.origin, self.columns() | columns)
+            return self._with(self.origin, columns)
         resized = any(np.ndim(values) == 1 and len(values) != len(self) for values in columns.values())
-        table = self._build(
-            replace(self.origin, labels=None if resized else labels), self.columns() | columns
-        )
+        table = self._with(replace(self.origin, labels=None if resized else labels), columns)
         if not resized:
             vars(table)["origin"] = replace(self.origin, labels=self._still_true(labels, table, columns))
         return table
+
+    def _with(self, origin: Origin, changed: dict[str, Any]) -> Self:
+        """The other columns are shared, and their types and ids are not checked again."""
+        own = self.columns()
+        return self._build(origin, own | changed, own)
 
     def _still_true(self, labels: Labels, changed: Self, columns: Collection[str]) -> Labels:
         """The labels for a copy in which these columns may differ."""
@@ -151,9 +160,13 @@ class Table:
         return self._build(self.origin.of_rows(kept), columns)
 
     @classmethod
-    def _build(cls, origin: Origin, columns: dict[str, Any]) -> Self:
-        constructor: Callable[..., Self] = cls
-        return constructor(**columns, origin=origin)
+    def _build(cls, origin: Origin, columns: dict[str, Any], checked: Mapping[str, Any] = {}) -> Self:
+        table = object.__new__(cls)
+        vars(table)["_checked"] = checked
+        constructor: Callable[..., None] = cls.__init__
+        constructor(table, **columns, origin=origin)
+        del vars(table)["_checked"]
+        return table
 
     def to_frame(self) -> pd.DataFrame:
         import pandas as pd
@@ -190,6 +203,19 @@ def table_of_checked(kind: type[AnyTable], origin: Origin, columns: dict[str, ND
         vars(table)[name] = frozen(as_ids(column) if may_be_numbers else column)
     table._derive()
     return table
+
+
+def with_checked(table: AnyTable, rows: Indices | None = None, **changed: Any) -> AnyTable:
+    """A copy with other columns or another origin, which are known to be valid. If `rows` are given it has
+    only those, and then the table must have nothing but its columns."""
+    own = vars(table)
+    if rows is not None:
+        own = {name: frozen(own[name][rows]) for name in table.COLUMNS if name not in changed}
+        own["origin"] = table.origin.of_rows(rows)
+    copy = object.__new__(type(table))
+    restore_frozen(copy, changed)
+    vars(copy).update(own | changed)
+    return copy
 
 
 def concatenated(table: AnyTable, more: AnyTable) -> AnyTable:

@@ -9,7 +9,8 @@ from numba.core import event
 import fastse
 from fastse.cli.arguments import NewCommand
 from fastse.cli.output import DONE, as_json
-from fastse_kernels import jit
+from fastse_kernels import cache
+from fastse_kernels.lanes import WIDTH
 
 
 def register(command: NewCommand) -> None:
@@ -17,9 +18,9 @@ def register(command: NewCommand) -> None:
 
 
 def _compile(arguments: argparse.Namespace) -> int:
-    if jit.WRITTEN_TO is None:
+    if cache.WRITTEN_TO is None:
         raise fastse.InputError(
-            f"no folder for the kernel cache can be written ({', '.join(map(str, jit.READ_FROM))}); "
+            f"no folder for the kernel cache can be written ({', '.join(map(str, cache.READ_FROM))}); "
             "name one in NUMBA_CACHE_DIR"
         )
     with event.install_recorder("numba:compile") as recorder:
@@ -27,7 +28,7 @@ def _compile(arguments: argparse.Namespace) -> int:
     compiled = any(
         happened.data["dispatcher"].py_func.__module__.startswith("fastse") for _, happened in recorder.buffer
     )
-    folders = [str(folder) for folder in jit.READ_FROM if any(folder.glob("*.nbi"))]
+    folders = [str(folder) for folder in cache.READ_FROM if any(folder.glob("*.nbi"))]
     if arguments.json:
         print(as_json({"schema": 1, "compiled": compiled, "cache": folders}))
     else:
@@ -48,6 +49,10 @@ def use_every_kernel() -> None:
     network = fastse.read_network("ieee14")
     fastse.observe(network, fastse.simulate(network, "injections")).to_dict()
     fastse.estimate(network, fastse.simulate(network), parameter_std=0.01).to_dict()
+    scan = fastse.simulate(network)
+    scans = np.tile(scan.value, (2 * WIDTH, 1))
+    scans[-1, -1] = np.nan
+    fastse.Estimator(network, scan).estimate_many(scans)
     fastse.profile(network, fastse.simulate(network), repeats=1, sweep="none")
     kinds, buses = ["vm", "va"] * len(network.buses), network.buses.id.repeat(2)
     phasors = fastse.Measurements(kinds, "bus", buses, value=0.0, std_dev=0.01)

@@ -13,7 +13,7 @@ from fastse.base.arrays import components, first_of_each, flags
 from fastse.base.columns import Flags, Floats
 from fastse.base.significance import DOUBLED, UNUSUAL, critical_value, plain_deviations
 from fastse.engine.meters import Meters
-from fastse.engine.places import Places
+from fastse.engine.places import Numbering
 from fastse.engine.plan import Plan, Settings
 from fastse.engine.rows import NO_VOLTAGE
 from fastse.engine.setup import Setup
@@ -46,7 +46,7 @@ class StatusCase(Case):
         self.given = network = _without_stopped_units(network, scan, settings)
         self.measurements, self.has_exact_meters = scan, not scan.std_dev.all()
         if self.has_exact_meters:  # against a wrong status they would be a contradiction, and not evidence
-            scale = Meters(network, scan, Places(Topology(network))).scale
+            scale = Meters(network, scan, Numbering(network)).scale
             scan = scan.replace(std_dev=np.where(scan.std_dev == 0, _NEARLY_EXACT / scale, scan.std_dev))
         switches = network.switches
         self.unknown: Flags = np.isnan(switches.closed)
@@ -120,7 +120,7 @@ def _without_stopped_units(network: Network, scan: Measurements, settings: Setti
     if settings.model == "dc" or not (scan.value < plain * scan.std_dev)[rows_with(scan, "kind", "vm")].any():
         return network
     topology = Topology(network)
-    meters, part = Meters(network, scan, Places(topology)), components(topology.size, topology.lines)
+    meters, part = Meters(network, scan, Numbering(network)), components(topology.size, topology.lines)
     read, misfit = meters.against_zero(dc=False)
     silent = np.setdiff1d(part[meters.bus[read & (scan.kind == "vm")]], part[meters.bus[misfit > plain**2]])
     running = network.generators.in_service & ~np.isin(part[network.generator_bus], silent)

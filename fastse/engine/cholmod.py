@@ -11,8 +11,7 @@ from fastse.base.columns import Floats, Indices
 from fastse.base.errors import import_extra
 from fastse.engine.layout import Layout
 from fastse.engine.places import site_of_entry
-from fastse.engine.solver import Solver, aligned_blocks
-from fastse_kernels.ldl import transforms
+from fastse.engine.solver import Solver, aligned_blocks, transforms
 from fastse_kernels.problem import FACTOR, SINGULAR, SOLVE, Problem
 
 
@@ -28,13 +27,13 @@ class CholmodSolver(Solver):
         super().__init__(layout, bus_count)
         slots, size = layout.slots, 4 * layout.size
         coupled = slots.multiplier[site_of_entry(layout.sites)] >= 0
-        corners = np.concatenate([slots.products.element, slots.coupling[coupled], slots.diagonal[::2]])
+        corners = np.concatenate([slots.products.element, slots.coupling[coupled] & ~1, slots.diagonal[::2]])
         source = (np.unique(corners)[:, None] + [0, 1, 4, 5]).ravel()
         row = 4 * layout.pattern.row[source >> 4] + (source >> 2 & 3)
         column = 4 * layout.column[source >> 4] + (source & 3)
         lower = row >= column
-        places = (as_int32(row[lower]), as_int32(column[lower]))
-        self._matrix = sparse.csc_matrix((source[lower] + 1.0, places), shape=(size, size))
+        elements = (as_int32(row[lower]), as_int32(column[lower]))
+        self._matrix = sparse.csc_matrix((source[lower] + 1.0, elements), shape=(size, size))
         self._source = self._matrix.data.astype(np.int64) - 1
         self._factor = require_cholmod().analyze(self._matrix, mode="simplicial", ordering_method="natural")
 

@@ -16,10 +16,10 @@ def unmet(solution: Solution) -> Indices:
     redundant = solution.setup.redundant_rows
     if not (redundant.size and solution.converged):
         return redundant[:0]
-    return redundant[np.abs(solution.residual[redundant]) > _allowed_gap(solution)]
+    return redundant[np.abs(solution.residual[redundant]) > allowed_gap(solution)]
 
 
-def _allowed_gap(solution: Solution) -> float:
+def allowed_gap(solution: Solution) -> float:
     return max(_ALLOWED_GAP, 10 * solution.setup.plan.settings.tolerance)
 
 
@@ -27,7 +27,7 @@ def require_consistent(solution: Solution) -> None:
     """Refuse an unmet exact row, unless it is redundant only without losses and noise explains its gap."""
     for row in unmet(solution).tolist():
         noise = 6 * np.sqrt(max(solution.covariance.row_variance(row), 0))
-        if abs(solution.residual[row]) > _allowed_gap(solution) + noise:
+        if abs(solution.residual[row]) > allowed_gap(solution) + noise:
             _refuse(solution, row)
 
 

@@ -47,7 +47,6 @@ class Covariance:
         defect = work.residual - work.split.variance * multiplier
         row_step, multiplier_step = self._respond(multiplier, defect)
         self.objective = objective(
-            problem.weight,
             problem.variance,
             problem.is_constraint,
             work.residual - row_step,

@@ -44,9 +44,9 @@ class Descent:
         outcome, cache = self.gauss_newton(problem, tracking=tracking), self.setup.cache
         linear = problem.grid.linear
         if outcome == CONVERGED and (linear or not problem.always_refactor):
-            cache.trusted = cache.trusted or self.solver.error_of_a_solve(problem) < _DIGITS_TO_SPARE
+            cache.trusted = cache.trusted or self.solver.error_of_the_fit(problem) < _DIGITS_TO_SPARE
             if cache.trusted:
-                return self.solution(problem, outcome)
+                return self.solution(problem, outcome, behind=self.solver.residuals_are_behind)
         if linear and not np.isfinite(self.state).all():
             self.state[:] = no_load_state(self.setup, problem.measured)
         if outcome == CONVERGED or (linear and problem.max_iterations > 1):
@@ -73,5 +73,5 @@ class Descent:
         weight[: self.setup.estimated.size, 1] = (std * self.setup.plan.nominal.magnitude) ** -2
         return Penalty(weight, no_load_state(self.setup, measured))
 
-    def solution(self, problem: Problem, outcome: int) -> Solution:
-        return Solution.from_solver(self.solver, self.setup, problem, outcome, self.iterations)
+    def solution(self, problem: Problem, outcome: int, *, behind: bool = False) -> Solution:
+        return Solution.from_solver(self.solver, self.setup, problem, outcome, self.iterations, behind=behind)

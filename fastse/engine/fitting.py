@@ -1,5 +1,6 @@
 """One weighted least squares solve: the starts that are tried, and the choice among their fits."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -15,7 +16,7 @@ from fastse.engine.setup import Setup
 from fastse.engine.solution import Solution
 from fastse.engine.start import cold_start, linear_problem, linear_start, no_load_state
 from fastse.engine.start_weights import magnitude_only_currents, proportionally_weighted, reweighted
-from fastse_kernels.problem import Problem, find_residuals
+from fastse_kernels.problem import Problem, linearize
 
 _SAME_OBJECTIVE = 1e-6  # relative; two fits this close have reached the same minimum
 
@@ -142,7 +143,7 @@ def _solve_phasors(descent: Descent, measured: Floats) -> Solution:
     fitted = descent.verified(rectangular_problem(setup, measured))
     problem = setup.problem(setup.plan.grid, measured)
     work.state[:] = as_polar(setup, work.state.view(complex)[:, 0])
-    find_residuals(problem, work)  # for the rows that are not in use
+    linearize(problem, work)  # for the rows that are not in use
     np.copyto(work.residual, fitted.residual, where=setup.analysis.used)
     return descent.solution(problem, fitted.outcome)
 
@@ -150,8 +151,10 @@ def _solve_phasors(descent: Descent, measured: Floats) -> Solution:
 def _adopt(setup: Setup, start: Floats, cold: Floats, state: Floats) -> bool:
     """Copy a start into `state`, with each island rotated to its reference. False if a voltage is missing."""
     island, references = setup.plan.topology.island, setup.references
-    state[:], turns = start, cold[references, 0] - start[references, 0]
-    if turns.any():
+    state[:], held = start, setup.held_states
+    fixed = cold.take(held)
+    if start.take(held).tobytes() != fixed.tobytes():  # which a start from the same setup has already
+        turns = cold[references, 0] - start[references, 0]
         state[: island.size, 0] += np.bincount(island[references], turns, island.size)[island]
-    state.reshape(-1)[setup.held_states] = cold.reshape(-1)[setup.held_states]
-    return bool(np.isfinite(state).all())
+        state.put(held, fixed)
+    return math.isfinite(np.add.reduce(state, None))

@@ -14,7 +14,7 @@ from fastse.engine.setup_cache import SETUPS_KEPT
 from fastse.engine.solution import Solution
 from fastse_kernels import frames, ldl, tableau
 from fastse_kernels.equations import RECTANGULAR_VOLTAGE
-from fastse_kernels.problem import CONVERGED, SINGULAR, find_residuals
+from fastse_kernels.problem import CONVERGED, SINGULAR
 
 _ERROR_OF_A_CHANGE = 1e-4  # relative; enough, as a solve gives only a frame's change from the reference
 
@@ -127,6 +127,7 @@ class Frame(Solution):
             outcome=CONVERGED if np.isfinite(objective) else SINGULAR,
             iterations=1,
             state=state,
+            known_residual=None,
             multiplier=reference.no_multiplier,
             objective=objective,
             _normalize=partial(reference.normalized, defect, step),
@@ -140,10 +141,3 @@ class Frame(Solution):
     @cached_property
     def normalized_meters(self) -> Floats:
         return vars(self)["_normalize"]()
-
-    @cached_property
-    def residual(self) -> Floats:  # type: ignore[override]
-        with self.setup.tableau.borrow_solver() as solver:
-            solver.work.state[:] = self.state
-            find_residuals(self.problem, solver.work)
-            return solver.work.residual.copy()

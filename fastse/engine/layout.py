@@ -64,7 +64,9 @@ class Layout:
         length = (sites.start[1:] - sites.start[:-1])[folded].astype(np.int64)
         room = np.empty((4, length @ length), np.int32)
         coupling, diagonal = np.empty_like(sites.term), np.empty(4 * self.size, np.int32)
-        slots = Slots(self._position, multiplier, coupling, diagonal, Products(*room))
+        slots = Slots(
+            self._position, multiplier, as_int32(where(multiplier >= 0)), coupling, diagonal, Products(*room)
+        )
         count = fill_slots(self.pattern, sites, folded, slots)
         return slots._replace(products=Products(*room[:, :count]))
 

@@ -7,7 +7,7 @@ import numpy as np
 from fastse.base.arrays import where
 from fastse.base.columns import Flags, Floats, Indices, frozen
 from fastse.base.errors import InputError
-from fastse.engine.places import Places
+from fastse.engine.places import Numbering
 from fastse.engine.tap_readings import TapReadings
 from fastse.model.binding import bind, refuse_without_base
 from fastse.model.measurements import SIZES, WORDS, Measurements, rows_with, word_codes
@@ -22,13 +22,16 @@ _NEED_A_BASE_VOLTAGE = ("kV", "kA", "V", "A")
 class Meters:
     """The rows of one scan, located. Nothing here depends on values or on switch statuses."""
 
-    def __init__(self, network: Network, scan: Measurements, places: Places) -> None:
+    def __init__(
+        self, network: Network, scan: Measurements, places: Numbering, element: Indices | None = None
+    ) -> None:
+        """`element` is as `bind` gives it, if the scan is bound already."""
         if is_series(scan):
             raise InputError(
                 f"{scan.origin.name} is a series of {np.unique(scan.time).size} scans and one scan is needed "
                 "here; select the rows of one time, as Measurements.scans() does"
             )
-        self.scan, self.element = bind(network, scan)
+        self.scan, self.element = bind(network, scan) if element is None else (scan, element)
         scan = self.scan
         at_bus, at_switch = rows_with(scan, "element_type", "bus"), rows_with(scan, "element_type", "switch")
         at_to = rows_with(scan, "side", "to")

@@ -73,7 +73,7 @@ class Newton:
         )
         self._places = problem.slots.variable[:, None] + np.arange(2)
         self._moving = problem.diagonal[self._places] == 0
-        self._buses = work.point.voltage.size
+        self._buses = len(work.point.voltage)
         penalty = penalty or Penalty(*np.zeros((2, *work.state.shape)))
         self._penalty_state, self._penalty_weight = penalty.state, penalty.weight * self._moving
         self._exact = problem.variance == 0

@@ -11,6 +11,7 @@ from fastse.base.arrays import as_int32, numbered
 from fastse.base.columns import Flags, Floats, Indices
 from fastse.engine.parameters import Parameters
 from fastse.engine.topology import Topology
+from fastse.model.network import Network
 from fastse_kernels.equations import (
     HOME,
     MINUS,
@@ -27,15 +28,15 @@ from fastse_kernels.parameters import differentiate_by_parameters, refill_terms
 from fastse_kernels.sites import Wiring, fill_sites
 
 
-class Places:
+class Numbering:
     """Numbers the places. `voltage`, `injection` and the like map an element's position to its place.
 
-    `home` is each place's bus, and `alive` marks the energised places. Variables are numbered buses first,
-    then switches, then `parameters`. A switch's flow is the one into its from end.
+    `home` is each place's bus. Variables are numbered buses first, then switches, then any parameters.
+    A switch's flow is the one into its from end.
     """
 
-    def __init__(self, topology: Topology, parameters: Parameters | None = None) -> None:
-        network, size = topology.network, topology.size
+    def __init__(self, network: Network) -> None:
+        size = len(network.buses)
         buses, branch_ends, switch_ends = np.arange(size), network.branch_ends.ravel(), network.switch_ends
         self.switch_flows = slice(size, size + len(switch_ends))  # among the variables
 
@@ -46,29 +47,7 @@ class Places:
         self.branch_end, self.switch_end = numbers[2].reshape(-1, 2), numbers[3].reshape(-1, 2)
         self.local_current = numbers[5].reshape(-1, 2)  # a branch end's power over its voltage
         self.of_variable: Indices = np.concatenate([self.voltage, self.switch_end[:, 0]])
-
-        live = topology.live
-        on_branch = live[branch_ends] & topology.branch_on.repeat(2)
-        at_from, at_to = live[switch_ends].T
-        self.alive: Flags = np.concatenate(
-            [live, live, on_branch, (at_from | at_to).repeat(2), at_from, on_branch]
-        )
-
-        bus, home_term = as_int32(np.concatenate(homes[2:4])), np.zeros(size, np.int32)
-        home_term[topology.lines] = HOME
-        home_term[np.logical_or(network.buses.shunt_mw, network.buses.shunt_mvar)] = SHUNT
-        self._most_entries = np.full(self.home.size, 2)
-        self._most_entries[size : 2 * size] = 1 + np.bincount(bus, minlength=size)
-
-        self.first_parameter, by_pair = self.home.size, np.zeros((0, 2), np.int32)
-        if parameters:
-            by_pair, home = parameters.by_pair, parameters.ends[:, 0]
-            self.home = np.append(self.home, home)
-            self.alive = np.concatenate([self.alive, on_branch, live])
-            self.of_variable = np.append(self.of_variable, self.first_parameter + parameters.pair)
-            self._most_entries = np.append(3 * self._most_entries, np.ones_like(home))
-        self.variable_count = self.of_variable.size
-        self._wiring = Wiring(bus, *group_by(bus, size), topology.branch_on, home_term, by_pair)
+        self.first_parameter = self.home.size
 
     def of_power(self, element: Indices, at_bus: Flags, at_switch: Flags, at_to: Flags) -> Indices:
         """The places of the powers at these buses, or at the ends of branches and switches."""
@@ -81,12 +60,42 @@ class Places:
         is_local = (first <= places) & (places < self.first_parameter)
         return np.where(is_local, places - first + 2 * self.voltage.size, places)
 
+
+class Places(Numbering):
+    """The places under a topology, and with `parameters`. `alive` marks the energised ones."""
+
+    def __init__(self, topology: Topology, parameters: Parameters | None = None) -> None:
+        super().__init__(network := topology.network)
+        size, branch_ends, switch_ends = topology.size, network.branch_ends.ravel(), network.switch_ends
+        live = topology.live
+        on_branch = live[branch_ends] & topology.branch_on.repeat(2)
+        at_from, at_to = live[switch_ends].T
+        self.alive: Flags = np.concatenate(
+            [live, live, on_branch, (at_from | at_to).repeat(2), at_from, on_branch]
+        )
+
+        bus, home_term = as_int32(np.append(branch_ends, switch_ends)), np.zeros(size, np.int32)
+        home_term[topology.lines] = HOME
+        home_term[np.logical_or(network.buses.shunt_mw, network.buses.shunt_mvar)] = SHUNT
+        self._most_entries = np.full(self.home.size, 2)
+        self._most_entries[size : 2 * size] = 1 + np.bincount(bus, minlength=size)
+
+        by_pair = np.zeros((0, 2), np.int32)
+        if parameters:
+            by_pair, home = parameters.by_pair, parameters.ends[:, 0]
+            self.home: Indices = np.append(self.home, home)
+            self.alive = np.concatenate([self.alive, on_branch, live])
+            self.of_variable: Indices = np.append(self.of_variable, self.first_parameter + parameters.pair)
+            self._most_entries = np.append(3 * self._most_entries, np.ones_like(home))
+        self.variable_count = self.of_variable.size
+        self.wiring = Wiring(bus, *group_by(bus, size), topology.branch_on, home_term, by_pair)
+
     def sites(self, places: Indices, current: Flags | bool = False) -> Sites:
         """One site at each place. At a place of power it measures the current where `current` says so."""
         start, quantity = np.empty(places.size + 1, np.int32), np.empty(places.size, np.int32)
         variable, term = np.empty((2, self._most_entries[places].sum()), np.int32)
         sites = Sites(start, variable, term, quantity)
-        fill_sites(self._wiring, places.astype(np.int64), np.full(places.size, current), sites)
+        fill_sites(self.wiring, places.astype(np.int64), np.full(places.size, current), sites)
         return Sites(start, variable[: start[-1]], term[: start[-1]], quantity)
 
 
@@ -114,9 +123,8 @@ def terms_of(grid: Grid, sites: Sites, jacobian: Floats | None = None) -> Terms:
     return terms
 
 
-def new_point(buses: int, sites: Sites) -> Point:
-    direction, voltage, gradient = np.empty((3, buses), complex)
-    return Point(direction, voltage, np.empty(sites.quantity.size, complex), gradient)
+def new_point(buses: int) -> Point:
+    return Point(*np.empty((len(Point._fields), buses, 2)))
 
 
 def _has_parameters(sites: Sites) -> bool:
@@ -126,7 +134,7 @@ def _has_parameters(sites: Sites) -> bool:
 def evaluate_sites(grid: Grid, sites: Sites, state: Floats) -> tuple[Floats, Floats]:
     """The values (rows) and the Jacobian (entries, 2, 2) of any sites."""
     value, jacobian = np.empty(2 * sites.quantity.size), np.empty((sites.term.size, 2, 2))
-    terms, point = terms_of(grid, sites), new_point(grid.shunt.size, sites)
+    terms, point = terms_of(grid, sites), new_point(grid.shunt.size)
     if uncertain := _has_parameters(sites):
         refill_terms(grid, sites, state, terms)
     find_values(sites, terms, state, point, value)
@@ -140,7 +148,7 @@ def site_values(grid: Grid, sites: Sites, states: Floats) -> Floats:
     """The values (states, rows) of sites of voltages and powers, without parameters, at each of many
     states."""
     values = np.empty((len(states), 2 * sites.quantity.size))
-    terms, point = terms_of(grid, sites), new_point(grid.shunt.size, sites)
+    terms, point = terms_of(grid, sites), new_point(grid.shunt.size)
     for state, value in zip(states, values, strict=True):
         find_values(sites, terms, state, point, value)
     return values

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastse.base.arrays import where
+from fastse.base.arrays import inverse, stable_order, where
 from fastse.base.columns import Flags, Floats, Indices
 from fastse.base.ids import locate
 from fastse.engine.analysis import Analysis, analyse
@@ -56,10 +56,10 @@ class Settings:
 
 
 class _Ranks(NamedTuple):
-    """An earlier plan's orders of elimination, and the statuses that they were found for."""
+    """An earlier plan's orders of elimination, and how many statuses have changed since they were found."""
 
-    topology: Topology
     by_caution: dict[bool, Indices]
+    changes: int
 
 
 class Plan:
@@ -131,12 +131,25 @@ class Plan:
     def with_statuses(self, network: Network) -> "Plan":
         """The plan for the same elements with other statuses. If few differ, it reuses the order."""
         plan = Plan(network, self.meters, self.settings)
-        own = {cautious: schedule.rank for cautious, (schedule, _) in self._orders.copy().items()}
-        ranks = self._borrowed or _Ranks(self.topology, own)
-        same_variables = np.array_equal(plan.places.of_variable, self.places.of_variable)
-        if same_variables and plan.topology.count_differences(ranks.topology) <= _STATUSES_AN_ORDER:
-            plan._borrowed = ranks
+        if np.array_equal(plan.places.of_variable, self.places.of_variable):
+            plan.borrow_order(
+                self, np.arange(self.places.variable_count), plan.topology.count_differences(self.topology)
+            )
         return plan
+
+    def borrow_order(self, other: "Plan", counterpart: Indices, changes: int = 0) -> None:
+        """Eliminate each variable when its `counterpart` in the other plan is, unless too much has changed.
+
+        Besides these `changes` of status, each variable that is split or joined counts as one.
+        """
+        own = {cautious: schedule.rank for cautious, (schedule, _) in other._orders.copy().items()}
+        ranks, count = other._borrowed or _Ranks(own, 0), other.places.variable_count
+        changes += ranks.changes + int(np.abs(np.bincount(counterpart, minlength=count) - 1).sum())
+        if changes <= _STATUSES_AN_ORDER:
+            by_caution = {
+                key: inverse(stable_order(rank[counterpart], count)) for key, rank in ranks.by_caution.items()
+            }
+            self._borrowed = _Ranks(by_caution, changes)
 
     def adopted(self, state: Floats, other: "Plan") -> Floats | None:
         """A state of the other plan as one of this, matched by bus id. None if that lacks a bus."""

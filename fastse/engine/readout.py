@@ -5,6 +5,7 @@ import numpy as np
 from fastse.base.arrays import flags, where
 from fastse.base.columns import Flags, Floats, Indices
 from fastse.engine.places import evaluate_sites, touching
+from fastse.engine.setup import Setup
 from fastse.engine.solution import Solution
 from fastse_kernels.equations import Sites
 from fastse_kernels.scans import polar_voltages
@@ -52,9 +53,13 @@ def deviations(solution: Solution, places: Indices) -> Floats:
 
 def voltages(solution: Solution, per_radian: float = 1.0) -> Floats:
     """(buses, 2): angle and magnitude. AC angles are within half a turn of zero."""
-    setup, voltage = solution.setup, np.empty((2, solution.setup.estimated.size))
-    known = setup.estimated if solution.converged else np.zeros_like(setup.estimated)
-    polar_voltages(solution.state, known, setup.plan.dc, per_radian, voltage)
+    voltage = voltages_at(solution.state, solution.setup, per_radian)
+    return voltage if solution.converged else np.full_like(voltage, np.nan)
+
+
+def voltages_at(state: Floats, setup: Setup, per_radian: float) -> Floats:
+    voltage = np.empty((2, setup.estimated.size))
+    polar_voltages(state, setup.estimated, setup.plan.dc, per_radian, voltage)
     if (arbitrary := setup.plan.topology.arbitrary).size:
         voltage[0, arbitrary] = np.nan
     return voltage.T

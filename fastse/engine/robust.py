@@ -57,7 +57,7 @@ def _from_least_squares(start: Solution, estimator: str) -> Solution:
     setup_held = Setup(held, np.append(setup.present, held.rows.usable[count:]))
     fit = _from(setup_held, np.append(measured, held.rows.fixed_values[count:]), estimator, start.state)
     fit = replace(
-        fit, residual=fit.residual[:count], multiplier=fit.multiplier[:count], penalized=start.penalized
+        fit, known_residual=fit.residual[:count], multiplier=fit.multiplier[:count], penalized=start.penalized
     )
     return replace(fit, setup=setup, problem=setup.problem(plan.grid, measured))
 

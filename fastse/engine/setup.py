@@ -1,5 +1,6 @@
 """A *setup* is a plan narrowed to the rows that a scan has. Scans that lack the same meters share one."""
 
+from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -9,6 +10,7 @@ import numpy as np
 from fastse.base.arrays import as_int32, flags, where
 from fastse.base.caching import forget
 from fastse.base.columns import Flags, Floats, Indices
+from fastse.engine.circuit import NO_CIRCUIT, NO_TARGETS, circuit_of, targets_of
 from fastse.engine.grid import build_grid
 from fastse.engine.nominal import NominalVoltages
 from fastse.engine.places import terms_of
@@ -17,8 +19,10 @@ from fastse.engine.rows import any_row
 from fastse.engine.schedule import NEVER
 from fastse.engine.solver import Tableau
 from fastse.model.network import Network
-from fastse_kernels.equations import CURRENT, RECTANGULAR, RECTANGULAR_VOLTAGE, VOLTAGE, Grid
-from fastse_kernels.problem import Problem
+from fastse_kernels import jit
+from fastse_kernels.circuit import Targets
+from fastse_kernels.equations import CURRENT, POWER, RECTANGULAR, RECTANGULAR_VOLTAGE, VOLTAGE, Grid
+from fastse_kernels.problem import Problem, Work
 from fastse_kernels.scans import variance_range
 
 _UNEQUAL = 1e3  # a weight this many times above or below the median one calls for continuation
@@ -33,8 +37,8 @@ class SolveCache:
     trusted: bool = False  # whether a factor has passed its test so well that later ones need none
     cold_starts: int = 0
     state: Floats | None = None  # the no-load state
-    problem: Problem | None = None  # the cold start's linear problem
-    factor: Floats | None = None  # of that problem
+    factor: Floats | None = None  # of the cold start's linear problem
+    linear_step: Callable[[Floats, Work], None] | None = None  # takes that step, for these readings
     fallback: "Setup | None" = None  # the same rows under the other method, if this one's pivots failed
     reference_checked: bool = False  # whether the next field has been worked out
     with_stand_in_reference: "Setup | None" = None  # used if no meter ties the reference to the rest
@@ -164,22 +168,37 @@ class Setup:
         return self.unequal_weights or bool(self.currents.size)
 
     @cached_property
+    def _held_derivatives(self) -> jit.Indices:
+        return as_int32(where(self.analysis.held.take(self.plan.rows.sites.variable, axis=0).ravel()))
+
+    @cached_property
+    def _targets(self) -> Targets:
+        return targets_of(
+            self.tableau.layout, self.plan.places, self.plan.rows.place, self._held_derivatives >> 1
+        )
+
+    @cached_property
     def _template(self) -> Problem:
         plan, analysis, layout = self.plan, self.analysis, self.tableau.layout
         rows, schedule = plan.rows, analysis.schedule
         variance = np.where(analysis.used, rows.variance, np.inf)
         fold_limit = np.where(schedule.time != NEVER, rows.usual_weight[::2] * schedule.folded, np.inf)
+        circuit, targets = NO_CIRCUIT, NO_TARGETS
+        if not (plan.parameters or plan.dc or plan.pmu) and rows.sites.quantity.max(initial=0) <= POWER:
+            circuit, targets = circuit_of(plan.grid, plan.places, rows.place), self._targets
         problem = Problem(
             grid=plan.grid,
             sites=rows.sites,
             terms=plan.terms,
             slots=layout.slots,
+            circuit=circuit,
+            targets=targets,
             measured=np.zeros(0),
             variance=variance,
             fold_limit=fold_limit.repeat(2),
             weight=np.divide(1, variance, out=rows.usual_weight * analysis.used, where=~rows.is_constraint),
             is_constraint=rows.is_constraint & analysis.used,
-            held_derivatives=as_int32(where(analysis.held.take(rows.sites.variable, axis=0).ravel())),
+            held_derivatives=self._held_derivatives,
             diagonal=layout.diagonal(analysis.held),
             has_parameters=bool(plan.parameters),
             near_zero_sigmas=_MAY_BE_ZERO * plan.pmu,
@@ -221,7 +240,9 @@ class Setup:
         if grid is self.plan.grid and not self.plan.parameters:
             return self._template._replace(measured=measured)
         sites = self.plan.rows.sites if grid.linear else self._template.sites
-        return self._template._replace(grid=grid, sites=sites, terms=terms_of(grid, sites), measured=measured)
+        return self._template._replace(
+            grid=grid, sites=sites, terms=terms_of(grid, sites), circuit=NO_CIRCUIT, measured=measured
+        )
 
     def in_polar_form(self, problem: Problem, residual: Floats) -> Problem:
         """The problem with current phasors as they were measured, for use near the optimum. A current that is

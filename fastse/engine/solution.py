@@ -15,7 +15,7 @@ from fastse.engine.plan import Plan
 from fastse.engine.setup import Setup
 from fastse.engine.solver import Solver
 from fastse.engine.start import linear_problem, no_load_state
-from fastse_kernels.problem import CONVERGED, IMPLAUSIBLE, Problem, objective
+from fastse_kernels.problem import CONVERGED, IMPLAUSIBLE, Problem, linearize, objective
 
 _FEW = 0.1  # the share of an island's buses that may be implausible without discrediting the rest
 
@@ -29,7 +29,7 @@ class Solution:
     outcome: int
     iterations: int
     state: Floats
-    residual: Floats
+    known_residual: Floats | None  # see `residual`
     multiplier: Floats  # of the rows kept in the tableau
     robust: bool = False  # not the least squares optimum
     penalized: Flags | None = None  # the weak buses, if a `Penalty` had to hold them near nominal
@@ -38,11 +38,33 @@ class Solution:
 
     @classmethod
     def from_solver(
-        cls, solver: Solver, setup: Setup, problem: Problem, outcome: int, iterations: int
+        cls,
+        solver: Solver,
+        setup: Setup,
+        problem: Problem,
+        outcome: int,
+        iterations: int,
+        *,
+        behind: bool = False,
     ) -> "Solution":
+        """If the solver's residuals are `behind` its state by a negligible step, only their sum is kept."""
         work = solver.work
-        copies = work.state.copy(), work.residual.copy(), work.multiplier.copy()
-        return cls(setup, problem, outcome, iterations, *copies)
+        copies = work.state.copy(), None if behind else work.residual.copy(), work.multiplier.copy()
+        solution = cls(setup, problem, outcome, iterations, *copies)
+        if behind:
+            solution.objective = objective(
+                problem.variance, problem.is_constraint, work.residual, work.multiplier
+            )
+        return solution
+
+    @cached_property
+    def residual(self) -> Floats:
+        if self.known_residual is not None:
+            return self.known_residual
+        with self.setup.tableau.borrow_solver() as solver:
+            solver.work.state[:] = self.state
+            linearize(self.problem, solver.work)
+            return solver.work.residual.copy()
 
     def __getstate__(self) -> dict[str, object]:
         """Without the factors, which are found again on first use."""
@@ -55,9 +77,7 @@ class Solution:
     @cached_property
     def objective(self) -> float:
         problem = self.problem
-        return objective(
-            problem.weight, problem.variance, problem.is_constraint, self.residual, self.multiplier
-        )
+        return objective(problem.variance, problem.is_constraint, self.residual, self.multiplier)
 
     @cached_property
     def plausible(self) -> bool:

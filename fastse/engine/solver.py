@@ -13,9 +13,10 @@ from fastse.engine.accuracy import errors_of_solves
 from fastse.engine.layout import Layout
 from fastse.engine.places import new_point
 from fastse_kernels import gauss_newton, ldl
-from fastse_kernels.problem import CONVERGED, Problem, Work
+from fastse_kernels.acceleration import ANDERSON_DEPTH
+from fastse_kernels.problem import CONVERGED, Problem, Work, linearize
 from fastse_kernels.symbolic import Pattern
-from fastse_kernels.tableau import Split, assemble_extended
+from fastse_kernels.tableau import Split, assemble, assemble_extended
 
 _STEPS_A_FACTOR = 2  # a factorization costs about as much as this many steps
 # The largest relative error allowed in a test solve. Iterations would correct a larger one, but standard
@@ -35,7 +36,7 @@ class Solver:
         factor = aligned_blocks(ldl.factor_length(layout.pattern), zeroed=False)
         self.work = Work(
             state=np.empty((variables, 2)),
-            point=new_point(bus_count, layout.sites),
+            point=new_point(bus_count),
             jacobian=np.empty((layout.sites.term.size, 2, 2)),
             residual=np.empty(rows),
             multiplier=np.empty(rows),
@@ -51,13 +52,15 @@ class Solver:
         self._fewest_steps = 0  # that any scan has needed on that factor
         self.unsafe_pivots = False  # whether a factor has been inaccurate even in extended precision
         self._extended = False  # whether the last factor took extended precision
-        steps, ends = np.empty((2, gauss_newton.ANDERSON_DEPTH + 1, 2 * variables))
+        steps, ends = np.empty((2, ANDERSON_DEPTH + 1, 2 * variables))
+        base, factored = np.empty((2, 2 * variables))
         progress = np.zeros(1, gauss_newton.PROGRESS)
         self.history = gauss_newton.History(
-            progress, np.empty(2 * variables), steps, ends, np.empty((4, 4, 4)), np.empty((0, 4, 4))
+            progress, base, steps, ends, np.empty((4, 4, 4)), factored, np.empty((0, 4, 4))
         )
         self._progress = progress[0]
         self._inheriting = self.history
+        self.for_groups: Any = None  # the memory of `groups`, once a batch has needed it
 
     def run(self, iteration: ModuleType, problem: Problem, history: Any) -> int:
         """Run one of the kernels' iterations from `work.state` to its outcome."""
@@ -85,16 +88,33 @@ class Solver:
         self._fewest_steps = problem.max_iterations if refactored else min(self._fewest_steps, iterations)
         if (
             outcome == CONVERGED
-            and not self._progress["always_refactor"]
+            and not (self._progress["always_refactor"] or self._progress["curved"])
             and iterations <= self._fewest_steps + _STEPS_A_FACTOR
         ):
             self._factored = problem.variance
         return outcome
 
     @property
+    def residuals_are_behind(self) -> bool:
+        """Whether the latest Gauss-Newton run ended with a step too short to find them again for."""
+        return bool(self._progress["behind"])
+
+    @property
     def iterations(self) -> int:
         """Of the latest Gauss-Newton run."""
         return int(self._progress["iterations"])
+
+    def error_of_the_fit(self, problem: Problem) -> float:
+        """`error_of_a_solve` for the factor that Gauss-Newton has left, which may have needed no Jacobian."""
+        if problem.circuit.site.size and not problem.grid.linear:
+            state = self.history.factored.reshape(-1, 2)
+            linearize(problem, self.work._replace(state=state, residual=self.work.defect))
+        if self._progress["curved"]:  # the test knows only the plain tableau
+            work = self.work
+            assemble(problem.sites, problem.slots, work.split, work.jacobian, problem.diagonal, work.blocks)
+            if not self.factorize():
+                return np.inf
+        return self.error_of_a_solve(problem)
 
     def error_of_a_solve(self, problem: Problem) -> float:
         """The relative error of a test solve. The factor must be of this problem and of `work.jacobian`."""
@@ -194,9 +214,15 @@ def aligned_blocks(count: int, *, zeroed: bool = True) -> Floats:
     return buffer[skip : skip + 16 * count].reshape(count, 4, 4)
 
 
+def transforms(pattern: Pattern, factor: Floats) -> tuple[int, Floats]:
+    """As `ldl.transforms`, outside a kernel."""
+    first = pattern.row.size + ldl.SCRATCH_BLOCKS
+    return first, factor[first + pattern.column_start.size - 1 :].reshape(-1)
+
+
 def log_determinant(pattern: Pattern, factor: Floats) -> float:
     """ln |det K|, from a factor in the form that `ldl` describes."""
-    first, decoupled = ldl.transforms.py_func(pattern, factor)  # type: ignore[attr-defined]
+    first, decoupled = transforms(pattern, factor)
     pivots = pattern.column_start[:-1]
     inverse, transform = (
         np.linalg.slogdet(factor[k])[1].sum()

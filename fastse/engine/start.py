@@ -9,9 +9,10 @@ from fastse.engine.places import evaluate_sites, terms_of
 from fastse.engine.setup import Setup
 from fastse.engine.solver import Solver, aligned_blocks
 from fastse.engine.start_weights import evenly_weighted
-from fastse_kernels import gauss_newton
-from fastse_kernels.problem import SINGULAR, Problem
+from fastse_kernels import gauss_newton, ldl
+from fastse_kernels.problem import SINGULAR, Problem, Work, linearize
 from fastse_kernels.scans import clamp_magnitudes
+from fastse_kernels.tableau import Split, load_right_side
 
 # The linear model cannot use every current. This weight and this variance, in per unit, are too weak to
 # affect other states, but give a pivot to the states that only currents determine.
@@ -30,21 +31,41 @@ def cold_start(setup: Setup, measured: Floats, solver: Solver) -> int:
         and solver.BLOCK_PIVOTS
         and not (setup.plan.pmu or setup.plan.parameters or setup.currents.size)
     )
-    if cache.problem:
-        problem = cache.problem._replace(measured=measured)
+    if cache.linear_step:
+        cache.linear_step(measured, solver.work)
     else:
         problem = setup.problem(setup.plan.grid, measured)
         problem = problem if setup.plan.pmu else evenly_weighted(setup, problem)
         problem = _linear_step(setup, problem, cold, None if keeping else solver.work.jacobian)
-    state[:] = cold
-    outcome = solver.run(gauss_newton, problem, solver.history_with(cache.factor))
-    if keeping and outcome != SINGULAR:
-        factor = aligned_blocks(len(solver.work.factor))
-        factor[:] = solver.work.factor
-        cache.factor = factor  # only once it is complete, as other threads read it
-        cache.problem = None if cache.state is None else problem._replace(measured=measured[:0])
+        state[:] = cold
+        outcome = solver.run(gauss_newton, problem, solver.history_with(cache.factor))
+        if keeping and outcome != SINGULAR:
+            factor = aligned_blocks(len(solver.work.factor))
+            factor[:] = solver.work.factor
+            cache.factor = factor  # only once it is complete, as other threads read it
+            if cache.state is not None and setup.plan.settings.prior is None:  # so no angle is read
+                cache.linear_step = _PreparedStep(problem, solver, cold, factor)
     make_plausible(setup, measured, state)
-    return solver.iterations
+    return 1
+
+
+class _PreparedStep:
+    """The linear step from a fixed state, with all done that does not depend on the readings."""
+
+    def __init__(self, problem: Problem, solver: Solver, state: Floats, factor: Floats) -> None:
+        work, self._nothing = solver.work, np.zeros_like(problem.measured)
+        self._residual, self._state, self._factor = np.empty_like(self._nothing), state, factor
+        own = work._replace(state=state.copy(), residual=self._residual)
+        linearize(problem._replace(measured=self._nothing), own)
+        self._rows = problem.sites, problem.slots, Split(*np.array(work.split)), work.jacobian.copy()
+        self._pattern, self._places = solver.layout.pattern, problem.slots.variable.astype(int) >> 1
+
+    def __call__(self, measured: Floats, work: Work) -> None:
+        load_right_side(
+            *self._rows, self._nothing, np.add(measured, self._residual, work.defect), work.vector
+        )
+        ldl.substitute(self._pattern, self._factor, work.vector)
+        np.add(self._state, work.vector.reshape(-1, 2).take(self._places, 0), work.state)
 
 
 def linear_start(setup: Setup, problem: Problem, solver: Solver, std: float) -> None:

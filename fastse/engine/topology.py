@@ -13,6 +13,34 @@ def _either(marked: Flags, ends: Indices) -> Flags:
     return at_ends[:, 0] | at_ends[:, 1]
 
 
+def operable(network: Network) -> Flags:
+    """The switches between buses that are in service."""
+    in_service = network.buses.in_service
+    return (
+        np.ones(len(network.switches), bool)
+        if in_service.all()
+        else ~_either(~in_service, network.switch_ends)
+    )
+
+
+def sources(network: Network) -> Indices:
+    """The buses that energise: the declared references, and then those of generators by falling output."""
+    buses, generators = network.buses, network.generators
+    by_output = (-generators.p_mw).argsort(kind="stable")
+    generating = network.generator_bus[by_output[generators.in_service[by_output]]]
+    return np.concatenate(
+        [where(buses.reference & buses.in_service), generating[buses.in_service[generating]]]
+    )
+
+
+def passive_buses(network: Network) -> Flags:
+    """Those with no load and no source."""
+    buses = network.buses
+    active = (buses.load_mw != 0) | (buses.load_mvar != 0) | buses.has_load | buses.reference
+    active[network.generator_bus[network.generators.in_service]] = True
+    return ~active
+
+
 class Topology:
     """The network's connections under its switch statuses.
 
@@ -27,11 +55,11 @@ class Topology:
     """
 
     def __init__(self, network: Network, in_doubt: Flags | None = None, stand_in: int | None = None) -> None:
-        buses, generators, switch_ends = network.buses, network.generators, network.switch_ends
+        buses, switch_ends = network.buses, network.switch_ends
         self.network, self.provisional = network, in_doubt is not None
         self.size = size = len(buses)
         self.branch_on: Flags = network.branches.in_service & ~_either(~buses.in_service, network.branch_ends)
-        self.operable: Flags = ~_either(~buses.in_service, switch_ends)
+        self.operable = operable(network)
         self.closed: Flags = self.operable & (network.switches.closed == 1)
         self.open: Flags = ~self.operable | (network.switches.closed == 0)
         self.in_doubt: Flags = self.operable & (False if in_doubt is None else in_doubt)
@@ -45,10 +73,7 @@ class Topology:
         self.island = components(size, self._links)
         reach = self.island if len(possible) == len(self._links) else components(size, possible)
 
-        by_output = (-generators.p_mw).argsort(kind="stable")
-        generating = network.generator_bus[by_output[generators.in_service[by_output]]]
-        declared = where(buses.reference & buses.in_service)
-        self.sources: Indices = np.concatenate([declared, generating[buses.in_service[generating]]])
+        declared, self.sources = where(buses.reference & buses.in_service), sources(network)
         self.live: Flags = flags(size, reach[self.sources])[reach]
         # An island that declares no reference takes its largest generator's bus.
         chosen = np.concatenate([first_of_each(self.island, declared), first_of_each(reach, self.sources)])
@@ -57,8 +82,7 @@ class Topology:
             chosen = np.append(chosen[self.island[chosen] != self.island[stand_in]], stand_in)
             self.arbitrary = where(self.island == self.island[stand_in])
         self.references = where(flags(size, chosen))
-        loaded = (buses.load_mw != 0) | (buses.load_mvar != 0) | buses.has_load
-        self.passive: Flags = ~(loaded | buses.reference | flags(size, generating))
+        self.passive = passive_buses(network)
 
         # Closed switches join sections into nodes. Each node is spanned by a tree from its root.
         closed = where(self.closed)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import nullcontext
+from copy import deepcopy
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -48,12 +49,12 @@ class Batch:
 
     @property
     def network(self) -> Network:
-        return self._estimator.plan.network
+        return self._estimator.network
 
     @property
     def meters(self) -> Measurements:
         """The meter plan: one row for each column of the values and of `normalized_residuals`."""
-        return self._estimator.plan.meters.scan
+        return self._estimator.meters
 
     @property
     def time(self) -> NDArray[np.datetime64]:
@@ -119,7 +120,7 @@ class Batch:
             raise InputError(f"there is no scan {scan!r} in a batch of {len(self)}; the first is 0")
         position = int(scan) % len(self)
         part = self._scans.part(position, position + 1)
-        self._require_unchanged(np.array(part.checksums()), position)
+        self._require_unchanged(part.checksums(), position)
         return self._estimator.estimate(part.value[0], std_dev=part.deviations(0), suspect=part.suspects(0))
 
     def _require_unchanged(self, checksums: Indices, first: int) -> None:
@@ -177,9 +178,9 @@ def estimate_many(
     estimator: PreparedEstimator, scans: Scans, workers: int | None, executor: Any, progress: bool
 ) -> Batch:
     if scans.value.size <= _COPIED_READINGS:
-        scans = scans.part(0, len(scans))
+        scans = deepcopy(scans.part(0, len(scans)))
     with worker_pool(estimator, workers, executor) as pool:
-        kept = chunks.empty_columns(len(scans), len(estimator.plan.network.buses))
+        kept = chunks.empty_columns(len(scans), len(estimator.network.buses))
         _gather(pool.map(chunks.estimates, scans.chunks()), kept, progress)
     return Batch(estimator, scans, kept, workers if executor is None else None)
 

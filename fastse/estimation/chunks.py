@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import repeat
@@ -11,18 +10,24 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from fastse.base.columns import Flags, Floats
+from fastse.base.arrays import read_only, where
+from fastse.base.columns import Flags, Floats, Indices
 from fastse.base.errors import FastSEError, InputError
 from fastse.base.result_tables import Columns
 from fastse.base.significance import chi2_limit
+from fastse.estimation.groups import keep_sound_scans
 from fastse.estimation.prepared import PreparedEstimator
 from fastse.hypotheses.units.misreadings import USUAL_VOLTAGE
 from fastse.model.measurements import Measurements
 from fastse.model.series import Series
-from fastse.results.result import Result, assessment_of
+from fastse.results.result import Result, outline_of
+from fastse_kernels.lanes import WIDTH
+from fastse_kernels.scans import add_checksums
 
 # Each chunk starts cold. Its size must not depend on the number of workers, or the results would too.
-_CHUNK_READINGS, _FEWEST_SCANS, _MOST_SCANS = 1 << 19, 2, 32
+_CHUNK_READINGS, _FEWEST_SCANS, _USUAL_SCANS = 1 << 19, 2, 32
+# A long batch has larger chunks, over which the cold start is spread, but still a few of them.
+_MOST_READINGS, _MOST_SCANS, _FEWEST_CHUNKS = 1 << 23, 256, 4
 _SIMILAR_MISFIT = 2.0  # misfits within this factor are assumed to have the same cause
 
 
@@ -58,14 +63,18 @@ class Scans:
         return len(self.value)
 
     def part(self, start: int, stop: int) -> Scans:
-        """Copy these scans into contiguous arrays of floats."""
-        value = np.array(self.value[start:stop], float, order="C")
-        std_dev = None if self.std_dev is None else np.array(self.std_dev[start:stop], float, order="C")
-        suspect = None if self.suspect is None else self.suspect[start:stop].copy()
-        return Scans(value, std_dev, self.time[start:stop].copy(), suspect)
+        """These scans as contiguous floats, which are copied only if they are not."""
+        std_dev = None if self.std_dev is None else read_only(self.std_dev[start:stop])
+        suspect = None if self.suspect is None else self.suspect[start:stop]
+        return Scans(read_only(self.value[start:stop]), std_dev, self.time[start:stop].copy(), suspect)
 
     def chunks(self) -> Iterator[Scans]:
-        size = min(max(_CHUNK_READINGS // max(self.value.shape[1], 1), _FEWEST_SCANS), _MOST_SCANS)
+        meters = max(self.value.shape[1], 1)
+        size = min(max(_CHUNK_READINGS // meters, _FEWEST_SCANS), _USUAL_SCANS)
+        groups = min(
+            -(-len(self) // (_FEWEST_CHUNKS * WIDTH)), min(_MOST_READINGS // meters, _MOST_SCANS) // WIDTH
+        )
+        size = max(size, WIDTH * groups * (len(self) > WIDTH))
         return (self.part(start, start + size) for start in range(0, len(self), size))
 
     def deviations(self, scan: int) -> Floats | None:
@@ -74,10 +83,13 @@ class Scans:
     def suspects(self, scan: int) -> Flags | None:
         return None if self.suspect is None else self.suspect[scan]
 
-    def checksums(self) -> list[int]:
-        """One checksum for each scan. The arrays must be contiguous, as those of `part` are."""
-        sums = [zlib.crc32(row) for row in self.value]
-        return sums if self.std_dev is None else list(map(zlib.crc32, self.std_dev, sums))
+    def checksums(self) -> Indices:
+        """One for each scan."""
+        sums = np.zeros(len(self), np.int64)
+        for table in (self.value, self.std_dev):
+            if table is not None:
+                add_checksums(read_only(table).view(np.int64), sums)
+        return sums
 
 
 def _table(name: str, numbers: ArrayLike, meters: int) -> NDArray[Any]:
@@ -99,11 +111,11 @@ def _casting(table: NDArray[Any]) -> Any:
 
 
 def empty_columns(scans: int, buses: int) -> Columns:
-    """The columns that a batch keeps, filled as for scans without an estimate."""
+    """The columns that a batch keeps, filled as for scans without an estimate, except for the voltages."""
     return {
         "time": np.full(scans, "NaT", "datetime64[us]"),
-        "vm_pu": np.full((scans, buses), np.nan),
-        "va_deg": np.full((scans, buses), np.nan),
+        "vm_pu": np.empty((scans, buses)),
+        "va_deg": np.empty((scans, buses)),
         "observable": np.ones((scans, buses), bool),
         "converged": np.zeros(scans, bool),
         "complete": np.zeros(scans, bool),
@@ -113,20 +125,21 @@ def empty_columns(scans: int, buses: int) -> Columns:
         "chi2_passed": np.zeros(scans, bool),
         "messages": np.fromiter(repeat(()), object, scans),
         "findings": np.fromiter(repeat(()), object, scans),
-        "checksum": np.zeros(scans, np.uint32),
+        "checksum": np.zeros(scans, np.int64),
     }
 
 
 @np.errstate(all="ignore")  # an absurd reading may overflow, which only fails its own scan
 def estimates(estimator: PreparedEstimator, chunk: Scans) -> Columns:
-    kept = empty_columns(len(chunk), len(estimator.plan.network.buses))
+    kept = empty_columns(len(chunk), len(estimator.network.buses))
     kept["time"][:], kept["checksum"][:] = chunk.time, chunk.checksums()
+    start = keep_sound_scans(estimator, chunk.value, chunk.std_dev, kept)
     in_right_units = 0.0  # the largest misfit so far that was not due to a wrong unit
-    for scan, result in enumerate(_results(estimator, chunk)):
+    for scan, result in _results(estimator, chunk, where(~kept["converged"]), start):
         if isinstance(result, str):
-            kept["messages"][scan] = (result,)
+            kept["messages"][scan], kept["vm_pu"][scan], kept["va_deg"][scan] = (result,), np.nan, np.nan
             continue
-        assessment = assessment_of(result)
+        assessment, merged = outline_of(result)
         # The search for a wrong unit costs many estimates, so it is not repeated for a similar misfit.
         misfit = result.objective / chi2_limit(result.dof) if result.converged else np.inf
         if 1 < misfit < _SIMILAR_MISFIT * in_right_units:
@@ -137,7 +150,7 @@ def estimates(estimator: PreparedEstimator, chunk: Scans) -> Columns:
         kept["converged"][scan], kept["complete"][scan] = result.converged, result.complete
         kept["iterations"][scan] = result.iterations
         kept["objective"][scan], kept["dof"][scan] = result.objective, result.dof
-        kept["observable"][scan] = assessment.setup.estimated
+        kept["observable"][scan] = assessment.setup.estimated[merged.node if merged else slice(None)]
         kept["chi2_passed"][scan] = passed = result.chi2_passed
         # Leaving out bad data, or having one voltmeter, can let a scan in a wrong unit pass.
         doubtful = assessment.has_bad_data or not USUAL_VOLTAGE[0] < result.vm_pu[0] < USUAL_VOLTAGE[1]
@@ -151,29 +164,31 @@ def estimates(estimator: PreparedEstimator, chunk: Scans) -> Columns:
 @np.errstate(all="ignore")
 def normalized_residuals(estimator: PreparedEstimator, chunk: Scans) -> Columns:
     residuals = np.full(chunk.value.shape, np.nan)
-    for row, result in zip(residuals, _results(estimator, chunk), strict=True):
+    for scan, result in _results(estimator, chunk, np.arange(len(chunk))):
         if isinstance(result, Result):
-            row[:] = result.normalized_residuals[: row.size]  # pseudo-measurements come last
-    return {"normalized": residuals, "checksum": np.array(chunk.checksums(), np.uint32)}
+            residuals[scan] = result.normalized_residuals[: len(estimator.meters)]  # not pseudo-measurements
+    return {"normalized": residuals, "checksum": chunk.checksums()}
 
 
-def _results(estimator: PreparedEstimator, chunk: Scans) -> Iterator[Result | str]:
-    """Each scan's result, or why it was refused."""
-    start = None
-    for scan, values in enumerate(chunk.value):
+def _results(
+    estimator: PreparedEstimator, chunk: Scans, scans: Indices, start: Result | None = None
+) -> Iterator[tuple[int, Result | str]]:
+    """Each of these scans with its result, or with why it was refused."""
+    for scan in scans.tolist():
         try:
             result = estimator.estimate(
-                values, start=start, std_dev=chunk.deviations(scan), suspect=chunk.suspects(scan)
+                chunk.value[scan], start=start, std_dev=chunk.deviations(scan), suspect=chunk.suspects(scan)
             )
         except FastSEError as error:
-            yield f"No estimate: {error}."
+            yield scan, f"No estimate: {error}."
         else:
             start = result if result.converged else start
-            yield result
+            yield scan, result
 
 
 def _messages(result: Result) -> tuple[str, ...]:
-    unobservable = (
-        () if assessment_of(result).setup.estimated.any() else ("No estimate: no bus is observable.",)
-    )
+    outline, merged = outline_of(result)
+    if merged and not (result.findings or outline.messages):  # chance alone fails some scans
+        return ()
+    unobservable = () if outline.setup.estimated.any() else ("No estimate: no bus is observable.",)
     return (*unobservable, *result.messages)

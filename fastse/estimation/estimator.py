@@ -1,7 +1,7 @@
 """State estimation."""
 
 from collections.abc import Callable
-from copy import copy, deepcopy
+from copy import deepcopy
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -9,36 +9,28 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastse.base.arrays import flags, where
+from fastse.base.caching import is_cached
 from fastse.base.columns import Floats, frozen
 from fastse.base.errors import InputError
 from fastse.engine import options
-from fastse.engine.consistency import require_consistent
-from fastse.engine.fitting import solve
-from fastse.engine.frames import FrameSolver
+from fastse.engine.changes import same_elements
+from fastse.engine.merging import Merged, Merger
 from fastse.engine.plan import Plan, Settings
-from fastse.engine.robust import solve_robustly
 from fastse.engine.setup_cache import SetupCache
-from fastse.engine.solution import Solution
 from fastse.estimation.batch import Batch, estimate_many
 from fastse.estimation.chunks import Scans
+from fastse.estimation.merged import MergedEstimator
 from fastse.estimation.prepared import PreparedEstimator
-from fastse.hypotheses import bad_data
+from fastse.estimation.scan import Readings, ScanEstimator, Treatment, prepared_setups
 from fastse.hypotheses.survey.strategy import with_estimated_conditions
-from fastse.hypotheses.units.search import find_misreadings
 from fastse.model.measurements import Measurements
 from fastse.model.network import Network
 from fastse.model.prior import Prior
 from fastse.model.series import Series, is_series
 from fastse.observability.pseudo_measurements import (
     FORECAST_STD,
-    Restorer,
-    at_load_level,
-    with_scheduled_start,
 )
-from fastse.observability.references import with_usable_reference
-from fastse.results.assessment import Assessment
-from fastse.results.result import Result, assessment_of
+from fastse.results.result import Result, outline_of
 
 
 class Estimator:
@@ -101,17 +93,16 @@ class Estimator:
             parameter_std=parameter_std,
             estimate_taps=estimate_taps,
         )
-        self._remove_bad_data, self._threshold = remove_bad_data, options.checked_threshold(threshold)
-        self._estimator = options.choice("estimator", estimator, options.ESTIMATORS)
+        threshold = options.checked_threshold(threshold)
+        options.choice("estimator", estimator, options.ESTIMATORS)
         if pseudo_measurements and model == "pmu":
             raise InputError(
                 "pseudo-measurements are powers, which the PMU model cannot read; use the AC model"
             )
-        load_std = None if load_std is None else settings.load_std
-        self._restorer = Restorer() if pseudo_measurements else None
+        load_std, forecast_std = None if load_std is None else settings.load_std, None
         if pseudo_measurements and isinstance(pseudo_measurements, str):
             options.choice("pseudo_measurements, unless True or False,", pseudo_measurements, ("all",))
-            self._restorer = Restorer(FORECAST_STD if load_std is None else load_std)
+            forecast_std = FORECAST_STD if load_std is None else load_std
         self._series = Series(measurements) if is_series(measurements) else None
         measurements = self._series.plan if self._series else measurements
         # Another process plans from these arguments. They are copied, as the caller may change them later.
@@ -121,18 +112,30 @@ class Estimator:
             given["zero_injection"] = network.buses.id[settings.zero_injection]
         given["estimate_taps"] = network.branches.id[list(settings.estimated_taps)]
         self._factory = partial(Estimator, **given)
-        if settings.conditions_estimated:
-            settings = with_estimated_conditions(Plan(network, measurements, settings), self._threshold)
-            measurements = settings.conditions.applied_to(measurements)
-            self._threshold = self._threshold or settings.conditions.threshold
-        self._setups = SetupCache(Plan(network, measurements, settings))
-        self._setups.take(measurements.value)  # prepares the setup for this scan's missing values
-        self._has_suspects = bool(self._plan.meters.suspect.any())
-        self._frames = FrameSolver() if self._plan.is_rectangular else None
 
-    @property
-    def _plan(self) -> Plan:
-        return self._setups.plan
+        may_merge = len(network.switches) and estimator == "wls" and not (pseudo_measurements or prior)
+        merged = Merger(network, measurements, settings).merged(network) if may_merge else None
+        if settings.conditions_estimated:
+            first = (
+                Plan(merged.network, merged.meters, merged.settings)
+                if merged
+                else Plan(network, measurements, settings)
+            )
+            settings = replace(settings, conditions=with_estimated_conditions(first, threshold).conditions)
+            measurements = settings.conditions.applied_to(measurements)
+            threshold = threshold or settings.conditions.threshold
+            merged = merged and Merger(network, measurements, settings).merged(network)
+        self._treatment = Treatment(
+            estimator, remove_bad_data, threshold, bool(pseudo_measurements), forecast_std
+        )
+        self._settings, self._merged = settings, merged and MergedEstimator(merged, self._treatment)
+        self._plan_for(network, merged.merger.scan if merged else measurements)
+
+    def _plan_for(self, network: Network, scan: Measurements, earlier: SetupCache | None = None) -> None:
+        """With merged sections, the whole network is planned only if a result needs it."""
+        self._whole = ScanEstimator(partial(_setups, network, scan, self._settings, earlier), self._treatment)
+        self._network, self._earlier = network, earlier if self._merged else None
+        self._scan = scan if self._merged else self._whole.setups.plan.meters.scan
 
     def estimate(
         self,
@@ -149,57 +152,23 @@ class Estimator:
         `std_dev` gives this scan deviations of its own. `suspect` flags the new values whose quality is
         suspect.
         """
-        plan = self._plan
         if values is None and self._series:
             raise InputError(
-                f"{plan.meters.scan.origin.name} is a series of {len(self._series)} scans: use "
+                f"{self._scan.origin.name} is a series of {len(self._series)} scans: use "
                 "Estimator.estimate_many(), or select the rows of one time, as Measurements.scans() does"
             )
-        readings = plan.meters.scan.value if values is None else self._as_row("values", values)
-        if std_dev is None:
-            usual, measured = self._setups.take(readings)
-            setup = usual
-        else:
-            deviations = self._checked_deviations(std_dev)
-            if plan.settings.conditions_estimated:
-                deviations = plan.settings.conditions.deviations(plan.meters.scan, readings, deviations)
-            readings = frozen(np.where(np.isfinite(deviations), readings, np.nan))
-            unplanned = np.isnan(plan.meters.scan.std_dev) & np.isfinite(readings)
-            usual, measured = self._setups.take(np.where(unplanned, np.nan, readings))
-            setup = usual.for_scan(readings, deviations)
-            setup.plan.meters.require_scales(readings)
-        metered = setup, readings
-        if self._restorer:
-            setup, readings = self._restorer.restore(setup, readings)
-        setup = with_usable_reference(setup)
-        if setup is not usual:
-            measured = setup.plan.rows.measured(readings)
-        state = _start_state(start, setup.plan)
-        if self._estimator != "wls":
-            solution = solve_robustly(setup, measured, self._estimator)
-        elif self._frames and values is not None and setup is usual:
-            solution = self._frames.solve(setup, measured)
-        else:
-            solution = solve(setup, measured, state)
-            solution = with_scheduled_start(solution, *metered) if state is None else solution
-            if self._restorer and self._restorer.forecast_std is not None:
-                solution, readings = at_load_level(solution, readings)
-        require_consistent(solution)
-        if suspect is not None or (values is not None and self._has_suspects):
-            solution = _with_suspects(
-                solution, np.zeros(0) if suspect is None else self._as_row("suspect", suspect)
-            )
-        if self._estimator == "wls":
-            assessment = Assessment(solution, readings, self._threshold)
-            return Result(assessment.without_bad_data() if self._remove_bad_data else assessment)
-        outliers = bad_data.outliers(solution.without_implausible(), self._threshold)
-        if self._remove_bad_data and outliers and (misreadings := find_misreadings(solution, readings)):
-            return Result(Assessment(solution, readings, self._threshold, [], misreadings=misreadings))
-        if self._remove_bad_data and outliers:
-            outliers = [replace(bad, removed=not bad.in_critical_set) for bad in outliers]
-            setup = bad_data.leaving_out(setup, [bad for bad in outliers if bad.removed])
-            solution = solve_robustly(setup, measured, self._estimator)
-        return Result(Assessment(solution, readings, self._threshold, outliers))
+        if not (start is None or isinstance(start, Result)):
+            raise InputError(f"start must be an earlier Result, not {type(start).__name__}")
+        given = Readings(
+            None if values is None else self._as_row("values", values),
+            None if std_dev is None else self._checked_deviations(std_dev),
+            None if suspect is None else self._as_row("suspect", suspect),
+        )
+        if merged := self._merged:
+            outline = merged.outline(given, partial(_start_state, start, merged.merged), self._whole)
+            if outline:
+                return Result(outline)
+        return Result(self._whole.assess(given, partial(_start_state, start, None)))
 
     def estimate_many(
         self,
@@ -218,7 +187,7 @@ class Estimator:
             executor: a `concurrent.futures` executor or a Dask client, to do the work instead.
             progress: show a bar on standard error.
         """
-        plan = self._plan.meters.scan
+        plan = self._scan
         if values is not None:
             scans = Scans.given(values, std_dev, len(plan))
         elif std_dev is None:
@@ -230,27 +199,28 @@ class Estimator:
     def with_network(self, network: Network) -> "Estimator":
         """The same meters and options on a changed network. Earlier results remain good starts.
 
-        New taps and shifts keep the whole plan. New statuses keep the meters' places and the order of
-        elimination.
+        New taps and shifts keep the whole plan, and so does a switch that splits or joins no merged bus.
+        Other statuses keep the meters' places and the order of elimination.
         """
         options.require(network, Network)
         factory = partial(self._factory, network=network)
-        if setups := self._setups.on(network):
-            changed = object.__new__(Estimator)
-            restorer = self._restorer and Restorer(self._restorer.forecast_std)
-            vars(changed).update(vars(self))
-            changed._factory, changed._setups, changed._restorer = factory, setups, restorer
-            changed._frames = self._frames and FrameSolver()
-        else:
+        if not same_elements(self._network, network) or _has_parameters(
+            self._merged.nodes if self._merged else self._whole
+        ):
             changed = factory()
-        changed._series = self._series
+            changed._series = self._series
+            return changed
+        changed = object.__new__(Estimator)
+        vars(changed).update(vars(self), _factory=factory, _merged=self._merged and self._merged.on(network))
+        planned = self._whole.setups if is_cached(self._whole, ScanEstimator.setups) else self._earlier
+        changed._plan_for(network, self._scan, planned)
         return changed
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _unpickled, (self._factory, self._series)
 
     def _as_row(self, name: str, numbers: ArrayLike) -> Floats:
-        scan = self._plan.meters.scan
+        scan = self._scan
         try:
             row = np.array(numbers, dtype=float)
         except (TypeError, ValueError) as error:
@@ -261,13 +231,21 @@ class Estimator:
 
     def _checked_deviations(self, std_dev: ArrayLike) -> Floats:
         deviations = self._as_row("std_dev", std_dev)
-        self._plan.meters.scan.refuse(deviations < 0, "std_dev is negative")
+        self._scan.refuse(deviations < 0, "std_dev is negative")
         return deviations
 
 
 def prepared_of(estimator: Estimator) -> PreparedEstimator:
     """For fastse's other modules. It is a function so that it is no part of the public class."""
-    return PreparedEstimator(estimator._plan, estimator.estimate, partial(_prepared_anew, estimator._factory))
+    treatment, whole = estimator._treatment, estimator._whole
+    return PreparedEstimator(
+        estimator._network,
+        estimator._scan,
+        lambda: whole.setups.plan,
+        estimator.estimate,
+        not (treatment.remove_bad_data or treatment.restores or estimator._settings.conditions_estimated),
+        partial(_prepared_anew, estimator._factory),
+    )
 
 
 def _prepared_anew(factory: Callable[[], Estimator]) -> PreparedEstimator:
@@ -280,19 +258,25 @@ def _unpickled(factory: Callable[[], Estimator], series: Series | None) -> Estim
     return estimator
 
 
-def _with_suspects(solution: Solution, suspect: Floats) -> Solution:
-    """A mark belongs to a reading, so the plan's own do not hold for new values."""
-    marked = copy(solution)
-    marked.setup = solution.setup.with_suspects(flags(len(solution.setup.plan.meters.scan), where(suspect)))
-    return marked
+def _setups(
+    network: Network, scan: Measurements, settings: Settings, earlier: SetupCache | None
+) -> SetupCache:
+    return (earlier and earlier.on(network)) or prepared_setups(Plan(network, scan, settings))
 
 
-def _start_state(start: Result | None, plan: Plan) -> Floats | None:
+def _has_parameters(estimator: ScanEstimator) -> bool:
+    return bool(estimator.setups.plan.parameters)
+
+
+def _start_state(start: Result | None, merged: Merged | None, plan: Plan) -> Floats | None:
     if start is None:
         return None
-    if not isinstance(start, Result):
-        raise InputError(f"start must be an earlier Result, not {type(start).__name__}")
-    return assessment_of(start).solution.state_for(plan)
+    earlier, its_merging = outline_of(start)
+    return (
+        its_merging.state_for(earlier.solution, plan, merged)
+        if its_merging
+        else earlier.solution.state_for(plan)
+    )
 
 
 def estimate(network: Network, measurements: Measurements, **options: Any) -> Result:

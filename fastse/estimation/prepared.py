@@ -8,6 +8,8 @@ from typing import Any, Protocol
 
 from fastse.base.columns import Flags, Floats
 from fastse.engine.plan import Plan
+from fastse.model.measurements import Measurements
+from fastse.model.network import Network
 from fastse.results.result import Result
 
 
@@ -24,14 +26,22 @@ class EstimateScan(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class PreparedEstimator:
-    """A plan, and the function that estimates one scan on it.
+    """A network and its meters, and the function that estimates one scan on them.
 
     `rebuild` plans the same estimator again from its inputs. Only that is pickled, as a plan is far larger.
     """
 
-    plan: Plan
+    network: Network
+    meters: Measurements
+    whole_plan: Callable[[], Plan]
     estimate: EstimateScan
+    is_plain: bool  # whether an estimate is one least squares solve, of the readings as they are given
     rebuild: Callable[[], PreparedEstimator]
+
+    @property
+    def plan(self) -> Plan:
+        """Of the whole network. If sections are merged, it is made on first use."""
+        return self.whole_plan()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return self.rebuild, ()

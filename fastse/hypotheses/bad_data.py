@@ -13,6 +13,7 @@ from fastse.base.columns import Flags, Floats, Indices
 from fastse.base.significance import ABOUT_AS_WELL, CLEAR, GROSS, LINEAR, critical_value
 from fastse.engine.covariance import Covariance
 from fastse.engine.fitting import solve
+from fastse.engine.plan import Plan
 from fastse.engine.setup import Setup
 from fastse.engine.solution import Solution, linear_fit
 from fastse.engine.start_weights import LARGEST_READING
@@ -119,6 +120,17 @@ def credible_bad_rows(solution: Solution, threshold: float | None) -> list[BadRo
     if solution.converged or not found or found[0].statistic > GROSS:
         return found
     return found if Cleaned(solution).without(found).converged else []
+
+
+def renumbered(found: Iterable[BadRow], plan: Plan, other: Plan) -> list[BadRow]:
+    """For another plan of the same meters."""
+    row = np.zeros(plan.rows.count, int)
+    row[plan.rows.of_meter] = other.rows.of_meter
+
+    def moved(bad: BadRow) -> BadRow:
+        return replace(bad, row=int(row[bad.row]), alternatives=tuple(map(moved, bad.alternatives)))
+
+    return list(map(moved, found))
 
 
 def leaving_out(setup: Setup, out: Iterable[BadRow]) -> Setup:

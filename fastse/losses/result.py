@@ -115,7 +115,7 @@ class Losses(Result):
 
     @cached_property
     def _tables(self) -> _Tables:
-        return _Tables(self._assessment)
+        return _Tables(self._assessment, self._voltages)
 
     @property
     def gain_std(self) -> float:

@@ -144,6 +144,8 @@ class ElementNames:
 
     def place_of(self, scan: Measurements, row: int, k: int | None = None) -> str:
         """Where a meter is. `k` is its element's position, which saves a search for the id."""
+        if scan.origin.place_of:
+            return scan.origin.place_of(row)
         if scan.origin.labels and (appliance := scan.origin.labels.place[row]):
             return str(appliance)
         element_type = str(scan.element_type[row])

@@ -295,17 +295,38 @@ class Network:
             and not np.array_equal(branches.id, self.branches.id)
         ):
             parts.setdefault("tap_steps", steps.select(locate(branches.id, steps.branch) >= 0))
+        if parts and all(self._has_same_wiring(name, table) for name, table in parts.items()):
+            return network_with_checked(self, **parts)
         return dataclasses.replace(self, **parts)
+
+    def _has_same_wiring(self, name: str, table: object) -> bool:
+        if name == "tap_steps" or type(table) is not TABLES.get(name):
+            return False
+        own = getattr(self, name)
+        return all(
+            getattr(own, column) is getattr(table, column)
+            for column, kind in own.COLUMNS.items()
+            if kind == "id"
+        )
 
     def with_statuses(self, closed: Mapping[Id, bool | None]) -> Network:
         """A copy in which the named switches are closed (True), open (False) or unknown (None)."""
-        statuses = self.switches.closed.astype(object)
-        statuses[find(self.switches.id, list(closed), "switch")] = list(closed.values())
+        given = list(closed.values())
+        statuses = self.switches.closed.astype(float if {*map(type, given)} <= {bool, type(None)} else object)
+        statuses[find(self.switches.id, list(closed), "switch")] = given
         return self.replace(switches=self.switches.replace(closed=statuses))
 
     def __repr__(self) -> str:
         sizes = f"{len(self.buses)} buses, {len(self.branches)} branches, {len(self.switches)} switches"
         return f"<Network {self.name}: {sizes}>" if self.name else f"<Network: {sizes}>"
+
+
+def network_with_checked(network: Network, **parts: Any) -> Network:
+    """A copy with other tables, and other positions of buses where they differ, which are known to be
+    valid."""
+    copy = object.__new__(Network)
+    restore_frozen(copy, vars(network) | parts)
+    return copy
 
 
 def find(ids: Ids, labels: Any, element_type: str) -> Indices:

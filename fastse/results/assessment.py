@@ -50,7 +50,7 @@ class Assessment:
         self.solution = solution = solution.without_implausible()
         self.setup, self.plan = solution.setup, solution.setup.plan
         self.values, self.threshold = values, threshold
-        self._bad_data, self._review, self._misreadings = bad_data, review, misreadings
+        self.given_bad_rows, self._review, self._misreadings = bad_data, review, misreadings
 
     @property
     def command(self) -> str:
@@ -77,7 +77,7 @@ class Assessment:
     @property
     def has_bad_data(self) -> bool:
         """Whether bad meters were given. Unlike `bad_rows`, this takes no test."""
-        return bool(self._bad_data or self.failed)
+        return bool(self.given_bad_rows or self.failed)
 
     def deviations(self, places: Indices) -> Floats:
         return readout.deviations(self.solution, places)
@@ -91,7 +91,7 @@ class Assessment:
         """The classes of readings with a wrong unit or sign. While there is one, nothing else is blamed."""
         if self._misreadings is None:
             solution = self.solution
-            if any(bad.removed for bad in self._bad_data or ()):
+            if any(bad.removed for bad in self.given_bad_rows or ()):
                 solution = solve(*prepare(self.plan, self.values))
             self._misreadings = find_misreadings(solution, self.values)
         return self._misreadings
@@ -103,10 +103,10 @@ class Assessment:
 
     @cached_property
     def _further_bad_rows(self) -> list[BadRow]:
-        if self.misreadings or not (self._bad_data or self.setup.any_estimated):
+        if self.misreadings or not (self.given_bad_rows or self.setup.any_estimated):
             return []
-        if self._bad_data is not None:
-            return self._bad_data
+        if self.given_bad_rows is not None:
+            return self.given_bad_rows
         return credible_bad_rows(self.solution, self.threshold)
 
     def without_bad_data(self) -> Self:

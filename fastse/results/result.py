@@ -12,10 +12,12 @@ from fastse.base.columns import Floats, frozen, restore_frozen
 from fastse.base.ids import Id
 from fastse.base.result_tables import frame, records
 from fastse.engine import readout
+from fastse.engine.merging import Merged
 from fastse.hypotheses.findings import Finding, in_own_ids
 from fastse.model.element_names import ElementNames
 from fastse.model.network import Network, find
 from fastse.results.assessment import Assessment
+from fastse.results.outline import Outline, has_plain_findings
 from fastse.results.summary import summarize
 from fastse.results.tables import Tables
 
@@ -30,23 +32,32 @@ class Result:
     estimate has not converged. `messages` says why.
     """
 
-    def __init__(self, assessment: Assessment) -> None:
-        self._assessment, self._solution = assessment, assessment.solution
+    def __init__(self, assessment: Assessment | Outline) -> None:
+        self._outline = assessment if isinstance(assessment, Outline) else None
+        # All that needs no more than voltages comes from this one, which may be of merged sections.
+        self._first = assessment.assessment if isinstance(assessment, Outline) else assessment
+        self._solution = self._first.solution
+
+    @cached_property
+    def _assessment(self) -> Assessment:
+        return self._outline.whole if self._outline else self._first
 
     @cached_property
     def _tables(self) -> Tables:
-        return Tables(self._assessment)
+        return Tables(self._assessment, self._voltages)
 
     @cached_property
     def network(self) -> Network:
         """The network that was estimated, with any estimated taps; after coestimation, with its statuses."""
+        if self._outline and not self._first.plan.estimated_taps.size:
+            return self._outline.merged.whole
         taps = self._assessment.taps
         return taps.applied() if taps else self._assessment.plan.network
 
     @property
     def conditions(self) -> dict[str, Any]:
         """How uncertain the model and how noisy the meters were taken to be."""
-        return self._assessment.conditions.to_dict()
+        return self._first.conditions.to_dict()
 
     @property
     def converged(self) -> bool:
@@ -65,12 +76,12 @@ class Result:
     @property
     def dof(self) -> int:
         """Rows and constraints in use, less the states."""
-        return self._assessment.dof
+        return self._first.dof
 
     @property
     def chi2_passed(self) -> bool:
         """Whether the objective is within what noise gives in 99 scans out of 100."""
-        return self._assessment.chi2_passed
+        return self._first.chi2_passed
 
     @property
     def complete(self) -> bool:
@@ -79,7 +90,8 @@ class Result:
 
     @cached_property
     def _voltages(self) -> Floats:
-        return frozen(readout.voltages(self._solution, 180 / np.pi).T)
+        voltages = readout.voltages(self._solution, 180 / np.pi).T
+        return frozen(voltages.take(self._outline.merged.node, 1) if self._outline else voltages)
 
     @property
     def va_deg(self) -> Floats:
@@ -92,7 +104,9 @@ class Result:
     @property
     def normalized_residuals(self) -> Floats:
         """In row order and signed; NaN for a row that is unused or that nothing else checks."""
-        return frozen(self._solution.normalized_meters)
+        return frozen(
+            self._outline.normalized_residuals if self._outline else self._solution.normalized_meters
+        )
 
     def multiplier_covariance(
         self, measurements: Sequence[Id] = (), constraints: Sequence[int] = ()
@@ -113,14 +127,17 @@ class Result:
         )
         columns = np.full((rows.size, chosen.size), np.nan)
         for place, k in enumerate(chosen if self.converged else ()):
-            columns[:, place] = self._solution.covariance.column(rows[k])[rows] * scale * scale[k]
+            columns[:, place] = self._assessment.solution.covariance.column(rows[k])[rows] * scale * scale[k]
         return columns
 
     @cached_property
     def findings(self) -> tuple[Finding, ...]:
         """What is wrong, strongest first."""
         names = ElementNames(self.network)
-        return tuple(in_own_ids(finding, names) for finding in self._assessment.findings)
+        is_plain = self._outline and has_plain_findings(self._first, self._outline.merged)
+        return tuple(
+            in_own_ids(finding, names) for finding in (self._first if is_plain else self._assessment).findings
+        )
 
     @cached_property
     def messages(self) -> tuple[str, ...]:
@@ -187,6 +204,11 @@ class Result:
 def assessment_of(result: Result) -> Assessment:
     """For fastse's other packages. It is a function so that it is no part of the public class."""
     return result._assessment
+
+
+def outline_of(result: Result) -> tuple[Assessment, Merged | None]:
+    """The assessment that is at hand, and the merging that it is of."""
+    return result._first, result._outline.merged if result._outline else None
 
 
 def tables_of(result: Result) -> Tables:

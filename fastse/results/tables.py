@@ -21,9 +21,10 @@ from fastse.results.generation import Generation, generation
 
 
 class Tables:
-    """Each is computed on first use."""
+    """Each is computed on first use. `voltages` (2, buses) are the result's angles and magnitudes."""
 
-    def __init__(self, assessment: Assessment) -> None:
+    def __init__(self, assessment: Assessment, voltages: Floats) -> None:
+        self._voltages = voltages
         self._assessment, self._solution = assessment, assessment.solution
         self._setup, self._plan, self._network = assessment.setup, assessment.plan, assessment.plan.network
 
@@ -63,7 +64,7 @@ class Tables:
     def buses(self) -> Columns:
         places, buses, live = self._plan.places, self._network.buses, self._plan.topology.live
         p, q = self._injections
-        va_deg, vm_pu = readout.voltages(self._solution, 180 / np.pi).T
+        va_deg, vm_pu = self._voltages
         va_std, vm_std = np.where(live, self._assessment.deviations(places.voltage).T, np.nan)
         return {
             "id": buses.id,

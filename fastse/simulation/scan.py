@@ -7,7 +7,6 @@ import numpy as np
 
 from fastse.base.columns import Floats
 from fastse.base.ids import Id
-from fastse.base.table import Origin, table_of
 from fastse.model.measurements import Measurements
 from fastse.model.network import Network
 from fastse.simulation.failures import Failure
@@ -54,8 +53,8 @@ class SimulatedScan(Measurements):
         vars(self).update(truth=truth, reported=reported, forecast=forecast)  # a table refuses assignment
 
     @classmethod
-    def _build(cls, origin: Origin, columns: dict[str, object]) -> Measurements:  # type: ignore[override]
-        return table_of(Measurements, origin, columns)  # a changed scan no longer matches the truth
+    def _build(cls, *arguments: Any) -> Measurements:  # type: ignore[override]
+        return Measurements._build(*arguments)  # a changed scan no longer matches the truth
 
 
 def as_table(meters: Measurements, time: Times, value: Floats, std_dev: Floats) -> dict[str, Any]:

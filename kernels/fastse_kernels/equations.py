@@ -18,7 +18,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastse_kernels.jit import Complexes, Floats, Indices, index, inlined, inlined_by_numba, kernel, unsigned
+from fastse_kernels.jit import Complexes, Floats, Indices, index, inlined, kernel
+from fastse_kernels.views import as_complex, as_pairs, flat, unsigned
 
 # The kinds of term. A term of 0 or more is the flow into the branch end of that number, and the entry's
 # variable is the bus at the far end.
@@ -38,6 +39,8 @@ LOCAL = 3  # a current as (active, reactive), that is, in the frame of its own b
 RECTANGULAR, RECTANGULAR_VOLTAGE = 4, 5  # a current or a voltage as (real, imaginary)
 
 NO_CURRENT = 1e-10  # pu; a smaller current has no direction, and so no derivative
+
+Derivatives = tuple[complex, complex]  # one entry of H: its site's two rows by each part of its variable
 
 
 class Grid(NamedTuple):
@@ -74,17 +77,20 @@ class Terms(NamedTuple):
 
 
 class Point(NamedTuple):
-    """Intermediate results of `find_values` that the derivatives reuse."""
+    """Intermediate results at a state, which the derivatives reuse. Each is in pairs."""
 
-    direction: Complexes  # (buses) exp(jθ)
-    voltage: Complexes  # (buses)
-    current: Complexes  # (sites) Σ c V'*
-    gradient: Complexes  # (buses) scratch
+    direction: Floats  # (buses, 2) exp(jθ)
+    voltage: Floats  # (buses, 2)
+    # The rest are (buses, 2), for `circuit` alone.
+    current: Floats
+    pull: Floats
+    gradient: Floats
 
 
 @inlined
 def wrap(angle: float) -> float:
-    return float(angle - 2.0 * np.pi * np.rint(angle * (0.5 / np.pi)))
+    turns: float = np.rint(angle * (0.5 / np.pi))
+    return angle - 2.0 * np.pi * turns
 
 
 @inlined
@@ -103,6 +109,12 @@ def unit_phasor(angle: float) -> complex:
 def scaled(value: complex, factor: float) -> complex:
     """Half the work of a product in which the factor is first made complex."""
     return complex(value.real * factor, value.imag * factor)
+
+
+@inlined
+def conjugate(value: complex) -> complex:
+    """Unlike the method, it takes lanes too."""
+    return complex(value.real, -value.imag)
 
 
 @inlined
@@ -158,20 +170,28 @@ def _shunt(grid: Grid, sites: Sites, state: Floats, home: int, last: int) -> com
     return shunt
 
 
+@inlined
+def end_coefficients(
+    y: complex, charging: complex, ratio: float, far_ratio: float, rotation: complex
+) -> tuple[complex, complex]:
+    """Of V² and of V V' exp(j(θ - θ')) in the flow into a branch end.
+
+    With u = V·ratio and δ = θ - θ' - shift, that flow is (y + y_c) u² - y u u' exp(jδ).
+    """
+    return scaled(y + charging, ratio * ratio), scaled(y * rotation, -ratio * far_ratio)
+
+
 @kernel
 def fill_exact_terms(grid: Grid, sites: Sites, state: Floats, coefficient: Complexes) -> None:
-    """Fill `coefficient` (entries). An empty `state` stands for parameters without errors.
-
-    With u = V·ratio and δ = θ - θ' - shift, the flow into an end is (y + y_c) u² - y u u' exp(jδ).
-    """
+    """Fill `coefficient` (entries). An empty `state` stands for parameters without errors."""
     for site in range(sites.quantity.size):
         first, last, own = sites.start[site], sites.start[site + 1] - 1, 0j
         for entry in range(last, first - 1, -1):  # the home entry last
             term = sites.term[index(entry)]
             if term >= 0:
                 y, charging, ratio, far_ratio = branch_end(grid, sites, state, entry, last)
-                own += scaled(y + charging, ratio * ratio)
-                c = scaled(y * grid.rotation[term], -ratio * far_ratio)
+                at_home, c = end_coefficients(y, charging, ratio, far_ratio, grid.rotation[term])
+                own += at_home
             elif term <= HOME:
                 c = own + _shunt(grid, sites, state, entry, last)
             else:
@@ -245,15 +265,13 @@ def _to_local(power: complex, vm: float, jacobian: Complexes, first: int, end: i
     return scaled(power, 1.0 / vm)
 
 
-@inlined_by_numba
-def as_pairs(numbers: Floats) -> Complexes:
-    return numbers.reshape(-1).view(np.complex128)
-
-
-@inlined_by_numba
-def as_complex(jacobian: Floats) -> Complexes:
-    """(entries, 2, 2) as (entries, 2), with a site's two rows as one number."""
-    return jacobian.reshape(-1).view(np.complex128).reshape(-1, 2)
+@kernel
+def find_phasors(state: Floats, point: Point) -> None:
+    x, direction, voltage = flat(state), as_pairs(point.direction), as_pairs(point.voltage)
+    for bus in range(direction.size):
+        direction[bus] = unit_phasor(x[2 * bus])
+    for bus in range(direction.size):
+        voltage[bus] = scaled(direction[bus], x[2 * bus + 1])
 
 
 @kernel
@@ -269,11 +287,8 @@ def find_values(sites: Sites, terms: Terms, state: Floats, point: Point, values:
             value[site] = total
         return
 
-    angles, voltage, buses = state.reshape(-1), point.voltage, point.voltage.size
-    for bus in range(buses):
-        point.direction[bus] = unit_phasor(angles[2 * bus])
-    for bus in range(buses):
-        voltage[bus] = scaled(point.direction[bus], x[bus].imag)
+    voltage, buses = as_pairs(point.voltage), len(point.voltage)
+    find_phasors(state, point)
     for site in range(value.size):
         first, end, current, total = start[site], start[site + 1], 0j, 0j
         has_home = first < end and sites.term[first] <= HOME
@@ -283,8 +298,43 @@ def find_values(sites: Sites, terms: Terms, state: Floats, point: Point, values:
                 current += c * voltage[other].conjugate()
             else:
                 total += scaled(x[other], c.real)
-        point.current[site] = current
         value[site] = total + voltage[variable[first]] * current if has_home else total
+
+
+@inlined
+def by_home_bus(current: complex, direction: complex, vm: float) -> Derivatives:
+    """Of a power V I* by V, at a fixed I*."""
+    by_vm = direction * current
+    return times_j(by_vm, vm), by_vm
+
+
+@inlined
+def by_other_bus(c: complex, home: complex, direction: complex, vm: float) -> Derivatives:
+    """Of the term c V V'* by V'."""
+    by_vm = c * home * conjugate(direction)
+    return times_j(by_vm, -vm), by_vm
+
+
+@inlined
+def differentiate_power(
+    sites: Sites, coefficient: Complexes, state: Floats, direction: Floats, site: int, jacobian: Complexes
+) -> None:
+    """Fill one site's entries in the exact model, taking a current for its power."""
+    x, start, variable = as_pairs(state), unsigned(sites.start), unsigned(sites.variable)
+    first, end, turned, current = start[site], start[site + 1], as_pairs(direction), 0j
+    has_home = first < end and sites.term[first] <= HOME
+    voltage = scaled(turned[variable[first]], x[variable[first]].imag) if has_home else 0j
+    for entry in range(first, end):
+        other, c = variable[entry], coefficient[entry]
+        if has_home and other < turned.size:
+            jacobian[entry, 0], jacobian[entry, 1] = by_other_bus(c, voltage, turned[other], x[other].imag)
+            current += c * scaled(turned[other], x[other].imag).conjugate()
+        elif not is_parameter(sites.term[entry]):
+            jacobian[entry, 0], jacobian[entry, 1] = c, complex(0.0, c.real)
+    if has_home:
+        by_theta, by_vm = by_home_bus(current, turned[variable[first]], x[variable[first]].imag)
+        jacobian[first, 0] += by_theta
+        jacobian[first, 1] += by_vm
 
 
 @kernel
@@ -296,35 +346,20 @@ def differentiate(
     `derivatives` is (entries, part, row): the derivative of the site's row by the variable's part. Those by
     parameters must have been filled in already.
     """
-    start, variable = unsigned(sites.start), unsigned(sites.variable)
-    x, value = as_pairs(state), as_pairs(values)
-    jacobian, buses = as_complex(derivatives), point.voltage.size
+    x, value, jacobian = as_pairs(state), as_pairs(values), as_complex(derivatives)
     if terms.offset.size:
         for entry in range(len(jacobian)):
             if not is_parameter(sites.term[entry]):
                 jacobian[entry, 0], jacobian[entry, 1] = terms.slope[entry, 0], terms.slope[entry, 1]
         return
 
-    for site, quantity in enumerate(sites.quantity):
-        first, end = start[site], start[site + 1]
-        if first == end:
+    for site in range(value.size):
+        differentiate_power(sites, terms.coefficient, state, point.direction, site, jacobian)
+        first, end, quantity = sites.start[site], sites.start[site + 1], sites.quantity[site]
+        if quantity <= POWER or first == end:
             continue
-        home, has_home = variable[first], sites.term[first] <= HOME
-        for entry in range(first, end):
-            other, c = variable[entry], terms.coefficient[entry]
-            if has_home and other < buses:
-                by_vm = c * point.voltage[home] * point.direction[other].conjugate()
-                jacobian[entry, 0], jacobian[entry, 1] = times_j(by_vm, -x[other].imag), by_vm
-            elif not is_parameter(sites.term[entry]):
-                jacobian[entry, 0], jacobian[entry, 1] = c, complex(0.0, c.real)
-        if has_home:
-            by_vm = point.direction[home] * point.current[site]
-            jacobian[first, 0] += times_j(by_vm, x[home].imag)
-            jacobian[first, 1] += by_vm
-
-        if quantity <= POWER:
-            continue
-        theta, vm, direction = x[home].real, x[home].imag, point.direction[home]
+        home = sites.variable[first]
+        theta, vm, direction = x[home].real, x[home].imag, as_pairs(point.direction)[home]
         if quantity == CURRENT:
             value[site] = _to_current(value[site], theta, vm, jacobian, first, end)
         elif quantity == LOCAL:
@@ -332,41 +367,5 @@ def differentiate(
         elif quantity == RECTANGULAR:
             value[site] = _to_rectangular(value[site], direction, vm, jacobian, first, end)
         else:
-            value[site] = point.voltage[home]
+            value[site] = scaled(direction, vm)
             jacobian[first, 0], jacobian[first, 1] = times_j(direction, vm), direction
-
-
-@kernel
-def add_gradient(
-    sites: Sites,
-    terms: Terms,
-    state: Floats,
-    point: Point,
-    weighted: Floats,
-    place: Indices,
-    vector: Floats,
-) -> None:
-    """After `find_values`, add Hᵀ y to `vector` (4n), with y = `weighted` (rows), without forming H.
-
-    `place` (variables) gives positions in `vector`. Only the exact model's voltages and powers are supported.
-    The gradient is summed by each bus's complex voltage, and converted to (θ, V) once a bus.
-    """
-    start, variable, at = unsigned(sites.start), unsigned(sites.variable), unsigned(place)
-    x, gradient, by_phasor = as_pairs(state), as_pairs(vector), point.gradient
-    for bus in range(by_phasor.size):
-        by_phasor[bus] = 0j
-    for site, y in enumerate(as_pairs(weighted)):
-        first, end, by_current = start[site], start[site + 1], 0j
-        has_home = first < end and sites.term[first] <= HOME
-        if has_home:
-            by_current = y.conjugate() * point.voltage[variable[first]]
-            by_phasor[variable[first]] += y * point.current[site].conjugate()
-        for entry in range(first, end):
-            other, c = variable[entry], terms.coefficient[entry]
-            if has_home and other < by_phasor.size:
-                by_phasor[other] += by_current * c
-            else:
-                gradient[at[other] >> 1] += scaled(y, c.real)
-    for bus in range(by_phasor.size):
-        along = by_phasor[bus] * point.direction[bus].conjugate()
-        gradient[at[bus] >> 1] += complex(along.imag * x[bus].imag, along.real)

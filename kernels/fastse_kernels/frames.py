@@ -9,8 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from fastse_kernels.equations import unit_phasor, wrap
-from fastse_kernels.jit import Floats, Indices, kernel, unsigned
+from fastse_kernels.jit import Floats, Indices, kernel
 from fastse_kernels.problem import effective_magnitude_squared
+from fastse_kernels.views import unsigned
 
 _NOISE_SIGMAS = 6.0  # standard deviations by which noise may separate two readings of one phasor
 _MAX_RATIO = 1.5  # the factor by which one true variance may differ from the assumed one

@@ -4,14 +4,14 @@ A factorization costs as much as several steps, so a factor is reused while its 
 side is always exact, so the optimum is the same.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastse_kernels.blocks import a_x, at_x
+from fastse_kernels.acceleration import ANDERSON_DEPTH, combine_steps
 from fastse_kernels.equations import CURRENT, NO_CURRENT
-from fastse_kernels.jit import Floats, as_int64, index, kernel, summing_kernel, unsigned
-from fastse_kernels.pivots import decouple_and_invert
+from fastse_kernels.jit import Flags, Floats, index, kernel, summing_kernel
+from fastse_kernels.lanes import select
 from fastse_kernels.problem import (
     CONVERGED,
     FACTOR,
@@ -22,23 +22,26 @@ from fastse_kernels.problem import (
     Problem,
     Work,
     factor_and_solve,
-    find_jacobian,
-    find_residuals,
     is_jacobian_free,
     load_step,
+    load_tableau,
 )
 from fastse_kernels.symbolic import Pattern
-from fastse_kernels.tableau import assemble, split_rows
+from fastse_kernels.tableau import Slots, split_rows
+from fastse_kernels.views import as_bits, as_pairs, flat, unsigned
 
-ANDERSON_DEPTH = 4  # past steps that acceleration uses; their Gram matrix is one 4x4 block
 MIN_STEP_LENGTH = 1e-4  # share of the full step at which the line search gives up
 MAX_VOLTAGE_DROP = 0.5  # pu in one step, so that a magnitude cannot jump to the mirror solution
 SMALL_STEP = 1e-2  # pu and radians; with smaller steps, acceleration is safe and a factor can be reused
 NEGLIGIBLE_DRIFT = 1e-5  # pu and radians; a factor from a state this close is as good as a new one
+NEGLIGIBLE_STEP = 1e-8  # pu and radians; after a last step this short, the objective is as it was
 SLOW_RATE = 0.05  # a greater ratio of successive steps calls for acceleration
 STALL_RATE = 0.3  # and one above this calls for a new factor
 BACKTRACK = 0.4  # the line search shortens a rejected step by this factor
 MERIT_ROUNDING = 1e-9  # a relative rise of the merit function that is accepted as rounding
+CONFINED = 1e-3  # a step is confined if at most this share of the states move by over STANDS_OUT of its size
+STANDS_OUT = 1e-2
+_ALL_BUT_THE_SIGN = 2**63 - 1
 INHERITED = np.inf  # the drift of a factor from another run, which is not known
 
 PROGRESS = np.dtype(
@@ -50,6 +53,8 @@ PROGRESS = np.dtype(
         ("drift", "f8"),  # how far those have moved since the factorization
         ("merit", "f8"),
         ("always_refactor", "?"),  # given by the problem, or set once an old factor has failed
+        ("behind", "?"),  # whether the residuals are from before the last step
+        ("curved", "?"),  # whether the factor has the curvature of `circuit.add_curvature`
     ]
 )
 
@@ -62,6 +67,7 @@ class History(NamedTuple):
     steps: Floats  # (ANDERSON_DEPTH + 1, states) a ring buffer of the latest full steps
     ends: Floats  # (ANDERSON_DEPTH + 1, states) where each of them led
     gram: Floats  # (4, 4, 4) scratch for the acceleration
+    factored: Floats  # (states) where the tableau was last assembled
     inherited: Floats  # a factor of the same problem at a state nearby, to begin with; or empty
 
 
@@ -69,55 +75,24 @@ class History(NamedTuple):
 def _request_factor(problem: Problem, work: Work, history: History) -> int:
     split, sites = work.split, problem.sites
     history.progress[0].drift = 0.0
-    if is_jacobian_free(problem):
-        find_jacobian(problem, work)
+    for i in range(history.factored.size):
+        history.factored[i] = flat(work.state)[i]
     # |I| has a cone at zero, round which steps would zigzag. Where a reading z is below the estimate, the
     # curvature w (|I| - z) |I| along the current's angle is positive, and is added to the gain. A negative
     # reading drives |I| into the cone's tip, and needs as much along the magnitude to avoid overshooting.
-    curved = False
-    for site, quantity in enumerate(sites.quantity):
-        row = 2 * site + 1
+    on_cone = False
+    for site in range(0 if is_jacobian_free(problem) else sites.quantity.size):
+        row, quantity = 2 * site + 1, sites.quantity[site]
         reading, excess = problem.measured[row], -work.residual[row]
         if quantity == CURRENT and excess > 0.0 and not problem.grid.linear and not split.keep[row - 1]:
             split.fold[row - 1] += problem.weight[row] * excess * (reading + excess)
             if reading < 0.0 and not split.keep[row]:
                 split.fold[row] *= excess / max(reading + excess, NO_CURRENT)
-            curved = True
-    assemble(sites, problem.slots, split, work.jacobian, problem.diagonal, work.blocks)
-    if curved:
+            on_cone = True
+    load_tableau(problem, work, history.progress[0].curved)
+    if on_cone:
         split_rows(split, problem.variance, problem.fold_limit)
     return FACTOR
-
-
-@summing_kernel
-def _accelerate(history: History, state: Floats) -> bool:
-    """Anderson acceleration: find the combination of the latest steps with the least norm, and set `state` to
-    the same combination of their ends. False if the Gram matrix is singular."""
-    steps, ends, gram, progress = history.steps, history.ends, history.gram, history.progress[0]
-    now, depth = progress.iterations % (ANDERSON_DEPTH + 1), min(progress.remembered, ANDERSON_DEPTH)
-    for a in range(ANDERSON_DEPTH):
-        past = (now - 1 - a) % (ANDERSON_DEPTH + 1)
-        for b in range(a + 1):
-            other, total = (now - 1 - b) % (ANDERSON_DEPTH + 1), 0.0
-            for i in range(state.size if a < depth else 0):
-                total += (steps[now, i] - steps[past, i]) * (steps[now, i] - steps[other, i])
-            gram[0, a, b] = total
-        gram[0, a, a] = gram[0, a, a] * (1.0 + 1e-10) if a < depth else 1.0
-        total = 0.0
-        for i in range(state.size if a < depth else 0):
-            total += (steps[now, i] - steps[past, i]) * steps[now, i]
-        gram[3, 0, a] = total
-    right = gram[3, 0, 0], gram[3, 0, 1], gram[3, 0, 2], gram[3, 0, 3]
-    if not decouple_and_invert((gram,), as_int64(0), as_int64(1), as_int64(2)):
-        return False
-    shares = at_x(gram, 1, a_x(gram, 0, a_x(gram, 1, right)))
-    for i in range(state.size):
-        state[i] = ends[now, i]
-    for a in range(depth):
-        past, share = (now - 1 - a) % (ANDERSON_DEPTH + 1), shares[a]
-        for i in range(state.size):
-            state[i] += share * (ends[past, i] - ends[now, i])
-    return True
 
 
 @kernel
@@ -125,7 +100,8 @@ def begin(problem: Problem, work: Work, history: History) -> int:
     """Load the first step from `work.state`, and return the first request."""
     progress = history.progress[0]
     progress.iterations, progress.remembered, progress.size, progress.drift = 0, 0, np.inf, INHERITED
-    progress.always_refactor = problem.always_refactor
+    progress.always_refactor, progress.curved = problem.always_refactor, False
+    progress.behind = False
     for row in range(work.multiplier.size):
         work.multiplier[row] = 0.0
     split_rows(work.split, problem.variance, problem.fold_limit)
@@ -133,25 +109,24 @@ def begin(problem: Problem, work: Work, history: History) -> int:
     return SOLVE if history.inherited.size else _request_factor(problem, work, history)
 
 
-@kernel
-def _step_multipliers(problem: Problem, work: Work) -> float:
+@summing_kernel
+def step_multipliers(
+    slots: Slots, keep: Floats, is_constraint: Flags, residual: Floats, vector: Floats, multiplier: Floats
+) -> float:
     """Add dλ to the kept rows' multipliers, and return the resulting change of the merit."""
-    change, keep, multiplier, residual = 0.0, work.split.keep, work.multiplier, work.residual
-    for site, slot in enumerate(problem.slots.multiplier):
-        if slot < 0:
-            continue
+    change = 0.0
+    for site in unsigned(slots.kept):
         for part in range(2):
             row = index(2 * site + part)
-            step = -work.vector[index(slot + part)] if keep[row] else 0.0
+            step = select(keep[row] == 0.0, 0.0, -vector[index(slots.multiplier[site] + part)])
             multiplier[row] += step
-            change += step * residual[row] if problem.is_constraint[row] else 0.0
+            change += select(is_constraint[row], step * residual[row], 0.0)
     return 2.0 * change
 
 
 @kernel
-def _can_reuse_factor(history: History, rate: float) -> bool:
+def _can_reuse_factor(progress: Any, rate: float) -> bool:
     """`rate` is the ratio of the last step to the one before it."""
-    progress = history.progress[0]
     if progress.always_refactor or progress.drift < NEGLIGIBLE_DRIFT:
         return progress.drift < NEGLIGIBLE_DRIFT and rate < 2.0 * STALL_RATE
     if progress.drift == INHERITED:
@@ -160,27 +135,55 @@ def _can_reuse_factor(history: History, rate: float) -> bool:
 
 
 @kernel
+def _is_confined(step: Floats, size: float) -> bool:
+    """Whether all has settled but a few weakly metered states, on which Gauss-Newton converges slowly."""
+    count = 0
+    for i in range(step.size):
+        count += abs(step[i]) > STANDS_OUT * size
+    return count <= CONFINED * step.size
+
+
+@summing_kernel
+def _record_step(state: Floats, step: Floats, base: Floats, end: Floats) -> float:
+    """Gives the step's sum, which is finite only if all of it is."""
+    total = 0.0
+    for i in range(state.size):
+        base[i], end[i], total = state[i], state[i] + step[i], total + step[i]
+    return total
+
+
+@kernel
+def _largest(numbers: Floats) -> float:
+    """In size. Sizes are in the order of their bits, and comparing those vectorizes."""
+    bits, most = as_bits(numbers), 0
+    for i in range(bits.size):
+        most = max(most, bits[i] & _ALL_BUT_THE_SIGN)
+    return float(np.int64(most).view(np.float64))
+
+
+@kernel
 def advance(problem: Problem, work: Work, history: History) -> int:
     """Take the step that `work.vector` holds, and ask for the next."""
     progress, linear = history.progress[0], problem.grid.linear
     progress.iterations += 1
-    state, base, latest = work.state.reshape(-1), history.base, progress.iterations % (ANDERSON_DEPTH + 1)
+    state, base, latest = flat(work.state), history.base, progress.iterations % (ANDERSON_DEPTH + 1)
     step, end = history.steps[latest], history.ends[latest]
-    size = move = drop = total = 0.0
     for variable, place in enumerate(unsigned(problem.slots.variable)):
-        first, second = work.vector[place], work.vector[place + 1]
-        step[2 * variable], step[2 * variable + 1] = first, second
-        size, total = max(size, max(abs(first), abs(second))), total + (first + second)
-        if variable < work.point.voltage.size:
-            move, drop = size, max(drop, -second)
+        as_pairs(step)[index(variable)] = as_pairs(work.vector)[index(place >> 1)]
+    total, voltages = _record_step(state, step, base, end), work.point.voltage.size
+    move = _largest(step[:voltages])
+    size = max(move, _largest(step[voltages:]))
     move = move if is_jacobian_free(problem) else size  # powers are linear in the switches' flows
-    for i in range(state.size):
-        base[i], end[i] = state[i], state[i] + step[i]
+    drop = 0.0
+    for bus in range(voltages >> 1 if size > MAX_VOLTAGE_DROP else 0):
+        drop = max(drop, -step[2 * bus + 1])
     fresh = linear or progress.drift < NEGLIGIBLE_DRIFT
     if not abs(total) < np.inf:
-        return SINGULAR if fresh else _undo_step(problem, work, history)
+        return SINGULAR if fresh and not progress.curved else _undo_step(problem, work, history)
     length = MAX_VOLTAGE_DROP / drop if drop > MAX_VOLTAGE_DROP and not linear else 1.0
-    ceiling = progress.merit + _step_multipliers(problem, work)
+    ceiling = progress.merit + step_multipliers(
+        problem.slots, work.split.keep, problem.is_constraint, work.residual, work.vector, work.multiplier
+    )
 
     # Skip the line search for a linear step, which is exact, and a tiny one, whose effect rounding hides.
     small = linear or size <= problem.tolerance or size < NEGLIGIBLE_DRIFT
@@ -188,8 +191,10 @@ def advance(problem: Problem, work: Work, history: History) -> int:
     # With an old factor convergence is only linear, so the next step must be predicted negligible too.
     rate = size / progress.size
     converged = size <= problem.tolerance and (fresh or size * rate <= SLOW_RATE * problem.tolerance)
-    accelerated = (
-        rate > SLOW_RATE and not converged and progress.remembered > 0 and _accelerate(history, state)
+    depth = min(progress.remembered, ANDERSON_DEPTH)
+    accelerated = rate > SLOW_RATE and not converged and depth > 0
+    accelerated = accelerated and combine_steps(
+        history.steps, history.ends, latest, depth, history.gram, state
     )
     while True:
         if not accelerated:
@@ -197,13 +202,14 @@ def advance(problem: Problem, work: Work, history: History) -> int:
                 state[i] = base[i] + length * step[i]
         if linear and not converged and progress.iterations >= problem.max_iterations:
             return ITERATION_LIMIT  # a start needs no residuals
+        progress.behind = converged and size <= NEGLIGIBLE_STEP and not (linear or progress.always_refactor)
+        if not progress.behind:
+            progress.merit = load_step(problem, work)
         if converged:
-            find_residuals(problem, work)
             return CONVERGED
-        progress.merit = load_step(problem, work)
         if ceiling == np.inf or progress.merit <= ceiling:
             break
-        if not (accelerated or fresh):
+        if not accelerated and (not fresh or (progress.curved and length < BACKTRACK)):
             return _undo_step(problem, work, history)
         if length < MIN_STEP_LENGTH:
             return STALLED
@@ -215,18 +221,22 @@ def advance(problem: Problem, work: Work, history: History) -> int:
     progress.remembered = progress.remembered + 1 if size < SMALL_STEP else 0
     progress.size, progress.move, progress.drift = size, move, progress.drift + move
     progress.always_refactor |= rate > 2.0 * STALL_RATE and not fresh
-    return SOLVE if linear or _can_reuse_factor(history, rate) else _request_factor(problem, work, history)
+    if linear or _can_reuse_factor(progress, rate):
+        return SOLVE
+    progress.curved = is_jacobian_free(problem) and not progress.always_refactor and _is_confined(step, size)
+    return _request_factor(problem, work, history)
 
 
 @kernel
 def _undo_step(problem: Problem, work: Work, history: History) -> int:
-    """Return to the start of a step that failed on an old factor, and ask for a new one."""
-    state, progress = work.state.reshape(-1), history.progress[0]
+    """Return to the start of a step that failed on an old or a curved factor, and ask for a new one."""
+    state, progress = flat(work.state), history.progress[0]
     for i in range(state.size):
         state[i] = history.base[i]
     for row in range(work.multiplier.size):
         work.multiplier[row] = 0.0
     progress.merit, progress.remembered, progress.always_refactor = load_step(problem, work), 0, True
+    progress.curved = False
     return _request_factor(problem, work, history)
 
 

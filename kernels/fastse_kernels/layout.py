@@ -2,8 +2,10 @@
 
 import numpy as np
 
+from fastse_kernels.circuit import Targets
 from fastse_kernels.equations import Sites
 from fastse_kernels.jit import Flags, Indices, allocating_kernel, index, inlined, kernel
+from fastse_kernels.sites import Wiring
 from fastse_kernels.symbolic import Pattern
 from fastse_kernels.tableau import Products, Slots
 
@@ -54,6 +56,12 @@ def _element(pattern: Pattern, one: int, other: int) -> int:
     return int(16 * block + 4 * (row & 3) + (column & 3))
 
 
+@inlined
+def _oriented(pattern: Pattern, row: int, column: int) -> int:
+    """The same, plus 1 if the two must be swapped to lie in the lower triangle."""
+    return _element(pattern, row, column) + (row < column)
+
+
 @kernel
 def find_elements(pattern: Pattern, one: Indices, other: Indices, found: Indices) -> None:
     """Fill `found` with `_element` of each pair of positions, which must be in the pattern."""
@@ -71,7 +79,7 @@ def fill_slots(pattern: Pattern, sites: Sites, folded: Flags, slots: Slots) -> i
     for site, multiplier in enumerate(slots.multiplier):
         for left in range(start[site], start[site + 1]):
             row = position[index(variable[left])]
-            slots.coupling[left] = _element(pattern, multiplier, row) if multiplier >= 0 else 0
+            slots.coupling[left] = _oriented(pattern, multiplier, row) if multiplier >= 0 else 0
             for right in range(start[site], start[site + 1] if folded[site] else 0):
                 column = position[index(variable[right])]
                 if row >= column:
@@ -79,3 +87,19 @@ def fill_slots(pattern: Pattern, sites: Sites, folded: Flags, slots: Slots) -> i
                     products.left[count], products.right[count] = left, right
                     count += 1
     return count
+
+
+@kernel
+def fill_targets(
+    pattern: Pattern, sites: Sites, slots: Slots, wiring: Wiring, injections: Indices, targets: Targets
+) -> None:
+    """Fill `link` and `coupling`, which start at zero. `injections` are the regular sites that are kept."""
+    link, position = targets.link, slots.variable
+    for near in range(0, link.size, 2):
+        if wiring.in_service[near >> 1]:
+            link[near] = _oriented(pattern, position[wiring.bus[near]], position[wiring.bus[near + 1]])
+            link[near + 1] = link[near] ^ 1
+    for site in injections:
+        for entry in range(sites.start[site], sites.start[site + 1]):
+            end = sites.term[entry]
+            targets.coupling[end if end >= 0 else link.size + sites.variable[entry]] = slots.coupling[entry]

@@ -30,42 +30,51 @@ from fastse_kernels.jit import (
     inlined,
     inlined_by_numba,
     kernel,
-    unsigned,
 )
+from fastse_kernels.lanes import every
 from fastse_kernels.pivots import MOST_CANCELLATION, decouple_and_invert, invert_symmetric
 from fastse_kernels.symbolic import Pattern
+from fastse_kernels.views import flat, unsigned
+
+SCRATCH_BLOCKS = 2
 
 
 def factor_length(pattern: Pattern) -> int:
     columns = pattern.column_start.size - 1
-    return pattern.row.size + 2 + columns + columns // 16 + 1
+    return pattern.row.size + SCRATCH_BLOCKS + columns + columns // 16 + 1
 
 
 @inlined_by_numba
 def transforms(pattern: Pattern, blocks: Floats) -> tuple[int, Floats]:
     """The index of the first column's T, and the flags of the columns that have one."""
-    first = pattern.row.size + 2
-    return first, blocks.reshape(-1)[16 * (first + pattern.column_start.size - 1) :]
+    first = pattern.row.size + SCRATCH_BLOCKS
+    return first, flat(blocks)[16 * (first + pattern.column_start.size - 1) :]
+
+
+@inlined
+def update_column(pattern: Pattern, parts: Parts, block_of_row: Indices, j: int) -> None:
+    """Left-looking: W_ij = K_ij - Σ_k W_ik D_k⁻¹ W_jkᵀ. `block_of_row` (n) is scratch."""
+    start, row, row_start = unsigned(pattern.column_start), unsigned(pattern.row), unsigned(pattern.row_start)
+    row_block, row_column, spare = unsigned(pattern.row_block), unsigned(pattern.row_column), row.size
+    for p in range(start[j], start[j + 1]):
+        block_of_row[row[p]] = p
+    for q in range(row_start[j], row_start[j + 1]):
+        k, jk = row_column[q], row_block[q]
+        set_a_bt(parts, spare, parts, start[k], parts, jk)
+        for ik in range(jk, start[k + 1]):
+            subtract_a_b(parts, block_of_row[row[ik]], parts, ik, parts, spare)
 
 
 @kernel
 def factorize(pattern: Pattern, parts: Parts, block_of_row: Indices) -> bool:
-    """Left-looking: W_ij = K_ij - Σ_k W_ik D_k⁻¹ W_jkᵀ. False if a pivot block is singular.
+    """False if a pivot block is singular.
 
-    With two `parts` it works in double-double arithmetic, and the first is the rounded factor. `block_of_row`
-    (n) is scratch.
+    With two `parts` it works in double-double arithmetic, and the first is the rounded factor.
     """
-    start, row, row_start = unsigned(pattern.column_start), unsigned(pattern.row), unsigned(pattern.row_start)
-    row_block, row_column, spare = unsigned(pattern.row_block), unsigned(pattern.row_column), row.size
+    start, spare = unsigned(pattern.column_start), pattern.row.size
     first, decoupled = transforms(pattern, parts[0])
     for j in range(block_of_row.size):
-        for p in range(start[j], start[j + 1]):
-            block_of_row[row[p]] = p
-        for q in range(row_start[j], row_start[j + 1]):
-            k, jk = row_column[q], row_block[q]
-            set_a_bt(parts, spare, parts, start[k], parts, jk)
-            for ik in range(jk, start[k + 1]):
-                subtract_a_b(parts, block_of_row[row[ik]], parts, ik, parts, spare)
+        update_column(pattern, parts, block_of_row, j)
         pivot = as_int64(start[j])
         decoupled[j] = len(parts) > 1 or not invert_symmetric(parts[0], pivot, MOST_CANCELLATION)
         if decoupled[j]:
@@ -99,7 +108,7 @@ def substitute(pattern: Pattern, blocks: Floats, vector: Floats) -> None:
     start, row = unsigned(pattern.column_start), unsigned(pattern.row)
     first, decoupled = transforms(pattern, blocks)
     for j in range(start.size - 1):
-        if decoupled[j]:
+        if every(decoupled[j] > 0.0):
             _put(vector, index(j), a_x(blocks, first + j, _get(vector, index(j))))
         x = at_x(blocks, start[j], _get(vector, index(j)))  # D is symmetric
         for p in range(start[j] + index(1), start[j + 1]):
@@ -109,7 +118,7 @@ def substitute(pattern: Pattern, blocks: Floats, vector: Floats) -> None:
         for p in range(start[j] + index(1), start[j + 1]):
             x = _minus(x, at_x(blocks, p, _get(vector, row[p])))
         x = at_x(blocks, start[j], x)
-        _put(vector, index(j), at_x(blocks, first + j, x) if decoupled[index(j)] else x)
+        _put(vector, index(j), at_x(blocks, first + j, x) if every(decoupled[index(j)] > 0.0) else x)
 
 
 @kernel

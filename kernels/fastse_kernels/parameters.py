@@ -8,7 +8,6 @@ from fastse_kernels.equations import (
     Point,
     Sites,
     Terms,
-    as_complex,
     branch_end,
     fill_exact_terms,
     fill_linear_terms,
@@ -17,6 +16,7 @@ from fastse_kernels.equations import (
     times_parts,
 )
 from fastse_kernels.jit import Floats, kernel
+from fastse_kernels.views import as_complex, as_pairs
 
 
 @kernel
@@ -36,7 +36,7 @@ def differentiate_by_parameters(
     A flow is y (a - b) + y_c c. In the exact model a = c = u² and b = u u' exp(jδ). In the linear one
     a = u - jδ, b = u' and c = 1.
     """
-    jacobian = as_complex(derivatives)
+    jacobian, voltage = as_complex(derivatives), as_pairs(point.voltage)
     for site in range(sites.quantity.size):
         first, last = sites.start[site], sites.start[site + 1] - 1
         flow = first
@@ -58,7 +58,7 @@ def differentiate_by_parameters(
                 b, c = complex(state[far, 1] * far_ratio), 1.0
                 by_own, by_far = scaled(y, u), -y * b  # each by the logarithm of that end's ratio
             else:
-                b = scaled(point.voltage[home] * point.voltage[far].conjugate(), ratio * far_ratio)
+                b = scaled(voltage[home] * voltage[far].conjugate(), ratio * far_ratio)
                 a, b, c = complex(u * u), b * grid.rotation[end], u * u
                 by_own, by_far = scaled(y + charging, 2.0 * c) - y * b, -y * b
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from fastse_kernels.blocks import Parts, set_a_b, set_a_bt, subtract_a_b
 from fastse_kernels.jit import Floats, inlined, kernel
+from fastse_kernels.lanes import every
 
 # Decouple a block if its determinant is this many times smaller than its terms: a loss of two digits.
 MOST_CANCELLATION = 100.0
@@ -42,7 +43,8 @@ def invert_symmetric(blocks: Floats, index: int, most_cancellation: float) -> bo
     (l13, w13), (l23, w23) = _minor(f, i, g, j), _minor(h, i, i, j)
     determinant = u01 * l23 - u02 * l13 + u03 * l12 + u12 * l03 - u13 * l02 + u23 * u23
     uncancelled = v01 * w23 + v02 * w13 + v03 * w12 + v12 * w03 + v13 * w02 + v23 * v23
-    if not 1e-200 < uncancelled < most_cancellation * abs(determinant) < np.inf:
+    limit = most_cancellation * abs(determinant)
+    if not every((uncancelled > 1e-200) & (uncancelled < limit) & (limit < np.inf)):
         return False
     scale = 1.0 / determinant
     m[0, 0] = (e * l23 - f * l13 + g * l12) * scale

@@ -8,28 +8,51 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fastse_kernels.circuit import (
+    Circuit,
+    Targets,
+    add_curvature,
+    assemble_directly,
+    load_circuit,
+)
 from fastse_kernels.equations import (
     CURRENT,
-    POWER,
     RECTANGULAR,
     VOLTAGE,
     Grid,
     Point,
     Sites,
     Terms,
-    add_gradient,
-    as_complex,
-    as_pairs,
     differentiate,
+    differentiate_power,
     find_values,
     unit_phasor,
     wrap,
 )
-from fastse_kernels.jit import Complexes, Flags, Floats, Indices, inlined, kernel, summing_kernel
+from fastse_kernels.jit import (
+    Complexes,
+    Flags,
+    Floats,
+    Indices,
+    as_int64,
+    index,
+    inlined,
+    kernel,
+    summing_kernel,
+)
+from fastse_kernels.lanes import select
 from fastse_kernels.ldl import factorize, substitute
 from fastse_kernels.parameters import differentiate_by_parameters, refill_terms
 from fastse_kernels.symbolic import Pattern
-from fastse_kernels.tableau import Slots, Split, begin_right_side, load_right_side, weighted_residual
+from fastse_kernels.tableau import (
+    Slots,
+    Split,
+    add_folded_rows,
+    add_kept_rows,
+    begin_assembly,
+    load_right_side,
+)
+from fastse_kernels.views import as_complex, as_pairs, unsigned
 
 FACTOR, SOLVE = 0, 1  # requests; FACTOR implies SOLVE
 CONVERGED, ITERATION_LIMIT, STALLED, SINGULAR = 2, 3, 4, 5  # outcomes
@@ -43,6 +66,8 @@ class Problem(NamedTuple):
     sites: Sites
     terms: Terms  # of these sites on this grid
     slots: Slots
+    circuit: Circuit
+    targets: Targets
     measured: Floats  # (rows) z
     variance: Floats  # (rows) R: 0 for an exact row, infinite for an absent one
     fold_limit: Floats  # (rows) the largest weight to fold into the gain; see `split_row`
@@ -89,59 +114,57 @@ def effective_magnitude_squared(
 
 
 @inlined
-def _resolve_along_reading(problem: Problem, site: int, value: complex, jacobian: Complexes) -> complex:
+def _resolve_along_reading(
+    reading: complex, variance: complex, near_zero_sigmas: float, value: complex, entries: Complexes
+) -> complex:
     """Express a rectangular phasor in its angle and magnitude rows: across and along the reading.
 
     These are the axes of the 2x2 covariance that polar errors give, so each row keeps its own variance.
     """
-    angle, magnitude = problem.measured[2 * site], problem.measured[2 * site + 1]
+    angle, magnitude = reading.real, reading.imag
     back = unit_phasor(-angle)
     per_radian = 1.0 / np.sqrt(
-        effective_magnitude_squared(
-            magnitude, problem.variance[2 * site], problem.variance[2 * site + 1], problem.near_zero_sigmas
-        )
+        effective_magnitude_squared(magnitude, variance.real, variance.imag, near_zero_sigmas)
     )
-    for entry in range(problem.sites.start[site], problem.sites.start[site + 1]):
+    for entry in range(len(entries)):
         for part in range(2):
-            turned = jacobian[entry, part] * back
-            jacobian[entry, part] = complex(turned.imag * per_radian, turned.real)
+            turned = entries[entry, part] * back
+            entries[entry, part] = complex(turned.imag * per_radian, turned.real)
     value *= back
     return complex(angle + value.imag * per_radian, value.real)
 
 
-@kernel
+@inlined
 def is_jacobian_free(problem: Problem) -> bool:
-    """Whether the problem is the exact model with only voltages and powers, which `add_gradient` supports."""
-    highest = 0
-    for site in range(problem.sites.quantity.size):
-        highest = max(highest, problem.sites.quantity[site])
-    return highest <= POWER and not (problem.terms.offset.size or problem.has_parameters)
+    """Whether the problem is the exact model with only voltages and powers, which `circuit` supports."""
+    return problem.circuit.site.size > 0 and not problem.grid.linear
+
+
+@inlined
+def _hold(held_derivatives: Indices, derivatives: Floats) -> None:
+    for held in held_derivatives:
+        as_pairs(derivatives)[held] = 0j
 
 
 @kernel
-def find_jacobian(problem: Problem, work: Work) -> None:
-    """H at the state of the last `find_values`. Sites of currents need those values in `work.residual`."""
+def linearize(problem: Problem, work: Work) -> None:
+    """r = z - h(x) and H, at `work.state`."""
+    sites, state, residual, measured = problem.sites, work.state, work.residual, problem.measured
     if problem.has_parameters:
-        differentiate_by_parameters(problem.grid, problem.sites, work.state, work.point, work.jacobian)
-    differentiate(problem.sites, problem.terms, work.state, work.point, work.residual, work.jacobian)
-    jacobian = as_complex(work.jacobian)
-    for index in problem.held_derivatives:
-        jacobian[index >> 1, index & 1] = 0.0
-
-
-@kernel
-def find_residuals(problem: Problem, work: Work) -> None:
-    """r = z - h(x) at `work.state`; and H too, unless the problem is Jacobian-free."""
+        refill_terms(problem.grid, sites, state, problem.terms)
+    find_values(sites, problem.terms, state, work.point, residual)
     if problem.has_parameters:
-        refill_terms(problem.grid, problem.sites, work.state, problem.terms)
-    find_values(problem.sites, problem.terms, work.state, work.point, work.residual)
-    quantity, residual, measured = problem.sites.quantity, work.residual, problem.measured
-    if not is_jacobian_free(problem):
-        find_jacobian(problem, work)
-        values, jacobian = as_pairs(residual), as_complex(work.jacobian)
-        for site in range(quantity.size):
-            if quantity[site] >= RECTANGULAR:
-                values[site] = _resolve_along_reading(problem, site, values[site], jacobian)
+        differentiate_by_parameters(problem.grid, sites, state, work.point, work.jacobian)
+    differentiate(sites, problem.terms, state, work.point, residual, work.jacobian)
+    _hold(problem.held_derivatives, work.jacobian)
+    quantity, values = sites.quantity, as_pairs(residual)
+    for site in range(quantity.size):
+        if quantity[site] >= RECTANGULAR:
+            variance, sigmas = as_pairs(problem.variance)[site], problem.near_zero_sigmas
+            entries = as_complex(work.jacobian)[sites.start[site] : sites.start[site + 1]]
+            values[site] = _resolve_along_reading(
+                as_pairs(measured)[site], variance, sigmas, values[site], entries
+            )
     with_angle = VOLTAGE if problem.grid.linear else CURRENT  # the other quantity with an angle row
     for site in range(quantity.size):  # free of branches, so that it vectorizes
         first, second = (
@@ -152,23 +175,17 @@ def find_residuals(problem: Problem, work: Work) -> None:
         residual[2 * site], residual[2 * site + 1] = wrap(first) if is_angle else first, second
 
 
-@kernel
-def linearize(problem: Problem, work: Work) -> None:
-    """The residuals and the Jacobian at the present state."""
-    find_residuals(problem, work)
-    if is_jacobian_free(problem):
-        find_jacobian(problem, work)
-
-
 @summing_kernel
-def _find_defects(problem: Problem, work: Work) -> float:
+def _merit(
+    weight: Floats, is_constraint: Flags, kept: Indices, residual: Floats, multiplier: Floats
+) -> float:
     merit = 0.0
-    for row in range(work.residual.size):
-        residual, multiplier = work.residual[row], work.multiplier[row]
-        work.defect[row] = residual - work.split.variance[row] * multiplier
-        merit += (
-            problem.weight[row] * residual + (2.0 * multiplier if problem.is_constraint[row] else 0.0)
-        ) * residual
+    for row in range(residual.size):
+        merit += weight[row] * residual[row] * residual[row]
+    for site in unsigned(kept):
+        for part in range(2):
+            row = index(2 * site + part)
+            merit += 2.0 * multiplier[row] * residual[row] if is_constraint[row] else 0.0
     return merit
 
 
@@ -179,31 +196,78 @@ def load_step(problem: Problem, work: Work) -> float:
     Returns the *merit*, an augmented Lagrangian that every step should reduce: Σ w r², plus Σ 2λr over the
     constraints.
     """
-    sites, slots = problem.sites, problem.slots
-    find_residuals(problem, work)
-    merit = _find_defects(problem, work)
-    if not is_jacobian_free(problem):
-        load_right_side(sites, slots, work.split, work.jacobian, work.multiplier, work.defect, work.vector)
-        return merit
-    begin_right_side(slots, work.split, work.defect, work.vector)
-    weighted, multiplier, fold = work.defect, work.multiplier, work.split.fold  # overwrites s
-    for row in range(weighted.size):
-        weighted[row] = weighted_residual(multiplier[row], fold[row], weighted[row])
-    add_gradient(sites, problem.terms, work.state, work.point, weighted, slots.variable, work.vector)
-    for index in problem.held_derivatives:
-        work.vector[slots.variable[sites.variable[index >> 1]] + (index & 1)] = 0.0
-    return merit
+    slots, split, residual, multiplier = problem.slots, work.split, work.residual, work.multiplier
+    if is_jacobian_free(problem):
+        load_circuit(
+            problem.circuit,
+            slots,
+            split,
+            problem.measured,
+            work.state,
+            multiplier,
+            work.point,
+            residual,
+            work.vector,
+        )
+        clear_held(problem.sites, slots, problem.held_derivatives, work.vector)
+    else:
+        linearize(problem, work)
+        for row in range(residual.size):
+            work.defect[row] = residual[row] - split.variance[row] * multiplier[row]
+        load_right_side(problem.sites, slots, split, work.jacobian, multiplier, work.defect, work.vector)
+    return _merit(problem.weight, problem.is_constraint, slots.kept, residual, multiplier)
+
+
+@inlined
+def clear_held(sites: Sites, slots: Slots, held_derivatives: Indices, vector: Floats) -> None:
+    for held in held_derivatives:
+        vector[slots.variable[sites.variable[held >> 1]] + (held & 1)] = 0.0
+
+
+@kernel
+def load_tableau(problem: Problem, work: Work, curved: bool) -> None:
+    """After `load_step`, assemble the tableau. Only a Jacobian-free one can be `curved`."""
+    sites, slots, split, targets, blocks = (
+        problem.sites,
+        problem.slots,
+        work.split,
+        problem.targets,
+        work.blocks,
+    )
+    chosen, products = slots.kept, slots.products
+    begin_assembly(slots, split, problem.diagonal, blocks)
+    if is_jacobian_free(problem):
+        if curved:
+            for row in range(work.defect.size):
+                work.defect[row] = (
+                    split.fold[row] * work.residual[row] + split.keep[row] * work.multiplier[row]
+                )
+            add_curvature(
+                problem.circuit, targets.link, slots, problem.diagonal, work.defect, work.point, blocks
+            )
+        assemble_directly(problem.circuit, targets, slots, split, work.state, work.point, blocks)
+        chosen, products = targets.irregular, targets.products
+        for site in chosen:
+            differentiate_power(
+                sites,
+                problem.terms.coefficient,
+                work.state,
+                work.point.direction,
+                as_int64(site),
+                as_complex(work.jacobian),
+            )
+        _hold(problem.held_derivatives, work.jacobian)
+    add_folded_rows(products, split, work.jacobian, blocks)
+    add_kept_rows(sites, chosen, slots, split, work.jacobian, blocks)
 
 
 @summing_kernel
-def objective(
-    weight: Floats, variance: Floats, is_constraint: Flags, residual: Floats, multiplier: Floats
-) -> float:
+def objective(variance: Floats, is_constraint: Flags, residual: Floats, multiplier: Floats) -> float:
     """J = Σ r²/R. A constraint's residual is lost in rounding, so its term is taken as Rλ²."""
     total = 0.0
     for row in range(residual.size):
-        by_multiplier, by_residual = variance[row] * multiplier[row] ** 2, weight[row] * residual[row] ** 2
-        total += by_multiplier if is_constraint[row] else by_residual
+        r, own = residual[row], multiplier[row]
+        total += select(is_constraint[row], variance[row] * own * own, r / variance[row] * r)
     return total
 
 

@@ -3,7 +3,10 @@
 import numpy as np
 
 from fastse_kernels.equations import PARAMETER, VOLTAGE, wrap
-from fastse_kernels.jit import Flags, Floats, Indices, kernel, unsigned
+from fastse_kernels.jit import Flags, Floats, Indices, Integers, kernel
+from fastse_kernels.views import flat, unsigned
+
+_ODD = 0x5851F42D4C957F2D  # the multiplier of Knuth's MMIX generator
 
 
 @kernel
@@ -36,9 +39,9 @@ def polar_voltages(state: Floats, known: Flags, linear: bool, per_radian: float,
 @kernel
 def count_outside(state: Floats, estimated: Flags, low: float, high: float) -> int:
     """The number of estimated buses whose magnitude is not between these limits."""
-    count, flat = 0, state.reshape(-1)
+    count, x = 0, flat(state)
     for bus in range(estimated.size):
-        count += estimated[bus] & ~((low <= flat[2 * bus + 1]) & (flat[2 * bus + 1] <= high))
+        count += estimated[bus] & ~((low <= x[2 * bus + 1]) & (x[2 * bus + 1] <= high))
     return count
 
 
@@ -68,3 +71,14 @@ def variance_range(
             if used[row] and variance[row] > 0.0 and quantity[site] != PARAMETER:
                 least, most = min(least, scale * variance[row]), max(most, counts * variance[row])
     return least, most
+
+
+@kernel
+def add_checksums(words: Integers, checksum: Integers) -> None:
+    """For each row of `words`, mix their bits with their positions and add them up. It vectorizes."""
+    for row in range(len(words)):
+        total = checksum[row] * _ODD
+        for position in range(words.shape[1]):
+            word = words[row, position] + position * _ODD
+            total += (word ^ (word >> 29)) * _ODD ^ (word >> 47)
+        checksum[row] = total

@@ -23,7 +23,6 @@ from fastse_kernels.jit import (
     Indices,
     Integers,
     allocating_kernel,
-    as_int64,
     index,
     inlined,
     inlined_by_numba,
@@ -72,7 +71,7 @@ def _put_flow(sites: Sites, entry: int, wiring: Wiring, end: int) -> int:
         return _put(sites, entry, wiring.home_term.size + switch, MINUS if end & 1 else PLUS)
     if not wiring.in_service[end >> 1]:
         return entry
-    return _put_parameters(sites, _put(sites, entry, wiring.bus[end ^ 1], end), wiring, end & ~1, as_int64(2))
+    return _put_parameters(sites, _put(sites, entry, wiring.bus[end ^ 1], end), wiring, end & ~1, 2)
 
 
 @kernel
@@ -91,7 +90,7 @@ def fill_sites(wiring: Wiring, places: Integers, current: Flags, sites: Sites) -
         elif place < 2 * buses:
             bus, quantity = place - buses, POWER
             entry = _put_home(sites, entry, bus, wiring.home_term[bus], current[site])
-            entry = _put_parameters(sites, entry, wiring, 2 * branches + bus, as_int64(1))
+            entry = _put_parameters(sites, entry, wiring, 2 * branches + bus, 1)
             for p in range(wiring.start[bus], wiring.start[bus + 1]):
                 entry = _put_flow(sites, entry, wiring, wiring.at_bus[p])
         elif place >= first_parameter:

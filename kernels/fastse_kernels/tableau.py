@@ -20,8 +20,10 @@ from typing import NamedTuple
 import numpy as np
 
 from fastse_kernels.blocks import Parts, subtract_at_b
-from fastse_kernels.equations import Sites
-from fastse_kernels.jit import Floats, Indices, inlined, kernel, unsigned
+from fastse_kernels.equations import Derivatives, Sites
+from fastse_kernels.jit import Floats, Indices, index, inlined, kernel
+from fastse_kernels.lanes import select
+from fastse_kernels.views import as_complex, as_pairs, flat, unsigned
 
 
 class Products(NamedTuple):
@@ -38,7 +40,8 @@ class Slots(NamedTuple):
 
     variable: Indices  # (variables) position of dx in the vector
     multiplier: Indices  # (sites) position of dλ, or -1 if the site can only be folded
-    coupling: Indices  # (entries) position of κh in the flattened blocks
+    kept: Indices  # the sites that have such a position
+    coupling: Indices  # (entries) position of κh in the flattened blocks, plus 1 if it lies transposed
     diagonal: Indices  # (4n) position of each diagonal element
     products: Products
 
@@ -58,10 +61,10 @@ def split_row(split: Split, row: int, variance: float, fold_limit: float) -> Non
     An infinite `fold_limit` folds the whole row. Otherwise ρ = min(fold_limit, 1/2R).
     """
     absent, fold_all, weight = variance > 1e300, fold_limit > 1e300, 1.0 / variance
-    fold = weight if fold_all else fold_limit if fold_limit * variance < 0.5 else 0.5 * weight
-    split.fold[row] = 0.0 if absent else fold
-    split.keep[row] = 0.0 if absent | fold_all else 1.0 - fold * variance
-    split.variance[row] = 0.0 if absent else variance
+    fold = select(fold_all, weight, select(fold_limit * variance < 0.5, fold_limit, 0.5 * weight))
+    split.fold[row] = select(absent, 0.0, fold)
+    split.keep[row] = select(absent, 0.0, select(fold_all, 0.0, 1.0 - fold * variance))
+    split.variance[row] = select(absent, 0.0, variance)
 
 
 @kernel
@@ -71,28 +74,60 @@ def split_rows(split: Split, variance: Floats, fold_limit: Floats) -> None:
 
 
 @kernel
-def _clear(slots: Slots, diagonal: Floats, matrix: Floats) -> None:
-    for index in range(matrix.size):
-        matrix[index] = 0.0
-    for index in range(diagonal.size):
-        matrix[slots.diagonal[index]] = diagonal[index]
+def begin_assembly(slots: Slots, split: Split, diagonal: Floats, blocks: Floats) -> None:
+    """Clear the tableau, and write `diagonal` (4n) and the kept rows' -κR."""
+    matrix, at = flat(blocks), unsigned(slots.diagonal)
+    for element in range(matrix.size):
+        matrix[element] = 0.0
+    for position in range(diagonal.size):
+        matrix[at[position]] = diagonal[position]
+    for site in unsigned(slots.kept):
+        for part in range(2):
+            keep, variance = split.keep[index(2 * site + part)], split.variance[index(2 * site + part)]
+            matrix[at[index(slots.multiplier[site] + part)]] = select(keep == 0.0, -1.0, -keep * variance)
+
+
+@inlined
+def add_product(matrix: Floats, element: int, fold: complex, left: Derivatives, right: Derivatives) -> None:
+    """Add one 2x2 block of a site's ρ hᵀh. `fold` is the ρ of its two rows."""
+    for part in range(2):
+        first, second = fold.real * left[part].real, fold.imag * left[part].imag
+        for column in range(2):
+            matrix[index(element + 4 * part + column)] += (
+                first * right[column].real + second * right[column].imag
+            )
+
+
+@inlined
+def add_coupling(matrix: Floats, element: int, keep: complex, entry: Derivatives) -> None:
+    """Add one 2x2 block of a site's κh, at an element as in `Slots.coupling`."""
+    corner, down = index(element & ~1), 1 if element & 1 else 4
+    matrix[corner] += keep.real * entry[0].real
+    matrix[index(corner + 5 - down)] += keep.real * entry[1].real
+    matrix[index(corner + down)] += keep.imag * entry[0].imag
+    matrix[index(corner + 5)] += keep.imag * entry[1].imag
 
 
 @kernel
-def _add_kept_rows(sites: Sites, slots: Slots, split: Split, jacobian: Floats, matrix: Floats) -> None:
-    start, variable, coupling = unsigned(sites.start), unsigned(sites.variable), unsigned(slots.coupling)
-    for site, slot in enumerate(slots.multiplier):
-        if slot < 0:
-            continue
-        first, second = split.keep[2 * site], split.keep[2 * site + 1]
-        matrix[slots.diagonal[slot]] = -first * split.variance[2 * site] if first else -1.0
-        matrix[slots.diagonal[slot + 1]] = -second * split.variance[2 * site + 1] if second else -1.0
-        for entry in range(start[site], start[site + 1]):
-            element, across = coupling[entry], 4 if slot > slots.variable[variable[entry]] else 1
-            matrix[element] += first * jacobian[entry, 0, 0]
-            matrix[element + 5 - across] += first * jacobian[entry, 1, 0]
-            matrix[element + across] += second * jacobian[entry, 0, 1]
-            matrix[element + 5] += second * jacobian[entry, 1, 1]
+def add_kept_rows(
+    sites: Sites, chosen: Indices, slots: Slots, split: Split, jacobian: Floats, blocks: Floats
+) -> None:
+    """Of the `chosen` sites that are kept."""
+    start, h, matrix = unsigned(sites.start), as_complex(jacobian), flat(blocks)
+    for site in unsigned(chosen):
+        for entry in range(start[site], start[site + (slots.multiplier[site] >= 0)]):
+            add_coupling(
+                matrix, slots.coupling[entry], as_pairs(split.keep)[site], (h[entry, 0], h[entry, 1])
+            )
+
+
+@kernel
+def add_folded_rows(products: Products, split: Split, jacobian: Floats, blocks: Floats) -> None:
+    site, left, right = unsigned(products.site), unsigned(products.left), unsigned(products.right)
+    h, fold, matrix = as_complex(jacobian), as_pairs(split.fold), flat(blocks)
+    for p in range(site.size):
+        a, b = left[p], right[p]
+        add_product(matrix, products.element[p], fold[site[p]], (h[a, 0], h[a, 1]), (h[b, 0], h[b, 1]))
 
 
 @kernel
@@ -100,28 +135,9 @@ def assemble(
     sites: Sites, slots: Slots, split: Split, jacobian: Floats, diagonal: Floats, blocks: Floats
 ) -> None:
     """Write the tableau's lower triangle into `blocks`, on top of `diagonal` (4n)."""
-    matrix = blocks.reshape(-1)
-    _clear(slots, diagonal, matrix)
-    site_of, left, right = (
-        unsigned(slots.products.site),
-        unsigned(slots.products.left),
-        unsigned(slots.products.right),
-    )
-    for p, element in enumerate(unsigned(slots.products.element)):
-        row, a, b = 2 * np.int64(site_of[p]), left[p], right[p]
-        first, second = split.fold[row], split.fold[row + 1]
-        a00, a01, a10, a11 = (
-            first * jacobian[a, 0, 0],
-            second * jacobian[a, 0, 1],
-            first * jacobian[a, 1, 0],
-            second * jacobian[a, 1, 1],
-        )
-        b00, b01, b10, b11 = jacobian[b, 0, 0], jacobian[b, 0, 1], jacobian[b, 1, 0], jacobian[b, 1, 1]
-        matrix[element] += a00 * b00 + a01 * b01
-        matrix[element + 1] += a00 * b10 + a01 * b11
-        matrix[element + 4] += a10 * b00 + a11 * b01
-        matrix[element + 5] += a10 * b10 + a11 * b11
-    _add_kept_rows(sites, slots, split, jacobian, matrix)
+    begin_assembly(slots, split, diagonal, blocks)
+    add_folded_rows(slots.products, split, jacobian, blocks)
+    add_kept_rows(sites, slots.kept, slots, split, jacobian, blocks)
 
 
 @kernel
@@ -132,8 +148,8 @@ def assemble_extended(
 
     Each product is formed from two scratch blocks, from `spare` on, that hold its two entries of √ρ h.
     """
-    _clear(slots, diagonal, parts[0].reshape(-1))
-    _clear(slots, diagonal[:0], parts[1].reshape(-1))
+    begin_assembly(slots, split, diagonal, parts[0])
+    flat(parts[1])[:] = 0.0
     scratch, products = parts[0][spare : spare + 2], slots.products
     for p, element in enumerate(products.element):
         scratch[:] = 0.0
@@ -143,24 +159,7 @@ def assemble_extended(
                 scratch[0, row, (element >> 2 & 3) + part] = -root * jacobian[products.left[p], part, row]
                 scratch[1, row, (element & 3) + part] = root * jacobian[products.right[p], part, row]
         subtract_at_b(parts, element >> 4, parts, spare, parts, spare + 1)
-    _add_kept_rows(sites, slots, split, jacobian, parts[0].reshape(-1))
-
-
-@inlined
-def weighted_residual(multiplier: float, fold: float, defect: float) -> float:
-    """λ + ρs, which is r/R for a row that is wholly folded."""
-    return multiplier + fold * defect
-
-
-@kernel
-def begin_right_side(slots: Slots, split: Split, defect: Floats, vector: Floats) -> None:
-    """Write κs into `vector` (4n), and zero the states' part."""
-    for index in range(vector.size):
-        vector[index] = 0.0
-    for site, slot in enumerate(slots.multiplier):
-        if slot >= 0:
-            vector[slot] = split.keep[2 * site] * defect[2 * site]
-            vector[slot + 1] = split.keep[2 * site + 1] * defect[2 * site + 1]
+    add_kept_rows(sites, slots.kept, slots, split, jacobian, parts[0])
 
 
 @kernel
@@ -175,10 +174,15 @@ def load_right_side(
 ) -> None:
     """Write the whole right side into `vector` (4n). `multiplier` and `defect` are (rows)."""
     start, variable, place = unsigned(sites.start), unsigned(sites.variable), unsigned(slots.variable)
-    begin_right_side(slots, split, defect, vector)
+    for position in range(vector.size):
+        vector[position] = 0.0
+    for site in unsigned(slots.kept):
+        for part in range(2):
+            row = index(2 * site + part)
+            vector[index(slots.multiplier[site] + part)] = split.keep[row] * defect[row]
     for site in range(start.size - 1):
-        first = weighted_residual(multiplier[2 * site], split.fold[2 * site], defect[2 * site])
-        second = weighted_residual(multiplier[2 * site + 1], split.fold[2 * site + 1], defect[2 * site + 1])
+        first = multiplier[2 * site] + split.fold[2 * site] * defect[2 * site]
+        second = multiplier[2 * site + 1] + split.fold[2 * site + 1] * defect[2 * site + 1]
         for entry in range(start[site], start[site + 1]):
             at = place[variable[entry]]
             by_first = jacobian[entry, 0, 0] * first + jacobian[entry, 0, 1] * second
@@ -224,7 +228,7 @@ def propagate_covariance(
     sites: Sites, products: Products, jacobian: Floats, inverse: Floats, covariance: Floats
 ) -> None:
     """Add each site's h Σ hᵀ to `covariance` (sites, 2, 2), with Σ the states' part of the inverse."""
-    matrix = inverse.reshape(-1)
+    matrix = flat(inverse)
     for p in range(products.site.size):
         site, a, b, element = products.site[p], products.left[p], products.right[p], products.element[p]
         mirrored = sites.variable[a] != sites.variable[b]  # stands for its transpose too
@@ -244,7 +248,7 @@ def multiplier_covariance(slots: Slots, split: Split, inverse: Floats, covarianc
 
     That is ρ - ρ h Σ hᵀ ρ for a folded site, and -Z - ρ/κ for a kept one, with Z its block of the inverse.
     """
-    matrix = inverse.reshape(-1)
+    matrix = flat(inverse)
     for site, slot in enumerate(slots.multiplier):
         for r in range(2):
             fold, keep = split.fold[2 * site + r], split.keep[2 * site + r]

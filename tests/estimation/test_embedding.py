@@ -14,12 +14,12 @@ from pkgutil import iter_modules
 import fastse_cases
 import numpy as np
 import pytest
-from numba.core.dispatcher import Dispatcher
 
 import fastse
 import fastse_kernels
 from fastse.cli import main
-from fastse_kernels import jit
+from fastse_kernels.compiler import Kernel
+from tests.kernels.test_jit import copy_of_the_compiler
 
 
 @pytest.fixture(scope="module")
@@ -113,8 +113,8 @@ from fastse.cli import compile, main
 
 def in_use():
     modules = [module for name, module in sys.modules.items() if name.startswith("fastse_kernels.")]
-    kernels = {k for module in modules for k in vars(module).values() if hasattr(k, "signatures")}
-    return {(f"{k.__module__}.{k.__name__}", types) for k in kernels for types in k.signatures}
+    kernels = {k for m in modules for k in vars(m).values() if type(k).__name__ == "Kernel"}
+    return {(k.name, types) for k in kernels for types in k.dispatcher.signatures}
 
 compile.use_every_kernel()
 filled = in_use()
@@ -161,12 +161,12 @@ def left_out(used):
     modules = [
         import_module(f"fastse_kernels.{found.name}") for found in iter_modules(fastse_kernels.__path__)
     ]
-    rest = {value for module in modules for value in vars(module).values() if isinstance(value, Dispatcher)}
-    reached = [kernel for kernel in rest if f"{kernel.__module__}.{kernel.__name__}" in used]
+    rest = {value for module in modules for value in vars(module).values() if isinstance(value, Kernel)}
+    reached = [kernel for kernel in rest if kernel.name in used]
     for caller in reached:
         rest.discard(caller)
-        names = caller.py_func.__code__.co_names
-        reached += [kernel for kernel in rest if kernel.__name__ in names and kernel not in reached]
+        names = caller.function.__code__.co_names
+        reached += [kernel for kernel in rest if kernel.function.__name__ in names and kernel not in reached]
     return rest
 
 
@@ -174,10 +174,13 @@ def left_out(used):
 def test_without_a_filled_cache_a_read_only_install_uses_the_home_or_does_without(tmp_path):
     install, home = tmp_path / "install", tmp_path / "home"
     install.mkdir()
-    shutil.copy(jit.__file__, install)
-    (install / "toy.py").write_text("from jit import kernel\n@kernel\ndef answer():\n    return 7\n")
+    copy_of_the_compiler(install)
+    (install / "toy.py").write_text(
+        "from fastse_kernels.jit import kernel\n@kernel\ndef answer():\n    return 7\n"
+    )
     read_only(install)
-    script = "from toy import *; b = kernel(answer.py_func); print(answer(), b(), len(b.stats.cache_hits))"
+    script = "from toy import *; b = kernel(answer.function); "
+    script += "print(answer(), b(), len(b.dispatcher.stats.cache_hits))"
 
     def run(home):
         done = python(script, install, home)

@@ -2,9 +2,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from fastse.engine.places import evaluate_sites, new_point, site_of_entry
+from fastse.engine.places import evaluate_sites
 from fastse.engine.plan import Plan, Settings
-from fastse_kernels.equations import add_gradient, find_values
 from tests.engine.builders import at_branches, at_buses, at_switches, meters, station
 from tests.references.dense import Equations
 
@@ -61,24 +60,3 @@ def test_values_match_the_admittance_matrix(point):
     if rows[0].kind == "ia":
         actual, expected = np.exp(1j * actual), np.exp(1j * expected)
     assert_allclose(actual, expected, rtol=0, atol=1e-12)
-
-
-@pytest.mark.parametrize("seed", range(3))
-def test_the_gradient_without_a_jacobian_equals_the_one_with_it(seed):
-    network, random = station(), np.random.default_rng(seed)
-    rows = [row for at in PLACES.values() for kind in ("vm", "va", "p", "q") for row in at(network, kind)]
-    plan = Plan(network, meters(rows, value=0.0), Settings())
-    sites, count = plan.rows.sites, plan.places.variable_count
-    state, weighted = random.uniform(0.5, 1.5, (count, 2)), random.normal(size=plan.rows.count)
-    jacobian, expected = evaluate_sites(plan.grid, sites, state)[1], np.zeros((count, 2))
-    np.add.at(
-        expected,
-        sites.variable,
-        np.einsum("epr,er->ep", jacobian, weighted.reshape(-1, 2)[site_of_entry(sites)]),
-    )
-
-    point, gradient = new_point(len(network.buses), sites), np.zeros(2 * count)
-    find_values(sites, plan.terms, state, point, np.empty(weighted.size))
-    add_gradient(sites, plan.terms, state, point, weighted, 2 * np.arange(count, dtype=np.int32), gradient)
-
-    assert_allclose(gradient, expected.ravel(), rtol=0, atol=1e-11)

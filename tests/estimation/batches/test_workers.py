@@ -15,6 +15,13 @@ from fastse.estimation.chunks import Scans
 from fastse.estimation.estimator import prepared_of
 
 
+@pytest.fixture(scope="module", autouse=True)
+def many_chunks():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(chunks, "_MOST_SCANS", 32)
+        yield
+
+
 @pytest.fixture(scope="module")
 def values(noisy):
     values = noisy(300)
