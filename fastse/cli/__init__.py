@@ -7,18 +7,21 @@ import sys
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from importlib import import_module
 from typing import Any
 
 from numba.core import event
 
 import fastse
-from fastse.cli import analyses, compile, estimate, losses, observe, profile, simulate
+from fastse.cli import estimate
 from fastse.cli.arguments import Run
 from fastse.cli.output import BAD_INPUT, DONE, NO_ESTIMATE, tell
+from fastse_kernels import cache
 
+_MODULES = ("estimate", "analyses", "observe", "losses", "profile", "simulate", "compile")
 _COMPILING = (
-    "compiling kernels that are not cached yet, which can take a minute or more. "
-    "'fastse compile' caches those of every command at once."
+    "compiling the kernels that this job needs, which can take half a minute. They are {kept}. "
+    "'fastse compile' does those of every command at once."
 )
 
 
@@ -26,9 +29,10 @@ def run() -> int:
     """Run `main` as a whole process.
 
     Garbage collection of what the imports and Numba have allocated, during the job and again at exit, would
-    take much of a small job's time. So those objects are frozen.
+    take much of a small job's time. So those objects are frozen, and the rest is collected less often.
     """
     gc.freeze()
+    gc.set_threshold(100_000)
     try:
         return main()
     finally:
@@ -36,7 +40,8 @@ def run() -> int:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    arguments = _parser().parse_args(estimate.with_joined_values(sys.argv[1:] if argv is None else argv))
+    words = estimate.with_joined_values(sys.argv[1:] if argv is None else argv)
+    arguments = _parser(words[0] if words else "").parse_args(words)
     arguments.warned = []  # so that a result's messages do not repeat them
 
     def warn(message: Warning | str, *_: object, **__: object) -> None:
@@ -57,7 +62,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     return status
 
 
-def _parser() -> argparse.ArgumentParser:
+def _parser(first_word: str) -> argparse.ArgumentParser:
+    """If that word names a module of commands, the others are not imported."""
     parser = argparse.ArgumentParser(
         prog="fastse",
         description=fastse.__doc__,
@@ -74,8 +80,8 @@ def _parser() -> argparse.ArgumentParser:
         subparser.set_defaults(run=run)
         return subparser
 
-    for module in (estimate, analyses, observe, losses, profile, simulate, compile):
-        module.register(command)
+    for module in (first_word,) if first_word in _MODULES and first_word != "analyses" else _MODULES:
+        import_module(f"{__name__}.{module}").register(command)
     return parser
 
 
@@ -94,7 +100,13 @@ def _announcing_compilation() -> Iterator[None]:
 
         def on_start(self, _: object) -> None:
             if not self.announced:
-                tell(_COMPILING)
+                tell(
+                    _COMPILING.format(
+                        kept="kept for later runs"
+                        if cache.WRITTEN_TO
+                        else "not kept, for lack of a writable folder"
+                    )
+                )
             self.announced = True
 
         def on_end(self, _: object) -> None:

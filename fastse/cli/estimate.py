@@ -15,7 +15,6 @@ from fastse.cli.arguments import (
     network_of,
 )
 from fastse.cli.output import deliver, exit_status
-from fastse.cli.streaming import stream
 from fastse.engine.options import ESTIMATORS, whole
 from fastse.estimation.chunks import Scans
 from fastse.estimation.estimator import prepared_of
@@ -89,6 +88,8 @@ def _estimate(
         result = fastse.estimate(network, first, **options)
         deliver(result, arguments)
         return exit_status(result.converged, result.complete)
+    from fastse.cli.streaming import stream  # one scan need not wait for it
+
     series = Series(first)
 
     def work() -> Iterator[Scans]:

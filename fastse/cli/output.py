@@ -1,5 +1,7 @@
 """What a command prints, writes and returns."""
 
+from __future__ import annotations
+
 import argparse
 import json
 import os
@@ -7,7 +9,7 @@ import sys
 from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from fastse.base.errors import InputError
 from fastse.base.result_tables import Columns
@@ -15,8 +17,6 @@ from fastse.io import atomic_path, write_table
 from fastse.io.files import require_writable
 from fastse.io.table_writer import SUFFIXES, require_table_path
 from fastse.observability.result import Observability, analysis_of
-from fastse.profiling.result import Profile, profile_tables_of
-from fastse.report import require_report_path, write_page
 from fastse.results.result import Result, tables_of
 
 DONE, BAD_INPUT, NO_ESTIMATE, PARTIAL_ESTIMATE = 0, 2, 3, 4
@@ -34,7 +34,11 @@ _OUTPUTS = (
     "report",
 )
 
-Answer = Result | Observability | Profile
+# Reports and profiles are imported where they are needed, which spares other jobs a tenth of a second.
+if TYPE_CHECKING:
+    from fastse.profiling.result import Profile
+
+    Answer = Result | Observability | Profile
 
 
 def deliver(answer: Answer, arguments: argparse.Namespace) -> None:
@@ -54,6 +58,8 @@ def tell(*messages: object) -> None:
 
 def write_any_report(subject: object, arguments: argparse.Namespace) -> None:
     if report := getattr(arguments, "report", None):
+        from fastse.report import write_page
+
         inputs = [Path(path).name for name in _INPUTS if (path := getattr(arguments, name, None))]
         write_page(subject, report, inputs)
 
@@ -85,9 +91,11 @@ def _tables(answer: Answer) -> dict[str, Columns]:
     """The main one comes first."""
     if isinstance(answer, Observability):
         return analysis_of(answer).tables()
-    if isinstance(answer, Profile):
-        return profile_tables_of(answer)
-    return tables_of(answer).by_name()
+    if isinstance(answer, Result):
+        return tables_of(answer).by_name()
+    from fastse.profiling.result import profile_tables_of
+
+    return profile_tables_of(answer)
 
 
 def refuse_overwriting(arguments: argparse.Namespace) -> None:
@@ -97,6 +105,8 @@ def refuse_overwriting(arguments: argparse.Namespace) -> None:
         if not (path := getattr(arguments, name, None)):
             continue
         if name == "report":
+            from fastse.report import require_report_path
+
             require_report_path(path)
         elif name == "out" and os.path.isdir(path):
             require_writable(Path(path, ".table"))

@@ -1,6 +1,7 @@
 """The `coestimate` command: the state and the switch statuses together."""
 
 from fastse.coestimation.identification import IDENTIFICATIONS
+from fastse.coestimation.local import coestimate_locally
 from fastse.coestimation.scan import coestimate_scan
 from fastse.coestimation.series import coestimate_series
 from fastse.engine import options
@@ -48,4 +49,5 @@ def coestimate(
     threshold = options.checked_threshold(threshold)
     if is_series(measurements):
         return Result(coestimate_series(network, Series(measurements), settings, threshold, identify))
-    return Result(coestimate_scan(network, measurements, settings, threshold, identify))
+    local = identify == "hypotheses" and coestimate_locally(network, measurements, settings, threshold)
+    return Result(local or coestimate_scan(network, measurements, settings, threshold, identify))

@@ -43,6 +43,7 @@ class StatusCase(Case):
     def __init__(
         self, network: Network, scan: Measurements, settings: Settings, threshold: float | None
     ) -> None:
+        self.as_drawn = network
         self.given = network = _without_stopped_units(network, scan, settings)
         self.measurements, self.has_exact_meters = scan, not scan.std_dev.all()
         if self.has_exact_meters:  # against a wrong status they would be a contradiction, and not evidence

@@ -23,8 +23,15 @@ from fastse.results.assessment import Assessment
 def coestimate_scan(
     network: Network, scan: Measurements, settings: Settings, threshold: float | None, identify: str
 ) -> Assessment:
-    case, values = StatusCase(network, scan, settings, threshold), scan.value
-    reported = StatusEstimate(case, case.reported)
+    case = StatusCase(network, scan, settings, threshold)
+    return coestimate_case(StatusEstimate(case, case.reported), identify)
+
+
+def coestimate_case(reported: StatusEstimate, identify: str) -> Assessment:
+    """From the estimate on the statuses as reported."""
+    case = reported.case
+    network, scan, settings, threshold = case.as_drawn, case.measurements, case.settings, case.threshold
+    values = scan.value
 
     @cache
     def as_given() -> Solution:

@@ -200,7 +200,7 @@ cli.main(["demo"])
 """
     finished = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
     assert finished.stdout == "7\n"
-    assert finished.stderr.count("compiling kernels") == 1
+    assert finished.stderr.count("compiling the kernels") == 1
     assert "fastse compile" in finished.stderr
 
 
