@@ -78,9 +78,27 @@ def test_1000_scans_beside_power_grid_model(timed, report):
     assert_allclose(batch.vm_pu, vm_pu, rtol=0, atol=1e-7)
     what = f"{name}, 1,000 scans on two threads: speed over"
     report(
-        f"{what} power-grid-model", f"{theirs / two:.2f}x ({two:.2f} against {theirs:.2f} s)", "at least 6x"
+        f"{what} power-grid-model", f"{theirs / two:.2f}x ({two:.2f} against {theirs:.2f} s)", "at least 40x"
     )
     report(f"{what} one thread", f"{one / two:.2f}x", "at least 1.7x")
+
+
+@pytest.mark.benchmark(group="batch")
+@pytest.mark.parametrize("gaps", [0, 0.01])
+@pytest.mark.parametrize("name", ["case1354pegase", "case2869pegase", "case9241pegase"])
+def test_each_scan_of_a_batch_beside_power_grid_model(name, gaps, timed, report):
+    scan, values = noisy(name, 500)
+    estimator = fastse.Estimator(erased(case(name)), scan, tolerance=1e-8)
+    vm_pu, before = peer_batch(case(name), scan, values[:20], threads=-1)
+    values[1:][np.random.default_rng(1).random(values[1:].shape) < gaps] = np.nan
+
+    batch, cost = timed(lambda: estimator.estimate_many(values), rounds=2)
+
+    assert_allclose(batch.vm_pu[0], vm_pu[0], rtol=0, atol=1e-7)
+    assert_allclose(batch.vm_pu[-1], estimator.estimate(values[-1]).vm_pu, rtol=0, atol=1e-7)
+    ours, theirs = 1e3 * cost / len(values), 1e3 * before / len(vm_pu)
+    figure = f"{theirs / ours:.0f}x ({ours:.2f} against {theirs:.1f} ms)"
+    report(f"{name}: each scan of a batch, {gaps:.0%} missing", figure, "20x" if gaps else "40x")
 
 
 @pytest.mark.parametrize("form", ["long.csv", "long.parquet", "wide.csv", "wide.parquet"])

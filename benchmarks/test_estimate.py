@@ -17,9 +17,9 @@ from tests.references.peer import Peer
 # With the goal for a cold start.
 CASES = {
     "case118": 3,
-    "case1354pegase": 4,
-    "case2869pegase": 4,
-    "case9241pegase": 4,
+    "case1354pegase": 9,
+    "case2869pegase": 9,
+    "case9241pegase": 9,
     "case13659pegase": 3,
     "case_ACTIVSg25k": 3,
 }
@@ -82,7 +82,7 @@ def test_next_scan_beside_power_grid_model(name, timed, report):
 
     peer = Peer(network, scan.replace(value=latest["values"]))
     assert gap(ours, peer.estimate()) < 1e-7
-    report(f"{name}: next scan", ratio(cost, seconds(peer.estimate)), "8x" if name in PEGASE else "")
+    report(f"{name}: next scan", ratio(cost, seconds(peer.estimate)), "20x" if name in PEGASE else "")
 
 
 @pytest.mark.benchmark(group="first estimate")

@@ -5,7 +5,7 @@ import numpy as np
 from benchmarks.process import seconds
 from benchmarks.test_estimate import prepared
 from fastse_kernels import ldl, tableau
-from fastse_kernels.problem import find_jacobian, load_step
+from fastse_kernels.problem import load_step, load_tableau
 
 
 def size(*arrays):
@@ -28,28 +28,23 @@ def test_kernels_beside_their_limits(report):
     column = np.zeros((length.max(), 4, 4))
 
     def assemble():
-        tableau.assemble(sites, slots, work.split, work.jacobian, problem.diagonal, work.blocks)
+        load_tableau(problem, work, False)
 
     def substitute():
         work.vector[:] = 1.0
-        solver.substitute()
+        solver.substitute(work.vector)
 
-    rows = size(problem.measured, problem.weight, work.residual, work.defect, work.multiplier, work.split)
+    rows = size(problem.measured, problem.weight, work.residual, work.multiplier, work.split)
     costs = {  # seconds, operations, bytes
         "residuals and right side": (
             seconds(lambda: load_step(problem, work), 50),
             16 * entries + 40 * sites.quantity.size,
-            2 * size(sites, problem.terms, work.point) + size(work.vector) + rows,
-        ),
-        "Jacobian": (
-            seconds(lambda: find_jacobian(problem, work), 50),
-            14 * entries,
-            size(sites, problem.terms, work.point, work.jacobian),
+            size(problem.circuit) + 2 * size(work.point) + size(work.vector) + rows,
         ),
         "assemble": (
             assembling := seconds(assemble, 50),
-            20 * slots.products.site.size + 8 * entries,
-            size(slots, work.jacobian, work.blocks, work.split.fold),
+            20 * slots.products.site.size + 22 * entries,
+            size(problem.circuit, problem.targets, work.blocks, work.split.fold),
         ),
         "factor": (
             seconds(lambda: (assemble(), solver.factorize()), 50) - assembling,
