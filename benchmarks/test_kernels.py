@@ -57,7 +57,7 @@ def test_kernels_beside_their_limits(report):
             2 * size(work.blocks, pattern.row, work.vector),
         ),
         "inverse subset": (
-            seconds(lambda: (inverse.fill(0), ldl.invert_subset(pattern, work.blocks, inverse, column)), 20),
+            seconds(lambda: (inverse.fill(0), ldl.invert_subset(pattern, work.factor, inverse, column)), 20),
             128 * (length**2).sum(),
             size(work.blocks, inverse),
         ),

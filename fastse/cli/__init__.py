@@ -20,7 +20,7 @@ from fastse_kernels import cache
 
 _MODULES = ("estimate", "analyses", "observe", "losses", "profile", "simulate", "compile")
 _COMPILING = (
-    "compiling the kernels that this job needs, which can take half a minute. They are {kept}. "
+    "compiling the kernels that this job needs, which can take up to a minute. They are {kept}. "
     "'fastse compile' does those of every command at once."
 )
 

@@ -10,10 +10,17 @@ from fastse.results.result import outline_of
 from tests.engine.builders import assert_same_voltages, changed
 from tests.references.status_scenarios import substations
 
+SCENARIOS = {  # with the share of switches metered, and the seed
+    "no error": ("no error", 0.0, 1),
+    "bad meter": ("no error", 0.0, 1),
+    "bus split": ("bus split", 0.0, 4),
+    "line exclusion": ("line exclusion", 0.0, 4),
+}
 
-@pytest.mark.parametrize("error", ["no error", "bad meter", "bus split", "line exclusion"])
+
+@pytest.mark.parametrize("error", SCENARIOS)
 def test_the_findings_voltages_and_verdicts_are_those_of_the_whole_search(error, monkeypatch):
-    drawn = substations("ieee118", "double_bus").scenario(error.replace("bad meter", "no error"), 0.0, seed=4)
+    drawn = substations("ieee118", "double_bus").scenario(*SCENARIOS[error])
     scan = changed(drawn.scan, drawn.scan.id == "p_bus15", value=70.0) if error == "bad meter" else drawn.scan
     whole = fastse.coestimate(drawn.reported, scan)
     monkeypatch.setattr(local, "FEWEST_SWITCHES", 0)
