@@ -45,6 +45,7 @@ def test_none_of_our_modules_is_imported_only_for_typing(modules):
         for (_, path), tree in modules.items()
         for block in ast.walk(tree)
         if isinstance(block, ast.If) and "TYPE_CHECKING" in ast.unparse(block.test)
+        if str(path) != "fastse/__init__.py"  # which imports the same names when they are first used
         for node in ast.walk(block)
         if any(name.startswith(("fastse", ".")) for name in imported(node))
     ]

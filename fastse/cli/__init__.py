@@ -62,7 +62,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     return status
 
 
-def _parser(first_word: str) -> argparse.ArgumentParser:
+def _parser(first_word: str = "") -> argparse.ArgumentParser:
     """If that word names a module of commands, the others are not imported."""
     parser = argparse.ArgumentParser(
         prog="fastse",

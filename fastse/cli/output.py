@@ -9,8 +9,9 @@ import sys
 from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any, TypeAlias
 
+import fastse
 from fastse.base.errors import InputError
 from fastse.base.result_tables import Columns
 from fastse.io import atomic_path, write_table
@@ -35,10 +36,7 @@ _OUTPUTS = (
 )
 
 # Reports and profiles are imported where they are needed, which spares other jobs a tenth of a second.
-if TYPE_CHECKING:
-    from fastse.profiling.result import Profile
-
-    Answer = Result | Observability | Profile
+Answer: TypeAlias = "Result | Observability | fastse.Profile"
 
 
 def deliver(answer: Answer, arguments: argparse.Namespace) -> None:
