@@ -36,6 +36,8 @@ def save_calibration(calibration: Calibration | None, path: FilePath) -> None:
 
 def read_calibration(path: FilePath) -> Calibration:
     text = read_text(path := as_path(path))
+    if "\N{REPLACEMENT CHARACTER}" in text:  # a garbled id would leave its meter uncorrected
+        raise InputError(f"{path}: the text is not valid UTF-8; save it in that encoding")
     with decoding(path, "JSON"):
         document = parse_json(path, text)
     if not isinstance(document, dict) or document.get("format") != FORMAT:

@@ -121,6 +121,13 @@ def test_a_damaged_calibration_is_refused(calibrated, tmp_path, change, cause):
         fastse.read_calibration(path)
 
 
+def test_a_calibration_in_a_legacy_code_page_is_refused(calibrated, tmp_path):
+    fastse.save_calibration(calibrated[2].calibration, path := tmp_path / "meters.json")
+    path.write_text(path.read_text().replace("bus", "Süd"), encoding="cp1252")
+    with pytest.raises(fastse.InputError, match="not valid UTF-8"):
+        fastse.read_calibration(path)
+
+
 def test_the_commands_calibrate_on_one_day_for_the_next(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     field = "simulate ieee30 --conditions field --installation-seed 3"
