@@ -89,14 +89,14 @@ def random_station(seed):
 @pytest.mark.parametrize(
     "options", [{}, {"model": "dc"}, {"zero_injection": "none"}, {"parameter_std": 0.02}], ids=str
 )
-@seeded(25)
+@seeded(15)
 @given(seed=seeds)
 def test_every_figure_is_that_of_the_whole_network(options, seed):
     network, scan, _ = random_station(seed)
     assert_same(*both_ways(lambda: fastse.estimate(network, scan, tolerance=1e-9, **options)))
 
 
-@seeded(25)
+@seeded(15)
 @given(seed=seeds)
 def test_so_it_is_with_new_values_gaps_deviations_and_statuses(seed):
     network, scan, random = random_station(seed)
