@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from fastse.base.arrays import components, flags
-from fastse.base.columns import Flags, Indices
+from fastse.base.arrays import flags
+from fastse.base.columns import Flags
 from fastse.coestimation.case import StatusCase, StatusEstimate
 from fastse.coestimation.scan import coestimate_case
 from fastse.engine.fitting import solve
@@ -17,14 +17,14 @@ from fastse.engine.rows import NO_VOLTAGE
 from fastse.engine.setup import prepare
 from fastse.hypotheses.bad_data import leaving_out, renumbered
 from fastse.hypotheses.limits import SEVERAL
-from fastse.hypotheses.survey.neighbourhoods import Neighbourhoods
+from fastse.hypotheses.survey.neighbourhoods import Neighbourhoods, Substations
 from fastse.hypotheses.switch_evidence import isolating, reversal_evidence, status_limit
 from fastse.model.measurements import Measurements
 from fastse.model.network import Network
 from fastse.results.assessment import Assessment
 from fastse.results.outline import Outline, has_plain_findings, stands_for_the_whole
 
-# A smaller network is searched whole, which takes well under a second and finds the slightest errors too.
+# A smaller network is searched whole, which finds the slightest errors too.
 FEWEST_SWITCHES = 2000
 _MOST_PLACES = 3 * SEVERAL  # that misfit; more are the conditions of the field, which need a survey
 
@@ -35,7 +35,7 @@ def coestimate_locally(
     """None if that leaves any doubt, and the whole network must be searched."""
     if len(network.switches) < FEWEST_SWITCHES or np.isnan(network.switches.closed).any():
         return None
-    merger, stations = Merger(network, scan, settings), _Substations(network)
+    merger, stations = Merger(network, scan, settings), Substations(network)
     opened = stations.of(network.switch_ends[merger.element[merger.at_switch], 0])
     if not (merged := merger.merged(network, opened[stations.of_bus])):
         return None
@@ -61,18 +61,6 @@ def coestimate_locally(
         closed[merged.switches] = found.plan.network.switches.closed
         merged = merged.on(network.replace(switches=network.switches.replace(closed=closed)))
     return Outline(found, merged, partial(_in_detail, found, merged, network))
-
-
-class _Substations:
-    def __init__(self, network: Network) -> None:
-        self.of_bus = components(len(network.buses), network.switch_ends)
-        self._count, self._links = int(self.of_bus.max()) + 1, self.of_bus[network.branch_ends]
-
-    def of(self, buses: Indices) -> Flags:
-        return flags(self._count, self.of_bus[buses])
-
-    def around(self, stations: Flags) -> Flags:
-        return stations | flags(self._count, self._links[stations[self._links].any(1)])
 
 
 def _as_reported(merged: Merged, threshold: float | None) -> StatusEstimate:

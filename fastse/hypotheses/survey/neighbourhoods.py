@@ -7,6 +7,7 @@ import numpy as np
 from fastse.base.arrays import as_int32, components, first_of_each, flags, where
 from fastse.base.columns import Flags, Floats, Indices
 from fastse.engine.plan import Plan
+from fastse.model.network import Network
 from fastse_kernels import graphs
 
 _NEAR = 2  # branches; an error may show undiminished this far away
@@ -14,21 +15,31 @@ _FAR = 8  # branches; beyond this it is not followed
 _FADING = 1 / 4  # of a statistic with each branch in between: at most half a flow goes on by any one way
 
 
-class Neighbourhoods:
-    def __init__(self, plan: Plan) -> None:
-        self.of_bus = components(plan.topology.size, plan.network.switch_ends)
+class Substations:
+    """The network as a graph of nodes, each of which is the sections that switches could join."""
+
+    def __init__(self, network: Network) -> None:
+        self.of_bus = components(len(network.buses), network.switch_ends)
         self.size = int(self.of_bus.max()) + 1
+        self.links: Indices = self.of_bus[network.branch_ends]
+
+    def of(self, buses: Indices) -> Flags:
+        return flags(self.size, self.of_bus[buses])
+
+    def around(self, nodes: Flags) -> Flags:
+        return nodes | flags(self.size, self.links[nodes[self.links].any(1)])
+
+
+class Neighbourhoods(Substations):
+    def __init__(self, plan: Plan) -> None:
+        super().__init__(plan.network)
         self.of_row: Indices = self.of_bus[plan.places.home[plan.rows.place]].repeat(2)
-        self.links: Indices = self.of_bus[plan.network.branch_ends]
 
     def _widened(self, values: Floats) -> Floats:
         """The largest value at each node's neighbours."""
         largest = np.zeros(self.size)
         np.maximum.at(largest, self.links.ravel(), values[self.links[:, ::-1]].ravel())
         return largest
-
-    def around(self, nodes: Flags) -> Flags:
-        return nodes | flags(self.size, self.links[nodes[self.links].any(1)])
 
     def peaks(self, strength: Floats, *, fading: bool = True) -> Indices:
         """The rows of positive strength that no stronger one nearby could account for."""
